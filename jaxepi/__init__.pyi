@@ -1,0 +1,65 @@
+from ._version import __version__
+from .control.allocator import sort_and_fill
+from .control.gradients import check_gradients, loss_and_gradient
+from .control.objective import Objective
+from .control.problem import Problem
+from .control.simulate import Trajectory, simulate
+from .control.supply import Supply
+from .errors import InputError, InputWarning
+from .io.files import File
+from .io.networks import read_network
+from .io.plans import read_plan
+from .io.results import load_result
+from .io.scenario import Scenario, load_scenario
+from .models.base import AbstractModel
+from .models.paper import TestingModel, VaccinationModel
+from .population.generators import barabasi_albert, stochastic_block
+from .population.network import Network
+from .population.population import Population
+from .population.reproduction import kiss_r0, uncorrelated_r0
+from .report.save import save_result
+from .solvers.pontryagin import PontryaginSweep
+from .solvers.projected_gradient import ProjectedGradient
+from .solvers.rules import MostContactsFirst, NoIntervention, Priority, Uniform
+from .solvers.solution import Solution
+from .solvers.solve import solve
+from .solvers.status import Status
+
+__all__ = [
+    "AbstractModel",
+    "File",
+    "InputError",
+    "InputWarning",
+    "MostContactsFirst",
+    "Network",
+    "NoIntervention",
+    "Objective",
+    "PontryaginSweep",
+    "Population",
+    "Priority",
+    "Problem",
+    "ProjectedGradient",
+    "Scenario",
+    "Solution",
+    "Status",
+    "Supply",
+    "TestingModel",
+    "Trajectory",
+    "Uniform",
+    "VaccinationModel",
+    "__version__",
+    "barabasi_albert",
+    "check_gradients",
+    "kiss_r0",
+    "load_result",
+    "load_scenario",
+    "loss_and_gradient",
+    "read_network",
+    "read_plan",
+    "save_result",
+    "simulate",
+    "solve",
+    "sort_and_fill",
+    "stochastic_block",
+    "uncorrelated_r0",
+]

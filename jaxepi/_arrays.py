@@ -1,0 +1,74 @@
+"""Array helpers that work on concrete and traced values alike."""
+
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from .errors import InputError
+
+Numbers = ArrayLike | Sequence[Any]
+Tree = TypeVar("Tree")
+
+
+def traced(*trees: Any) -> bool:
+    """Whether any value is being traced, and so cannot be inspected."""
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def tracing() -> bool:
+    """Whether operations are being staged for compilation, even those on concrete values."""
+    return isinstance(jax.device_put(0), Tracer)
+
+
+def floats(
+    name: str, value: Numbers, *, low: float = 0.0, high: float = np.inf, positive: bool = False
+) -> Float[Array, "..."]:
+    """Convert to the caller's precision, checking the range of every value that is concrete."""
+    dtype = jax.dtypes.canonicalize_dtype(float)
+    if traced(value):
+        return jnp.asarray(value, dtype)
+    try:
+        array = np.asarray(value, np.float64)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{name} must be made of numbers, not {str(value)[:60]!r}.") from None
+    bad = ~(np.abs(array) <= np.finfo(dtype).max) | (array < low) | (array > high)
+    if positive:
+        bad |= array <= 0
+    if bad.any():
+        wanted = "above 0" if positive else f"at least {low:g}" if low > -np.inf else "a number"
+        wanted += f" and at most {high:g}" if high < np.inf else " and finite"
+        raise InputError(f"{name} must be {wanted}, but {array[bad].flat[0]:g} was given.")
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(array.astype(dtype))
+
+
+def check_per_group(name: str, value: Float[Array, "..."], groups: int) -> None:
+    if value.shape not in ((), (groups,)):
+        raise InputError(
+            f"{name} must be one number, or one for each of the {groups} groups, "
+            f"but has shape {value.shape}."
+        )
+
+
+def ratio(top: ArrayLike, bottom: ArrayLike) -> Float[Array, "..."]:
+    """Divide, giving 0 and a finite gradient where nobody is in the denominator.
+
+    The derivative squares the denominator, so one whose square underflows counts as nobody.
+    """
+    some = jnp.asarray(bottom) > float(jnp.finfo(jnp.result_type(bottom, float)).tiny) ** 0.45
+    return jnp.where(some, top / jnp.where(some, bottom, 1.0), 0.0)
+
+
+def lesser(value: ArrayLike, cap: ArrayLike) -> Float[Array, "..."]:
+    """A minimum whose whole gradient goes to `value` at a tie, where JAX's own would halve it."""
+    return jnp.where(jnp.greater(value, cap), cap, value)
+
+
+def select(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
+    """Choose between two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

@@ -1,0 +1,132 @@
+"""What the commands share: options, the process's JAX settings, and talking to the terminal."""
+
+import json
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from ..errors import InputError, InputWarning
+from ..report.style import STRATEGIES, amount, unit_name
+
+if TYPE_CHECKING:
+    from ..io.scenario import Scenario
+
+ScenarioPath = Annotated[Path, typer.Argument(metavar="SCENARIO", help="A scenario file.")]
+Overrides = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="TABLE.KEY=VALUE", help="Change a key of the scenario."),
+]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")]
+Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.")]
+Force = Annotated[
+    bool, typer.Option("--force", help="Replace files that were edited or are not from jaxepi.")
+]
+SolverName = Annotated[
+    str | None, typer.Option("--solver", metavar="NAME", help="Use this solver, not the file's.")
+]
+Seed = Annotated[int | None, typer.Option(min=0, max=2**31 - 1, help="The random seed.")]
+
+
+def tell(message: str) -> None:
+    print(message, file=sys.stderr)
+
+
+@contextmanager
+def told_warnings() -> Iterator[list[str]]:
+    """Print each of the package's warnings once, as it comes, and keep them."""
+    told: list[str] = []
+    show_others = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+        if not issubclass(category, InputWarning):
+            show_others(message, category, *where, **more)
+        elif str(message) not in told:
+            told.append(str(message))
+            tell(f"Warning: {message}")
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", InputWarning)
+        warnings.showwarning = show
+        yield told
+
+
+@contextmanager
+def progress_bar(description: str) -> Iterator[Callable[..., None]]:
+    """A bar on a terminal; in a log, a line every ten seconds. Call it with (done, total, loss)."""
+    from tqdm import tqdm
+
+    live = sys.stderr.isatty()
+    with tqdm(
+        desc=description,
+        leave=False,
+        delay=0.0 if live else 10.0,
+        mininterval=0.1 if live else 10.0,
+    ) as bar:
+
+        def report(done: int, total: int, loss: float | None = None) -> None:
+            bar.total = total
+            if loss is not None:
+                bar.set_postfix_str(f"loss {loss:.6g}", refresh=False)
+            bar.update(done - bar.n)
+
+        yield report
+
+
+def assignments(texts: Sequence[str] | None, flag: str) -> dict[str, str]:
+    pairs = {}
+    for text in texts or []:
+        key, equals, value = text.partition("=")
+        if not equals:
+            raise InputError(f"{flag} {text}: expected table.key=value, as in disease.r0=2.")
+        pairs[key.strip()] = value
+    return pairs
+
+
+def open_scenario(
+    path: Path, overrides: Sequence[str] | None, solver: str | None = None, seed: int | None = None
+) -> "Scenario":
+    from ..io.scenario import load_scenario
+    from ..io.settings import parse_value
+
+    changes = {key: parse_value(text) for key, text in assignments(overrides, "--set").items()}
+    flags = {"solver.name": solver, "solver.seed": seed}
+    scenario = load_scenario(path, changes | {k: v for k, v in flags.items() if v is not None})
+    for note in scenario.notes:
+        tell(f"Note: {note}")
+    return scenario
+
+
+def print_json(figures: Mapping[str, Any]) -> None:
+    print(json.dumps(figures, indent=2, allow_nan=False))
+
+
+def print_table(rows: Sequence[Sequence[str]]) -> None:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for first, *rest in rows:
+        cells = [cell.rjust(width) for cell, width in zip(rest, widths[1:], strict=True)]
+        print("  ".join([first.ljust(widths[0]), *cells]).rstrip())
+
+
+def print_comparison(figures: Mapping[str, Any]) -> None:
+    """The plan beside the fixed rules, in people."""
+    print(f"{amount(figures['people'])} people over {figures['days']:g} days\n")
+    rows = [("", "Infected", "Share", "Plan averts", "Loss")]
+    for name, (title, *_) in STRATEGIES.items():
+        score = figures if name == "plan" else figures["baselines"][name]
+        averted = (
+            "" if name == "plan" else amount(round(score["infections"] - figures["infections"], 6))
+        )
+        share = f"{score['infected_fraction']:.1%}"
+        rows.append((title, amount(score["infections"]), share, averted, f"{score['loss']:.6g}"))
+    print_table(rows)
+    print()
+    if figures["discount"] < 1:
+        print(f"The loss is discounted by {figures['discount']:g} a day, so it rewards delay.")
+    for resource, use in figures["resources"].items():
+        units = f"{unit_name(resource).capitalize()}s"
+        print(f"{units}: {amount(use['used'])} used, {amount(use['unused'])} unused.")

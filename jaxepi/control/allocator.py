@@ -1,0 +1,111 @@
+"""Two ways to spend one step's budget: sort-and-fill, and projection."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from .._arrays import lesser, ratio
+from ..models.base import PerGroup, Scalar
+
+_MOST_ROOT_STEPS = 100
+
+
+class Room(NamedTuple):
+    """What may be given at one step. Leading axes, such as the resource, may be added."""
+
+    eligible: Float[Array, "*batch group"]
+    min_rate: Float[Array, "*batch group"]
+    max_rate: Float[Array, "*batch group"]
+    budget: Float[Array, "*batch"]
+
+    @property
+    def lower(self) -> Float[Array, "*batch group"]:
+        return self.eligible * self.min_rate
+
+    @property
+    def upper(self) -> Float[Array, "*batch group"]:
+        return self.eligible * self.max_rate
+
+
+@jax.jit
+def sort_and_fill(
+    value: Float[ArrayLike, "*batch group"],
+    lower: Float[ArrayLike, "*batch group"],
+    upper: Float[ArrayLike, "*batch group"],
+    budget: Float[ArrayLike, "*batch"],
+) -> Float[Array, "*batch group"]:
+    """Maximise Σ value · u, subject to lower ≤ u ≤ upper and Σ u ≤ budget.
+
+    Every group gets its lower bound. The rest of the budget fills groups in order of falling
+    value, the earlier first in a tie, and skips those whose value is not above 0.
+    """
+    value, lower, upper = jnp.broadcast_arrays(value, lower, upper)
+    order = jnp.argsort(-value, axis=-1)
+    room = jnp.take_along_axis(jnp.where(value > 0, upper - lower, 0.0), order, axis=-1)
+    ahead = jnp.cumsum(room, axis=-1) - room
+    extra = jnp.clip((budget - lower.sum(axis=-1))[..., None] - ahead, 0.0, room)
+    return lower + jnp.put_along_axis(jnp.zeros_like(extra), order, extra, -1, inplace=False)
+
+
+def _shift_to_budget(target: PerGroup, room: Room, guess: Scalar) -> Scalar:
+    """The least shift ≥ 0 at which clip(target - shift) fits the budget.
+
+    Spending falls piecewise linearly with the shift, so Newton's method ends on the root exactly.
+    Bisection takes over where it would leave the bracket.
+    """
+    eps = jnp.finfo(target.dtype).eps
+
+    def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, shift, low, high, _ = carry
+        wanted = target - shift
+        free = (wanted > room.min_rate) & (wanted <= room.max_rate)
+        rate = jnp.clip(wanted, room.min_rate, room.max_rate)
+        spent, slope = jnp.stack([rate, free.astype(rate.dtype)]) @ room.eligible
+        excess = spent - room.budget
+        low, high = jnp.where(excess > 0, shift, low), jnp.where(excess > 0, high, shift)
+        newton = jnp.maximum(shift + excess / slope, 0.0)
+        # The bracket's low end stays negative until the root is known to lie above 0.
+        halfway = jnp.where(low < 0, 0.0, (low + high) / 2)
+        onward = jnp.where((newton > low) & (newton < high), newton, halfway)
+        done = (jnp.abs(excess) <= 8 * eps * (spent + slope * shift)) | (high <= 0)
+        done |= high - low <= 4 * eps * high
+        return count + 1, jnp.where(done, shift, onward), low, high, done
+
+    top = jnp.maximum(jnp.max(target - room.min_rate), 0.0)
+    start = jnp.array(0), jnp.clip(guess, 0.0, top), jnp.full_like(top, -1.0), top, jnp.array(False)
+    return jax.lax.while_loop(lambda c: ~c[4] & (c[0] < _MOST_ROOT_STEPS), refine, start)[1]
+
+
+@jax.custom_jvp
+def _shift(target: PerGroup, room: Room, guess: Scalar) -> Scalar:
+    return _shift_to_budget(target, room, guess)
+
+
+@_shift.defjvp
+def _shift_jvp(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
+    """The shift moves so that the groups between their bounds keep the budget spent."""
+    (target, room, guess), (d_target, d_room, _) = primals, tangents
+    shift = _shift(target, room, guess)
+    wanted = target - shift
+    above, below = wanted > room.max_rate, wanted <= room.min_rate
+    rate = jnp.clip(wanted, room.min_rate, room.max_rate)
+    d_rate = jnp.where(above, d_room.max_rate, jnp.where(below, d_room.min_rate, d_target))
+    d_excess = d_rate @ room.eligible + rate @ d_room.eligible - d_room.budget
+    slope = jnp.where(above | below | (shift <= 0), 0.0, room.eligible).sum()
+    return shift, d_excess * ratio(1.0, slope)
+
+
+def project(target: PerGroup, room: Room, guess: Scalar) -> tuple[PerGroup, Scalar]:
+    """The allowed rates nearest to `target`, with each group weighted by its eligible people.
+
+    They are clip(target - shift). The shift is returned too, as the next call's `guess`.
+    """
+    shift = _shift(target, room, guess)
+    wanted = target - shift
+    rate = jnp.where(wanted <= room.min_rate, room.min_rate, lesser(wanted, room.max_rate))
+    # A large shift costs digits. Take back what round-off overspent.
+    extra, spare = (rate - room.min_rate) @ room.eligible, room.budget - room.lower.sum()
+    over = jax.lax.stop_gradient(ratio(jnp.maximum(extra - jnp.maximum(spare, 0), 0.0), extra))
+    return rate - over * (rate - room.min_rate), shift

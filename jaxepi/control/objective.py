@@ -1,0 +1,88 @@
+"""What a plan is judged by."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._arrays import Numbers, floats
+from ..models.base import AbstractModel, Allocation, Flows, PerGroup, Scalar, State
+
+Named = dict[str, PerGroup]
+Weights = dict[str, Float[Array, "..."]]
+
+
+class Objective(eqx.Module):
+    """A sum of costs. The loss is their discounted total, divided by the population.
+
+    With no arguments it counts infections. Each weight is one number, or one for each group.
+
+    Args:
+        flows: The cost of each person in a flow: `{"infection": fatality_by_group}` counts deaths.
+        days_in: The cost of each day that a person spends in a compartment.
+        unit_costs: The cost of each unit used of a resource.
+        running: Any differentiable `running(time, people, flows, allocation)` that gives a cost
+            per day. The last three arguments map names to a value for each group.
+        final: Any differentiable `final(people)` that gives a cost on the last day.
+    """
+
+    flows: Weights
+    days_in: Weights
+    unit_costs: Weights
+    running: Callable[[Scalar, Named, Named, Named], Array] | None
+    final: Callable[[Named], Array] | None
+
+    def __init__(
+        self,
+        *,
+        flows: Mapping[str, Numbers] | None = None,
+        days_in: Mapping[str, Numbers] | None = None,
+        unit_costs: Mapping[str, Numbers] | None = None,
+        running: Callable[[Scalar, Named, Named, Named], Array] | None = None,
+        final: Callable[[Named], Array] | None = None,
+    ):
+        if flows is None and not (days_in or running or final):
+            flows = {"infection": 1.0}
+        self.flows, self.days_in, self.unit_costs = (
+            {name: floats(f"The weight of {name!r}", w, low=-np.inf) for name, w in given.items()}
+            for given in (flows or {}, days_in or {}, unit_costs or {})
+        )
+        self.running, self.final = _as_pytree(running), _as_pytree(final)
+
+
+def _as_pytree(function: Any) -> Any:
+    """Hide a plain function from `jit`, which takes arrays only."""
+    if function is None or isinstance(function, eqx.Module):
+        return function
+    return jax.tree_util.Partial(function)
+
+
+def running_cost(
+    objective: Objective,
+    model: AbstractModel,
+    time: Scalar,
+    state: State,
+    allocation: Allocation,
+    flows: Flows,
+) -> PerGroup:
+    """The cost per day, spread over the groups so that a step needs no sum."""
+    people = dict(zip(model.compartments, state, strict=False))
+    units = dict(zip(model.resources, allocation, strict=True))
+    terms = (objective.flows, flows), (objective.days_in, people), (objective.unit_costs, units)
+    cost = jnp.zeros_like(state[0])
+    for weights, amounts in terms:
+        for name, weight in weights.items():
+            cost += weight * amounts[name]
+    if objective.running is not None:
+        cost += jnp.sum(objective.running(time, people, flows, units)) / cost.size
+    return cost
+
+
+def final_cost(objective: Objective, model: AbstractModel, state: State) -> Scalar:
+    if objective.final is None:
+        return jnp.zeros((), state.dtype)
+    return jnp.sum(objective.final(dict(zip(model.compartments, state, strict=False))))

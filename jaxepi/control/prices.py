@@ -1,0 +1,88 @@
+"""What a unit is worth at the margin: the duals of the budget and of the stock."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..models.base import Scalar
+from .allocator import Room
+from .integrate import Plan
+from .supply import PerStep
+
+PerStepResource = Float[Array, "step resource"]
+
+_BUDGET_HALVINGS = 28
+
+
+def spending(room: Room, value: Plan, price: PerStepResource) -> PerStepResource:
+    """Units a day taken if every group worth more than the price is filled, and no other."""
+    rate = jnp.where(value > price[..., None], room.max_rate, room.min_rate)
+    return jnp.sum(rate * room.eligible, axis=-1)
+
+
+def budget_prices(room: Room, value: Plan) -> PerStepResource:
+    """The value of the first unit that sort-and-fill would leave out at each step.
+
+    Bisection finds it for all steps at once, several times faster than sorting on a CPU.
+    """
+    extra = room.upper - room.lower
+    spare = room.budget - room.lower.sum(axis=-1)
+
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = (low + high) / 2
+        short = jnp.where(value > middle[..., None], extra, 0.0).sum(axis=-1) > spare
+        return jnp.where(short, middle, low), jnp.where(short, high, middle)
+
+    top = jnp.max(jnp.where(extra > 0, value, 0.0), axis=-1, initial=0.0)
+    _, high = jax.lax.fori_loop(0, _BUDGET_HALVINGS, halve, (jnp.zeros_like(top), top))
+    return jnp.where(jnp.where(value > 0, extra, 0.0).sum(axis=-1) > spare, high, 0.0)
+
+
+def stock_prices(
+    demand: Callable[[PerStepResource], PerStepResource],
+    spendable: PerStepResource,
+    step: Scalar,
+    top: Float[Array, " resource"],
+) -> PerStepResource:
+    """The lowest prices at which `demand`, in units a day, never runs ahead of the stock.
+
+    Units can wait but cannot be borrowed, so the price never rises with time, and falls only
+    where the stock has run out. Every step bisects its own bracket, from 0 to `top`.
+    """
+
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = (low + high) / 2
+        dearer = jax.vmap(_dearer, 1, 1)(jnp.cumsum(step * demand(middle), axis=0), spendable, low)
+        return jnp.where(dearer, middle, low), jnp.where(dearer, high, middle)
+
+    nothing = jnp.zeros_like(spendable)
+    halvings = jnp.finfo(nothing.dtype).nmant
+    low, high = jax.lax.fori_loop(0, halvings, halve, (nothing, nothing + top))
+    return jnp.where(low > 0, high, 0.0)
+
+
+def stretches(prices: PerStep) -> Array:
+    """For each step, the first step of its unbroken stretch at one price."""
+    index = jnp.arange(prices.size)
+    return jax.lax.cummax(jnp.where(prices != jnp.roll(prices, 1), index, 0))
+
+
+def _dearer(used: PerStep, spendable: PerStep, brackets: PerStep) -> Array:
+    """The steps whose price is above the one tried.
+
+    Steps that share a bracket share the stock that arrives among them. The price is higher up to
+    the step at which they overdraw it most.
+    """
+    index, first = jnp.arange(used.size), stretches(brackets)
+    finite = jnp.isfinite(spendable)
+    overdraft = jnp.where(finite, used - spendable, -1.0)
+    before = jnp.where(first > 0, overdraft[first - 1], 0.0)
+    noise = 4 * jnp.finfo(used.dtype).eps * jnp.where(finite, used + spendable, 0.0)
+    worst = jax.ops.segment_max(overdraft, first, used.size)[first]
+    at_worst = jnp.where(overdraft >= worst - noise, index, used.size)
+    until = jax.ops.segment_min(at_worst, first, used.size)[first]
+    return (worst > before + noise[until]) & (index <= until)

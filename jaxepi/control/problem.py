@@ -1,0 +1,218 @@
+"""A model, a start, a horizon, an objective and the limits on each resource."""
+
+import math
+from collections.abc import Mapping
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .. import limits
+from .._arrays import Numbers, check_per_group, floats, traced, tracing
+from ..errors import InputError, listing, position, warn
+from ..models.base import AbstractModel, Allocation, PerGroup, Scalar, State
+from .objective import Objective
+from .supply import Supply, Timetable, carries_over, timetable
+
+
+class Problem(eqx.Module):
+    """Everything that a solver needs. Only `days` and `step` fix the shapes that are compiled.
+
+    Args:
+        model: The epidemic.
+        supply: The limits on the model's resource, or a mapping with an entry for each resource.
+        initial_infected: People infected on day 0. One number is spread in proportion to size.
+            A list gives each group's, and a mapping such as `{20: 1}` those of the labels named.
+        days: The horizon (T).
+        step: The length in days of an improved-Euler step (Δt). Each step has its own decision.
+        discount: A cost on day t counts for `discount ** t` (δ).
+        objective: What to minimise. The default is new infections.
+    """
+
+    model: AbstractModel
+    supplies: tuple[Supply, ...]
+    initial_infected: Scalar | PerGroup
+    discount: Scalar
+    objective: Objective
+    step: Scalar
+    steps: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        model: AbstractModel,
+        supply: Supply | Mapping[str, Supply],
+        *,
+        initial_infected: Numbers | Mapping[object, ArrayLike],
+        days: float,
+        step: float = 0.25,
+        discount: ArrayLike = 1.0,
+        objective: Objective | None = None,
+    ):
+        labels = model.population.labels
+        self.model = model
+        self.supplies = _in_model_order(supply, model.resources)
+        if isinstance(initial_infected, Mapping):
+            seeds: list[ArrayLike] = [0.0] * len(labels)
+            for label, people in initial_infected.items():
+                seeds[position("group", label, labels)] = people
+            initial_infected = seeds
+        self.initial_infected = floats("initial_infected", initial_infected)
+        self.discount = floats("discount", discount, high=1.0, positive=True)
+        self.objective = Objective() if objective is None else objective
+        self.steps = _count_steps(days, step, len(labels))
+        self.step = floats("step", step)
+        _check_shapes(self)
+        if not traced(self) and not tracing():
+            _check_amounts(self)
+
+    @property
+    def times(self) -> Float[Array, " step+1"]:
+        """The start of every step, and the end of the last."""
+        return self.step * jnp.arange(self.steps + 1, dtype=self.step.dtype)
+
+    @property
+    def initial_state(self) -> State:
+        """People by compartment and group on day 0."""
+        population, infected = self.model.population, self.initial_infected
+        if infected.ndim == 0:
+            infected = population.sizes * (infected / population.total)
+        return self.model.initial_state(infected)
+
+
+def has_stock(problem: Problem) -> bool:
+    return any(carries_over(supply) for supply in problem.supplies)
+
+
+def timetables(problem: Problem) -> Timetable:
+    """The timetable of every resource, with fields shaped (step, resource)."""
+    eligible = problem.model.eligible(problem.initial_state)
+    tables = [
+        timetable(supply, problem.times[:-1], problem.step, people)
+        for supply, people in zip(problem.supplies, eligible, strict=True)
+    ]
+    return jax.tree.map(lambda *columns: jnp.stack(columns, axis=1), *tables)
+
+
+def rate_limits(problem: Problem) -> tuple[Allocation, Allocation]:
+    """The lowest and the highest rate that the supplies ask for."""
+    ones = jnp.ones_like(problem.model.population.sizes)
+    return (
+        jnp.stack([supply.min_rate * ones for supply in problem.supplies]),
+        jnp.stack([supply.max_rate * ones for supply in problem.supplies]),
+    )
+
+
+def _in_model_order(
+    supply: Supply | Mapping[str, Supply], resources: tuple[str, ...]
+) -> tuple[Supply, ...]:
+    if not resources:
+        raise InputError("The model has no resource, so there is nothing to plan.")
+    named = {resources[0]: supply} if isinstance(supply, Supply) else supply
+    for name in named:
+        position("resource", name, resources)
+    if missing := [name for name in resources if name not in named]:
+        raise InputError(f"There is no supply of {listing(missing)}. Give one for each resource.")
+    return tuple(named[name] for name in resources)
+
+
+def _count_steps(days: float, step: float, groups: int) -> int:
+    if traced(days, step):
+        raise InputError("days and step set the shapes of arrays, so they cannot be traced.")
+    floats("days and step", [days, step], positive=True)
+    remedy = "Lengthen the step, shorten the horizon or merge groups."
+    limits.check("steps", days / step, limits.STEPS, remedy)
+    limits.check("steps × groups", days / step * groups, limits.STEPS_TIMES_GROUPS, remedy)
+    steps = round(days / step)
+    if steps == 0 or not math.isclose(steps * step, days, rel_tol=1e-6):
+        raise InputError(
+            f"{days:g} days is not a whole number of steps of {step:g}. "
+            f"Use step = {days / math.ceil(days / step):.8g}, or another that divides the horizon."
+        )
+    return steps
+
+
+def _check_shapes(problem: Problem) -> None:
+    model, objective = problem.model, problem.objective
+    groups = len(model.population.labels)
+    check_per_group("initial_infected", problem.initial_infected, groups)
+    for supply in problem.supplies:
+        check_per_group("min_rate", supply.min_rate, groups)
+        check_per_group("max_rate", supply.max_rate, groups)
+    state, (change, flows) = _first_field.eval_shape(problem)
+    if change.shape != state.shape or state.shape[-1] != groups or "infection" not in flows:
+        raise InputError(
+            f"{type(model).__name__}.vector_field must return a change shaped like the state, "
+            f'(compartments, {groups}), and flows that include "infection".'
+        )
+    for kind, weights, valid in (
+        ("flow", objective.flows, tuple(flows)),
+        ("compartment", objective.days_in, model.compartments),
+        ("resource", objective.unit_costs, model.resources),
+    ):
+        for name, weight in weights.items():
+            position(kind, name, valid)
+            check_per_group(f"The weight of {name!r}", weight, groups)
+
+
+@jax.jit
+def _first_field(problem: Problem) -> tuple[State, tuple[State, dict[str, PerGroup]]]:
+    model, state, time = problem.model, problem.initial_state, problem.times[0]
+    nothing = jnp.zeros_like(model.eligible(state))
+    return state, model.vector_field(time, state, nothing, model.force_of_infection(time, state))
+
+
+@jax.jit
+def _at_the_start(problem: Problem) -> tuple[Allocation, Timetable]:
+    return problem.model.eligible(problem.initial_state), timetables(problem)
+
+
+def _check_amounts(problem: Problem) -> None:
+    population = problem.model.population
+    sizes, infected = np.asarray(population.sizes), np.asarray(problem.initial_infected)
+    room = np.atleast_1d(sizes if infected.ndim else sizes.sum())
+    if np.any(over := infected > room * (1 + 1e-6)):
+        at = int(over.argmax())
+        whom = f"group {population.labels[at]!r}" if infected.ndim else "the population"
+        raise InputError(
+            f"initial_infected is {infected.flat[at]:g}, but {whom} has {room[at]:g} people."
+        )
+    for index, (name, supply) in enumerate(
+        zip(problem.model.resources, problem.supplies, strict=True)
+    ):
+        low, high = np.broadcast_arrays(np.asarray(supply.min_rate), np.asarray(supply.max_rate))
+        if np.any(crossed := low > high):
+            raise InputError(
+                f"{name}: min_rate ({low[crossed].flat[0]:g}) is above max_rate "
+                f"({high[crossed].flat[0]:g}). Lower the one or raise the other."
+            )
+        for key, amount in (("per_day", supply.per_day), ("stock", supply.stock)):
+            if amount is not None and 0 < (most := np.asarray(amount).max()) < 1 < sizes.sum() / 2:
+                warn(
+                    f"{name}: {key} = {most:g} is less than one unit for {sizes.sum():,.0f} "
+                    f'people. For a share of the population, a scenario takes "{100 * most:g}%".'
+                )
+        if low.any():
+            _check_minimums(problem, index, low)
+
+
+def _check_minimums(problem: Problem, index: int, min_rate: np.ndarray) -> None:
+    name = problem.model.resources[index]
+    eligible, tables = jax.device_get(_at_the_start(problem))
+    active, budget, received, _ = (column[:, index] for column in tables)
+    needed = active * np.sum(min_rate * eligible[index]) * (budget > 0)
+    if np.any(short := needed > budget * (1 + 1e-6)):
+        at = int(short.argmax())
+        raise InputError(
+            f"{name}: the minimum rates need {needed[at] / active[at]:g} units a day, but per_day "
+            f"allows {budget[at] / active[at]:g}. Lower min_rate or raise per_day."
+        )
+    so_far = np.cumsum(needed) * float(problem.step)
+    if np.any(short := so_far > received * (1 + 1e-6)):
+        at = int(np.flatnonzero(short)[-1])
+        raise InputError(
+            f"{name}: the minimum rates need {so_far[at]:g} units by day "
+            f"{(at + 1) * float(problem.step):g}, but only {received[at]:g} are in hand. "
+            "Lower min_rate or add stock."
+        )

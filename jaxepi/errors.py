@@ -1,0 +1,42 @@
+"""The package's one error and one warning, and helpers that word them."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message gives the place, the cause and the remedy."""
+
+
+class InputWarning(UserWarning):
+    """Input that can be used, but may not mean what its author intended."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=3)
+
+
+def listing(names: Iterable[object], most: int = 12) -> str:
+    """Quote a few names for a message."""
+    quoted = [repr(str(name)[:60]) for name in names]
+    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
+
+
+def unknown(kind: str, name: object, valid: Iterable[object]) -> str:
+    """Say that `name` is no valid `kind`, and offer the nearest one."""
+    by_folded = {str(choice).casefold(): str(choice) for choice in valid}
+    message = f"unknown {kind} {str(name)[:60]!r}."
+    if not by_folded:
+        return f"{message} There is none to choose from."
+    nearest = difflib.get_close_matches(str(name)[:60].casefold(), by_folded, n=1, cutoff=0.4)
+    hint = f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
+    return f"{message}{hint} The choices are {listing(by_folded.values())}."
+
+
+def position(kind: str, name: object, valid: tuple[str, ...]) -> int:
+    """Find a name among the valid ones, or refuse it."""
+    if str(name) not in valid:
+        raise InputError(unknown(kind, name, valid))
+    return valid.index(str(name))

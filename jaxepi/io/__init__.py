@@ -1,0 +1,1 @@
+"""Readers, the scenario file and results. Input is checked here, once."""

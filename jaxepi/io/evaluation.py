@@ -1,0 +1,84 @@
+"""Score a plan that came from outside, and find where it breaks the limits."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..control.integrate import Plan, replay, rooms_along
+from ..control.problem import Problem
+from ..control.simulate import as_plan, simulate
+from ..solvers.advice import trajectory_advice
+from .plans import Days, Steps, by_day
+from .summary import FORMAT, comparison, run_baselines, supply_by_step
+
+_SLACK = 1e-6
+# A day's doses are spread evenly, so a cap that shrinks within the day is met only roughly.
+_BOUND_SLACK = 0.05
+
+
+@jax.jit
+def _bounds(problem: Problem, plan: Plan) -> tuple[Plan, Plan]:
+    room = rooms_along(problem, replay(problem, plan))
+    return room.lower, room.upper
+
+
+def _breaches(problem: Problem, plan: Steps) -> list[str]:
+    step, supply = float(problem.step), supply_by_step(problem)
+    lower, upper = (
+        by_day(np.asarray(bound), step) for bound in _bounds(problem, as_plan(problem, plan))
+    )
+    given = by_day(plan, step)
+    totals = given.sum(axis=2, keepdims=True)
+    unlimited = 10 * totals.sum() / step + 1
+    budget = np.where(supply.active > 0, np.minimum(supply.budget, unlimited), 0.0)
+    ends = np.minimum(np.ceil(np.arange(1, len(given) + 1) / step - 1e-6), len(plan)).astype(int)
+    received = np.asarray(supply.received)[ends - 1, :, None]
+    fuzz = 1e-3 * min(1.0, given.max())
+    checks: list[tuple[str, Days, Days, Days]] = [
+        (
+            "the budget is",
+            totals,
+            daily := by_day(budget[..., None], step),
+            daily * (1 + _SLACK) - totals,
+        ),
+        (
+            "the stock so far is",
+            used := totals.cumsum(axis=0),
+            received,
+            received * (1 + _SLACK) - used,
+        ),
+        ("max_rate allows", given, upper, upper * (1 + _BOUND_SLACK) + fuzz - given),
+        ("min_rate asks for", given, lower, given - lower * (1 - _BOUND_SLACK) + fuzz),
+    ]
+    found = []
+    for limit_name, amounts, limit, margin in checks:
+        for at, resource in enumerate(problem.model.resources):
+            if not (broken := np.argwhere(margin[:, at] < 0)).size:
+                continue
+            day, group = broken[0]
+            label = problem.model.population.labels[group]
+            whom = f" to group {label!r}" if "rate" in limit_name else ""
+            found.append(
+                f"{resource}: on day {day} the plan gives {amounts[day, at, group]:.6g}{whom}, but "
+                f"{limit_name} {limit[day, at, group]:.6g}. It breaks this limit on "
+                f"{len(set(broken[:, 0]))} of {len(given)} days, and is scored as it stands."
+            )
+    return found
+
+
+def evaluation(problem: Problem, plan: Steps) -> dict[str, Any]:
+    """What `jaxepi evaluate` reports."""
+    trajectory = simulate(problem, plan)
+    figures = comparison(problem, trajectory, run_baselines(problem))
+    breaches = _breaches(problem, plan)
+    warnings = breaches + trajectory_advice(problem, trajectory)
+    planned = plan.sum(axis=(0, 2)) * float(problem.step)
+    for (resource, use), total in zip(figures["resources"].items(), planned, strict=True):
+        use["planned"] = float(total)
+        if total - use["used"] > 1e-3 * total:
+            warnings.append(
+                f"{resource}: {total - use['used']:,.6g} of the plan's {total:,.6g} units go "
+                "unused, because too few eligible people are left to take them."
+            )
+    return {"format": FORMAT, **figures, "feasible": not breaches, "warnings": warnings}

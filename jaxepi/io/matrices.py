@@ -1,0 +1,110 @@
+"""Square tables of numbers, with or without labels."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .. import limits
+from ..errors import InputError, listing
+from .files import File, about
+from .labels import match_labels
+from .layout import is_text
+from .read_table import read_table
+from .table import Table
+
+
+class Square(NamedTuple):
+    """Where the numbers of a square table are, and what its rows and columns are called."""
+
+    table: Table
+    row_labels: list[str] | None
+    column_labels: list[str] | None
+
+    @property
+    def labels(self) -> list[str] | None:
+        return self.row_labels or self.column_labels
+
+    def columns(self) -> list[int]:
+        """The table's columns of numbers, in the order of its rows."""
+        first = self.row_labels is not None
+        if self.row_labels is None or self.column_labels is None:
+            return list(range(first, len(self.table.columns)))
+        if _placeholders(self.row_labels) != _placeholders(self.column_labels):
+            return list(range(first, len(self.table.columns)))
+        return [
+            at + first for at in match_labels(self.row_labels, self.column_labels, "the columns")
+        ]
+
+
+class Matrix(NamedTuple):
+    values: Float[np.ndarray, "group group"]
+    labels: list[str] | None
+    notes: tuple[str, ...]
+
+
+def _placeholders(labels: list[str]) -> bool:
+    """Whether labels only count, as R's X1, X2 and V1, V2 do."""
+    return all(
+        re.fullmatch(rf"(?i)(x|v|\[?,?){at}[,\]]*", label) for at, label in enumerate(labels, 1)
+    ) and (not labels[0].isdigit())
+
+
+def as_square(table: Table) -> Square | None:
+    """Find the labels by the table's shape. None if no reading of it is square."""
+    rows, width = len(table) + 1, len(table.top)
+    if rows == width:
+        corner, names = table.top[0], table.top[1:]
+        labelled = width > 1 and (not corner or is_text(corner) or any(map(is_text, names)))
+        labelled |= (
+            width > 3
+            and names == table.text(0)
+            and len(set(names)) == len(names)
+            and (all(re.fullmatch(r"\d+", name) for name in names) and corner == "0")
+        )
+        settled = table.settled(labelled)
+    else:
+        settled = table.settled(rows == width + 1)
+    extra = width - len(settled)
+    if extra not in (0, 1) or not len(settled):
+        return None
+    header = None if settled.header is None else settled.header[extra:]
+    return Square(settled, settled.text(0) if extra else None, header)
+
+
+def read_matrix(file: File) -> Matrix:
+    """Read a contact or mobility matrix. Labels that only count rows are dropped."""
+    with about(file):
+        table = read_table(file)
+        limits.check("groups", len(table.top) - 1, limits.GROUPS, "Merge groups.")
+        square = as_square(table)
+        if square is None:
+            raise InputError(
+                f"a matrix must be square, but this has {len(table) + 1} rows of {len(table.top)} "
+                "cells, labels included. Add what is missing, or remove totals and notes."
+            )
+        _check_labels(square)
+        values = square.table.matrix(square.columns())
+        named = [
+            side
+            for side in (square.row_labels, square.column_labels)
+            if side and not _placeholders(side)
+        ]
+        return Matrix(values, named[0] if named else None, table.notes)
+
+
+def _check_labels(square: Square) -> None:
+    """A matrix that lacks a row or a column must not pass for one with numbers as labels."""
+    if square.row_labels is not None and square.column_labels is not None:
+        return
+    labels = square.labels
+    if labels is None or any(map(is_text, labels)):
+        return
+    if not all(re.fullmatch(r"\d+(\.0*)?", label) for label in labels) or len(set(labels)) < len(
+        labels
+    ):
+        raise InputError(
+            f"a matrix must be square, and {listing(labels, 4)} do not look like labels. "
+            "Add the row or column that is missing."
+        )

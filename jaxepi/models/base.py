@@ -1,0 +1,120 @@
+"""What every model provides."""
+
+import abc
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .._arrays import floats, ratio, traced
+from ..errors import InputError
+from ..population.population import Population
+
+Scalar = Float[Array, ""]
+PerGroup = Float[Array, " group"]
+State = Float[Array, "compartment group"]
+Allocation = Float[Array, "resource group"]
+Flows = dict[str, PerGroup]
+
+
+class AbstractModel(eqx.Module):
+    """An epidemic as a pure vector field. Subclass it for any dynamics at all.
+
+    A state counts people by compartment and group. An allocation counts units a day by resource
+    and group. A subclass gives the three attributes and four abstract methods; the rest have
+    defaults.
+
+    Attributes:
+        population: Who meets whom.
+        compartments: A name for each row of the state.
+        resources: A name for each row of the allocation.
+    """
+
+    population: eqx.AbstractVar[Population]
+    compartments: eqx.AbstractVar[tuple[str, ...]]
+    resources: eqx.AbstractVar[tuple[str, ...]]
+
+    @abc.abstractmethod
+    def initial_state(self, infected: PerGroup) -> State:
+        """The state on day 0, given how many of each group are infected."""
+
+    @abc.abstractmethod
+    def force_of_infection(self, time: Scalar, state: State) -> PerGroup:
+        """The rate at which a fully susceptible member of each group is infected.
+
+        It is the costly part of a step, so it is computed once and handed to the other methods.
+        """
+
+    @abc.abstractmethod
+    def vector_field(
+        self, time: Scalar, state: State, allocation: Allocation, force: PerGroup
+    ) -> tuple[State, Flows]:
+        """The rate of change of the state, and named flows in people a day.
+
+        The flows must include `"infection"`. An objective can weigh any of them.
+        """
+
+    @abc.abstractmethod
+    def eligible(self, state: State) -> Allocation:
+        """How many people can receive each resource. Rate limits are per eligible person."""
+
+    @property
+    def limits_follow_state(self) -> bool:
+        """Whether `eligible` or `safe_rate` reads the state. Saying it does not saves time."""
+        return True
+
+    def safe_rate(self, time: Scalar, state: State, force: PerGroup, step: Scalar) -> Allocation:
+        """The highest rate of each resource at which one step leaves nobody negative."""
+        safe = jnp.maximum(1 / step - force, 0.0)
+        return jnp.broadcast_to(safe, (len(self.resources), force.size))
+
+    def hamiltonian_gradient(
+        self,
+        time: Scalar,
+        state: State,
+        allocation: Allocation,
+        force: PerGroup,
+        costate: State,
+        prices: Flows,
+    ) -> tuple[State, Allocation]:
+        """Optional hand-derived ∂H/∂x and ∂H/∂u, for H = Σ prices · flows + costate · dx/dt.
+
+        The costate equations are dλ/dt = -∂H/∂x. The derivative must include the path through
+        the force of infection. `check_gradients` judges the result.
+        """
+        raise InputError(
+            f'{type(self).__name__} has no hand-derived costates. Use adjoint="autodiff", or '
+            "give the model a hamiltonian_gradient method."
+        )
+
+
+def has_costates(model: AbstractModel) -> bool:
+    return type(model).hamiltonian_gradient is not AbstractModel.hamiltonian_gradient
+
+
+def people_rows(model: AbstractModel, state: Float[Array, "... row group"]) -> Array:
+    """The rows that count people. A closure may keep working rows of its own below them."""
+    return state[..., : len(model.compartments), :]
+
+
+def transmission_rate(
+    r0: ArrayLike | None, beta: ArrayLike | None, r0_per_beta: Callable[[], Scalar]
+) -> Scalar:
+    """β, given either itself or R0, which is proportional to it."""
+    if r0 is not None and beta is None:
+        r0 = floats("r0", r0)
+        slope = r0_per_beta()
+        if not traced(slope, r0) and r0 > 0 and not 0 < float(slope) < np.inf:
+            raise InputError(
+                "No transmission rate gives that r0: either nobody has contacts that can spread "
+                "the disease, or the infectious never recover. Check those, or give beta instead."
+            )
+        return _divide(r0, slope)
+    if beta is not None and r0 is None:
+        return floats("beta", beta)
+    raise InputError("Give exactly one of r0 and beta.")
+
+
+_divide = eqx.filter_jit(ratio)

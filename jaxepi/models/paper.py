@@ -1,0 +1,191 @@
+"""The paper's two models, with hand-derived costate equations."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
+
+from .._arrays import floats
+from ..population.population import Population
+from ..population.reproduction import contact_radius
+from .base import AbstractModel, Allocation, Flows, PerGroup, Scalar, State, transmission_rate
+
+
+@eqx.filter_jit
+def _r0_per_beta(population: Population, infectious_days: Scalar | PerGroup) -> Scalar:
+    return contact_radius(population, jnp.broadcast_to(infectious_days, population.sizes.shape))
+
+
+def _seeded(population: Population, infected: PerGroup) -> State:
+    nobody = jnp.zeros_like(infected)
+    return jnp.stack([population.sizes - infected, infected, nobody, nobody])
+
+
+class TestingModel(AbstractModel):
+    """SIR in which tests go to anyone in a group, and isolate the infectious people they find.
+
+    Args:
+        population: Who meets whom.
+        infectious_days: The mean time to recovery (1/γ).
+        r0: The basic reproduction number. Give this or `beta`.
+        beta: The transmission rate per contact and day of an untested person (β^u).
+        isolated_transmission: How infectious an isolated person is, relative to that (β*/β^u).
+    """
+
+    __test__ = False  # Its name would otherwise make pytest collect it.
+
+    population: Population
+    beta: Scalar
+    infectious_days: Scalar | PerGroup
+    isolated_transmission: Scalar
+    compartments: ClassVar = ("susceptible", "infectious", "isolated", "recovered")
+    resources: ClassVar = ("testing",)
+
+    def __init__(
+        self,
+        population: Population,
+        *,
+        infectious_days: ArrayLike,
+        r0: ArrayLike | None = None,
+        beta: ArrayLike | None = None,
+        isolated_transmission: ArrayLike = 0.1,
+    ):
+        self.population = population
+        self.infectious_days = days = floats("infectious_days", infectious_days, positive=True)
+        self.isolated_transmission = floats("isolated_transmission", isolated_transmission)
+        self.beta = transmission_rate(r0, beta, lambda: _r0_per_beta(population, days))
+
+    @property
+    def r0(self) -> Scalar:
+        """The spectral radius of the next-generation matrix."""
+        return self.beta * _r0_per_beta(self.population, self.infectious_days)
+
+    def initial_state(self, infected: PerGroup) -> State:
+        return _seeded(self.population, infected)
+
+    def force_of_infection(self, time: Scalar, state: State) -> PerGroup:
+        spreading = state[1] + self.isolated_transmission * state[2]
+        return self.beta * self.population.mix(self.population.per_member(spreading))
+
+    def vector_field(
+        self, time: Scalar, state: State, allocation: Allocation, force: PerGroup
+    ) -> tuple[State, Flows]:
+        susceptible, infectious, isolated, _ = state
+        gamma = 1 / self.infectious_days
+        infection = force * susceptible
+        found = self.population.per_member(allocation[0]) * infectious
+        recovery = gamma * (infectious + isolated)
+        change = [
+            -infection,
+            infection - found - gamma * infectious,
+            found - gamma * isolated,
+            recovery,
+        ]
+        return jnp.stack(change), {"infection": infection, "testing": found, "recovery": recovery}
+
+    def eligible(self, state: State) -> Allocation:
+        return self.population.sizes[None]
+
+    @property
+    def limits_follow_state(self) -> bool:
+        return False
+
+    def safe_rate(self, time: Scalar, state: State, force: PerGroup, step: Scalar) -> Allocation:
+        return jnp.broadcast_to(
+            jnp.maximum(1 / step - 1 / self.infectious_days, 0), (1, force.size)
+        )
+
+    def hamiltonian_gradient(
+        self,
+        time: Scalar,
+        state: State,
+        allocation: Allocation,
+        force: PerGroup,
+        costate: State,
+        prices: Flows,
+    ) -> tuple[State, Allocation]:
+        susceptible, infectious, _, _ = state
+        of_susceptible, of_infectious, of_isolated, of_recovered = costate
+        population, gamma = self.population, 1 / self.infectious_days
+        # What one more person costs who is infected, who is found, and who recovers.
+        infection = prices["infection"] + of_infectious - of_susceptible
+        found = population.per_member(prices["testing"] + of_isolated - of_infectious)
+        recovery = prices["recovery"] + of_recovered
+        spread = self.beta * population.per_member(population.mix_back(infection * susceptible))
+        by_state = [
+            infection * force,
+            spread + found * allocation[0] + gamma * (recovery - of_infectious),
+            self.isolated_transmission * spread + gamma * (recovery - of_isolated),
+            jnp.zeros_like(force),
+        ]
+        return jnp.stack(by_state), (found * infectious)[None]
+
+
+class VaccinationModel(AbstractModel):
+    """SIR in which each dose goes to a susceptible person, and protects fully and at once.
+
+    Args:
+        population: Who meets whom.
+        infectious_days: The mean time to recovery (1/γ).
+        r0: The basic reproduction number. Give this or `beta`.
+        beta: The transmission rate per contact and day (β).
+    """
+
+    population: Population
+    beta: Scalar
+    infectious_days: Scalar | PerGroup
+    compartments: ClassVar = ("susceptible", "infectious", "recovered", "vaccinated")
+    resources: ClassVar = ("vaccination",)
+
+    def __init__(
+        self,
+        population: Population,
+        *,
+        infectious_days: ArrayLike,
+        r0: ArrayLike | None = None,
+        beta: ArrayLike | None = None,
+    ):
+        self.population = population
+        self.infectious_days = days = floats("infectious_days", infectious_days, positive=True)
+        self.beta = transmission_rate(r0, beta, lambda: _r0_per_beta(population, days))
+
+    @property
+    def r0(self) -> Scalar:
+        """The spectral radius of the next-generation matrix."""
+        return self.beta * _r0_per_beta(self.population, self.infectious_days)
+
+    def initial_state(self, infected: PerGroup) -> State:
+        return _seeded(self.population, infected)
+
+    def force_of_infection(self, time: Scalar, state: State) -> PerGroup:
+        return self.beta * self.population.mix(self.population.per_member(state[1]))
+
+    def vector_field(
+        self, time: Scalar, state: State, allocation: Allocation, force: PerGroup
+    ) -> tuple[State, Flows]:
+        infection, doses = force * state[0], allocation[0]
+        recovery = state[1] * (1 / self.infectious_days)
+        change = jnp.stack([-infection - doses, infection - recovery, recovery, doses])
+        return change, {"infection": infection, "vaccination": doses, "recovery": recovery}
+
+    def eligible(self, state: State) -> Allocation:
+        return state[:1]
+
+    def hamiltonian_gradient(
+        self,
+        time: Scalar,
+        state: State,
+        allocation: Allocation,
+        force: PerGroup,
+        costate: State,
+        prices: Flows,
+    ) -> tuple[State, Allocation]:
+        of_susceptible, of_infectious, of_recovered, of_vaccinated = costate
+        population = self.population
+        infection = prices["infection"] + of_infectious - of_susceptible
+        recovery = (prices["recovery"] + of_recovered - of_infectious) * (1 / self.infectious_days)
+        spread = self.beta * population.per_member(population.mix_back(infection * state[0]))
+        nothing = jnp.zeros_like(force)
+        by_state = jnp.stack([infection * force, spread + recovery, nothing, nothing])
+        return by_state, (prices["vaccination"] + of_vaccinated - of_susceptible)[None]

@@ -1,0 +1,1 @@
+"""Who meets whom: populations, the networks behind them, generators and R0."""

@@ -1,0 +1,162 @@
+"""A contact network, person by person, and its division into groups."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Int, Shaped
+
+from .. import limits
+from ..errors import InputError, position, warn
+
+
+class Groups(NamedTuple):
+    """Each person's group. `degrees` is set where all members of a group share one degree."""
+
+    labels: tuple[str, ...]
+    membership: Int[np.ndarray, " person"]
+    degrees: Int[np.ndarray, " group"] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """A simple undirected graph. Its people are grouped by degree unless `grouped` says otherwise.
+
+    Attributes:
+        people: The number of people.
+        edges: Each contact once, as two positions among the people.
+        attributes: Text values for each person, such as a class or a role.
+        notes: What was chosen, merged or dropped on the way in.
+    """
+
+    people: int
+    edges: Int[np.ndarray, "contact 2"]
+    attributes: Mapping[str, Shaped[np.ndarray, " person"]] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    _by: tuple[str, ...] = ("degree",)
+    _degree_bins: tuple[int, ...] | None = None
+
+    @classmethod
+    def from_pairs(
+        cls,
+        people: int,
+        first: Int[np.ndarray, " pair"],
+        second: Int[np.ndarray, " pair"],
+        attributes: Mapping[str, Shaped[np.ndarray, " person"]] | None = None,
+        notes: Sequence[str] = (),
+    ) -> "Network":
+        """Build from pairs of positions, dropping loops and merging repeats."""
+        if people < 1:
+            raise InputError("The network has nobody in it.")
+        limits.check("people", people, limits.PEOPLE, "Use a degree distribution instead.")
+        low, high = np.minimum(first, second), np.maximum(first, second)
+        if low.size and (low.min() < 0 or high.max() >= people):
+            raise InputError(f"A contact names someone outside the positions 0 to {people - 1}.")
+        codes = low.astype(np.int64)
+        codes <<= 32
+        codes |= high
+        codes = codes[low != high]
+        codes.sort()
+        fresh = np.ones(codes.size, bool)
+        np.not_equal(codes[1:], codes[:-1], out=fresh[1:])
+        distinct = codes[fresh]
+        edges = np.empty((distinct.size, 2), np.int32)
+        edges[:, 0], edges[:, 1] = distinct >> 32, distinct & 0xFFFFFFFF
+        notes = list(notes)
+        if loops := low.size - codes.size:
+            notes.append(f"Dropped {loops:,} self-loop{'s' * (loops > 1)}.")
+        if repeats := codes.size - distinct.size:
+            notes.append(f"Merged {repeats:,} repeated or reversed contact{'s' * (repeats > 1)}.")
+        return cls(people, edges, dict(attributes or {}), tuple(notes))
+
+    @classmethod
+    def from_graph(cls, graph: Any) -> "Network":
+        """Build from a NetworkX graph, with a warning if anything in it goes unused."""
+        if not hasattr(graph, "nodes"):
+            raise InputError(f"Expected a NetworkX graph, not {type(graph).__name__}.")
+        index = {node: at for at, node in enumerate(graph.nodes)}
+        pairs = np.array([(index[a], index[b]) for a, b in graph.edges()], int).reshape(-1, 2)
+        records = [record for _, record in graph.nodes(data=True)]
+        attributes = {
+            str(name): np.array([str(record.get(name, "")) for record in records], object)
+            for name in dict.fromkeys(name for record in records for name in record)
+        }
+        notes = ["Directions are ignored."] if graph.is_directed() else []
+        if any("weight" in record for *_, record in graph.edges(data=True)):
+            notes.append("Weights are not used: every contact counts once.")
+        network = cls.from_pairs(len(index), pairs[:, 0], pairs[:, 1], attributes, notes)
+        if network.notes:
+            warn(" ".join(network.notes))
+        return network
+
+    @cached_property
+    def degrees(self) -> Int[np.ndarray, " person"]:
+        """The number of contacts of each person."""
+        return np.bincount(self.edges.ravel(), minlength=self.people)
+
+    def cut(self, max_degree: int) -> "Network":
+        """Remove the people above a degree, once. Those left may then have any lower degree."""
+        kept = self.degrees <= max_degree
+        if not kept.any():
+            raise InputError(
+                f"max_degree = {max_degree} removes everyone: the lowest degree is "
+                f"{self.degrees.min()}. Raise it."
+            )
+        if kept.all():
+            return self
+        people = int(kept.sum())
+        renumbered = (np.cumsum(kept) - 1).astype(np.int32)
+        note = f"Removed {self.people - people:,} people with more than {max_degree} contacts."
+        return replace(
+            self,
+            people=people,
+            edges=renumbered[self.edges[kept[self.edges].all(axis=1)]],
+            attributes={name: values[kept] for name, values in self.attributes.items()},
+            notes=(*self.notes, note),
+        )
+
+    def grouped(self, *by: str, degree_bins: Sequence[int] | None = None) -> "Network":
+        """Group by `"degree"`, by attributes, or by several of these crossed.
+
+        Args:
+            by: What to group by. A crossed label reads like `3B/12`.
+            degree_bins: The lowest degree of each bin, such as `[0, 5, 20]`.
+        """
+        by = by or ("degree",)
+        for name in by:
+            position("node attribute", name, ("degree", *self.attributes))
+        if degree_bins is None:
+            return replace(self, _by=by, _degree_bins=None)
+        if "degree" not in by:
+            raise InputError('degree_bins needs "degree" among the things to group by.')
+        if any(a >= b for a, b in pairwise(degree_bins)) or min(degree_bins, default=-1) < 0:
+            raise InputError("degree_bins must be rising degrees, such as [0, 5, 20].")
+        return replace(self, _by=by, _degree_bins=tuple(sorted({0, *degree_bins})))
+
+    @cached_property
+    def groups(self) -> Groups:
+        """The groups that have members, and who is in each."""
+        labels: list[tuple[str, ...]] = [()]
+        membership = np.zeros(self.people, np.int64)
+        for name in self._by:
+            levels, codes = self._levels(name)
+            present, membership = np.unique(membership * len(levels) + codes, return_inverse=True)
+            limits.check("groups", present.size, limits.GROUPS, "Bin or cut the degrees.")
+            labels = [(*labels[at // len(levels)], levels[at % len(levels)]) for at in present]
+        degrees = np.zeros(len(labels), int)
+        degrees[membership] = self.degrees
+        alike = np.array_equal(degrees[membership], self.degrees)
+        return Groups(tuple("/".join(p) for p in labels), membership, degrees if alike else None)
+
+    def _levels(self, name: str) -> tuple[list[str], Int[np.ndarray, " person"]]:
+        if name != "degree":
+            values, codes = np.unique(self.attributes[name], return_inverse=True)
+            return [str(value) or "unknown" for value in values], codes
+        bins = self._degree_bins
+        if bins is None:
+            return [str(degree) for degree in range(self.degrees.max() + 1)], self.degrees
+        labels = [str(a) if b == a + 1 else f"{a}-{b - 1}" for a, b in pairwise(bins)]
+        return [*labels, f"{bins[-1]}+"], np.searchsorted(bins, self.degrees, side="right") - 1

@@ -1,0 +1,206 @@
+"""Groups, their sizes and their contacts."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._arrays import Numbers, floats, ratio, traced
+from ..errors import InputError, listing, position, warn
+from .network import Network
+
+
+class Outer(eqx.Module):
+    """A contact matrix of rank one, kept as the two vectors whose outer product it is."""
+
+    rows: Float[Array, " group"]
+    columns: Float[Array, " group"]
+
+
+class Population(eqx.Module):
+    """Groups of people, and how many contacts each has with the others.
+
+    Args:
+        contacts: `contacts[k, l]` is the number of contacts that one member of group k has in
+            group l. For degree classes this is the paper's k P(l|k).
+        sizes: People in each group (N_k). A group may be empty.
+        labels: A name for each group. The default counts from 0.
+        degrees: The number of contacts of every member of each group, where the groups are the
+            degree classes of a network. Only the edge-based closure needs them.
+        check_orientation: Warn if the matrix looks transposed. It is used as given either way.
+    """
+
+    sizes: Float[Array, " group"]
+    degrees: Float[Array, " group"] | None
+    _matrix: Float[Array, "group group"] | Outer
+    labels: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        contacts: Numbers | Outer,
+        sizes: Numbers,
+        labels: Sequence[object] | None = None,
+        *,
+        degrees: Numbers | None = None,
+        check_orientation: bool = True,
+    ):
+        self.sizes = floats("Group sizes", sizes)
+        if self.sizes.ndim != 1 or self.sizes.size == 0:
+            raise InputError("Group sizes must be a list with one number for each group.")
+        groups = self.sizes.size
+        self.labels = tuple(str(label) for label in (range(groups) if labels is None else labels))
+        self.degrees = None if degrees is None else floats("Degrees", degrees)
+        self._matrix = contacts if isinstance(contacts, Outer) else floats("Contacts", contacts)
+        if len(self.labels) != groups:
+            raise InputError(f"There are {len(self.labels)} labels for {groups} groups.")
+        if self.degrees is not None and self.degrees.shape != (groups,):
+            raise InputError(f"There are {self.degrees.size} degrees for {groups} groups.")
+        if repeated := [label for label, count in Counter(self.labels).items() if count > 1]:
+            raise InputError(f"Group labels must differ, but {listing(repeated)} is repeated.")
+        if not traced(self.sizes) and not np.any(np.asarray(self.sizes)):
+            raise InputError("Every group is empty. Give at least one a size above 0.")
+        if isinstance(self._matrix, Outer):
+            return
+        if self._matrix.shape != (groups, groups):
+            raise InputError(
+                f"The contact matrix has shape {self._matrix.shape}, but there are {groups} "
+                "groups. It needs one row and one column for each."
+            )
+        if check_orientation and not traced(self._matrix, self.sizes):
+            _warn_if_transposed(np.asarray(self._matrix), np.asarray(self.sizes))
+
+    @classmethod
+    def from_graph(cls, graph: Any, *, max_degree: int | None = None) -> "Population":
+        """Count the contacts of a NetworkX graph, by degree, or of a `Network`, by its groups.
+
+        Args:
+            graph: The contacts. Directions, weights, loops and repeats are ignored.
+            max_degree: Remove the people above this degree, once, and recount the rest.
+        """
+        network = graph if isinstance(graph, Network) else Network.from_graph(graph)
+        if max_degree is not None:
+            network = network.cut(max_degree)
+        groups = network.groups
+        count = len(groups.labels)
+        first, second = groups.membership[network.edges.T]
+        ends = np.bincount(first * count + second, minlength=count**2).reshape(count, count)
+        sizes = np.bincount(groups.membership, minlength=count)
+        contacts = (ends + ends.T) / sizes[:, None]
+        return cls(contacts, sizes, groups.labels, degrees=groups.degrees, check_orientation=False)
+
+    @classmethod
+    def from_degrees(cls, people_by_degree: Mapping[int, float]) -> "Population":
+        """An uncorrelated network, where P(l|k) = l P(l) / <k>. It keeps no dense matrix.
+
+        Args:
+            people_by_degree: How many people have each degree.
+        """
+        labels = sorted(people_by_degree)
+        degrees = floats("Degrees", labels)
+        sizes = floats("Group sizes", [people_by_degree[degree] for degree in labels])
+        ends = degrees * sizes
+        return cls(Outer(degrees, ratio(ends, ends.sum())), sizes, labels, degrees=degrees)
+
+    @classmethod
+    def from_mobility(
+        cls, mobility: Numbers, sizes: Numbers, labels: Sequence[object] | None = None
+    ) -> "Population":
+        """Regions whose residents meet wherever they spend their time.
+
+        With M the mobility matrix and P = Mᵀ N the people present in each region, the contacts are
+        C[k, l] = Σ_j M[k, j] M[l, j] N_l / P_j. They are reciprocal and each row sums to 1.
+
+        Args:
+            mobility: `mobility[k, j]` is the share of their time that residents of k spend in j.
+            sizes: Residents of each region.
+            labels: A name for each region.
+        """
+        regions = cls(mobility, sizes, labels, check_orientation=False)
+        shares = regions.contacts
+        if not traced(shares):
+            error = np.abs(np.asarray(shares).sum(axis=1) - 1)
+            if error.max() > 0.01:
+                row = int(error.argmax())
+                raise InputError(
+                    f"The mobility row of {regions.labels[row]!r} sums to {shares[row].sum():.4g}, "
+                    "not 1. A row holds the shares of one origin: check the orientation, or divide "
+                    "counts of trips by their row's total."
+                )
+        met = ratio(shares * regions.sizes[:, None], (regions.sizes @ shares)[None, :])
+        return cls(shares @ met.T, sizes, regions.labels, check_orientation=False)
+
+    @property
+    def total(self) -> Float[Array, ""]:
+        """The number of people (N)."""
+        return self.sizes.sum()
+
+    @property
+    def contacts(self) -> Float[Array, "group group"]:
+        """The contact matrix."""
+        if isinstance(self._matrix, Outer):
+            return jnp.outer(self._matrix.rows, self._matrix.columns)
+        return self._matrix
+
+    def mix(self, values: Float[Array, " group"]) -> Float[Array, " group"]:
+        """`contacts @ values`: for a member of each group, the sum of a value over its contacts."""
+        if isinstance(self._matrix, Outer):
+            return self._matrix.rows * (self._matrix.columns @ values)
+        return jnp.matmul(self._matrix, values, precision="highest")
+
+    def mix_back(self, values: Float[Array, " group"]) -> Float[Array, " group"]:
+        """`contacts.T @ values`, which costate equations need."""
+        if isinstance(self._matrix, Outer):
+            return self._matrix.columns * (self._matrix.rows @ values)
+        return jnp.matmul(values, self._matrix, precision="highest")
+
+    def per_member(self, people: Float[Array, " group"]) -> Float[Array, " group"]:
+        """Divide by the size of each group, giving 0 for an empty one."""
+        return people * ratio(1.0, self.sizes)
+
+    def regroup(self, members: Mapping[str, Sequence[object]]) -> "Population":
+        """Merge groups, keeping the total number of contacts between them.
+
+        Args:
+            members: For each new label, the old labels that it holds. Each appears once in all.
+        """
+        merge = merging(self.labels, members)
+        sizes = merge @ self.sizes
+        totals = merge @ (self.sizes[:, None] * self.contacts) @ merge.T
+        contacts = ratio(totals, sizes[:, None])
+        return Population(contacts, sizes, list(members), check_orientation=False)
+
+
+def merging(
+    labels: tuple[str, ...], members: Mapping[str, Sequence[object]]
+) -> Float[np.ndarray, "new old"]:
+    """The 0/1 matrix that adds old groups up into new ones."""
+    merge = np.zeros((len(members), len(labels)))
+    for row, old_labels in enumerate(members.values()):
+        for label in old_labels:
+            merge[row, position("group", label, labels)] += 1
+    if misplaced := [label for label, n in zip(labels, merge.sum(axis=0), strict=True) if n != 1]:
+        raise InputError(f"Put each group in exactly one new group: {listing(misplaced)} is not.")
+    return merge
+
+
+def _warn_if_transposed(
+    contacts: Float[np.ndarray, "group group"], sizes: Float[np.ndarray, " group"]
+) -> None:
+    """Contacts are reciprocal, N_k C[k, l] = N_l C[l, k], in the right orientation only."""
+
+    def imbalance(matrix: Float[np.ndarray, "group group"]) -> float:
+        totals = sizes[:, None].astype(float) * matrix
+        return float(np.abs(totals - totals.T).sum() / max(2 * totals.sum(), 1e-300))
+
+    given, flipped = imbalance(contacts), imbalance(contacts.T)
+    if given > 0.01 and flipped < given / 2:
+        warn(
+            f"The contact matrix may have the wrong orientation: {given:.0%} of its contacts are "
+            f"not returned, against {flipped:.0%} for its transpose. It is used as given, with a "
+            "row for the person who has the contacts. If that person is the column, transpose it "
+            '(in a scenario, orientation = "columns").'
+        )

@@ -1,0 +1,83 @@
+"""Matplotlib figures. They are made without pyplot, so no window or global state is involved."""
+
+import warnings
+from io import BytesIO
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap, PowerNorm
+from matplotlib.figure import Figure
+
+from .style import HEAT, STRATEGIES, unit_name
+
+_MOST_TICKS = 16
+_HEAT = LinearSegmentedColormap.from_list("jaxepi", HEAT)
+
+
+class Picture(Figure):
+    """A figure that shows itself in Jupyter, whether or not pyplot is in use."""
+
+    def _repr_png_(self) -> bytes:
+        return png_bytes(self)
+
+
+def png_bytes(figure: Figure) -> bytes:
+    stream = BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(stream, format="png", dpi=110)
+    return stream.getvalue()
+
+
+def panels(
+    rows: int, columns: int, width: float = 5.2, height: float = 3.8
+) -> tuple[Figure, np.ndarray]:
+    figure = Picture(figsize=(width * columns, height * rows), layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False)
+    for panel in axes.flat:
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def heat_map(axes: Axes, values: np.ndarray, days: float, labels: list[str], title: str) -> None:
+    """Draw values by time and group, on a square-root scale so that small ones show."""
+    image = axes.imshow(
+        values.T,
+        origin="lower",
+        aspect="auto",
+        interpolation="nearest",
+        extent=(0, days, -0.5, len(labels) - 0.5),
+        cmap=_HEAT,
+        norm=PowerNorm(0.5, 0, max(values.max(), 1e-12)),
+    )
+    ticks = range(0, len(labels), -(-len(labels) // _MOST_TICKS))
+    axes.set_yticks(ticks, [labels[at][:24] for at in ticks], parse_math=False)
+    axes.set(xlabel="Day", ylabel="Group")
+    axes.set_title(title, parse_math=False)
+    axes.figure.colorbar(image, ax=axes)
+
+
+def per_member(result: xr.Dataset, values: xr.DataArray) -> np.ndarray:
+    sizes = result["group_size"].values
+    return values.values / np.where(sizes > 0, sizes, np.inf)
+
+
+def plan_figure(result: xr.Dataset) -> Figure:
+    """A heat map for each resource, and infections against the fixed rules."""
+    resources = [str(name) for name in result["resource"].values]
+    labels = [str(label) for label in result["group"].values]
+    times = result["state_time"].values
+    figure, axes = panels(1, len(resources) + 1)
+    for panel, resource in zip(axes.flat, resources, strict=False):
+        rates = 100 * per_member(result, result["allocation"].sel(resource=resource))
+        title = f"{unit_name(resource).capitalize()}s a day per 100 members"
+        heat_map(panel, rates, times[-1], labels, title)
+    curves = axes.flat[-1]
+    infected = result["infected_fraction"] * result["group_size"].sum()
+    for name, (title, colour, dashes) in STRATEGIES.items():
+        style = (0, dashes) if dashes else "-"
+        curves.plot(times, infected.sel(strategy=name), color=colour, linestyle=style, label=title)
+    curves.set(xlabel="Day", title="People infected so far", xlim=(0, times[-1]), ylim=(0, None))
+    curves.legend(frameon=False)
+    return figure

@@ -1,0 +1,88 @@
+"""The paper's Algorithm 1: a forward-backward sweep."""
+
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from .._arrays import floats, select
+from ..control.adjoint import Adjoint, backward, check_adjoint, switching_function
+from ..control.allocator import sort_and_fill
+from ..control.integrate import Moment, Run, rollout, rooms_along
+from ..control.optimality import appraise, price_of_stock
+from ..control.problem import Problem
+from ..control.simulate import run_policy
+from ..models.base import Allocation, Scalar
+from . import status
+from .base import AbstractSolver, Outcome, Report, counted
+from .rules import Uniform
+
+_PATIENCE = 16
+
+
+class _State(NamedTuple):
+    latest: Run
+    best: Run
+    recent_losses: Float[Array, " patience"]
+    best_iteration: Int[Array, ""]
+
+
+class PontryaginSweep(AbstractSolver):
+    """Algorithm 1 of Xia, Böttcher and Chou (arXiv:2107.13709), with the costates corrected.
+
+    From uniform allocation, it steps the costates back, then runs forward and at each step
+    minimises the Hamiltonian at the *new* state by sort-and-fill. It can only choose corners of
+    the budget set and, like the paper, leaves out the multiplier of the cap on doses, so it may
+    cycle. It reports that when a loss comes round again or 16 sweeps bring no new best.
+
+    Args:
+        tolerance: Stop when two sweeps' losses differ by no more than this (ε).
+        max_iterations: The most sweeps.
+        adjoint: `"costates"`, `"autodiff"`, or `"auto"` for the first where the model has them.
+    """
+
+    name: ClassVar[str] = "pontryagin"
+    tolerance: Scalar
+    max_iterations: int = eqx.field(static=True)
+    adjoint: Adjoint = eqx.field(static=True)
+
+    def __init__(
+        self, *, tolerance: ArrayLike = 1e-9, max_iterations: int = 100, adjoint: Adjoint = "auto"
+    ):
+        check_adjoint(adjoint)
+        self.tolerance = floats("tolerance", tolerance)
+        self.max_iterations = counted("max_iterations", max_iterations)
+        self.adjoint = adjoint
+
+    def init(self, problem: Problem) -> _State:
+        run = run_policy(problem, Uniform().prepare(problem))
+        return _State(run, run, jnp.full(_PATIENCE, jnp.inf, run.loss.dtype), jnp.array(0))
+
+    def step(
+        self, problem: Problem, state: _State, iteration: Int[Array, ""]
+    ) -> tuple[_State, Report]:
+        old = state.latest
+        value, costates = backward(problem, old, self.adjoint)
+        prices = price_of_stock(problem, rooms_along(problem, old), value)
+
+        def decide(moment: Moment, given: tuple, _: None) -> tuple[Allocation, None, None]:
+            allocation, costate, price = given
+            worth = switching_function(problem, self.adjoint, moment, allocation, costate)
+            room = moment.room
+            filled = sort_and_fill(worth - price[:, None], room.lower, room.upper, room.budget)
+            return filled, None, None
+
+        run, _ = rollout(problem, decide, (old.allocation, costates, prices))
+        better = run.loss < state.best.loss
+        best_iteration = jnp.where(better, iteration, state.best_iteration)
+        settled = jnp.abs(run.loss - old.loss) <= self.tolerance
+        returned = jnp.any(jnp.abs(run.loss - state.recent_losses) <= self.tolerance) & ~better
+        cycling = returned | (iteration - best_iteration >= _PATIENCE)
+        code = jnp.select([settled, cycling], [status.CONVERGED, status.CYCLING], status.RUNNING)
+        recent = jnp.roll(state.recent_losses, 1).at[0].set(old.loss)
+        best = select(better, run, state.best)
+        return _State(run, best, recent, best_iteration), Report(run.loss, code)
+
+    def finish(self, problem: Problem, state: _State) -> Outcome:
+        return Outcome(state.best, appraise(problem, state.best, self.adjoint))

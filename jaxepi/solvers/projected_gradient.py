@@ -1,0 +1,205 @@
+"""The default solver: projected gradient with quasi-Newton steps."""
+
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Int
+
+from .._arrays import Numbers, floats, ratio
+from ..control.adjoint import Adjoint, check_adjoint
+from ..control.allocator import Room, project
+from ..control.integrate import Moment, PerResource, Plan, Run, replay, rollout, rooms_along
+from ..control.optimality import Appraisal, appraise
+from ..control.prices import PerStepResource, stock_prices
+from ..control.problem import Problem, has_stock, rate_limits, timetables
+from ..control.simulate import as_plan
+from ..models.base import Allocation, Scalar
+from . import status
+from ._direction import PAIRS, Memory, direction, typical_value
+from .base import AbstractSolver, Outcome, Report, blank, counted
+from .rules import contact_ranks
+
+_MOST_REJECTIONS = 14
+
+
+class _Trial(NamedTuple):
+    """Rates to aim for, which the forward pass projects onto each step's limits as it meets them.
+
+    With a stock, `planned` is the total to have used by the end of each step; infinite if none.
+    """
+
+    target: Plan
+    planned: PerStepResource
+
+
+class _State(NamedTuple):
+    run: Run
+    appraisal: Appraisal
+    memory: Memory
+    length: Scalar
+    rejections: Int[Array, ""]
+
+
+class ProjectedGradient(AbstractSolver):
+    """Descend from the best fixed rule until the optimality gap closes. This is the default.
+
+    The unknowns are rates per eligible person. They are projected onto the limits inside the
+    forward pass, so every iterate is feasible even where a cap follows the state, and the cap's
+    multiplier enters the costates. Only a lower loss is accepted.
+
+    Args:
+        tolerance: Stop at this optimality gap.
+        max_iterations: The most forward passes, those of the starting rules included.
+        adjoint: `"costates"`, `"autodiff"`, or `"auto"` for the first where the model has them.
+        start: One more plan to try at the start, in units a day.
+    """
+
+    name: ClassVar[str] = "projected-gradient"
+    tolerance: Scalar
+    start: Plan | None
+    max_iterations: int = eqx.field(static=True)
+    adjoint: Adjoint = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        tolerance: ArrayLike = 2e-4,
+        max_iterations: int = 400,
+        adjoint: Adjoint = "auto",
+        start: Numbers | None = None,
+    ):
+        check_adjoint(adjoint)
+        self.tolerance = floats("tolerance", tolerance)
+        self.start = None if start is None else floats("start", start)
+        self.max_iterations = counted("max_iterations", max_iterations, least=self._starts)
+        self.adjoint = adjoint
+
+    @property
+    def _starts(self) -> int:
+        return 3 + (self.start is not None)
+
+    def init(self, problem: Problem) -> _State:
+        nothing, totals = as_plan(problem, 0.0), timetables(problem).budget
+        run = blank(_follow, problem, _Trial(nothing, totals))
+        appraisal = blank(appraise, problem, run, self.adjoint)
+        pairs = jnp.zeros((PAIRS, *nothing.shape), nothing.dtype)
+        length = _highest_rate(problem)
+        run = run._replace(loss=run.loss + jnp.inf)
+        return _State(run, appraisal, Memory(pairs, pairs, jnp.array(0)), length, jnp.array(0))
+
+    def step(
+        self, problem: Problem, state: _State, iteration: Int[Array, ""]
+    ) -> tuple[_State, Report]:
+        starting = iteration < self._starts
+        trial, length = jax.lax.cond(
+            starting,
+            lambda: (self._starting_trial(problem, iteration), state.length),
+            lambda: _descent_trial(problem, state),
+        )
+        run = _follow(problem, trial)
+        better = (run.loss < state.run.loss) | (iteration == 0)
+        state = jax.lax.cond(
+            better,
+            lambda: self._accept(problem, state._replace(length=length), run, starting),
+            lambda: _reject(state, starting),
+        )
+        started = iteration >= self._starts - 1
+        code = jnp.select(
+            [
+                started & (state.appraisal.gap <= self.tolerance),
+                (state.rejections >= _MOST_REJECTIONS) | ~jnp.isfinite(state.run.loss),
+            ],
+            [status.CONVERGED, status.STALLED],
+            status.RUNNING,
+        )
+        return state, Report(state.run.loss, code)
+
+    def finish(self, problem: Problem, state: _State) -> Outcome:
+        return Outcome(state.run, state.appraisal)
+
+    def _starting_trial(self, problem: Problem, iteration: Int[Array, ""]) -> _Trial:
+        """Most contacts first, uniform, the minimum rates alone, and then the user's plan."""
+        tiers = jnp.select(
+            [iteration == 0, iteration == 1],
+            [contact_ranks(problem.model.population) + 1, 1.0],
+            -1.0,
+        )
+        target = as_plan(problem, 2 * _highest_rate(problem) * tiers)
+        if self.start is not None:
+            run = replay(problem, as_plan(problem, self.start))
+            given = ratio(run.allocation, rooms_along(problem, run).eligible)
+            target = jnp.where(iteration == 3, given, target)
+        return _Trial(target, jnp.full(target.shape[:2], jnp.inf, target.dtype))
+
+    def _accept(
+        self, problem: Problem, state: _State, run: Run, starting: Bool[Array, ""]
+    ) -> _State:
+        old = state.appraisal
+        new = appraise(problem, run, self.adjoint, old.binding.stock_price)
+        turn = ratio(old.value, jnp.abs(state.run.loss)) - ratio(new.value, jnp.abs(run.loss))
+        memory = state.memory.add(new.binding.rate - old.binding.rate, turn)
+        memory = memory._replace(added=jnp.where(starting, 0, memory.added))
+        # This length serves where the loss shows no curvature, which a longer step can exploit.
+        length = state.length * jnp.where(starting, 1.0, 4.0 * 3.0**-state.rejections)
+        return _State(run, new, memory, length, jnp.zeros_like(state.rejections))
+
+
+def _reject(state: _State, starting: Bool[Array, ""]) -> _State:
+    rejections = jnp.where(starting, 0, state.rejections + 1)
+    added = jnp.where(rejections >= 3, 0, state.memory.added)
+    return state._replace(rejections=rejections, memory=state.memory._replace(added=added))
+
+
+def _highest_rate(problem: Problem) -> Scalar:
+    return jnp.clip(rate_limits(problem)[1].max(), 1e-6, 1 / problem.step)
+
+
+def _follow(problem: Problem, trial: _Trial) -> Run:
+    def decide(moment: Moment, aim: _Trial, shift: PerResource) -> tuple[Allocation, None, Array]:
+        room = moment.room
+        if has_stock(problem):
+            due = jnp.maximum((aim.planned - moment.used) / problem.step, room.lower.sum(axis=-1))
+            room = room._replace(budget=jnp.minimum(room.budget, due))
+        rate, shift = jax.vmap(project)(aim.target, room, shift)
+        return rate * room.eligible, None, shift
+
+    return rollout(problem, decide, trial, jnp.zeros_like(trial.planned[0]))[0]
+
+
+def _descent_trial(problem: Problem, state: _State) -> tuple[_Trial, Scalar]:
+    room = rooms_along(problem, state.run)
+    typical = typical_value(state.appraisal, room.eligible)
+    loss = jnp.abs(state.run.loss)
+    way, length = direction(
+        state.appraisal, room.eligible, typical, loss, state.memory, state.length
+    )
+    target = state.appraisal.binding.rate + way * 3.0**-state.rejections
+    if has_stock(problem):
+        return _rationed(problem, room, target, typical), length
+    return _Trial(target, jnp.full_like(typical, jnp.inf)), length
+
+
+def _rationed(problem: Problem, room: Room, target: Plan, typical: PerStepResource) -> _Trial:
+    """Project a target onto the stock too, by charging each step the stock's price.
+
+    The limits here are those of the last plan. A step with a group between its bounds is told to
+    use whatever brings the running total back to plan, so that the drift costs only marginal units.
+    """
+
+    def charged(price: PerStepResource) -> Plan:
+        return target - (price / typical)[..., None]
+
+    def demand(price: PerStepResource) -> PerStepResource:
+        rate = jnp.clip(charged(price), room.min_rate, room.max_rate)
+        return jnp.minimum(jnp.sum(rate * room.eligible, axis=-1), room.budget)
+
+    top = jnp.max(target * typical[..., None], axis=(0, 2), initial=0.0)
+    price = stock_prices(demand, timetables(problem).spendable, problem.step, top)
+    aim = charged(price)
+    between = (aim > room.min_rate) & (aim < room.max_rate) & (room.eligible > 0)
+    steers = (price > 0) & between.any(axis=-1)
+    planned = problem.step * jnp.cumsum(demand(price), axis=0)
+    slack = jnp.where(steers, _highest_rate(problem), 0.0)
+    return _Trial(aim + slack[..., None], jnp.where(steers, planned, jnp.inf))

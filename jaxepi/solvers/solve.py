@@ -1,0 +1,120 @@
+"""The one loop that drives every solver."""
+
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from .._arrays import traced
+from ..control.problem import Problem
+from ..control.simulate import Trajectory, is_sound, step_too_long
+from ..errors import InputError, warn
+from . import status
+from .advice import solution_advice
+from .base import AbstractSolver
+from .projected_gradient import ProjectedGradient
+from .solution import Solution
+
+_SECONDS_BETWEEN_REPORTS = 0.5
+
+
+class Loop(NamedTuple):
+    """A solver's own state, and the record that is kept beside it."""
+
+    state: Any
+    iteration: Int[Array, ""]
+    code: Int[Array, ""]
+    history: Float[Array, " iteration"]
+
+
+@eqx.filter_jit
+def begin(problem: Problem, solver: AbstractSolver) -> Loop:
+    history = jnp.zeros(solver.max_iterations, problem.step.dtype)
+    loop = Loop(solver.init(problem), jnp.array(0), jnp.array(status.RUNNING), history)
+    # A weakly typed start would make the second call of `advance` compile again.
+    return jax.tree.map(lambda leaf: jax.lax.convert_element_type(leaf, leaf.dtype), loop)
+
+
+@eqx.filter_jit(donate="all-except-first")
+def advance(task: tuple[Problem, AbstractSolver, Int[ArrayLike, ""]], loop: Loop) -> Loop:
+    """Iterate until the solver ends or the count reaches the task's third member."""
+    problem, solver, until = task
+
+    def iterate(loop: Loop) -> Loop:
+        state, report = solver.step(problem, loop.state, loop.iteration)
+        spent = (report.code == status.RUNNING) & (loop.iteration + 1 >= solver.max_iterations)
+        code = jnp.where(spent, status.MAX_ITERATIONS, report.code).astype(loop.code.dtype)
+        return Loop(
+            state, loop.iteration + 1, code, loop.history.at[loop.iteration].set(report.loss)
+        )
+
+    def unfinished(loop: Loop) -> Array:
+        return (loop.code == status.RUNNING) & (loop.iteration < until)
+
+    return jax.lax.while_loop(unfinished, iterate, loop)
+
+
+@eqx.filter_jit
+def conclude(problem: Problem, solver: AbstractSolver, loop: Loop) -> Solution:
+    run, appraisal, policy = solver.finish(problem, loop.state)
+    code = jnp.where(is_sound(problem, run), loop.code, status.STEP_TOO_LONG)
+    history = loop.history[jnp.minimum(jnp.arange(loop.history.size), loop.iteration - 1)]
+    return Solution(
+        problem=problem,
+        trajectory=Trajectory(problem, run),
+        gap=appraisal.gap,
+        marginal_value=appraisal.marginal_value,
+        status=status.Status(code),
+        iterations=loop.iteration,
+        history=history,
+        policy=policy,
+        solver=solver.name,
+    )
+
+
+def solve(
+    problem: Problem,
+    solver: AbstractSolver | None = None,
+    *,
+    progress: Callable[[int, int, float], None] | None = None,
+) -> Solution:
+    """Find a plan. It works under `jit` and `vmap`.
+
+    Args:
+        problem: What to solve.
+        solver: The method. The default is `ProjectedGradient()`.
+        progress: Called about twice a second with the iterations done, the most allowed and the
+            latest loss. Traced solves never call it.
+
+    Raises:
+        InputError: If the step is too long for the rates. A traced solve says so in its status.
+    """
+    solver = ProjectedGradient() if solver is None else solver
+    if not isinstance(solver, AbstractSolver):
+        raise InputError(f"Expected a solver such as ProjectedGradient(), not {solver!r}.")
+    loop = begin(problem, solver)
+    if traced(loop):
+        loop = advance((problem, solver, jnp.array(solver.max_iterations)), loop)
+        return conclude(problem, solver, loop)
+    # Compiled code cannot be interrupted, and a callback inside it would defeat the cache.
+    done, stride = 0, 4
+    while int(loop.code) == status.RUNNING:
+        started = time.perf_counter()
+        loop = advance((problem, solver, np.array(done + stride)), loop)
+        done = int(loop.iteration)
+        pace = (time.perf_counter() - started) / stride
+        stride = int(np.clip(_SECONDS_BETWEEN_REPORTS / pace, 1, 8 * stride))
+        if progress is not None:
+            progress(done, solver.max_iterations, float(np.array(loop.history)[done - 1]))
+    solution = conclude(problem, solver, loop)
+    if int(solution.status._code) == status.STEP_TOO_LONG:
+        raise step_too_long(problem)
+    for message in solution_advice(solution):
+        warn(message)
+    history = jax.device_put(np.asarray(solution.history)[:done])
+    return eqx.tree_at(lambda s: s.history, solution, history)

@@ -1,0 +1,62 @@
+"""How a solve ended."""
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from .._arrays import traced
+from ..errors import position
+
+_MESSAGES = {
+    "running": "The solver has not finished.",
+    "converged": "The solver met its tolerance. That marks a stationary point, which need not be "
+    "the global optimum.",
+    "fixed-rule": "The plan follows a fixed rule and is not optimised.",
+    "trained": "Training finished. The gap says how far the policy's plan is from stationary.",
+    "max-iterations": "The solver ran out of iterations and returns its best plan. Raise "
+    "max_iterations to go on.",
+    "stalled": "The solver could lower the loss no further, short of its tolerance, and returns "
+    "its best plan. Use float64, a shorter step or a looser tolerance.",
+    "cycling": "The sweep is cycling between plans and returns the best of them. The default "
+    "solver does not cycle.",
+    "step-too-long": "People went negative or the loss is not finite. Use a shorter step.",
+}
+NAMES = tuple(_MESSAGES)
+RUNNING, CONVERGED, FIXED_RULE, TRAINED, MAX_ITERATIONS, STALLED, CYCLING, STEP_TOO_LONG = range(
+    len(NAMES)
+)
+
+
+class Status(eqx.Module):
+    """How a solve ended. Compare it with a name, even under `jit`: `status == "converged"`.
+
+    The names are `converged`, `fixed-rule`, `trained`, `max-iterations`, `stalled`, `cycling`
+    and `step-too-long`.
+    """
+
+    _code: Int[Array, ""]
+
+    def __eq__(self, other: object) -> Bool[Array, ""]:  # pyright: ignore[reportIncompatibleMethodOverride]
+        code = other._code if isinstance(other, Status) else position("status", other, NAMES)
+        return self._code == code
+
+    def __ne__(self, other: object) -> Bool[Array, ""]:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return ~(self == other)
+
+    def __str__(self) -> str:
+        if traced(self._code):
+            return "traced"
+        return str(np.array(NAMES)[np.asarray(self._code)])
+
+    def __repr__(self) -> str:
+        return f"Status({self})"
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        """Whether the solver did all that it was asked to."""
+        return (self._code >= CONVERGED) & (self._code <= TRAINED)
+
+    @property
+    def message(self) -> str:
+        """What the status means, and what to do about it."""
+        return _MESSAGES[str(self)]
