@@ -11,7 +11,7 @@ import pandas as pd
 from ..errors import InputError
 from .files import option
 from .layout import BLANKS, is_text, split
-from .numbers import is_number, parse
+from .numbers import MISSING, is_number, parse
 from .table import Column, Table, as_text, folded
 
 _WHO = "(?:node|id|person|people|user|vertex|individual|ind|participant|agent|actor|name|subject"
@@ -176,10 +176,10 @@ def _is_measure(column: Column) -> bool:
     """Whether a column holds fractions or dates, which name nobody."""
     if column.dtype != object:
         return False
-    cells = [cell for cell in column[:200] if cell]
+    cells = [cell for cell in column[:200] if cell.casefold() not in MISSING]
     if any(map(is_text, cells)):
         return False
-    values = [parse(cell, "." if "." in cell else ",") for cell in cells if cell != "NA"]
+    values = [parse(cell, "." if "." in cell else ",") for cell in cells]
     return any(value is None or value % 1 for value in values)
 
 

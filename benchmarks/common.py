@@ -1,0 +1,63 @@
+"""What the benchmarks share: the reference cases, timing, and printing a table."""
+
+import json
+import os
+import platform
+import sys
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+
+import jaxepi as je
+
+
+def shared() -> Path:
+    folder = os.environ.get("JAXEPI_SHARED")
+    if not folder:
+        sys.exit("Set JAXEPI_SHARED to the folder that holds reference/ and data/.")
+    return Path(folder).resolve()
+
+
+def scenario_path(name: str) -> Path:
+    return shared() / "reference" / f"{name}.toml"
+
+
+def reference(name: str) -> tuple[je.Problem, dict[str, float]]:
+    """A reference problem and its known answers."""
+    expected = json.loads((shared() / "reference/expected.json").read_text())
+    return je.load_scenario(scenario_path(name)).problem, expected[name]
+
+
+def seconds(work: Callable[[], Any]) -> float:
+    started = time.perf_counter()
+    jax.block_until_ready(work())
+    return time.perf_counter() - started
+
+
+def race(*works: Callable[[], Any], rounds: int = 20) -> list[float]:
+    """The best time of each. They take turns, so that a slow spell falls on all alike."""
+    for work in works:
+        seconds(work)
+    times = [[seconds(work) for work in works] for _ in range(rounds)]
+    return [min(column) for column in zip(*times, strict=True)]
+
+
+def duration(value: float) -> str:
+    return f"{1000 * value:.3g} ms" if value < 1 else f"{value:.3g} s"
+
+
+def row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def heading(columns: Sequence[str]) -> None:
+    devices = jax.devices()
+    print(
+        f"\n{platform.machine()}, {os.cpu_count()} cores, {devices[0].device_kind}; "
+        f"Python {platform.python_version()}, JAX {jax.__version__}\n"
+    )
+    row(*columns)
+    row(*["---"] * len(columns))

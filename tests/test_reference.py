@@ -1,0 +1,76 @@
+"""Cases whose answers come from a separate implementation."""
+
+import json
+
+import jax
+import numpy as np
+import pytest
+
+import jaxepi as je
+
+from . import independent
+from .cases import approx
+
+PAPER = ["ba100_testing", "ba100_vaccination", "sbm100_testing", "sbm100_vaccination"]
+OTHERS = [
+    "ba20_testing",
+    "ba20_vaccination",
+    "sbm20_testing",
+    "sbm20_vaccination",
+    "ba100_testing_undiscounted",
+    "sbm100_vaccination_late",
+    "districts_vaccination",
+    "conference_testing",
+]
+RULES = {
+    "none": je.NoIntervention(),
+    "uniform": je.Uniform(),
+    "most_contacts_first": je.MostContactsFirst(),
+}
+
+
+@pytest.fixture
+def case(shared):
+    expected = json.loads((shared / "reference/expected.json").read_text())
+    return lambda name: (
+        je.load_scenario(shared / f"reference/{name}.toml").problem,
+        expected[name],
+    )
+
+
+@pytest.mark.parametrize("name", PAPER + OTHERS)
+def test_rules_and_the_default_solver(case, name):
+    problem, expected = case(name)
+    assert problem.model.beta == approx(expected["beta"], rel=1e-4)
+    for rule in RULES:
+        assert je.simulate(problem, RULES[rule]).loss == approx(expected[rule], rel=1e-4)
+    solution = je.solve(problem)
+    assert solution.status == "converged"
+    assert solution.loss <= 1.001 * expected["best_known"]
+    assert independent.replay(problem, solution.allocation) == approx(solution.loss, rel=1e-8)
+
+
+@pytest.mark.parametrize("name", PAPER)
+def test_algorithm_one_on_the_papers_cases(case, name):
+    problem, expected = case(name)
+    solution = je.solve(problem, je.PontryaginSweep())
+    assert solution.loss <= 1.002 * expected["best_known"]
+    assert independent.replay(problem, solution.allocation) == approx(solution.loss, rel=1e-8)
+
+
+def test_algorithm_one_reports_cycling_and_keeps_its_best(case):
+    with pytest.warns(je.InputWarning, match="cycling"):
+        solution = je.solve(case("districts_vaccination")[0], je.PontryaginSweep())
+    assert solution.status == "cycling"
+    assert solution.loss == solution.history.min() < solution.history[-2:].max()
+
+
+@pytest.mark.parametrize("name", PAPER)
+@pytest.mark.filterwarnings("ignore:Status")
+def test_float32_is_as_good(case, name):
+    double = float(je.solve(case(name)[0]).loss)
+    with jax.enable_x64(False):
+        single = je.solve(case(name)[0])
+    assert single.allocation.dtype == np.float32
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(single))
+    assert float(single.loss) == approx(double, rel=1e-3)
