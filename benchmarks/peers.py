@@ -105,7 +105,11 @@ def casadi_solve(case: Case, goal: float, **options: Any) -> tuple[float, float,
     def field(x: Any, rate: Any) -> tuple[Any, Any]:
         infection = x[:, 0] * (spread @ (x[:, 1] + case.isolated * x[:, 2]))
         found = rate * x[:, 1]
-        change = [-infection, infection - found - case.gamma * x[:, 1], found - case.gamma * x[:, 2]]
+        change = [
+            -infection,
+            infection - found - case.gamma * x[:, 1],
+            found - case.gamma * x[:, 2],
+        ]
         return ca.horzcat(*change), ca.dot(case.weights, infection)
 
     morning, rate = ca.MX.sym("x", groups, 3), ca.MX.sym("rate", groups)
@@ -151,4 +155,4 @@ def casadi_solve(case: Case, goal: float, **options: Any) -> tuple[float, float,
     built = time.perf_counter()
     found = solver(x0=case.budget, lbx=0, ubx=case.max_rate, ubg=1)
     print(solver.stats()["iter_count"], {k: v for k, v in solver.stats().items() if "t_wall" in k})
-    return built - started, time.perf_counter() - built, float(np.exp(found["f"]))
+    return built - started, time.perf_counter() - built, np.exp(float(found["f"]))

@@ -6,13 +6,17 @@ from .control.problem import Problem
 from .control.simulate import Trajectory, simulate
 from .control.supply import Supply
 from .errors import InputError, InputWarning
+from .io.deliveries import read_deliveries
 from .io.files import File
 from .io.networks import read_network
 from .io.plans import read_plan
 from .io.results import load_result
 from .io.scenario import Scenario, load_scenario
 from .models.base import AbstractModel
+from .models.compartments import CompartmentModel
 from .models.paper import TestingModel, VaccinationModel
+from .models.standard import Testing, Vaccination, standard_model
+from .models.transitions import Infection, Intervention, Progression, Schedule
 from .population.generators import barabasi_albert, stochastic_block
 from .population.network import Network
 from .population.population import Population
@@ -27,9 +31,12 @@ from .solvers.status import Status
 
 __all__ = [
     "AbstractModel",
+    "CompartmentModel",
     "File",
+    "Infection",
     "InputError",
     "InputWarning",
+    "Intervention",
     "MostContactsFirst",
     "Network",
     "NoIntervention",
@@ -38,14 +45,18 @@ __all__ = [
     "Population",
     "Priority",
     "Problem",
+    "Progression",
     "ProjectedGradient",
     "Scenario",
+    "Schedule",
     "Solution",
     "Status",
     "Supply",
+    "Testing",
     "TestingModel",
     "Trajectory",
     "Uniform",
+    "Vaccination",
     "VaccinationModel",
     "__version__",
     "barabasi_albert",
@@ -54,12 +65,14 @@ __all__ = [
     "load_result",
     "load_scenario",
     "loss_and_gradient",
+    "read_deliveries",
     "read_network",
     "read_plan",
     "save_result",
     "simulate",
     "solve",
     "sort_and_fill",
+    "standard_model",
     "stochastic_block",
     "uncorrelated_r0",
 ]

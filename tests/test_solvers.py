@@ -120,7 +120,6 @@ def test_importing_changes_no_setting_and_loads_no_file_library():
 import sys, jax
 before = dict(jax.config.values)
 import jaxepi as je
-from .cases import approx
 je.solve, je.simulate, je.Population, je.TestingModel, je.check_gradients
 assert all(jax.config.values[name] == value for name, value in before.items())
 assert not {"matplotlib", "pandas", "xarray", "networkx", "pydantic"} & set(sys.modules)

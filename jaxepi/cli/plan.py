@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from ..errors import warn
+from ..errors import about, warn
 from .common import (
     Force,
     Json,
@@ -32,7 +32,6 @@ def plan(
     as_json: Json = False,
 ) -> None:
     """Find a plan, compare it with the fixed rules, and write it to a folder."""
-    from ..io.files import about
     from ..io.output import check_destination
     from ..report.save import RESULT_FILES, save_result
     from ..solvers.solve import solve
@@ -60,7 +59,6 @@ def evaluate(
 ) -> None:
     """Score any plan against the fixed rules, and say where it breaks the limits."""
     from ..io.evaluation import evaluation
-    from ..io.files import about
     from ..io.plans import read_plan
 
     with told_warnings() as told:
@@ -78,7 +76,6 @@ def check_gradients(
 ) -> None:
     """Compare hand-derived costates, autodiff and finite differences. Exit 1 if they differ."""
     from ..control.gradients import check_gradients as check
-    from ..io.files import about
 
     with told_warnings():
         problem = open_scenario(path, overrides).problem

@@ -65,7 +65,7 @@ def stock_prices(
     return jnp.where(low > 0, high, 0.0)
 
 
-def stretches(prices: PerStep) -> Array:
+def _stretches(prices: PerStep) -> Array:
     """For each step, the first step of its unbroken stretch at one price."""
     index = jnp.arange(prices.size)
     return jax.lax.cummax(jnp.where(prices != jnp.roll(prices, 1), index, 0))
@@ -77,7 +77,7 @@ def _dearer(used: PerStep, spendable: PerStep, brackets: PerStep) -> Array:
     Steps that share a bracket share the stock that arrives among them. The price is higher up to
     the step at which they overdraw it most.
     """
-    index, first = jnp.arange(used.size), stretches(brackets)
+    index, first = jnp.arange(used.size), _stretches(brackets)
     finite = jnp.isfinite(spendable)
     overdraft = jnp.where(finite, used - spendable, -1.0)
     before = jnp.where(first > 0, overdraft[first - 1], 0.0)

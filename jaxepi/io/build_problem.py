@@ -2,6 +2,7 @@
 
 import inspect
 import re
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,15 @@ import numpy as np
 from .. import limits
 from ..control.problem import Problem
 from ..control.supply import Supply
-from ..errors import InputError, listing, position
-from ..models.paper import TestingModel, VaccinationModel
+from ..errors import InputError, about, listing, position
 from ..solvers.base import AbstractSolver
 from ..solvers.pontryagin import PontryaginSweep
 from ..solvers.projected_gradient import ProjectedGradient
 from ..solvers.rules import MostContactsFirst, NoIntervention, Priority, Uniform
-from .build_population import People
-from .files import about
+from .build_model import build_model, build_objective
+from .deliveries import read_deliveries
 from .labels import Labels
+from .people import People
 from .schema import ScenarioFile, SolverSection, SupplySection
 
 _SOLVERS: dict[str, Any] = {"auto": ProjectedGradient} | {
@@ -33,32 +34,41 @@ _SOLVERS: dict[str, Any] = {"auto": ProjectedGradient} | {
 }
 
 
-def build_problem(settings: ScenarioFile, people: People) -> Problem:
-    sections = settings.given("testing", "vaccination")
-    if len(sections) != 1:
+def build_problem(
+    settings: ScenarioFile, people: People, folder: Path
+) -> tuple[Problem, list[str]]:
+    """The problem, and notes on how its delivery tables were read."""
+    sections: dict[str, SupplySection] = settings.given("testing", "vaccination")
+    if not sections:
         raise InputError("there is nothing to plan. Add a [testing] or a [vaccination] table.")
-    supplies = {}
+    time, supplies, notes, starts = settings.time, {}, [], set()
     for name, section in sections.items():
         with about(name):
-            supplies[name] = _supply(section, people, settings.time.days)
-    with about("disease"):
-        disease = settings.disease.given("r0", "beta", "infectious_days")
-        if settings.testing is not None:
-            isolated = settings.testing.isolated_transmission
-            model = TestingModel(people.population, isolated_transmission=isolated, **disease)
-        else:
-            model = VaccinationModel(people.population, **disease)
+            arrivals = None
+            if (table := section.deliveries) is not None:
+                options = table.given(
+                    "date_column", "amount_column", "cumulative", "day_first", "where"
+                )
+                arrivals, start, told = read_deliveries(
+                    table.locate(folder), start_date=time.start_date, **options
+                )
+                notes += [*told, f"Day 0 is {start}."] if start else told
+                starts |= {start} - {None}
+            supplies[name] = _supply(section, arrivals, people, time.days)
+    if len(starts) > 1:
+        raise InputError("the delivery tables start on different dates. Set time.start_date.")
     with about("disease.initial_infected"):
         infected = _infected(settings.disease.initial_infected, people)
-    time = settings.time
-    return Problem(
-        model,
+    problem = Problem(
+        build_model(settings, people),
         supplies,
         initial_infected=infected,
         days=time.days,
         step=time.step,
         discount=time.discount,
+        objective=build_objective(settings, people),
     )
+    return problem, notes
 
 
 def _infected(amounts: Any, people: People) -> Any:
@@ -84,7 +94,7 @@ def _per_day(amounts: Any, people: People, days: float) -> Any:
     return daily
 
 
-def _supply(section: SupplySection, people: People, days: float) -> Supply:
+def _supply(section: SupplySection, deliveries: Any, people: People, days: float) -> Supply:
     with about("per_day"):
         per_day = None if section.per_day is None else _per_day(section.per_day, people, days)
     with about("min_rate"):
@@ -94,6 +104,7 @@ def _supply(section: SupplySection, people: People, days: float) -> Supply:
     return Supply(
         per_day,
         stock=None if section.stock is None else people.count(section.stock),
+        deliveries=deliveries,
         start_day=section.start_day,
         min_rate=min_rate,
         max_rate=max_rate,

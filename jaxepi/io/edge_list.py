@@ -12,13 +12,17 @@ from .. import limits
 from ..errors import InputError
 from .contacts import Contacts
 from .files import option
+from .nodes import add_attribute_columns
 from .numbers import parse
 from .people_columns import is_clock, is_konect, people_columns, role_columns, settle_header
 from .table import Column, Table, as_text, distinct
 
 
 def read_edge_list(
-    table: Table, columns: Sequence[str | int] | None, roles: Mapping[str, str | int]
+    table: Table,
+    columns: Sequence[str | int] | None,
+    roles: Mapping[str, str | int],
+    attribute_columns: Mapping[str, Sequence[str | int]],
 ) -> Contacts:
     """Take two columns as people. `roles` names the columns that filters read."""
     if is_konect(table) and "bip" in table.preamble[0]:
@@ -45,11 +49,19 @@ def read_edge_list(
     names = _with_declared_people(names, table, notes)
     found = _guess_roles(table, a, b) | {role: table.index(name) for role, name in roles.items()}
     measures = {role: partial(_measure, table, at) for role, at in found.items()}
-    if unused := [at for at in range(len(table.columns)) if at not in (a, b, *found.values())]:
+    used = {
+        a,
+        b,
+        *found.values(),
+        *(table.index(c) for pair in attribute_columns.values() for c in pair),
+    }
+    if unused := [at for at in range(len(table.columns)) if at not in used]:
         notes.append(
             f"Ignored {', '.join(map(table.title, unused[:8]))}; any weights there are not used."
         )
-    return Contacts(names, codes[: len(table)], codes[len(table) :], measures, notes=notes)
+    contacts = Contacts(names, codes[: len(table)], codes[len(table) :], measures, notes=notes)
+    add_attribute_columns(contacts, table, attribute_columns)
+    return contacts
 
 
 def _measure(table: Table, index: int) -> Column:
@@ -83,7 +95,7 @@ def _without_repeated_headers(table: Table, a: int, b: int, notes: list[str]) ->
     if not np.any(repeat):
         return table
     notes.append(f"Skipped {repeat.sum():,} repeats of the header.")
-    return replace(table, columns=[c[~repeat] for c in table.columns], lines=table.lines[~repeat])
+    return table.rows(~repeat)
 
 
 def _number_people(ids: Column, notes: list[str]) -> tuple[Column, Column]:

@@ -7,8 +7,7 @@ import lzma
 import os
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from io import BytesIO
 from pathlib import Path, PurePosixPath
@@ -79,15 +78,6 @@ def as_file(file: FileLike) -> File:
 def option(name: str, value: str) -> str:
     """How to set an option of a file, for a message."""
     return f'{name} = {value} (in a scenario: {{file = "...", {name} = {value}}})'
-
-
-@contextmanager
-def about(place: object) -> Iterator[None]:
-    """Put the place in front of any input error raised inside."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
 
 
 def read_bytes(file: File, limit: int = limits.FILE_BYTES) -> bytes:

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from .. import limits
-from ..errors import InputError, listing
-from .files import File, about
+from ..errors import InputError, about, listing
+from .files import File
 from .layout import is_text
 from .read_table import read_table
 from .table import Table, folded
@@ -24,9 +24,6 @@ class GroupTable:
     table: Table
     labels: list[str] | None
     label_index: int | None
-
-    def has(self, column: str) -> bool:
-        return self.table.named({folded(column)}) is not None
 
     def values(self, column: str) -> Float[np.ndarray, " row"]:
         with about(self.table.file):

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from .. import limits
-from ..errors import InputError, listing
-from .files import File, about
+from ..errors import InputError, about, listing
+from .files import File
 from .labels import match_labels
 from .layout import is_text
 from .read_table import read_table

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ..control.problem import Problem
-from ..errors import InputError, listing, warn
-from .files import FileLike, about, as_file
+from ..errors import InputError, about, listing, warn
+from .files import FileLike, as_file
 from .labels import Labels
 from .read_table import read_table
 from .table import Table, folded

@@ -7,8 +7,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from ..errors import InputError
-from .files import about
+from ..errors import InputError, about
 from .output import check_format
 from .plans import by_day, plan_csv
 from .summary import FORMAT

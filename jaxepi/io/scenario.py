@@ -7,11 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from ..control.problem import Problem
+from ..errors import about
 from ..population.network import Network
 from ..solvers.base import AbstractSolver
-from .build_population import People, build_population
+from .build_population import build_population
 from .build_problem import build_problem, build_solver, solver_options
-from .files import File, about
+from .files import File
+from .people import People
 from .schema import ScenarioFile, SolverSection
 from .settings import as_plain, overridden, read_toml, validated
 
@@ -24,11 +26,13 @@ class Scenario:
         path: The file.
         problem: The problem, ready for `solve`.
         solver: The solver that the file names.
+        notes: What the readers chose, merged or dropped.
     """
 
     path: Path
     problem: Problem = field(repr=False)
     solver: AbstractSolver = field(repr=False)
+    notes: tuple[str, ...] = field(repr=False)
     _document: dict[str, Any] = field(repr=False)
     _settings: ScenarioFile = field(repr=False)
     _people: People = field(repr=False)
@@ -42,11 +46,6 @@ class Scenario:
     def network(self) -> Network | None:
         """The contacts person by person, if the population came from a network."""
         return self._people.network
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """What the readers chose, merged or dropped."""
-        return self._people.notes
 
     def replace(self, overrides: Mapping[str, Any]) -> "Scenario":
         """The same scenario with keys such as `"disease.r0"` changed.
@@ -82,10 +81,10 @@ def _build(
     else:
         with about("population"):
             people = build_population(settings.population, path.parent)
-    problem = build_problem(settings, people)
+    problem, notes = build_problem(settings, people, path.parent)
     with about("solver"):
         solver = build_solver(settings.solver, problem)
-    return Scenario(path, problem, solver, document, settings, people)
+    return Scenario(path, problem, solver, (*people.notes, *notes), document, settings, people)
 
 
 def _without_foreign_options(settings: ScenarioFile, overrides: Mapping[str, Any]) -> ScenarioFile:

@@ -1,6 +1,9 @@
 """The keys of a scenario file, and the values that each may take."""
 
+import datetime
 import math
+import os
+from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import (
@@ -13,14 +16,23 @@ from pydantic import (
     model_validator,
 )
 
+from .. import limits
 from ..errors import InputError, unknown
-from .numbers import parse
+from .files import File
+from .numbers import is_number, parse
 
 
 class Share(NamedTuple):
     """An amount written as a share of the population."""
 
     fraction: float
+
+
+class Timed(NamedTuple):
+    """A value that changes with time."""
+
+    days: list[float]
+    values: list[Any]
 
 
 def _number(value: Any) -> float:
@@ -56,14 +68,52 @@ def _amounts(value: Any) -> float | Share | list[float | Share] | dict[str, floa
     )
 
 
-def _by_group(value: Any) -> float | str | list[float] | dict[str, float]:
+def _by_group(value: Any) -> float | str | list[Any] | dict[str, float]:
     if isinstance(value, dict):
         return {str(label): _at_least_zero(item) for label, item in value.items()}
     if isinstance(value, list):
-        return [_at_least_zero(item) for item in value]
-    if isinstance(value, str) and all(parse(value, mark) is None for mark in ".,"):
-        return value
-    return _at_least_zero(value)
+        return value if value and all(map(_is_name, value)) else [*map(_at_least_zero, value)]
+    return value if _is_name(value) else _at_least_zero(value)
+
+
+def _is_name(value: Any) -> bool:
+    return isinstance(value, str) and not is_number(value)
+
+
+def _varying(value: Any) -> Any:
+    if not (isinstance(value, dict) and set(value) == {"days", "values"}):
+        return _by_group(value)
+    if not all(isinstance(part, list) and part for part in value.values()):
+        raise InputError("a schedule has two lists, as in {days = [0, 30], values = [0.1, 0.2]}.")
+    return Timed([*map(_at_least_zero, value["days"])], [*map(_by_group, value["values"])])
+
+
+def _target(value: Any) -> str | dict[str, Any]:
+    if isinstance(value, dict):
+        return {str(name): _by_group(item) for name, item in value.items()}
+    if not isinstance(value, str):
+        raise InputError(
+            f"expected a compartment, or a table of them with numbers, not {value!r:.60}."
+        )
+    return value
+
+
+def _compartments(value: Any) -> str | list[str] | dict[str, Any]:
+    is_list = isinstance(value, list) and all(isinstance(name, str) for name in value)
+    return value if is_list else _target(value)
+
+
+def _regrouping(value: Any) -> list[int] | dict[str, list[str]]:
+    if isinstance(value, dict):
+        return {new: [str(label) for label in _listed(old)] for new, old in value.items()}
+    return [_whole(age) for age in _listed(value)]
+
+
+def _date(value: Any) -> datetime.date:
+    try:
+        return datetime.date.fromisoformat(str(value)[:10])
+    except ValueError:
+        raise InputError(f"expected a date such as 2021-01-31, not {value!r:.60}.") from None
 
 
 def _whole(value: Any) -> int:
@@ -100,7 +150,14 @@ Whole = Annotated[int, BeforeValidator(_whole)]
 Amount = Annotated[Any, PlainValidator(_amount)]
 Amounts = Annotated[Any, PlainValidator(_amounts)]
 ByGroup = Annotated[Any, PlainValidator(_by_group)]
+Varying = Annotated[Any, PlainValidator(_varying)]
+Target = Annotated[Any, PlainValidator(_target)]
+Compartments = Annotated[Any, PlainValidator(_compartments)]
+Regrouping = Annotated[Any, PlainValidator(_regrouping)]
+Date = Annotated[Any, PlainValidator(_date)]
+Signed = Annotated[float, BeforeValidator(_number)]
 ColumnName = Annotated[Any, PlainValidator(_column)]
+ColumnPair = Annotated[list[ColumnName], BeforeValidator(_pair)]
 Keyword = BeforeValidator(_keyword)
 Listed = BeforeValidator(_listed)
 
@@ -133,7 +190,8 @@ class Section(BaseModel):
     def given(self, *names: str) -> dict[str, Any]:
         """The keys that the file sets, among those named or else among all."""
         wanted = names or tuple(type(self).model_fields)
-        return {name: getattr(self, name) for name in wanted if name in self.model_fields_set}
+        values = {name: getattr(self, name) for name in wanted if name in self.model_fields_set}
+        return {name: value for name, value in values.items() if value is not None}
 
 
 class FileSection(Section):
@@ -151,50 +209,119 @@ class FileSection(Section):
     def _expand(cls, given: Any) -> Any:
         return {"file": given} if isinstance(given, str) else given
 
+    def locate(self, folder: Path) -> File:
+        """The file, whose path may have been written on Windows."""
+        path = folder / self.file
+        if "\\" in self.file and not os.path.exists(path):
+            path = folder / self.file.replace("\\", "/")
+        return File(path, **self.given(*FileSection.model_fields.keys() - {"file"}))
+
+
+class LayerSection(FileSection):
+    weight: Number = 1.0
+
+
+class DeliveriesSection(FileSection):
+    date_column: ColumnName = None
+    amount_column: ColumnName = None
+    cumulative: StrictBool | None = None
+    day_first: StrictBool | None = None
+    where: dict[str, ColumnName] | None = None
+
 
 class PopulationSection(Section):
     network: FileSection | None = None
-    columns: Annotated[list[ColumnName], BeforeValidator(_pair)] | None = None
+    columns: ColumnPair | None = None
+    nodes: FileSection | None = None
+    attribute_columns: dict[str, ColumnPair] | None = None
     generator: Annotated[Literal["barabasi-albert", "stochastic-block"], Keyword] | None = None
     people: Whole | None = None
     links: Whole | None = None
-    probabilities: list[list[Probability]] | None = None
+    probabilities: Annotated[list[list[Probability]], Field(min_length=1)] | None = None
     seed: Whole | None = None
     max_degree: Whole | None = None
+    group_by: Annotated[list[str], Listed] | None = None
+    degree_bins: list[Whole] | None = None
     degrees: FileSection | None = None
-    contacts: Annotated[list[FileSection], Listed, Field(min_length=1)] | None = None
+    contacts: Annotated[list[LayerSection], Listed, Field(min_length=1)] | None = None
+    mobility: FileSection | None = None
     groups: FileSection | None = None
     size_column: ColumnName = None
+    group_values: Annotated[list[FileSection], Listed] | None = None
     orientation: Annotated[Literal["rows", "columns"], Keyword] | None = None
+    age_bands: list[Whole] | None = None
+    regroup: Regrouping = None
 
 
 class DiseaseSection(Section):
     r0: Number | None = None
     beta: Number | None = None
     infectious_days: ByGroup = None
+    latent_days: ByGroup = None
+    immunity_days: ByGroup = None
     initial_infected: Amounts
 
 
 class SupplySection(Section):
     per_day: Amounts = None
     stock: Amount = None
+    deliveries: DeliveriesSection | None = None
     start_day: Number = 0.0
     min_rate: ByGroup = 0.0
     max_rate: ByGroup = 1.0
 
 
 class TestingSection(SupplySection):
-    isolated_transmission: Number = 0.1
+    isolated_transmission: ByGroup = None
+    isolated_days: ByGroup = None
+    avoid_retesting: StrictBool | None = None
+    bias: Signed | None = None
+    false_negative: ByGroup = None
+    false_positive: ByGroup = None
+    release_days: ByGroup = None
 
 
 class VaccinationSection(SupplySection):
-    pass
+    efficacy: ByGroup = None
+    protection: Annotated[Literal["all-or-nothing", "leaky"], Keyword] | None = None
+    refusal: ByGroup = None
+    targeted: StrictBool | None = None
+    immunity_days: ByGroup = None
+
+
+class TransitionSection(Section):
+    kind: Annotated[Literal["infection", "progression", "intervention"], Keyword]
+    name: str | None = None
+    source: str | None = Field(None, alias="from")
+    target: Target = Field(None, alias="to")
+    susceptibility: Varying = None
+    rate: Varying = None
+    days: ByGroup = None
+    resource: Annotated[Literal["testing", "vaccination"], Keyword] | None = None
+    eligible: Compartments = None
+    moves: dict[str, Target] | None = None
+
+
+class ModelSection(Section):
+    compartments: Annotated[list[str], Field(max_length=limits.COMPARTMENTS)]
+    infectious: Compartments
+    start: Compartments = None
+    seed: Compartments = None
+    absent: Annotated[list[str], Listed] = []
+    transitions: Annotated[list[TransitionSection], Field(max_length=5 * limits.COMPARTMENTS)]
+
+
+class ObjectiveSection(Section):
+    flows: dict[str, ByGroup] | None = None
+    days_in: dict[str, ByGroup] | None = None
+    unit_costs: dict[str, ByGroup] | None = None
 
 
 class TimeSection(Section):
     days: Positive
     step: Positive = 0.25
     discount: Annotated[Positive, Field(le=1)] = 1.0
+    start_date: Date = None
 
 
 class SolverSection(Section):
@@ -212,5 +339,7 @@ class ScenarioFile(Section):
     disease: DiseaseSection
     testing: TestingSection | None = None
     vaccination: VaccinationSection | None = None
+    model: ModelSection | None = None
+    objective: ObjectiveSection = Field(default_factory=ObjectiveSection)
     time: TimeSection
     solver: SolverSection = Field(default_factory=SolverSection)

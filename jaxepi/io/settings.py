@@ -13,7 +13,7 @@ from pydantic import BaseModel, ValidationError
 from .. import limits
 from ..errors import InputError
 from .files import File, read_bytes, to_utf8
-from .schema import ScenarioFile, Share, plain_key
+from .schema import ScenarioFile, Share, Timed, plain_key
 
 _RIVALS = {("disease", "r0"): "beta", ("disease", "beta"): "r0"}
 _HINTS = (
@@ -124,6 +124,8 @@ def as_plain(value: Any) -> Any:
         return {fields[key].alias or key: as_plain(item) for key, item in value if item is not None}
     if isinstance(value, Share):
         return f"{100 * value.fraction:.12g}%"
+    if isinstance(value, Timed):
+        return as_plain(value._asdict())
     if isinstance(value, dict):
         return {key: as_plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ..errors import InputError, listing, unknown
 from .files import File, option
@@ -73,6 +73,9 @@ class Table:
             else:
                 columns.append(np.concatenate([np.array([cell], object), as_text(column)]))
         return replace(self, top=[], columns=columns)
+
+    def rows(self, kept: Bool[np.ndarray, " row"]) -> "Table":
+        return replace(self, columns=[c[kept] for c in self.columns], lines=self.lines[kept])
 
     def top_names_numbers(self) -> bool:
         """Whether the first row has text over a column that holds only numbers."""

@@ -1,15 +1,16 @@
 """The search direction of the default solver: limited-memory BFGS among the free rates."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import ratio
 from ..control.integrate import Plan
 from ..control.optimality import Appraisal
-from ..control.prices import PerStepResource, stretches
+from ..control.prices import PerStepResource
 from ..models.base import Scalar
 
 PAIRS = 5
@@ -41,10 +42,36 @@ def typical_value(appraisal: Appraisal, eligible: Plan) -> PerStepResource:
     return jnp.where(floor > 0, jnp.maximum(typical, floor), 1.0)
 
 
+def _pooling(
+    budget_spent: Bool[Array, "step resource"],
+    runs_out: Bool[Array, "step resource"] | None,
+    free_people: PerStepResource,
+    typical: PerStepResource,
+) -> tuple[PerStepResource, Callable[[PerStepResource], PerStepResource]]:
+    """How far each step's rates give way for one unit too many in its pool, and the sum over pools.
+
+    A step that spends its budget is a pool of its own. Others share a stock until it runs out.
+    """
+    if runs_out is None:
+        return ratio(budget_spent.astype(typical.dtype), free_people), lambda values: values
+    steps = len(typical)
+    own = jnp.arange(steps)[:, None]
+    until = jax.lax.cummin(jnp.where(runs_out, own, steps), reverse=True)
+    pools = jnp.where(budget_spent, own, steps + until)
+
+    def pooled(values: PerStepResource) -> PerStepResource:
+        total = jax.vmap(lambda v, p: jax.ops.segment_sum(v, p, 2 * steps + 1)[p], 1, 1)
+        return total(values, pools)
+
+    pace = jnp.where(budget_spent | (until < steps), 1 / typical, 0.0)
+    return ratio(pace, pooled(free_people / typical)), pooled
+
+
 def direction(
     appraisal: Appraisal,
     eligible: Plan,
     typical: PerStepResource,
+    runs_out: Bool[Array, "step resource"] | None,
     loss: Scalar,
     memory: Memory,
     length: Scalar,
@@ -52,24 +79,14 @@ def direction(
     """A change in the rates to project, and the step length that the curvature suggests.
 
     Rates on a bound take a plain gradient step of that length. The others take a quasi-Newton
-    step that keeps every binding total, in the metric Σ eligible × typical × rate².
+    step that keeps every binding total, in the metric Σ eligible × typical × rate². `runs_out`
+    marks the steps that end with no stock in hand.
     """
     binding = appraisal.binding
     free = ~(binding.at_min | binding.at_max)
     people = jnp.where(free, eligible, 0.0)
     pace = (1 / typical)[..., None]
-    steps = len(typical)
-    # A step that spends its budget is a pool of its own. Others pool their stock at one price.
-    own = jnp.arange(steps)[:, None]
-    pools = jnp.where(
-        binding.budget_spent, own, steps + jax.vmap(stretches, 1, 1)(binding.stock_price)
-    )
-    scarce = binding.budget_spent | (binding.stock_price > 0)
-
-    def pooled(values: PerStepResource) -> PerStepResource:
-        return jax.vmap(lambda v, p: jax.ops.segment_sum(v, p, 2 * steps)[p], 1, 1)(values, pools)
-
-    give = ratio(jnp.where(scarce, 1 / typical, 0.0), pooled(people.sum(axis=-1) / typical))
+    give, pooled = _pooling(binding.budget_spent, runs_out, people.sum(axis=-1), typical)
 
     def tangent(change: Plan) -> Plan:
         excess = pooled(jnp.sum(people * change, axis=-1))

@@ -21,7 +21,9 @@ from ._direction import PAIRS, Memory, direction, typical_value
 from .base import AbstractSolver, Outcome, Report, blank, counted
 from .rules import contact_ranks
 
-_MOST_REJECTIONS = 14
+_QUASI_NEWTON_TRIES = 3
+_MOST_REJECTIONS = 16
+_MOST_CONTACTS, _UNIFORM, _MINIMUM, _GIVEN, _DESCEND = range(5)
 
 
 class _Trial(NamedTuple):
@@ -35,11 +37,15 @@ class _Trial(NamedTuple):
 
 
 class _State(NamedTuple):
+    """`restart` names a start to move to whatever its loss, and `to_beat` is uniform's loss."""
+
     run: Run
     appraisal: Appraisal
     memory: Memory
     length: Scalar
     rejections: Int[Array, ""]
+    restart: Int[Array, ""]
+    to_beat: Scalar
 
 
 class ProjectedGradient(AbstractSolver):
@@ -48,6 +54,10 @@ class ProjectedGradient(AbstractSolver):
     The unknowns are rates per eligible person. They are projected onto the limits inside the
     forward pass, so every iterate is feasible even where a cap follows the state, and the cap's
     multiplier enters the costates. Only a lower loss is accepted.
+
+    Where groups are alike, uniform allocation is stationary by symmetry, even if concentrating
+    units would be better. The solver then descends from most contacts first as well, and keeps
+    the better of the two.
 
     Args:
         tolerance: Stop at this optimality gap.
@@ -86,43 +96,52 @@ class ProjectedGradient(AbstractSolver):
         appraisal = blank(appraise, problem, run, self.adjoint)
         pairs = jnp.zeros((PAIRS, *nothing.shape), nothing.dtype)
         length = _highest_rate(problem)
-        run = run._replace(loss=run.loss + jnp.inf)
-        return _State(run, appraisal, Memory(pairs, pairs, jnp.array(0)), length, jnp.array(0))
+        memory, to_beat = Memory(pairs, pairs, jnp.array(0)), run.loss + jnp.inf
+        return _State(
+            run, appraisal, memory, length, jnp.array(0), jnp.array(_MOST_CONTACTS), to_beat
+        )
 
     def step(
         self, problem: Problem, state: _State, iteration: Int[Array, ""]
     ) -> tuple[_State, Report]:
-        starting = iteration < self._starts
+        start = jnp.where(iteration < self._starts, iteration, state.restart)
+        starting = start != _DESCEND
         trial, length = jax.lax.cond(
             starting,
-            lambda: (self._starting_trial(problem, iteration), state.length),
+            lambda: (self._starting_trial(problem, start), state.length),
             lambda: _descent_trial(problem, state),
         )
         run = _follow(problem, trial)
-        better = (run.loss < state.run.loss) | (iteration == 0)
         state = jax.lax.cond(
-            better,
+            (run.loss < state.run.loss) | (state.restart != _DESCEND),
             lambda: self._accept(problem, state._replace(length=length), run, starting),
             lambda: _reject(state, starting),
         )
-        started = iteration >= self._starts - 1
+        uniform_loss = jnp.where(iteration == _UNIFORM, run.loss, state.to_beat)
+        return self._what_next(state._replace(to_beat=uniform_loss), iteration)
+
+    def _what_next(self, state: _State, iteration: Int[Array, ""]) -> tuple[_State, Report]:
+        loss, left = state.run.loss, self.max_iterations - iteration - 1
+        converged = (iteration >= self._starts - 1) & (state.appraisal.gap <= self.tolerance)
+        stalled = (state.rejections >= _MOST_REJECTIONS) | ~jnp.isfinite(loss)
+        symmetric = converged & (iteration == self._starts - 1) & (loss == state.to_beat)
+        beaten = (converged | stalled | (left == 1)) & (loss > state.to_beat)
+        beaten &= (iteration >= self._starts) & (state.restart != _UNIFORM)
+        restart = jnp.select([symmetric & (left > 2), beaten], [_MOST_CONTACTS, _UNIFORM], _DESCEND)
         code = jnp.select(
-            [
-                started & (state.appraisal.gap <= self.tolerance),
-                (state.rejections >= _MOST_REJECTIONS) | ~jnp.isfinite(state.run.loss),
-            ],
-            [status.CONVERGED, status.STALLED],
+            [restart != _DESCEND, converged, stalled],
+            [status.RUNNING, status.CONVERGED, status.STALLED],
             status.RUNNING,
         )
-        return state, Report(state.run.loss, code)
+        return state._replace(restart=restart), Report(jnp.fmin(loss, state.to_beat), code)
 
     def finish(self, problem: Problem, state: _State) -> Outcome:
         return Outcome(state.run, state.appraisal)
 
-    def _starting_trial(self, problem: Problem, iteration: Int[Array, ""]) -> _Trial:
+    def _starting_trial(self, problem: Problem, start: Int[Array, ""]) -> _Trial:
         """Most contacts first, uniform, the minimum rates alone, and then the user's plan."""
         tiers = jnp.select(
-            [iteration == 0, iteration == 1],
+            [start == _MOST_CONTACTS, start == _UNIFORM],
             [contact_ranks(problem.model.population) + 1, 1.0],
             -1.0,
         )
@@ -130,7 +149,7 @@ class ProjectedGradient(AbstractSolver):
         if self.start is not None:
             run = replay(problem, as_plan(problem, self.start))
             given = ratio(run.allocation, rooms_along(problem, run).eligible)
-            target = jnp.where(iteration == 3, given, target)
+            target = jnp.where(start == _GIVEN, given, target)
         return _Trial(target, jnp.full(target.shape[:2], jnp.inf, target.dtype))
 
     def _accept(
@@ -142,14 +161,22 @@ class ProjectedGradient(AbstractSolver):
         memory = state.memory.add(new.binding.rate - old.binding.rate, turn)
         memory = memory._replace(added=jnp.where(starting, 0, memory.added))
         # This length serves where the loss shows no curvature, which a longer step can exploit.
-        length = state.length * jnp.where(starting, 1.0, 4.0 * 3.0**-state.rejections)
-        return _State(run, new, memory, length, jnp.zeros_like(state.rejections))
+        length = state.length * jnp.where(starting, 1.0, 4.0 * _shortening(state))
+        return state._replace(
+            run=run, appraisal=new, memory=memory, length=length, rejections=0 * state.rejections
+        )
 
 
 def _reject(state: _State, starting: Bool[Array, ""]) -> _State:
     rejections = jnp.where(starting, 0, state.rejections + 1)
-    added = jnp.where(rejections >= 3, 0, state.memory.added)
+    added = jnp.where(rejections >= _QUASI_NEWTON_TRIES, 0, state.memory.added)
     return state._replace(rejections=rejections, memory=state.memory._replace(added=added))
+
+
+def _shortening(state: _State) -> Scalar:
+    """A third for each rejection. The count starts again when the memory is dropped."""
+    plain = state.rejections >= _QUASI_NEWTON_TRIES
+    return 3.0 ** -(state.rejections - _QUASI_NEWTON_TRIES * plain).astype(state.length.dtype)
 
 
 def _highest_rate(problem: Problem) -> Scalar:
@@ -171,11 +198,14 @@ def _follow(problem: Problem, trial: _Trial) -> Run:
 def _descent_trial(problem: Problem, state: _State) -> tuple[_Trial, Scalar]:
     room = rooms_along(problem, state.run)
     typical = typical_value(state.appraisal, room.eligible)
-    loss = jnp.abs(state.run.loss)
+    loss, runs_out = jnp.abs(state.run.loss), None
+    if has_stock(problem):
+        used = problem.step * jnp.cumsum(state.run.allocation.sum(axis=-1), axis=0)
+        runs_out = used >= timetables(problem).spendable * (1 - jnp.finfo(used.dtype).eps ** 0.6)
     way, length = direction(
-        state.appraisal, room.eligible, typical, loss, state.memory, state.length
+        state.appraisal, room.eligible, typical, runs_out, loss, state.memory, state.length
     )
-    target = state.appraisal.binding.rate + way * 3.0**-state.rejections
+    target = state.appraisal.binding.rate + way * _shortening(state)
     if has_stock(problem):
         return _rationed(problem, room, target, typical), length
     return _Trial(target, jnp.full_like(typical, jnp.inf)), length

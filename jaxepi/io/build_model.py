@@ -1,0 +1,141 @@
+"""From a scenario's tables to a model and an objective."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..control.objective import Objective
+from ..errors import InputError, about, listing
+from ..models.base import AbstractModel
+from ..models.compartments import CompartmentModel
+from ..models.paper import TestingModel, VaccinationModel
+from ..models.standard import Testing, Vaccination, standard_model
+from ..models.transitions import AbstractTransition, Infection, Intervention, Progression, Schedule
+from .people import People
+from .schema import (
+    ModelSection,
+    ScenarioFile,
+    Section,
+    SupplySection,
+    Timed,
+    TransitionSection,
+)
+
+_COURSE = ("infectious_days", "latent_days", "immunity_days")
+_PAPER_FLOWS = {"infection", "recovery"}
+_TRANSITION_KEYS = {
+    "infection": (("source", "target"), ("susceptibility",)),
+    "progression": (("source", "target"), ("rate", "days")),
+    "intervention": (("resource", "eligible", "moves"), ()),
+}
+
+
+def _resolved(place: str, values: Mapping[str, Any], people: People) -> dict[str, Any]:
+    resolved = {}
+    for key, value in values.items():
+        with about(f"{place}.{key}"):
+            plain = key == "protection" or isinstance(value, bool)
+            resolved[key] = value if plain else people.by_group(value)
+    return resolved
+
+
+def _options(settings: ScenarioFile, name: str, people: People) -> dict[str, Any] | None:
+    """What a resource's table says about how it works, as against how much of it there is."""
+    section: Section | None = getattr(settings, name)
+    if section is None:
+        return None
+    given = {k: v for k, v in section.given().items() if k not in SupplySection.model_fields}
+    return _resolved(name, given, people)
+
+
+def build_model(settings: ScenarioFile, people: People) -> AbstractModel:
+    strength = settings.disease.given("r0", "beta")
+    course = _resolved("disease", settings.disease.given(*_COURSE), people)
+    tests, doses = _options(settings, "testing", people), _options(settings, "vaccination", people)
+    if settings.model is not None:
+        if stray := [*course, *(tests or {}), *(doses or {})]:
+            raise InputError(
+                f"{listing(stray)} belongs to the ready-made model, and would be ignored beside "
+                "[model]. Remove it, and say the same in the transitions."
+            )
+        with about("model"):
+            return _declared(settings.model, strength, people)
+    if "infectious_days" not in course:
+        raise InputError("disease.infectious_days is missing. Add it, or declare a [model].")
+    if not np.any(course.get("latent_days", 0)):
+        course.pop("latent_days", None)
+    with about("disease"):
+        if len(course) == 1 and set(settings.objective.flows or ()) <= _PAPER_FLOWS:
+            if doses is None and tests is not None and set(tests) <= {"isolated_transmission"}:
+                return TestingModel(people.population, **strength, **course, **tests)
+            if tests is None and doses == {}:
+                return VaccinationModel(people.population, **strength, **course)
+        return standard_model(
+            people.population,
+            **strength,
+            **course,
+            testing=None if tests is None else Testing(**tests),
+            vaccination=None if doses is None else Vaccination(**doses),
+        )
+
+
+def _names(names: Any, people: People) -> Any:
+    """A name or a list as it is; a table with its values resolved, and one `"rest"` filled in."""
+    if not isinstance(names, dict):
+        return names
+    known = {name: people.by_group(value) for name, value in names.items() if value != "rest"}
+    if len(names) - len(known) > 1:
+        raise InputError('only one share can be "rest".')
+    rest = np.maximum(1 - sum(known.values()), 0.0)
+    return {name: known.get(name, rest) for name in names}
+
+
+def _varying(value: Any, people: People) -> Any:
+    if not isinstance(value, Timed):
+        return people.by_group(value)
+    return Schedule(value.days, np.broadcast_arrays(*map(people.by_group, value.values)))
+
+
+def _transition(section: TransitionSection, people: People) -> AbstractTransition:
+    required, optional = _TRANSITION_KEYS[section.kind]
+    given = section.given()
+    alias = {"source": "from", "target": "to"}
+    if missing := [alias.get(key, key) for key in required if key not in given]:
+        raise InputError(f"a transition of this kind needs {listing(missing)}.")
+    if stray := [alias.get(k, k) for k in given if k not in ("kind", "name", *required, *optional)]:
+        raise InputError(f"{listing(stray)} does not go with this kind. Remove it.")
+    numbers = {key: _varying(given[key], people) for key in optional if key in given}
+    if section.kind != "intervention":
+        kind = Infection if section.kind == "infection" else Progression
+        return kind(given["source"], _names(section.target, people), name=section.name, **numbers)
+    moves = {source: _names(target, people) for source, target in given["moves"].items()}
+    eligible = _names(section.eligible, people)
+    return Intervention(given["resource"], eligible=eligible, moves=moves, name=section.name)
+
+
+def _declared(section: ModelSection, strength: dict[str, Any], people: People) -> CompartmentModel:
+    transitions = []
+    for number, transition in enumerate(section.transitions, 1):
+        with about(f"transition {number}"):
+            transitions.append(_transition(transition, people))
+    placed = {}
+    for key, names in section.given("infectious", "start", "seed").items():
+        with about(key):
+            placed[key] = _names(names, people)
+    return CompartmentModel(
+        people.population,
+        section.compartments,
+        transitions,
+        absent=section.absent,
+        **placed,
+        **strength,
+    )
+
+
+def build_objective(settings: ScenarioFile, people: People) -> Objective:
+    terms = settings.objective.given()
+    weights: dict[str, Any] = {
+        key: _resolved(f"objective.{key}", terms[key], people) for key in terms
+    }
+    return Objective(**weights)

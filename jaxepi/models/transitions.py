@@ -1,0 +1,214 @@
+"""The three ways in which people move between compartments."""
+
+import abc
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._arrays import Numbers, floats, traced
+from ..errors import InputError, about
+from .base import Scalar
+
+Value = Float[Array, "..."]
+Targets = str | Mapping[str, Numbers]
+
+
+class Schedule(eqx.Module):
+    """A value that changes with time: linear between the days given, and constant outside them.
+
+    Args:
+        days: Rising days.
+        values: One number for each day, or a row of one for each group.
+    """
+
+    days: Float[Array, " point"]
+    values: Float[Array, "point ..."]
+
+    def __init__(self, days: Numbers, values: Numbers):
+        self.days, self.values = floats("days", days), floats("values", values)
+        if self.days.ndim != 1 or not self.days.size or self.values.shape[:1] != self.days.shape:
+            raise InputError("a schedule needs a list of days, and one value for each of them.")
+        if not traced(self.days) and np.any(np.diff(np.asarray(self.days)) <= 0):
+            raise InputError("the days of a schedule must rise.")
+
+    def __call__(self, time: Scalar) -> Value:
+        if self.values.ndim == 1:
+            return jnp.interp(time, self.days, self.values)
+        return jax.vmap(jnp.interp, (None, None, 1))(time, self.days, self.values)
+
+
+def value_at(value: Value | Schedule, time: Scalar) -> Value:
+    return value(time) if isinstance(value, Schedule) else value
+
+
+def _varying(name: str, value: Numbers | Schedule) -> Value | Schedule:
+    return value if isinstance(value, Schedule) else floats(name, value)
+
+
+def weighted(what: str, names: str | Sequence[str] | Mapping[str, Numbers]) -> dict[str, Value]:
+    """Names with a number each, which is 1 where only names are given."""
+    if not isinstance(names, Mapping):
+        names = dict.fromkeys([names] if isinstance(names, str) else names, 1.0)
+    if not names:
+        raise InputError(f"{what} names no compartment.")
+    return {name: floats(f"{what} of {name!r}", number) for name, number in names.items()}
+
+
+def check_shares(shares: Sequence[Value], whole: bool) -> None:
+    if traced(shares):
+        return
+    if len({share.shape for share in shares} - {()}) > 1:
+        raise InputError("its shares are lists of different lengths.")
+    total = np.sum(np.broadcast_arrays(*map(np.asarray, shares)), axis=0)
+    if np.any(wrong := (total > 1 + 1e-6) | (whole & (total < 1 - 1e-6))):
+        wanted = "to 1" if whole else "to at most 1"
+        raise InputError(f"its shares sum to {np.asarray(total)[wrong].flat[0]:g}, not {wanted}.")
+
+
+class Arrow(NamedTuple):
+    source: str
+    target: str
+
+
+class AbstractTransition(eqx.Module):
+    """Arrows between compartments, each with the share of those who leave that take it."""
+
+    name: str | None = eqx.field(static=True)
+    arrows: tuple[Arrow, ...] = eqx.field(static=True)
+    shares: tuple[Value, ...]
+
+    @property
+    def title(self) -> str:
+        """How a message names this transition."""
+        arrows = ", ".join(f"{source} -> {target}" for source, target in self.arrows)
+        return f"{type(self).__name__.lower()} {f'{self.name!r} ' if self.name else ''}({arrows})"
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(arrow.source for arrow in self.arrows))
+
+    @abc.abstractmethod
+    def _numbers(self) -> Sequence[Value | Schedule]:
+        """The transition's own numbers, whose shapes the model checks."""
+
+    def _connect(self, name: str | None, moves: Mapping[str, Targets], whole: bool) -> None:
+        tables = {s: {to: 1.0} if isinstance(to, str) else to for s, to in moves.items()}
+        self.name = name
+        self.arrows = tuple(Arrow(source, target) for source in tables for target in tables[source])
+        with about(self.title):
+            if not self.arrows:
+                raise InputError("it moves nobody.")
+            if any(source == target for source, target in self.arrows):
+                raise InputError("it leads from a compartment to itself.")
+            shares = [list(weighted("the share", table).values()) for table in tables.values()]
+            for of_source in shares:
+                check_shares(of_source, whole)
+        self.shares = tuple(share for of_source in shares for share in of_source)
+
+
+class Infection(AbstractTransition):
+    """People in `source` are infected at the force of infection, times their susceptibility.
+
+    Args:
+        source: Who can be infected.
+        target: Where they go: a compartment, or a share for each of several.
+        susceptibility: One number, one for each group, or a `Schedule`.
+        name: A name for this flow, beside the total `"infection"`.
+    """
+
+    susceptibility: Value | Schedule
+
+    def __init__(
+        self,
+        source: str,
+        target: Targets,
+        *,
+        susceptibility: Numbers | Schedule = 1.0,
+        name: str | None = None,
+    ):
+        self._connect(name, {source: target}, whole=True)
+        with about(self.title):
+            self.susceptibility = _varying("susceptibility", susceptibility)
+
+    def _numbers(self) -> Sequence[Value | Schedule]:
+        return [self.susceptibility]
+
+
+class Progression(AbstractTransition):
+    """People leave `source` at a rate of their own, as in recovery or waning.
+
+    Args:
+        source: Who moves.
+        target: Where they go: a compartment, or a share for each of several.
+        rate: Per day: one number, one for each group, or a `Schedule`. Give this or `days`.
+        days: The mean wait, 1 / rate.
+        name: A name for this flow, for an objective to weigh.
+    """
+
+    rate: Value | Schedule
+
+    def __init__(
+        self,
+        source: str,
+        target: Targets,
+        *,
+        rate: Numbers | Schedule | None = None,
+        days: Numbers | None = None,
+        name: str | None = None,
+    ):
+        self._connect(name, {source: target}, whole=True)
+        with about(self.title):
+            if rate is not None and days is None:
+                self.rate = _varying("rate", rate)
+            elif days is not None and rate is None:
+                self.rate = 1 / floats("days", days, positive=True)
+            else:
+                raise InputError("give exactly one of rate and days.")
+
+    def _numbers(self) -> Sequence[Value | Schedule]:
+        return [self.rate]
+
+
+class Intervention(AbstractTransition):
+    """Each unit of a resource goes to an eligible member of a group, and may move that person.
+
+    Args:
+        resource: The resource, such as `"testing"` or `"vaccination"`.
+        eligible: The compartments whose people can receive a unit. A mapping gives each a relative
+            chance of being picked.
+        moves: For each compartment that a unit acts on, where the person goes: a compartment, or
+            a share for each of several. Any share that is left stays.
+        name: A name for the flow of people moved. The default is the resource.
+    """
+
+    resource: str = eqx.field(static=True)
+    eligible: tuple[str, ...] = eqx.field(static=True)
+    weights: dict[str, Value] | None
+
+    def __init__(
+        self,
+        resource: str,
+        *,
+        eligible: Sequence[str] | Mapping[str, Numbers],
+        moves: Mapping[str, Targets],
+        name: str | None = None,
+    ):
+        self._connect(name or resource, moves, whole=False)
+        self.resource = resource
+        with about(self.title):
+            weights = weighted("eligible", eligible)
+            for weight in weights.values():
+                floats("a relative chance", weight, positive=True)
+        self.eligible = tuple(weights)
+        self.weights = weights if isinstance(eligible, Mapping) else None
+
+    def _numbers(self) -> Sequence[Value | Schedule]:
+        return list((self.weights or {}).values())
+
+    def weight(self, compartment: str) -> Value | float:
+        return 1.0 if self.weights is None else self.weights[compartment]
