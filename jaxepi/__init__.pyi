@@ -6,12 +6,15 @@ from .control.problem import Problem
 from .control.simulate import Trajectory, simulate
 from .control.supply import Supply
 from .errors import InputError, InputWarning
+from .io.checkpoint import Checkpoint
 from .io.deliveries import read_deliveries
 from .io.files import File
 from .io.networks import read_network
 from .io.plans import read_plan
+from .io.policies import load_policy, save_policy
 from .io.results import load_result
 from .io.scenario import Scenario, load_scenario
+from .learning.make_env import make_env
 from .models.base import AbstractModel
 from .models.compartments import CompartmentModel
 from .models.paper import TestingModel, VaccinationModel
@@ -22,8 +25,10 @@ from .population.network import Network
 from .population.population import Population
 from .population.reproduction import kiss_r0, uncorrelated_r0
 from .report.save import save_result
+from .solvers.neural import NeuralControl
 from .solvers.pontryagin import PontryaginSweep
 from .solvers.projected_gradient import ProjectedGradient
+from .solvers.q_learning import QLearning
 from .solvers.rules import MostContactsFirst, NoIntervention, Priority, Uniform
 from .solvers.solution import Solution
 from .solvers.solve import solve
@@ -31,6 +36,7 @@ from .solvers.status import Status
 
 __all__ = [
     "AbstractModel",
+    "Checkpoint",
     "CompartmentModel",
     "File",
     "Infection",
@@ -39,6 +45,7 @@ __all__ = [
     "Intervention",
     "MostContactsFirst",
     "Network",
+    "NeuralControl",
     "NoIntervention",
     "Objective",
     "PontryaginSweep",
@@ -47,6 +54,7 @@ __all__ = [
     "Problem",
     "Progression",
     "ProjectedGradient",
+    "QLearning",
     "Scenario",
     "Schedule",
     "Solution",
@@ -62,12 +70,15 @@ __all__ = [
     "barabasi_albert",
     "check_gradients",
     "kiss_r0",
+    "load_policy",
     "load_result",
     "load_scenario",
     "loss_and_gradient",
+    "make_env",
     "read_deliveries",
     "read_network",
     "read_plan",
+    "save_policy",
     "save_result",
     "simulate",
     "solve",

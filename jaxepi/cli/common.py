@@ -14,12 +14,16 @@ from ..errors import InputError, InputWarning
 from ..report.style import STRATEGIES, amount, unit_name
 
 if TYPE_CHECKING:
+    from ..control.problem import Problem
     from ..io.scenario import Scenario
 
 ScenarioPath = Annotated[Path, typer.Argument(metavar="SCENARIO", help="A scenario file.")]
 Overrides = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="TABLE.KEY=VALUE", help="Change a key of the scenario."),
+]
+PlanPath = Annotated[
+    Path, typer.Option(metavar="CSV", help="A plan.csv, edited or not, or a trained policy.npz.")
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")]
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.")]
@@ -99,6 +103,13 @@ def open_scenario(
     for note in scenario.notes:
         tell(f"Note: {note}")
     return scenario
+
+
+def open_plan(path: Path, problem: "Problem") -> Any:
+    from ..io.plans import read_plan
+    from ..io.policies import load_policy
+
+    return load_policy(path) if path.suffix.lower() == ".npz" else read_plan(path, problem)
 
 
 def print_json(figures: Mapping[str, Any]) -> None:

@@ -1,8 +1,5 @@
 """`plan`, `evaluate` and `check-gradients`."""
 
-from pathlib import Path
-from typing import Annotated
-
 import typer
 
 from ..errors import about, warn
@@ -11,13 +8,16 @@ from .common import (
     Json,
     Out,
     Overrides,
+    PlanPath,
     ScenarioPath,
     Seed,
     SolverName,
+    open_plan,
     open_scenario,
     print_comparison,
     print_json,
     progress_bar,
+    tell,
     told_warnings,
 )
 
@@ -32,6 +32,7 @@ def plan(
     as_json: Json = False,
 ) -> None:
     """Find a plan, compare it with the fixed rules, and write it to a folder."""
+    from ..io.checkpoint import Checkpoint
     from ..io.output import check_destination
     from ..report.save import RESULT_FILES, save_result
     from ..solvers.solve import solve
@@ -39,9 +40,17 @@ def plan(
     with told_warnings() as told:
         scenario = open_scenario(path, overrides, solver, seed)
         check_destination(out, RESULT_FILES, force)
+        learns = scenario.solver.name in ("q-learning", "neural")
+        checkpoint = Checkpoint(out / "checkpoint.npz") if learns else None
+        if checkpoint is not None and checkpoint.path.exists():
+            tell(f"Note: Found {checkpoint.path}, left by an interrupted training.")
         with about(path), progress_bar("Solving") as progress:
-            solution = solve(scenario.problem, scenario.solver, progress=progress)
+            solution = solve(
+                scenario.problem, scenario.solver, progress=progress, checkpoint=checkpoint
+            )
         summary = save_result(solution, out, scenario=scenario, warnings=told, force=force)
+    if checkpoint is not None:
+        checkpoint.path.unlink(missing_ok=True)
     if as_json:
         return print_json(summary)
     print_comparison(summary)
@@ -53,19 +62,18 @@ def plan(
 
 def evaluate(
     path: ScenarioPath,
-    plan: Annotated[Path, typer.Option(metavar="CSV", help="A plan.csv, edited or not.")],
+    plan: PlanPath,
     overrides: Overrides = None,
     as_json: Json = False,
 ) -> None:
     """Score any plan against the fixed rules, and say where it breaks the limits."""
     from ..io.evaluation import evaluation
-    from ..io.plans import read_plan
 
     with told_warnings() as told:
         problem = open_scenario(path, overrides).problem
-        allocation = read_plan(plan, problem)
+        played = open_plan(plan, problem)
         with about(path):
-            figures = evaluation(problem, allocation)
+            figures = evaluation(problem, played)
         for message in figures["warnings"]:
             warn(message)
     print_json(figures | {"warnings": told}) if as_json else print_comparison(figures)

@@ -1,6 +1,5 @@
-"""From a scenario's tables to a problem and a solver."""
+"""From a scenario's tables to a problem."""
 
-import inspect
 import re
 from pathlib import Path
 from typing import Any
@@ -10,28 +9,12 @@ import numpy as np
 from .. import limits
 from ..control.problem import Problem
 from ..control.supply import Supply
-from ..errors import InputError, about, listing, position
-from ..solvers.base import AbstractSolver
-from ..solvers.pontryagin import PontryaginSweep
-from ..solvers.projected_gradient import ProjectedGradient
-from ..solvers.rules import MostContactsFirst, NoIntervention, Priority, Uniform
+from ..errors import InputError, about
 from .build_model import build_model, build_objective
 from .deliveries import read_deliveries
 from .labels import Labels
 from .people import People
-from .schema import ScenarioFile, SolverSection, SupplySection
-
-_SOLVERS: dict[str, Any] = {"auto": ProjectedGradient} | {
-    solver.name: solver
-    for solver in (
-        ProjectedGradient,
-        PontryaginSweep,
-        NoIntervention,
-        Uniform,
-        MostContactsFirst,
-        Priority,
-    )
-}
+from .schema import ScenarioFile, SupplySection
 
 
 def build_problem(
@@ -109,23 +92,3 @@ def _supply(section: SupplySection, deliveries: Any, people: People, days: float
         min_rate=min_rate,
         max_rate=max_rate,
     )
-
-
-def solver_options(name: str) -> set[str]:
-    """The keys of `[solver]` that a solver takes."""
-    position("solver", name, tuple(_SOLVERS))
-    return set(inspect.signature(_SOLVERS[name]).parameters) & set(SolverSection.model_fields)
-
-
-def build_solver(section: SolverSection, problem: Problem) -> AbstractSolver:
-    valid = solver_options(section.name)
-    options = {key: value for key, value in section.given().items() if key != "name"}
-    if stray := [key for key in options if key not in (*valid, "seed")]:
-        takes = f"It takes {listing(sorted(valid))}." if valid else "It takes none."
-        raise InputError(f"{listing(stray)} is no option of {section.name!r}. {takes}")
-    if section.name == "priority" and section.order is None:
-        raise InputError('"priority" needs an order, such as order = ["80+", "70-79"].')
-    solver = _SOLVERS[section.name](**{key: options[key] for key in valid & set(options)})
-    if isinstance(solver, Priority):
-        solver.prepare(problem)
-    return solver

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..control.integrate import Plan, replay, rooms_along
 from ..control.problem import Problem
-from ..control.simulate import as_plan, simulate
+from ..control.simulate import AbstractPolicy, as_plan, simulate
 from ..solvers.advice import trajectory_advice
 from .plans import Days, Steps, by_day
 from .summary import FORMAT, comparison, run_baselines, supply_by_step
@@ -67,9 +67,10 @@ def _breaches(problem: Problem, plan: Steps) -> list[str]:
     return found
 
 
-def evaluation(problem: Problem, plan: Steps) -> dict[str, Any]:
+def evaluation(problem: Problem, plan: Steps | AbstractPolicy) -> dict[str, Any]:
     """What `jaxepi evaluate` reports."""
     trajectory = simulate(problem, plan)
+    plan = np.asarray(trajectory.allocation) if isinstance(plan, AbstractPolicy) else plan
     figures = comparison(problem, trajectory, run_baselines(problem))
     breaches = _breaches(problem, plan)
     warnings = breaches + trajectory_advice(problem, trajectory)

@@ -11,7 +11,8 @@ from ..errors import about
 from ..population.network import Network
 from ..solvers.base import AbstractSolver
 from .build_population import build_population
-from .build_problem import build_problem, build_solver, solver_options
+from .build_problem import build_problem
+from .build_solver import build_solver, solver_options
 from .files import File
 from .people import People
 from .schema import ScenarioFile, SolverSection

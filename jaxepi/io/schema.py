@@ -332,6 +332,23 @@ class SolverSection(Section):
     order: list[Any] | None = None
     share: Annotated[str, Keyword] | None = None
     seed: Whole | None = None
+    warm_start: StrictBool | None = None
+    learning_rate: Number | None = None
+    width: Whole | None = None
+    depth: Whole | None = None
+    batch_size: Whole | None = None
+    r0_range: list[Number] | None = None
+    infected_range: list[Number] | None = None
+    preset: Annotated[Literal["paper"], Keyword] | None = None
+    episodes: Whole | None = None
+    environments: Whole | None = None
+    updates: Whole | None = None
+    target_refresh: Whole | None = None
+    memory: Whole | None = None
+    trace: Probability | None = None
+    slopes: StrictBool | None = None
+    activation: Annotated[str, Keyword] | None = None
+    batch_norm: StrictBool | None = None
 
 
 class ScenarioFile(Section):

@@ -6,11 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from ..io.output import write_results
+from ..io.policies import policy_bytes
 from ..io.scenario import Scenario
 from ..io.summary import run_baselines, summarise
+from ..learning.features import AbstractLearnedPolicy
 from ..solvers.solution import Solution
 
-RESULT_FILES = ("summary.json", "plan.csv", "result.nc", "plan.png")
+RESULT_FILES = ("summary.json", "plan.csv", "result.nc", "plan.png", "policy.npz")
 
 
 def save_result(
@@ -43,5 +45,8 @@ def save_result(
         summary |= {"notes": list(scenario.notes), "scenario": settings, "seed": seed}
     dataset = to_dataset(solution, baselines, summary)
     files = {"plan.png": png_bytes(plan_figure(dataset)), **result_files(dataset)}
-    write_results(Path(folder), files, force)
+    # A policy left by an earlier run would not belong to this plan.
+    learned = isinstance(solution.policy, AbstractLearnedPolicy)
+    policy = policy_bytes(solution.policy) if learned else None
+    write_results(Path(folder), {**files, "policy.npz": policy}, force)
     return summary

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import equinox as eqx
 import jax
@@ -30,6 +30,14 @@ class Loop(NamedTuple):
     iteration: Int[Array, ""]
     code: Int[Array, ""]
     history: Float[Array, " iteration"]
+
+
+class Keeper(Protocol):
+    """Keeps a loop between runs. `Checkpoint` is one."""
+
+    def _resume(self, inputs: Any, start: Loop) -> Loop: ...
+
+    def _save(self, loop: Loop) -> None: ...
 
 
 @eqx.filter_jit
@@ -82,6 +90,7 @@ def solve(
     solver: AbstractSolver | None = None,
     *,
     progress: Callable[[int, int, float], None] | None = None,
+    checkpoint: Keeper | None = None,
 ) -> Solution:
     """Find a plan. It works under `jit` and `vmap`.
 
@@ -90,6 +99,7 @@ def solve(
         solver: The method. The default is `ProjectedGradient()`.
         progress: Called about twice a second with the iterations done, the most allowed and the
             latest loss. Traced solves never call it.
+        checkpoint: A `Checkpoint` to resume from and to save to. Traced solves do not use it.
 
     Raises:
         InputError: If the step is too long for the rates. A traced solve says so in its status.
@@ -101,14 +111,18 @@ def solve(
     if traced(loop):
         loop = advance((problem, solver, jnp.array(solver.max_iterations)), loop)
         return conclude(problem, solver, loop)
+    if checkpoint is not None:
+        loop = checkpoint._resume((problem, solver), loop)
     # Compiled code cannot be interrupted, and a callback inside it would defeat the cache.
-    done, stride = 0, 4
+    done, stride = int(loop.iteration), 1
     while int(loop.code) == status.RUNNING:
         started = time.perf_counter()
         loop = advance((problem, solver, np.array(done + stride)), loop)
         done = int(loop.iteration)
         pace = (time.perf_counter() - started) / stride
         stride = int(np.clip(_SECONDS_BETWEEN_REPORTS / pace, 1, 8 * stride))
+        if checkpoint is not None:
+            checkpoint._save(loop)
         if progress is not None:
             progress(done, solver.max_iterations, float(np.array(loop.history)[done - 1]))
     solution = conclude(problem, solver, loop)

@@ -1,0 +1,94 @@
+"""What a network sees of a moment: the state, the time and the stock."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._arrays import ratio
+from ..control.integrate import PerResource
+from ..control.problem import Problem, timetables
+from ..control.simulate import AbstractPolicy
+from ..errors import InputError, listing
+from ..models.base import PerGroup, Scalar, State
+
+_GAIN = 3.0
+_FEWEST_INFECTED = 1e-12
+
+
+class Features(eqx.Module):
+    """Inputs of order 1, whether one person in a million is infected or one in ten.
+
+    They are each row's change since day 0, how the infected are spread over the groups, the log of
+    their number, the time, and the share used of each stock. People count as shares of the whole
+    population, so that a network's slope by one person is alike in small and large groups.
+
+    Attributes:
+        infected: 1 for the rows of the state that carry infection, and 0 for the others.
+        layout: The groups, compartments and resources that the network was made for.
+    """
+
+    start: State
+    infected: Float[Array, " row"]
+    emphasis: PerGroup
+    people: Scalar
+    days: Scalar
+    stock: PerResource
+    layout: tuple[tuple[str, ...], ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Features":
+        model, start, day_zero = problem.model, problem.initial_state, problem.times[0]
+        population, nothing = model.population, jnp.zeros_like(model.eligible(start))
+        clear = model.initial_state(jnp.zeros_like(population.sizes))
+        transmits = jax.grad(lambda state: model.force_of_infection(day_zero, state).sum())(clear)
+        _, filled = jax.jvp(
+            lambda force: model.vector_field(day_zero, clear, nothing, force)[0],
+            (0 * population.sizes,),
+            (jnp.ones_like(population.sizes),),
+        )
+        infected = jnp.any((transmits > 0) | (filled > 0), axis=1).astype(start.dtype)
+        contacts = population.mix(jnp.ones_like(population.sizes))
+        emphasis = (1 + ratio(contacts * population.total, contacts @ population.sizes)) / 2
+        received = timetables(problem).received[-1]
+        stock = jnp.where(jnp.isfinite(received), received, 0.0)
+        days = problem.step * problem.steps
+        return cls(clear, infected, emphasis, population.total, days, stock, _layout(problem))
+
+    @property
+    def size(self) -> int:
+        return 2 * self.start.size + 3 + self.stock.size
+
+    def prevalence(self, state: State) -> Scalar:
+        """The number of people in the rows that carry infection."""
+        return jnp.maximum(self.infected @ state.sum(axis=1), 0.0) + _FEWEST_INFECTED * self.people
+
+    def __call__(self, time: Scalar, state: State, used: PerResource) -> Float[Array, " feature"]:
+        prevalence, elapsed = self.prevalence(state), time / self.days
+        change = (state - self.start) * self.emphasis / self.people
+        spread = self.infected[:, None] * state * self.emphasis / prevalence
+        level = jnp.log(prevalence / self.people) / 4 + 2
+        overall = jnp.stack([level, 4 * elapsed - 2, jnp.exp(-20 * elapsed)])
+        by_group = _GAIN * jnp.concatenate([change.ravel(), spread.ravel()])
+        return jnp.concatenate([by_group, overall, 2 * ratio(used, self.stock)])
+
+
+def _layout(problem: Problem) -> tuple[tuple[str, ...], ...]:
+    model = problem.model
+    return model.population.labels, model.compartments, model.resources
+
+
+class AbstractLearnedPolicy(AbstractPolicy):
+    features: Features
+
+    def prepare(self, problem: Problem) -> "AbstractLearnedPolicy":
+        kinds = "groups", "compartments", "resources"
+        for kind, trained, given in zip(kinds, self.features.layout, _layout(problem), strict=True):
+            if trained != given:
+                raise InputError(
+                    f"The policy was trained on the {kind} {listing(trained)}, but this problem "
+                    f"has {listing(given)}. Train one for it."
+                )
+        if self.features.start.shape != jax.eval_shape(lambda p: p.initial_state, problem).shape:
+            raise InputError("The policy was trained under another closure. Train one for this.")
+        return self

@@ -1,0 +1,76 @@
+"""A feedback policy whose allocation is feasible, and smooth in its network's output."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._arrays import ratio
+from ..control.allocator import Room
+from ..control.integrate import Moment, PerResource
+from ..control.problem import Problem
+from ..models.base import Allocation, PerGroup, Scalar
+from .features import AbstractLearnedPolicy
+
+Network = Callable[[Float[Array, " feature"]], Float[Array, " output"]]
+MakeNetwork = Callable[[int, int, PRNGKeyArray], Network]
+
+_HALVINGS = 14
+_OUTPUT_GAIN = 4.0
+
+
+def perceptron(inputs: int, outputs: int, key: PRNGKeyArray, width: int, depth: int) -> Network:
+    """The default network. Its last layer starts at zero, where it allocates evenly."""
+    network = eqx.nn.MLP(inputs, outputs, width, depth, jax.nn.silu, key=key)
+    return eqx.tree_at(
+        lambda net: net.layers[-1],
+        network,
+        replace_fn=lambda layer: jax.tree.map(jnp.zeros_like, layer),
+    )
+
+
+def soft_fill(scores: PerGroup, room: Room) -> PerGroup:
+    """Give each group its minimum and sigmoid(score - shift) of its remaining room.
+
+    The shift is the least, from 0 up, that keeps the budget. This is sort-and-fill with soft edges.
+    """
+    extra = room.upper - room.lower
+    spare = jnp.clip(room.budget - room.lower.sum(), 0.0, extra.sum())
+
+    def excess(shift: Scalar) -> Scalar:
+        return extra @ jax.nn.sigmoid(scores - shift) - spare
+
+    def halve(_: int, bracket: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+        low, high = bracket
+        middle = (low + high) / 2
+        over = jax.lax.stop_gradient(excess(middle)) > 0
+        return jnp.where(over, middle, low), jnp.where(over, high, middle)
+
+    top = jax.lax.stop_gradient(jnp.maximum(scores.max(), 0.0)) + 25
+    low, _ = jax.lax.fori_loop(0, _HALVINGS, halve, (0 * top, top))
+    # One Newton step from the root found gives the shift its true derivative.
+    shares = jax.lax.stop_gradient(jax.nn.sigmoid(scores - low))
+    slope = jax.lax.stop_gradient(extra @ (shares * (1 - shares)))
+    shift = low + jnp.clip(ratio(excess(low), slope), 0.0, 1.0)
+    given = extra * jax.nn.sigmoid(scores - shift)
+    over = jax.lax.stop_gradient(ratio(jnp.maximum(given.sum() - spare, 0.0), given.sum()))
+    return room.lower + given * (1 - over)
+
+
+class FeedbackPolicy(AbstractLearnedPolicy):
+    """A network scores every resource and group, and `soft_fill` turns scores into amounts.
+
+    `shape` is the width and depth of the default network, or `None` for the user's own.
+    """
+
+    network: Network
+    shape: tuple[int, int] | None = eqx.field(static=True)
+
+    def allocate(
+        self, problem: Problem, moment: Moment, memory: PerResource
+    ) -> tuple[Allocation, PerResource]:
+        outputs = self.network(self.features(moment.tick.time, moment.state, moment.used))
+        scores = _OUTPUT_GAIN * outputs.reshape(moment.room.eligible.shape)
+        return jax.vmap(soft_fill)(scores, moment.room), memory

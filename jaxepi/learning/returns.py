@@ -1,0 +1,117 @@
+"""Episodes, the targets that Q-learning draws from them, and the error of a fit to those."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..control.integrate import Moment, Plan, Run, Tick, observe, rollout, ticks
+from ..control.problem import Problem, has_stock
+from ..models.base import Allocation, Scalar
+from .value import GreedyPolicy, Moments, Position, ValueNetwork, corner, outcome
+
+
+class Episode(NamedTuple):
+    """Where each step started, and the priorities that chose its corner."""
+
+    positions: Position
+    priorities: Plan
+
+
+class Target(NamedTuple):
+    """What the value and its slope should be at a position. Leading axes count the examples."""
+
+    time: Float[Array, "..."]
+    position: Position
+    value: Float[Array, "..."]
+    slope: Position
+
+
+def episode_of(problem: Problem, run: Run, priorities: Plan) -> Episode:
+    spent = problem.step * run.allocation.sum(axis=-1)
+    return Episode(Position(run.states, jnp.cumsum(spent, axis=0) - spent), priorities)
+
+
+def explore(
+    problem: Problem, policy: GreedyPolicy, epsilon: Scalar, key: PRNGKeyArray
+) -> tuple[Episode, Scalar]:
+    """Play ε-greedily: at each step, with chance ε, take a random corner. Gives the loss too."""
+    for_choice, for_order = jax.random.split(key)
+    shape = problem.steps, len(problem.supplies), len(problem.model.population.labels)
+    at_random = jax.random.uniform(for_choice, shape[:1]) < epsilon
+    # With a stock, waiting is a choice too, so some random priorities fall below zero.
+    orders = jax.random.uniform(for_order, shape, minval=-0.5 * has_stock(problem))
+
+    def decide(moment: Moment, drawn: tuple, _: None) -> tuple[Allocation, Allocation, None]:
+        priorities = jnp.where(drawn[0], drawn[1], policy.priorities(problem, moment))
+        return corner(moment, priorities), priorities, None
+
+    run, priorities = rollout(problem, decide, (at_random, orders))
+    return episode_of(problem, run, priorities), run.loss
+
+
+def targets(problem: Problem, policy: GreedyPolicy, episode: Episode, trace: Scalar) -> Target:
+    """Peng's λ-return at every step, G = (1 - λ) min_A Q(S, A) + λ (R + G′), with its slope.
+
+    With λ = 0 it is the one-step target of the paper's Algorithm 2.
+    """
+
+    def greedy(tick: Tick, position: Position) -> Scalar:
+        moment = observe(problem, tick, *position)
+        best = corner(moment, policy.priorities(problem, jax.lax.stop_gradient(moment)))
+        return policy.q(problem, moment, best)
+
+    def retreat(later: tuple[Scalar, Position], given: tuple) -> tuple[tuple, tuple]:
+        tick, position, priorities, one_step = given
+
+        def taken(position: Position) -> tuple[Scalar, Position]:
+            moment = observe(problem, tick, *position)
+            return outcome(problem, moment, corner(moment, priorities))
+
+        (cost, _), pull_back = jax.vjp(taken, position)
+        followed = cost + later[0], pull_back((jnp.ones_like(cost), later[1]))[0]
+        mixed = jax.tree.map(lambda a, b: (1 - trace) * a + trace * b, one_step, followed)
+        return mixed, mixed
+
+    timed = ticks(problem)
+    one_step = jax.vmap(jax.value_and_grad(greedy, argnums=1))(timed, episode.positions)
+    end = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[0]), one_step)
+    _, (value, slope) = jax.lax.scan(retreat, end, (timed, *episode, one_step), reverse=True)
+    return Target(timed.time, episode.positions, value, slope)
+
+
+def fit_error(
+    network: ValueNetwork, problem: Problem, policy: GreedyPolicy, batch: Target, slopes: bool
+) -> tuple[Scalar, Moments]:
+    """The squared error of the network's output and, if asked, of its slope by the position."""
+    features = policy.features
+    units = jax.vmap(lambda time: policy.unit(problem, time))(batch.time)
+    outputs, moments = network.on_batch(jax.vmap(features)(batch.time, *batch.position))
+    error = jnp.mean((outputs - jnp.arcsinh(batch.value / units)) ** 2)
+    if not slopes:
+        return error, moments
+    if network.batch_norm:
+        network = eqx.tree_at(lambda net: net.moments, network, moments)
+
+    def slope_error(example: Target, unit: Scalar) -> Scalar:
+        found = jax.grad(lambda at: network(features(example.time, *at)))(example.position)
+        wanted = jax.tree.map(lambda slope: slope / jnp.hypot(unit, example.value), example.slope)
+        # One more infected person counts against the few infected; one of the rest, against all.
+        infected, prevalence = (
+            features.infected[:, None],
+            features.prevalence(example.position.state),
+        )
+        parts = [
+            (found.state, wanted.state, infected * prevalence),
+            (found.state, wanted.state, (1 - infected) * features.people),
+            (found.used, wanted.used, features.stock),
+        ]
+        errors = [
+            jnp.sum((s * (a - b)) ** 2) / (jnp.sum((s * b) ** 2) + 0.1 * b.shape[-1])
+            for a, b, s in parts
+        ]
+        return jnp.log1p(jnp.stack(errors)).sum()
+
+    return 0.1 * error + jnp.mean(jax.vmap(slope_error)(batch, units)), moments

@@ -1,0 +1,141 @@
+"""A network for the cost still to come, and the policy that is greedy under it."""
+
+from itertools import pairwise
+from typing import Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._arrays import ratio
+from ..control.allocator import sort_and_fill
+from ..control.integrate import Moment, PerResource, Tick, closing_cost, heun_step
+from ..control.problem import Problem
+from ..models.base import Allocation, Scalar, State
+from .features import AbstractLearnedPolicy
+
+Activation = Literal["silu", "relu", "tanh"]
+Moments = Float[Array, "layer 2 width"]
+
+_OUTPUT_GAIN = 3.0
+
+
+class ValueNetwork(eqx.Module):
+    """A perceptron with one output, and optionally batch normalisation before each activation.
+
+    `moments` holds the running mean and variance of every hidden unit. It is not trained.
+    """
+
+    layers: list[eqx.nn.Linear]
+    gains: Float[Array, "layer 2 width"]
+    moments: Moments
+    activation: Activation = eqx.field(static=True)
+    batch_norm: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        inputs: int,
+        width: int,
+        depth: int,
+        activation: Activation,
+        batch_norm: bool,
+        key: PRNGKeyArray,
+    ):
+        sizes = pairwise([inputs, *[width] * depth, 1])
+        keys = jax.random.split(key, depth + 1)
+        self.layers = [eqx.nn.Linear(a, b, key=k) for (a, b), k in zip(sizes, keys, strict=True)]
+        self.gains = jnp.stack([jnp.zeros((depth, width)), jnp.ones((depth, width))], axis=1)
+        self.moments = self.gains
+        self.activation, self.batch_norm = activation, batch_norm
+
+    def _forward(self, x: Float[Array, " feature"], batch: str | None) -> tuple[Scalar, Moments]:
+        seen = []
+        for layer, (shift, gain), moments in zip(
+            self.layers, self.gains, self.moments, strict=False
+        ):
+            x = layer(x)
+            mean, variance = jax.lax.stop_gradient(moments)
+            if batch is not None:
+                mean = jax.lax.pmean(x, batch)
+                variance = jax.lax.pmean((x - mean) ** 2, batch)
+            seen.append(jnp.stack([mean, variance]))
+            if self.batch_norm:
+                x = shift + gain * (x - mean) / jnp.sqrt(variance + 1e-5)
+            x = getattr(jax.nn, self.activation)(x)
+        return _OUTPUT_GAIN * self.layers[-1](x)[0], jnp.stack(seen)
+
+    def __call__(self, x: Float[Array, " feature"]) -> Scalar:
+        return self._forward(x, None)[0]
+
+    def on_batch(
+        self, batch: Float[Array, "batch feature"]
+    ) -> tuple[Float[Array, " batch"], Moments]:
+        """Outputs normalised by the batch itself, and the batch's moments."""
+        outputs, moments = jax.vmap(lambda x: self._forward(x, "batch"), axis_name="batch")(batch)
+        return outputs, moments[0]
+
+
+class Position(NamedTuple):
+    """All that the future depends on, beside the time."""
+
+    state: State
+    used: PerResource
+
+
+class GreedyPolicy(AbstractLearnedPolicy):
+    """Pick the corner of the budget set that sort-and-fill finds on the gradient of Q.
+
+    Q(S, A) = R + δ V(S′), as a cost. The network gives asinh(V / unit), so that values many
+    orders of magnitude apart are learned to one relative accuracy.
+    """
+
+    network: ValueNetwork
+    scale: Scalar
+
+    def unit(self, problem: Problem, time: Scalar) -> Scalar:
+        """A small cost, which shrinks with the discount and with the time left."""
+        left = jnp.maximum(1 - time / (problem.step * problem.steps), 0.5 / problem.steps)
+        weight = jnp.maximum(problem.discount**time, jnp.finfo(left.dtype).eps ** 2)
+        return self.scale * weight * left
+
+    def value(self, problem: Problem, time: Scalar, position: Position) -> Scalar:
+        """The discounted cost from a time on."""
+        output = self.network(self.features(time, *position))
+        return self.unit(problem, time) * jnp.sinh(jnp.clip(output, -30, 30))
+
+    def q(self, problem: Problem, moment: Moment, allocation: Allocation) -> Scalar:
+        cost, position = outcome(problem, moment, allocation)
+        to_come = self.value(problem, moment.tick.time + problem.step, position)
+        return cost + jnp.where(is_last(problem, moment.tick), 0.0, to_come)
+
+    def priorities(self, problem: Problem, moment: Moment) -> Allocation:
+        """-∂Q/∂A, taken where every group gets the same share of what it could."""
+        room = moment.room
+        extra = room.upper - room.lower
+        spare = jnp.minimum(room.budget - room.lower.sum(axis=-1), extra.sum(axis=-1) / 2)
+        even = room.lower + extra * ratio(spare, extra.sum(axis=-1))[:, None]
+        return -jax.grad(lambda allocation: self.q(problem, moment, allocation))(even)
+
+    def allocate(
+        self, problem: Problem, moment: Moment, memory: PerResource
+    ) -> tuple[Allocation, PerResource]:
+        return corner(moment, self.priorities(problem, moment)), memory
+
+
+def outcome(problem: Problem, moment: Moment, allocation: Allocation) -> tuple[Scalar, Position]:
+    """The cost of one step, and where it leads."""
+    after = heun_step(problem, moment.tick, moment.state, allocation, moment.force)
+    closing = jnp.where(is_last(problem, moment.tick), closing_cost(problem, after.state), 0.0)
+    used = moment.used + problem.step * allocation.sum(axis=-1)
+    return after.cost.sum() + closing, Position(after.state, used)
+
+
+def corner(moment: Moment, priorities: Allocation) -> Allocation:
+    """The extreme point of the budget set that serves groups in order of priority."""
+    room = moment.room
+    return sort_and_fill(jax.lax.stop_gradient(priorities), room.lower, room.upper, room.budget)
+
+
+def is_last(problem: Problem, tick: Tick) -> Array:
+    return tick.number == problem.steps - 1

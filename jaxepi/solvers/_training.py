@@ -1,0 +1,43 @@
+"""What the two learning solvers share."""
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, ArrayLike, Int
+
+from .._arrays import traced
+from ..control.integrate import Run
+from ..control.problem import Problem
+from ..models.base import Scalar
+from . import status
+from .base import counted
+from .pontryagin import PontryaginSweep
+from .solve import advance, begin
+
+
+def as_seed(seed: ArrayLike) -> Int[Array, ""]:
+    if not traced(seed):
+        counted("seed", jax.device_get(jnp.asarray(seed)).item(), least=0, most=2**31 - 1)
+    return jnp.asarray(seed, jnp.int32)
+
+
+def optimiser(learning_rate: Scalar, updates: int) -> optax.GradientTransformation:
+    """Adam with a cosine decay. A gradient that is not finite counts as zero."""
+    decay = optax.cosine_decay_schedule(1.0, max(updates, 1), alpha=0.05)
+    return optax.chain(
+        optax.stateless(lambda g, _: jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0.0), g)),
+        optax.clip_by_global_norm(1.0),
+        optax.adam(lambda count: learning_rate * decay(count), b2=0.99),
+    )
+
+
+def training_code(iteration: Int[Array, ""], iterations: int) -> Int[Array, ""]:
+    return jnp.where(iteration + 1 >= iterations, status.TRAINED, status.RUNNING)
+
+
+def pontryagin_run(problem: Problem) -> Run:
+    """The best plan of Algorithm 1, for a warm start."""
+    sweep = PontryaginSweep(max_iterations=30)
+    return advance(
+        (problem, sweep, jnp.array(sweep.max_iterations)), begin(problem, sweep)
+    ).state.best

@@ -1,0 +1,189 @@
+"""Neural ODE control: a feedback policy trained through the integrator."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from .._arrays import floats, ratio, select, traced
+from ..control.integrate import observe, ticks
+from ..control.problem import Problem
+from ..control.simulate import run_policy
+from ..errors import InputError
+from ..learning.features import Features
+from ..learning.feedback import FeedbackPolicy, MakeNetwork, perceptron
+from ..learning.returns import episode_of
+from ..models.base import Scalar
+from ._training import as_seed, optimiser, pontryagin_run, training_code
+from .base import AbstractSolver, Outcome, Report, appraised, counted
+
+Range = Float[Array, "2"]
+
+_IMITATION_STEPS = 300
+
+
+class _State(NamedTuple):
+    """Weights are the network's floating-point arrays; the rest is made again from the seed."""
+
+    weights: Any
+    optimiser: Any
+    best: Any
+    best_loss: Scalar
+
+
+def _range(name: str, ends: Sequence[float] | None) -> Range | None:
+    if ends is None:
+        return None
+    both = floats(name, ends, positive=True)
+    if both.shape != (2,) or (not traced(both) and both[0] > both[1]):
+        raise InputError(f"{name} must be a low and a high value, such as [2, 4].")
+    return both
+
+
+class NeuralControl(AbstractSolver):
+    """Train a policy, from state and time to a feasible allocation, by the gradient of the loss.
+
+    Args:
+        seed: The random seed.
+        max_iterations: Gradient steps.
+        learning_rate: Adam's rate at the start. It decays to a twentieth of that.
+        width: Units in each hidden layer of the default network.
+        depth: Its hidden layers.
+        network: Your own: `network(inputs, outputs, key)` returns an Equinox module that maps a
+            vector of that many inputs to one of that many outputs.
+        r0_range: Train on outbreaks whose R0 is drawn evenly from this range.
+        infected_range: Train on outbreaks whose number initially infected is drawn from this
+            range, evenly in its logarithm.
+        batch_size: Outbreaks drawn for each step, if there is a range.
+        warm_start: Whether to imitate a Pontryagin solution first.
+    """
+
+    name: ClassVar[str] = "neural"
+    seed: Int[Array, ""]
+    learning_rate: Scalar
+    r0_range: Range | None
+    infected_range: Range | None
+    max_iterations: int = eqx.field(static=True)
+    width: int = eqx.field(static=True)
+    depth: int = eqx.field(static=True)
+    network: MakeNetwork | None = eqx.field(static=True)
+    batch_size: int = eqx.field(static=True)
+    warm_start: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        seed: ArrayLike = 0,
+        max_iterations: int = 500,
+        learning_rate: ArrayLike = 1e-2,
+        width: int = 32,
+        depth: int = 2,
+        network: MakeNetwork | None = None,
+        r0_range: Sequence[float] | None = None,
+        infected_range: Sequence[float] | None = None,
+        batch_size: int = 8,
+        warm_start: bool = False,
+    ):
+        self.seed = as_seed(seed)
+        self.max_iterations = counted("max_iterations", max_iterations)
+        self.learning_rate = floats("learning_rate", learning_rate)
+        self.width, self.depth = (
+            counted("width", width, most=2048),
+            counted("depth", depth, most=32),
+        )
+        self.r0_range = _range("r0_range", r0_range)
+        self.infected_range = _range("infected_range", infected_range)
+        self.batch_size = counted("batch_size", batch_size, most=1024)
+        self.network, self.warm_start = network, warm_start
+
+    @property
+    def _varies(self) -> bool:
+        return self.r0_range is not None or self.infected_range is not None
+
+    def _policy(self, problem: Problem, weights: Any = None) -> FeedbackPolicy:
+        features, key = Features.of(problem), jax.random.key(self.seed)
+        sizes = features.size, len(problem.supplies) * len(problem.model.population.labels)
+        if self.network is None:
+            shape = self.width, self.depth
+            network = perceptron(*sizes, key, *shape)
+        else:
+            shape, network = None, self.network(*sizes, key)
+            if (found := eqx.filter_eval_shape(network, jnp.zeros(sizes[0])).size) != sizes[1]:
+                raise InputError(f"The network gives {found} outputs, but {sizes[1]} are needed.")
+        return FeedbackPolicy(
+            features, network if weights is None else eqx.combine(weights, network), shape
+        )
+
+    def init(self, problem: Problem) -> _State:
+        weights = eqx.filter(self._policy(problem).network, eqx.is_inexact_array)
+        if self.warm_start:
+            weights = self._imitate(problem, weights)
+        moving = optimiser(self.learning_rate, self.max_iterations).init(weights)
+        return _State(weights, moving, weights, problem.step + jnp.inf)
+
+    def _imitate(self, problem: Problem, weights: Any) -> Any:
+        run = pontryagin_run(problem)
+        positions = episode_of(problem, run, run.allocation).positions
+        moments = jax.vmap(lambda *at: observe(problem, *at))(ticks(problem), *positions)
+        daily = run.allocation.sum(axis=-1, keepdims=True).max(axis=0)
+        adam = optimiser(self.learning_rate, _IMITATION_STEPS)
+
+        def misplaced(weights: Any) -> Scalar:
+            policy = self._policy(problem, weights)
+            given, _ = jax.vmap(lambda at: policy.allocate(problem, at, at.used))(moments)
+            # The Hellinger distance, which heeds small groups more than a squared error would.
+            roots = [jnp.sqrt(ratio(amounts, daily) + 1e-9) for amounts in (given, run.allocation)]
+            return jnp.sum((roots[0] - roots[1]) ** 2) / problem.steps
+
+        def update(_: int, carry: tuple) -> tuple:
+            change, moving = adam.update(jax.grad(misplaced)(carry[0]), carry[1])
+            return eqx.apply_updates(carry[0], change), moving
+
+        return jax.lax.fori_loop(0, _IMITATION_STEPS, update, (weights, adam.init(weights)))[0]
+
+    def _outbreak(self, problem: Problem, key: PRNGKeyArray) -> Problem:
+        strength, size = jax.random.uniform(key, (2,))
+        if self.r0_range is not None:
+            model: Any = problem.model
+            if not (hasattr(model, "beta") and hasattr(model, "r0")):
+                raise InputError("r0_range needs a model with the attributes beta and r0.")
+            r0 = self.r0_range[0] + strength * (self.r0_range[1] - self.r0_range[0])
+            problem = eqx.tree_at(lambda p: p.model.beta, problem, model.beta * ratio(r0, model.r0))
+        if self.infected_range is not None:
+            low, high = self.infected_range
+            seeds = problem.initial_infected
+            seeds *= ratio(low * (high / low) ** size, seeds.sum())
+            problem = eqx.tree_at(lambda p: p.initial_infected, problem, seeds)
+        return problem
+
+    def step(
+        self, problem: Problem, state: _State, iteration: Int[Array, ""]
+    ) -> tuple[_State, Report]:
+        def objective(weights: Any) -> tuple[Scalar, Scalar]:
+            policy = self._policy(problem, weights)
+            if self._varies:
+                key = jax.random.fold_in(jax.random.key(self.seed), iteration)
+                keys = jax.random.split(key, self.batch_size)
+                losses = jax.vmap(
+                    lambda key: run_policy(self._outbreak(problem, key), policy).loss
+                )(keys)
+            else:
+                losses = run_policy(problem, policy).loss
+            # The gradient of the log, so that mild outbreaks count as much as severe ones.
+            return jnp.mean(ratio(losses, jax.lax.stop_gradient(jnp.abs(losses)))), jnp.mean(losses)
+
+        gradient, loss = jax.grad(objective, has_aux=True)(state.weights)
+        change, moving = optimiser(self.learning_rate, self.max_iterations).update(
+            gradient, state.optimiser
+        )
+        # Losses on different draws cannot be compared, so there the latest weights count as best.
+        best = select((loss < state.best_loss) | self._varies, (state.weights, loss), state[-2:])
+        state = _State(eqx.apply_updates(state.weights, change), moving, *best)
+        return state, Report(loss, training_code(iteration, self.max_iterations))
+
+    def finish(self, problem: Problem, state: _State) -> Outcome:
+        policy = self._policy(problem, state.best)
+        return appraised(problem, run_policy(problem, policy), policy)

@@ -1,0 +1,220 @@
+"""The paper's Algorithm 2: deep Q-learning."""
+
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
+
+from .._arrays import floats, ratio, select
+from ..control.integrate import rooms_along
+from ..control.problem import Problem
+from ..control.simulate import run_policy
+from ..errors import position
+from ..learning.features import Features
+from ..learning.returns import Episode, Target, episode_of, explore, fit_error, targets
+from ..learning.value import Activation, GreedyPolicy, ValueNetwork
+from ..models.base import Scalar
+from ._training import as_seed, optimiser, pontryagin_run, training_code
+from .base import AbstractSolver, Outcome, Report, appraised, blank, counted
+from .rules import Uniform
+
+_MOST_NUMBERS_REMEMBERED = 20_000_000
+_WARM_ROUNDS = 10
+
+
+class _State(NamedTuple):
+    policy: GreedyPolicy
+    optimiser: Any
+    memory: Episode
+    remembered: Int[Array, ""]
+    best: GreedyPolicy
+    best_loss: Scalar
+
+
+class QLearning(AbstractSolver):
+    """Deep Q-learning with replay memory, a target network and ε-greedy exploration.
+
+    Actions are the corners of the budget set, and Q(S, A) = R + δ V(S′) with V a network. Each
+    round plays episodes into memory and then fits V to targets from replayed ones. The greedy
+    policy is scored every round, which is the learning curve, and the best one is returned.
+
+    Args:
+        seed: The random seed.
+        episodes: Rounds of play.
+        environments: Episodes played at once in each round, each with its own ε.
+        updates: Gradient steps in each round.
+        target_refresh: Gradient steps between refreshes of the target network (C).
+        batch_size: Positions in each gradient step.
+        memory: Episodes remembered. Fewer are kept of a very long or wide problem.
+        trace: λ of the multi-step return, over a hundredth of the horizon. 0 looks one step ahead.
+        slopes: Whether to fit the target's gradient by the state too. Actions are chosen by that
+            gradient, so this learns far faster than values alone.
+        learning_rate: Adam's rate at the start. It decays to a twentieth of that.
+        width: Units in each hidden layer.
+        depth: Hidden layers.
+        activation: `"silu"`, `"relu"` or `"tanh"`.
+        batch_norm: Whether to normalise each layer over the batch.
+        warm_start: Whether to fit the network to a Pontryagin solution first.
+    """
+
+    name: ClassVar[str] = "q-learning"
+    seed: Int[Array, ""]
+    trace: Scalar
+    learning_rate: Scalar
+    max_iterations: int = eqx.field(static=True)
+    environments: int = eqx.field(static=True)
+    updates: int = eqx.field(static=True)
+    target_refresh: int = eqx.field(static=True)
+    batch_size: int = eqx.field(static=True)
+    memory: int = eqx.field(static=True)
+    slopes: bool = eqx.field(static=True)
+    width: int = eqx.field(static=True)
+    depth: int = eqx.field(static=True)
+    activation: Activation = eqx.field(static=True)
+    batch_norm: bool = eqx.field(static=True)
+    warm_start: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        seed: ArrayLike = 0,
+        episodes: int = 60,
+        environments: int = 4,
+        updates: int = 100,
+        target_refresh: int = 50,
+        batch_size: int = 64,
+        memory: int = 40,
+        trace: ArrayLike = 0.95,
+        slopes: bool = True,
+        learning_rate: ArrayLike = 3e-3,
+        width: int = 64,
+        depth: int = 2,
+        activation: Activation = "silu",
+        batch_norm: bool = False,
+        warm_start: bool = False,
+    ):
+        self.seed = as_seed(seed)
+        self.max_iterations = counted("episodes", episodes)
+        self.environments = counted("environments", environments, most=256)
+        self.updates = counted("updates", updates, least=0)
+        self.target_refresh = counted("target_refresh", target_refresh, most=10_000)
+        self.batch_size = counted("batch_size", batch_size, least=2, most=4096)
+        self.memory = counted("memory", memory, least=environments)
+        self.trace = floats("trace", trace, high=1.0)
+        self.learning_rate = floats("learning_rate", learning_rate)
+        self.width, self.depth = (
+            counted("width", width, most=2048),
+            counted("depth", depth, most=32),
+        )
+        position("activation", activation, ("silu", "relu", "tanh"))
+        self.activation, self.batch_norm = activation, batch_norm
+        self.slopes, self.warm_start = slopes, warm_start
+
+    @classmethod
+    def paper(cls, **changes: Any) -> "QLearning":
+        """The paper's settings, with any changes.
+
+        They are four hidden layers of 30, batch normalisation, ReLU, a target refresh every four
+        steps, and 100 episodes played one at a time, with one-step targets and values alone.
+        """
+        network = {"width": 30, "depth": 4, "batch_norm": True, "activation": "relu"}
+        play = {"episodes": 100, "environments": 1, "memory": 100, "target_refresh": 4}
+        return cls(**{**network, **play, "trace": 0.0, "slopes": False, **changes})
+
+    def _optimiser(self) -> Any:
+        rounds = self.max_iterations + _WARM_ROUNDS * self.warm_start
+        return optimiser(self.learning_rate, rounds * self.updates)
+
+    def init(self, problem: Problem) -> _State:
+        features, key = Features.of(problem), jax.random.key(self.seed)
+        shape = self.width, self.depth, self.activation, self.batch_norm
+        network = ValueNetwork(features.size, *shape, key)
+        typical = jnp.abs(run_policy(problem, Uniform().prepare(problem)).loss) * features.people
+        policy = GreedyPolicy(features, network, 0.01 * jnp.where(typical > 0, typical, 1.0))
+        episode, loss = blank(explore, problem, policy, self.trace, key)
+        fitting = _MOST_NUMBERS_REMEMBERED // sum(leaf.size for leaf in jax.tree.leaves(episode))
+        slots = max(min(self.memory, fitting), self.environments)
+        memory = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (slots, *leaf.shape)), episode)
+        state = _State(
+            policy, self._optimiser().init(network), memory, jnp.array(0), policy, loss + jnp.inf
+        )
+        return self._warmed(problem, state, key) if self.warm_start else state
+
+    def _warmed(self, problem: Problem, state: _State, key: PRNGKeyArray) -> _State:
+        run = pontryagin_run(problem)
+        room = rooms_along(problem, run)
+        episode = episode_of(
+            problem, run, ratio(run.allocation - room.lower, room.upper - room.lower)
+        )
+        state = _remember(state, jax.tree.map(lambda leaf: leaf[None], episode))
+
+        def rehearse(state: _State, key: PRNGKeyArray) -> tuple[_State, None]:
+            return self._learn(problem, state, jnp.ones_like(self.trace), key), None
+
+        return jax.lax.scan(rehearse, state, jax.random.split(key, _WARM_ROUNDS))[0]
+
+    def step(
+        self, problem: Problem, state: _State, iteration: Int[Array, ""]
+    ) -> tuple[_State, Report]:
+        for_play, for_replay = jax.random.split(
+            jax.random.fold_in(jax.random.key(self.seed), iteration)
+        )
+        # ε falls from 1 to 0.05. One more episode is played with none, to score the policy.
+        falling = jnp.maximum(1 - 1.5 * iteration / self.max_iterations, 0.05)
+        epsilons = falling * jnp.linspace(0, 1, self.environments + 1)
+        keys = jax.random.split(for_play, self.environments + 1)
+        played, losses = jax.vmap(lambda *at: explore(problem, state.policy, *at))(epsilons, keys)
+        best, best_loss = select(losses[0] < state.best_loss, (state.policy, losses[0]), state[-2:])
+        state = state._replace(best=best, best_loss=best_loss)
+        state = _remember(state, jax.tree.map(lambda leaf: leaf[1:], played))
+        state = self._learn(problem, state, self.trace ** (100 / problem.steps), for_replay)
+        return state, Report(losses[0], training_code(iteration, self.max_iterations))
+
+    def _learn(self, problem: Problem, state: _State, trace: Scalar, key: PRNGKeyArray) -> _State:
+        filled = jnp.minimum(state.remembered, len(state.memory.priorities))
+        # As many episodes as hold the positions that one target network is used for.
+        replayed = min(max(self.target_refresh * self.batch_size // (4 * problem.steps), 2), 8)
+        policy = state.policy
+
+        def refresh(carry: tuple, key: PRNGKeyArray) -> tuple[tuple, None]:
+            for_episodes, for_batches = jax.random.split(key)
+            chosen = jax.random.randint(for_episodes, (replayed,), 0, filled)
+            frozen = eqx.tree_at(lambda p: p.network, policy, carry[0])
+            episodes = jax.tree.map(lambda leaf: leaf[chosen], state.memory)
+            wanted = jax.vmap(lambda episode: targets(problem, frozen, episode, trace))(episodes)
+            wanted = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), wanted)
+            shape = self.target_refresh, self.batch_size
+            picks = jax.random.randint(for_batches, shape, 0, len(wanted.time))
+            return jax.lax.scan(partial(update, wanted), carry, picks)[0], None
+
+        def update(wanted: Target, carry: tuple, picks: Array) -> tuple[tuple, None]:
+            network, moving = carry
+            batch = jax.tree.map(lambda leaf: leaf[picks], wanted)
+            gradient, moments = jax.grad(fit_error, has_aux=True)(
+                network, problem, policy, batch, self.slopes
+            )
+            change, moving = self._optimiser().update(gradient, moving)
+            moments = 0.9 * network.moments + 0.1 * moments
+            network = eqx.tree_at(
+                lambda net: net.moments, eqx.apply_updates(network, change), moments
+            )
+            return (network, moving), None
+
+        keys = jax.random.split(key, -(-self.updates // self.target_refresh))
+        (network, moving), _ = jax.lax.scan(refresh, (policy.network, state.optimiser), keys)
+        return state._replace(
+            policy=eqx.tree_at(lambda p: p.network, policy, network), optimiser=moving
+        )
+
+    def finish(self, problem: Problem, state: _State) -> Outcome:
+        return appraised(problem, run_policy(problem, state.best), state.best)
+
+
+def _remember(state: _State, episodes: Episode) -> _State:
+    count = len(episodes.priorities)
+    slots = (state.remembered + jnp.arange(count)) % len(state.memory.priorities)
+    memory = jax.tree.map(lambda old, new: old.at[slots].set(new), state.memory, episodes)
+    return state._replace(memory=memory, remembered=state.remembered + count)
