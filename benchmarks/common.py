@@ -3,9 +3,11 @@
 import json
 import os
 import platform
+import subprocess
 import sys
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +45,37 @@ def race(*works: Callable[[], Any], rounds: int = 20) -> list[float]:
         seconds(work)
     times = [[seconds(work) for work in works] for _ in range(rounds)]
     return [min(column) for column in zip(*times, strict=True)]
+
+
+def on_every_core(work: Callable[[jax.Array], Any], items: jax.Array) -> Any:
+    """Split items among one thread for each core. A GPU takes them all at once."""
+    threads = (os.cpu_count() or 1) if jax.default_backend() == "cpu" else 1
+
+    def finished(part: jax.Array) -> Any:
+        with jax.enable_x64(True):
+            return jax.block_until_ready(work(part))
+
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(finished, jax.numpy.array_split(items, threads)))
+
+
+def in_own_process(script: str, cores: int | None = None) -> tuple[float, float]:
+    """Run a script that defines `work`. Give the seconds that takes, and the peak memory in GB."""
+    pinning = f"os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:{cores}])"
+    program = f"""
+import os, re, time
+{pinning if cores else ""}
+import jax, numpy as np, jaxepi as je
+jax.config.update("jax_enable_x64", True)
+{script}
+started = time.perf_counter()
+jax.block_until_ready(work())
+peak = re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]
+print(time.perf_counter() - started, int(peak) * 1024 / 1e9)
+"""
+    ran = subprocess.run([sys.executable, "-c", program], check=True, stdout=subprocess.PIPE)
+    taken, memory = map(float, ran.stdout.split())
+    return taken, memory
 
 
 def duration(value: float) -> str:

@@ -64,13 +64,14 @@ def greedy_regret(problem: je.Problem, policy: eqx.Module) -> tuple[jax.Array, j
     orders = np.array(list(itertools.permutations(range(1, groups + 1))), float)
     # Every order of service, stopped after any number of groups, is every corner.
     priorities = jnp.concatenate([orders - served - 0.5 for served in range(groups + 1)])[:, None]
+    priorities = jax.lax.optimization_barrier(priorities)
     states = je.simulate(problem, policy).states[:-1]
 
     def at_step(given: tuple) -> tuple[jax.Array, jax.Array]:
         moment = observe(problem, *given, jnp.zeros(1))
         every = jax.vmap(lambda p: policy.q(problem, moment, corner(moment, p)))(priorities)
         chosen = policy.q(problem, moment, corner(moment, policy.priorities(problem, moment)))
-        return chosen - every.min(), every.max() - every.min()
+        return jnp.maximum(chosen - every.min(), 0.0), every.max() - every.min()
 
     return jax.lax.map(at_step, (ticks(problem), states))
 

@@ -68,28 +68,31 @@ def diffrax_gradient(case: Case) -> Callable:
     import diffrax
 
     def field(t: Any, y: Any, rates: Any) -> tuple[Any, Any]:
-        # The third entry is a clock that rounds down within a step, so that rates hold over it.
-        x, _, clock = y
-        at = jnp.floor(clock / case.step + 0.25).astype(int)
-        return (*_field(case, t, x, rates[at], jnp.stack), jnp.zeros(()))
+        return _field(case, t, y[0], rates if rates.ndim == 1 else rates[0], jnp.stack)
+
+    class HeldHeun(diffrax.Heun):
+        """Heun, given the rates of the step that it is taking."""
+
+        def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, *rest: Any) -> Any:
+            rates = args[jnp.round(t0 / case.step).astype(int)]
+            return super().step(terms, t0, t1, y0, rates, *rest)
 
     def loss(rates: Any) -> Any:
-        start = jnp.asarray(case.start), jnp.zeros(()), jnp.zeros(())
         return diffrax.diffeqsolve(
             diffrax.ODETerm(field),
-            diffrax.Heun(),
+            HeldHeun(),
             0,
             case.steps * case.step,
             case.step,
-            start,
+            (jnp.asarray(case.start), jnp.zeros(())),
             rates,
-            max_steps=case.steps + 1,
+            max_steps=case.steps,
         ).ys[1][0]
 
     return jax.jit(jax.value_and_grad(loss))
 
 
-def casadi_solve(case: Case, goal: float, **options: Any) -> tuple[float, float, float]:
+def casadi_solve(case: Case, goal: float) -> tuple[float, float, float]:
     """IPOPT by single shooting, with L-BFGS and daily decisions, stopped on reaching a loss.
 
     Returns the seconds to build, the seconds to solve and the loss.
@@ -142,10 +145,12 @@ def casadi_solve(case: Case, goal: float, **options: Any) -> tuple[float, float,
 
         def eval(self, found: list) -> list:
             _, objective, constraints, *_ = found
-            return [int(float(objective) <= np.log(goal) and np.max(constraints) <= 1 + 1e-6)]
+            return [int(float(objective) <= np.log(goal) and constraints.full().max() <= 1 + 1e-6)]
 
     stop = Stop()
-    settings = {"hessian_approximation": "limited-memory", "print_level": 0, "sb": "yes", **options}
+    # The fastest of the barrier strategies, scalings and memory lengths that were tried.
+    barrier = {"mu_strategy": "monotone", "mu_init": 1e-6}
+    settings = {"hessian_approximation": "limited-memory", "print_level": 0, "sb": "yes", **barrier}
     solver = ca.nlpsol(
         "solver",
         "ipopt",
@@ -154,5 +159,4 @@ def casadi_solve(case: Case, goal: float, **options: Any) -> tuple[float, float,
     )
     built = time.perf_counter()
     found = solver(x0=case.budget, lbx=0, ubx=case.max_rate, ubg=1)
-    print(solver.stats()["iter_count"], {k: v for k, v in solver.stats().items() if "t_wall" in k})
     return built - started, time.perf_counter() - built, np.exp(float(found["f"]))

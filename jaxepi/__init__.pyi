@@ -33,6 +33,7 @@ from .solvers.rules import MostContactsFirst, NoIntervention, Priority, Uniform
 from .solvers.solution import Solution
 from .solvers.solve import solve
 from .solvers.status import Status
+from .sweeps.run import sweep
 
 __all__ = [
     "AbstractModel",
@@ -85,5 +86,6 @@ __all__ = [
     "sort_and_fill",
     "standard_model",
     "stochastic_block",
+    "sweep",
     "uncorrelated_r0",
 ]

@@ -1,5 +1,6 @@
 import json
 import tomllib
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
@@ -33,7 +34,9 @@ def test_plan_writes_what_it_promises(cli, town, tmp_path):
     assert list(plan) == ["day", "resource", "group", "amount"]
     daily = result["allocation"].values.reshape(60, 2, 3).mean(axis=1)
     np.testing.assert_allclose(plan["amount"], daily.ravel(), rtol=1e-10)
-    assert (out / "plan.png").read_bytes().startswith(b"\x89PNG")
+    assert "Most contacts first" in "".join(
+        ElementTree.parse(out / "plan.svg").getroot().itertext()
+    )
 
 
 def test_evaluate_scores_the_plan_that_plan_wrote(cli, town, tmp_path):

@@ -11,7 +11,7 @@ import typer
 
 from .._version import __version__
 from ..errors import InputError
-from . import inputs, plan
+from . import inputs, plan, sweep
 from .common import tell
 
 app = typer.Typer(
@@ -20,7 +20,14 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (inputs.init, inputs.inspect, plan.plan, plan.evaluate, plan.check_gradients):
+for command in (
+    inputs.init,
+    inputs.inspect,
+    plan.plan,
+    plan.evaluate,
+    plan.check_gradients,
+    sweep.sweep,
+):
     app.command()(command)
 
 

@@ -2,6 +2,7 @@
 
 import json
 import sys
+import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -16,6 +17,8 @@ from ..report.style import STRATEGIES, amount, unit_name
 if TYPE_CHECKING:
     from ..control.problem import Problem
     from ..io.scenario import Scenario
+
+_SECONDS_BETWEEN_LINES = 5
 
 ScenarioPath = Annotated[Path, typer.Argument(metavar="SCENARIO", help="A scenario file.")]
 Overrides = Annotated[
@@ -61,22 +64,22 @@ def told_warnings() -> Iterator[list[str]]:
 
 @contextmanager
 def progress_bar(description: str) -> Iterator[Callable[..., None]]:
-    """A bar on a terminal; in a log, a line every ten seconds. Call it with (done, total, loss)."""
+    """A bar on a terminal; in a log, a line now and then. Call it with (done, total, loss)."""
     from tqdm import tqdm
 
-    live = sys.stderr.isatty()
-    with tqdm(
-        desc=description,
-        leave=False,
-        delay=0.0 if live else 10.0,
-        mininterval=0.1 if live else 10.0,
-    ) as bar:
+    with tqdm(desc=description, leave=False, disable=None) as bar:
+        last_line = time.monotonic()
 
         def report(done: int, total: int, loss: float | None = None) -> None:
-            bar.total = total
-            if loss is not None:
-                bar.set_postfix_str(f"loss {loss:.6g}", refresh=False)
-            bar.update(done - bar.n)
+            nonlocal last_line
+            latest = "" if loss is None else f"loss {loss:.6g}"
+            if not bar.disable:
+                bar.total = total
+                bar.set_postfix_str(latest, refresh=False)
+                bar.update(done - bar.n)
+            elif time.monotonic() - last_line >= _SECONDS_BETWEEN_LINES:
+                tell(f"{description}: {done}/{total} {latest}".rstrip())
+                last_line = time.monotonic()
 
         yield report
 

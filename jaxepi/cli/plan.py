@@ -1,5 +1,9 @@
 """`plan`, `evaluate` and `check-gradients`."""
 
+import importlib
+from concurrent.futures import ThreadPoolExecutor
+from typing import TYPE_CHECKING
+
 import typer
 
 from ..errors import about, warn
@@ -21,6 +25,33 @@ from .common import (
     told_warnings,
 )
 
+if TYPE_CHECKING:
+    from ..control.problem import Problem
+    from ..control.simulate import Trajectory
+    from ..io.scenario import Scenario
+    from ..solvers.base import AbstractSolver
+
+_CELLS_WORTH_COARSENING = 1_000_000
+
+
+def _meanwhile(problem: "Problem") -> dict[str, "Trajectory"]:
+    """Work for a second core while the solver compiles."""
+    from ..io.summary import run_baselines, supply_by_step
+
+    baselines = run_baselines(problem)
+    supply_by_step(problem)
+    importlib.import_module("scipy.io")
+    return baselines
+
+
+def _for_one_solve(scenario: "Scenario") -> "AbstractSolver":
+    """A coarse first solve takes longer to compile than it saves, unless the problem is large."""
+    problem = scenario.problem
+    small = problem.steps * len(problem.model.population.labels) < _CELLS_WORTH_COARSENING
+    if small and getattr(scenario.solver, "coarsen", 1) is None:
+        return scenario.replace({"solver.coarsen": 1}).solver
+    return scenario.solver
+
 
 def plan(
     path: ScenarioPath,
@@ -34,10 +65,11 @@ def plan(
     """Find a plan, compare it with the fixed rules, and write it to a folder."""
     from ..io.checkpoint import Checkpoint
     from ..io.output import check_destination
-    from ..report.save import RESULT_FILES, save_result
+    from ..io.record import record_of
+    from ..report.save import RESULT_FILES, save_record
     from ..solvers.solve import solve
 
-    with told_warnings() as told:
+    with told_warnings() as told, ThreadPoolExecutor(1) as aside:
         scenario = open_scenario(path, overrides, solver, seed)
         check_destination(out, RESULT_FILES, force)
         learns = scenario.solver.name in ("q-learning", "neural")
@@ -45,10 +77,13 @@ def plan(
         if checkpoint is not None and checkpoint.path.exists():
             tell(f"Note: Found {checkpoint.path}, left by an interrupted training.")
         with about(path), progress_bar("Solving") as progress:
-            solution = solve(
-                scenario.problem, scenario.solver, progress=progress, checkpoint=checkpoint
-            )
-        summary = save_result(solution, out, scenario=scenario, warnings=told, force=force)
+            baselines = aside.submit(_meanwhile, scenario.problem)
+            if learns:
+                baselines.result()  # A step that is too long is refused before any training.
+            method = _for_one_solve(scenario)
+            solution = solve(scenario.problem, method, progress=progress, checkpoint=checkpoint)
+            record = record_of(solution, baselines.result())
+        summary = save_record(record, solution, out, scenario, told, force)
     if checkpoint is not None:
         checkpoint.path.unlink(missing_ok=True)
     if as_json:

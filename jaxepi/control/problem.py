@@ -1,5 +1,6 @@
 """A model, a start, a horizon, an objective and the limits on each resource."""
 
+import copy
 import math
 from collections.abc import Mapping
 
@@ -79,6 +80,14 @@ class Problem(eqx.Module):
         if infected.ndim == 0:
             infected = population.sizes * (infected / population.total)
         return self.model.initial_state(infected)
+
+
+def with_steps(problem: Problem, steps: int) -> Problem:
+    """The same problem, with its horizon cut into another number of steps."""
+    changed = copy.copy(problem)
+    object.__setattr__(changed, "step", problem.step * (problem.steps / steps))
+    object.__setattr__(changed, "steps", steps)
+    return changed
 
 
 def has_stock(problem: Problem) -> bool:

@@ -1,7 +1,6 @@
 """Run a plan or a policy, and look at what happens."""
 
 import abc
-from functools import partial
 
 import equinox as eqx
 import jax
@@ -14,7 +13,7 @@ from .._arrays import Numbers, floats, traced
 from ..errors import InputError, position
 from ..models.base import Allocation, Scalar, people_rows
 from .integrate import Moment, PerResource, Plan, Run, replay, rollout
-from .problem import Problem
+from .problem import Problem, with_steps
 
 
 class AbstractPolicy(eqx.Module):
@@ -145,21 +144,12 @@ def is_sound(problem: Problem, run: Run) -> Bool[Array, ""]:
 def step_too_long(problem: Problem) -> InputError:
     """An error that gives a step which was tried and works."""
     step, groups = float(problem.step), len(problem.model.population.labels)
-    shorter = partial(
-        Problem,
-        problem.model,
-        dict(zip(problem.model.resources, problem.supplies, strict=True)),
-        initial_infected=problem.initial_infected,
-        days=step * problem.steps,
-        discount=problem.discount,
-        objective=problem.objective,
-    )
     message = f"A step of {step:g} days is too long for these rates: people would go negative."
     most_steps = min(limits.STEPS, limits.STEPS_TIMES_GROUPS // groups // 10)
     for parts in (2, 4, 10, 20, 100, 1000):
         if problem.steps * parts > most_steps:
             break
-        trial = shorter(step=step / parts)
+        trial = with_steps(problem, problem.steps * parts)
         if _simulate(trial, as_plan(trial, 0.0))[1]:
             return InputError(f"{message} Use step = {step / parts:.8g}, which works.")
     return InputError(

@@ -11,16 +11,19 @@ from ..control.problem import Problem
 from ..control.supply import Supply
 from ..errors import InputError, about
 from .build_model import build_model, build_objective
-from .deliveries import read_deliveries
+from .deliveries import Deliveries, read_deliveries
 from .labels import Labels
 from .people import People
 from .schema import ScenarioFile, SupplySection
 
 
 def build_problem(
-    settings: ScenarioFile, people: People, folder: Path
+    settings: ScenarioFile, people: People, folder: Path, tables: dict[str, Deliveries]
 ) -> tuple[Problem, list[str]]:
-    """The problem, and notes on how its delivery tables were read."""
+    """The problem, and notes on how its delivery tables were read.
+
+    `tables` keeps those that have been read, so that the scenarios of a sweep share them.
+    """
     sections: dict[str, SupplySection] = settings.given("testing", "vaccination")
     if not sections:
         raise InputError("there is nothing to plan. Add a [testing] or a [vaccination] table.")
@@ -32,9 +35,11 @@ def build_problem(
                 options = table.given(
                     "date_column", "amount_column", "cumulative", "day_first", "where"
                 )
-                arrivals, start, told = read_deliveries(
-                    table.locate(folder), start_date=time.start_date, **options
-                )
+                if (key := repr((table, time.start_date))) not in tables:
+                    tables[key] = read_deliveries(
+                        table.locate(folder), start_date=time.start_date, **options
+                    )
+                arrivals, start, told = tables[key]
                 notes += [*told, f"Day 0 is {start}."] if start else told
                 starts |= {start} - {None}
             supplies[name] = _supply(section, arrivals, people, time.days)

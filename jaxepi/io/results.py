@@ -1,6 +1,5 @@
-"""The files that hold a result."""
+"""Load saved results and sweeps."""
 
-import json
 import os
 from pathlib import Path
 
@@ -9,24 +8,7 @@ import xarray as xr
 
 from ..errors import InputError, about
 from .output import check_format
-from .plans import by_day, plan_csv
 from .summary import FORMAT
-
-
-def netcdf_bytes(dataset: xr.Dataset) -> bytes:
-    """Classic NetCDF, which every reader opens and which needs no HDF5 library."""
-    return bytes(dataset.to_netcdf(engine="scipy"))
-
-
-def result_files(dataset: xr.Dataset) -> dict[str, bytes]:
-    summary = json.loads(dataset.attrs["summary"])
-    daily = by_day(dataset["allocation"].values, summary["step"])
-    resources, groups = ([str(x) for x in dataset[name].values] for name in ("resource", "group"))
-    return {
-        "result.nc": netcdf_bytes(dataset),
-        "plan.csv": plan_csv(daily, resources, groups).encode(),
-        "summary.json": json.dumps(summary, indent=2).encode() + b"\n",
-    }
 
 
 def load_result(path: str | os.PathLike[str]) -> xr.Dataset:

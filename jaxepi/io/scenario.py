@@ -13,6 +13,7 @@ from ..solvers.base import AbstractSolver
 from .build_population import build_population
 from .build_problem import build_problem
 from .build_solver import build_solver, solver_options
+from .deliveries import Deliveries
 from .files import File
 from .people import People
 from .schema import ScenarioFile, SolverSection
@@ -37,6 +38,7 @@ class Scenario:
     _document: dict[str, Any] = field(repr=False)
     _settings: ScenarioFile = field(repr=False)
     _people: People = field(repr=False)
+    _deliveries: dict[str, Deliveries] = field(repr=False)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -82,10 +84,13 @@ def _build(
     else:
         with about("population"):
             people = build_population(settings.population, path.parent)
-    problem, notes = build_problem(settings, people, path.parent)
+    tables = {} if previous is None else previous._deliveries
+    problem, notes = build_problem(settings, people, path.parent, tables)
     with about("solver"):
         solver = build_solver(settings.solver, problem)
-    return Scenario(path, problem, solver, (*people.notes, *notes), document, settings, people)
+    return Scenario(
+        path, problem, solver, (*people.notes, *notes), document, settings, people, tables
+    )
 
 
 def _without_foreign_options(settings: ScenarioFile, overrides: Mapping[str, Any]) -> ScenarioFile:

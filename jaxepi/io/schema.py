@@ -329,6 +329,7 @@ class SolverSection(Section):
     tolerance: Number | None = None
     max_iterations: Whole | None = None
     adjoint: Annotated[str, Keyword] | None = None
+    coarsen: Whole | None = None
     order: list[Any] | None = None
     share: Annotated[str, Keyword] | None = None
     seed: Whole | None = None

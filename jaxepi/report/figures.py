@@ -2,14 +2,15 @@
 
 import warnings
 from io import BytesIO
+from typing import Any
 
 import numpy as np
-import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, PowerNorm
 from matplotlib.figure import Figure
 
-from .style import HEAT, STRATEGIES, unit_name
+from ..io.record import Record
+from .style import HEAT, STRATEGIES, rate_title
 
 _MOST_TICKS = 16
 _HEAT = LinearSegmentedColormap.from_list("jaxepi", HEAT)
@@ -58,26 +59,27 @@ def heat_map(axes: Axes, values: np.ndarray, days: float, labels: list[str], tit
     axes.figure.colorbar(image, ax=axes)
 
 
-def per_member(result: xr.Dataset, values: xr.DataArray) -> np.ndarray:
-    sizes = result["group_size"].values
-    return values.values / np.where(sizes > 0, sizes, np.inf)
+def line_style(dashes: tuple[int, ...]) -> Any:
+    return (0, dashes) if dashes else "-"
 
 
-def plan_figure(result: xr.Dataset) -> Figure:
+def plan_figure(record: Record) -> Figure:
     """A heat map for each resource, and infections against the fixed rules."""
-    resources = [str(name) for name in result["resource"].values]
-    labels = [str(label) for label in result["group"].values]
-    times = result["state_time"].values
+    resources, times = record.names("resource"), record["state_time"]
     figure, axes = panels(1, len(resources) + 1)
-    for panel, resource in zip(axes.flat, resources, strict=False):
-        rates = 100 * per_member(result, result["allocation"].sel(resource=resource))
-        title = f"{unit_name(resource).capitalize()}s a day per 100 members"
-        heat_map(panel, rates, times[-1], labels, title)
-    curves = axes.flat[-1]
-    infected = result["infected_fraction"] * result["group_size"].sum()
+    rates = 100 * record.per_member(record["allocation"])
+    for at, resource in enumerate(resources):
+        heat_map(axes[0, at], rates[:, at], times[-1], record.names("group"), rate_title(resource))
+    curves = axes[0, -1]
     for name, (title, colour, dashes) in STRATEGIES.items():
-        style = (0, dashes) if dashes else "-"
-        curves.plot(times, infected.sel(strategy=name), color=colour, linestyle=style, label=title)
+        share = record["infected_fraction"][:, record.names("strategy").index(name)]
+        curves.plot(
+            times,
+            share * record.summary["people"],
+            color=colour,
+            linestyle=line_style(dashes),
+            label=title,
+        )
     curves.set(xlabel="Day", title="People infected so far", xlim=(0, times[-1]), ylim=(0, None))
     curves.legend(frameon=False)
     return figure

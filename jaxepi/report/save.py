@@ -1,52 +1,68 @@
 """Save a solution as the files of `jaxepi plan`."""
 
+import json
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..io.output import write_results
+from ..io.plans import by_day, plan_csv
 from ..io.policies import policy_bytes
-from ..io.scenario import Scenario
-from ..io.summary import run_baselines, summarise
+from ..io.record import Record, record_of
 from ..learning.features import AbstractLearnedPolicy
 from ..solvers.solution import Solution
+from .charts import plan_svg
 
-RESULT_FILES = ("summary.json", "plan.csv", "result.nc", "plan.png", "policy.npz")
+if TYPE_CHECKING:
+    from ..io.scenario import Scenario
+
+RESULT_FILES = ("summary.json", "plan.csv", "result.nc", "plan.svg", "policy.npz")
 
 
 def save_result(
     solution: Solution,
     folder: str | os.PathLike[str],
     *,
-    scenario: Scenario | None = None,
-    warnings: Sequence[str] = (),
+    scenario: "Scenario | None" = None,
     force: bool = False,
-) -> dict[str, Any]:
-    """Write the files of `jaxepi plan`, all of them or none, and return the summary.
+) -> None:
+    """Write the files of `jaxepi plan`, all of them or none.
 
     Args:
         solution: What to save.
         folder: Where. Results that jaxepi wrote there before are replaced, if unedited.
         scenario: The scenario behind the solution, to be recorded with it.
-        warnings: Further warnings to record.
         force: Replace files even if they were edited or are not from jaxepi.
     """
-    from ..io.dataset import to_dataset
-    from ..io.results import result_files
-    from .figures import plan_figure, png_bytes
+    save_record(record_of(solution), solution, Path(folder), scenario, (), force)
 
-    baselines = run_baselines(solution.problem)
-    summary = summarise(solution, baselines)
-    summary["warnings"] = list(dict.fromkeys([*warnings, *summary["warnings"]]))
+
+def save_record(
+    record: Record,
+    solution: Solution,
+    folder: Path,
+    scenario: "Scenario | None",
+    warnings: Sequence[str],
+    force: bool,
+) -> dict[str, Any]:
+    summary: dict[str, Any] = record.summary | {
+        "warnings": list(dict.fromkeys([*warnings, *record.summary["warnings"]]))
+    }
     if scenario is not None:
         settings = scenario.settings
         seed = settings["solver"].get("seed", 0)
         summary |= {"notes": list(scenario.notes), "scenario": settings, "seed": seed}
-    dataset = to_dataset(solution, baselines, summary)
-    files = {"plan.png": png_bytes(plan_figure(dataset)), **result_files(dataset)}
-    # A policy left by an earlier run would not belong to this plan.
+    record = Record(record.arrays, summary)
+    daily = by_day(record["allocation"], record.summary["step"])
     learned = isinstance(solution.policy, AbstractLearnedPolicy)
-    policy = policy_bytes(solution.policy) if learned else None
-    write_results(Path(folder), {**files, "policy.npz": policy}, force)
+    files = {
+        "result.nc": record.to_netcdf(),
+        "plan.csv": plan_csv(daily, record.names("resource"), record.names("group")).encode(),
+        "plan.svg": plan_svg(record).encode(),
+        # A policy left by an earlier run would not belong to this plan, so None removes it.
+        "policy.npz": policy_bytes(solution.policy) if learned else None,
+        "summary.json": json.dumps(summary, indent=2).encode() + b"\n",
+    }
+    write_results(folder, files, force)
     return summary

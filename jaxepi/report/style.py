@@ -16,6 +16,10 @@ def unit_name(resource: str) -> str:
     return {"testing": "test", "vaccination": "dose"}.get(resource, f"{resource} unit")
 
 
+def rate_title(resource: str) -> str:
+    return f"{unit_name(resource).capitalize()}s a day per 100 members"
+
+
 def amount(value: float) -> str:
     """A count of people or units, with decimals only where it is small."""
     return f"{value:,.0f}" if abs(value) >= 99.5 else f"{value:.3g}"

@@ -11,8 +11,8 @@ from ..control.problem import Problem
 from ..models.base import Scalar
 from . import status
 from .base import counted
+from .loop import run_to_end
 from .pontryagin import PontryaginSweep
-from .solve import advance, begin
 
 
 def as_seed(seed: ArrayLike) -> Int[Array, ""]:
@@ -37,7 +37,4 @@ def training_code(iteration: Int[Array, ""], iterations: int) -> Int[Array, ""]:
 
 def pontryagin_run(problem: Problem) -> Run:
     """The best plan of Algorithm 1, for a warm start."""
-    sweep = PontryaginSweep(max_iterations=30)
-    return advance(
-        (problem, sweep, jnp.array(sweep.max_iterations)), begin(problem, sweep)
-    ).state.best
+    return run_to_end(problem, PontryaginSweep(max_iterations=30)).state.best

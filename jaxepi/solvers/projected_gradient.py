@@ -13,14 +13,18 @@ from ..control.allocator import Room, project
 from ..control.integrate import Moment, PerResource, Plan, Run, replay, rollout, rooms_along
 from ..control.optimality import Appraisal, appraise
 from ..control.prices import PerStepResource, stock_prices
-from ..control.problem import Problem, has_stock, rate_limits, timetables
+from ..control.problem import Problem, has_stock, rate_limits, timetables, with_steps
 from ..control.simulate import as_plan
+from ..errors import InputError
 from ..models.base import Allocation, Scalar
 from . import status
 from ._direction import PAIRS, Memory, direction, typical_value
 from .base import AbstractSolver, Outcome, Report, blank, counted
+from .loop import run_to_end
 from .rules import contact_ranks
 
+_COARSE_STEPS = 150
+_COARSE_ITERATIONS = 100
 _QUASI_NEWTON_TRIES = 3
 _MOST_REJECTIONS = 16
 _MOST_CONTACTS, _UNIFORM, _MINIMUM, _GIVEN, _DESCEND = range(5)
@@ -46,6 +50,7 @@ class _State(NamedTuple):
     rejections: Int[Array, ""]
     restart: Int[Array, ""]
     to_beat: Scalar
+    guess: Plan | None
 
 
 class ProjectedGradient(AbstractSolver):
@@ -64,6 +69,9 @@ class ProjectedGradient(AbstractSolver):
         max_iterations: The most forward passes, those of the starting rules included.
         adjoint: `"costates"`, `"autodiff"`, or `"auto"` for the first where the model has them.
         start: One more plan to try at the start, in units a day.
+        coarsen: Without a `start`, get one by solving with steps this many times longer. That is
+            several times faster, but compiles a second program. 1 turns it off. The default
+            leaves 150 steps or more, and is off below 600 steps.
     """
 
     name: ClassVar[str] = "projected-gradient"
@@ -71,6 +79,7 @@ class ProjectedGradient(AbstractSolver):
     start: Plan | None
     max_iterations: int = eqx.field(static=True)
     adjoint: Adjoint = eqx.field(static=True)
+    coarsen: int | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -79,54 +88,88 @@ class ProjectedGradient(AbstractSolver):
         max_iterations: int = 400,
         adjoint: Adjoint = "auto",
         start: Numbers | None = None,
+        coarsen: int | None = None,
     ):
         check_adjoint(adjoint)
         self.tolerance = floats("tolerance", tolerance)
         self.start = None if start is None else floats("start", start)
-        self.max_iterations = counted("max_iterations", max_iterations, least=self._starts)
+        self.max_iterations = counted("max_iterations", max_iterations, least=4)
+        self.coarsen = None if coarsen is None else counted("coarsen", coarsen)
         self.adjoint = adjoint
 
-    @property
-    def _starts(self) -> int:
-        return 3 + (self.start is not None)
+    def _guess(self, problem: Problem) -> Plan | None:
+        """Rates to try before the fixed rules: the user's plan, or that of a coarser problem."""
+        if self.start is not None:
+            run = replay(problem, as_plan(problem, self.start))
+            return ratio(run.allocation, rooms_along(problem, run).eligible)
+        factor = self.coarsen or _coarsening(problem.steps)
+        if problem.steps % factor:
+            raise InputError(f"coarsen = {factor} does not divide the {problem.steps} steps.")
+        if factor == 1:
+            return None
+        solver = ProjectedGradient(
+            tolerance=self.tolerance,
+            max_iterations=_COARSE_ITERATIONS,
+            adjoint=self.adjoint,
+            coarsen=1,
+        )
+        binding = run_to_end(
+            with_steps(problem, problem.steps // factor), solver
+        ).state.appraisal.binding
+        # Where the budget was spent, aim high, so that it is spent on the finer steps too.
+        push = jnp.where(
+            binding.budget_spent[..., None] & ~binding.at_min, _highest_rate(problem), 0.0
+        )
+        return jnp.repeat(jnp.nan_to_num(binding.rate + push), factor, axis=0)
 
     def init(self, problem: Problem) -> _State:
-        nothing, totals = as_plan(problem, 0.0), timetables(problem).budget
-        run = blank(_follow, problem, _Trial(nothing, totals))
-        appraisal = blank(appraise, problem, run, self.adjoint)
+        nothing = as_plan(problem, 0.0)
+        run = blank(_follow, problem, _Trial(nothing, nothing[..., 0]))
+        appraisal = blank(_appraise, problem, run, self.adjoint, nothing[..., 0])
         pairs = jnp.zeros((PAIRS, *nothing.shape), nothing.dtype)
-        length = _highest_rate(problem)
-        memory, to_beat = Memory(pairs, pairs, jnp.array(0)), run.loss + jnp.inf
+        memory, guess = Memory(pairs, pairs, jnp.array(0)), self._guess(problem)
+        first = jnp.array(_starts(guess)[0])
         return _State(
-            run, appraisal, memory, length, jnp.array(0), jnp.array(_MOST_CONTACTS), to_beat
+            run,
+            appraisal,
+            memory,
+            _highest_rate(problem),
+            jnp.array(0),
+            first,
+            run.loss + jnp.inf,
+            guess,
         )
 
     def step(
         self, problem: Problem, state: _State, iteration: Int[Array, ""]
     ) -> tuple[_State, Report]:
-        start = jnp.where(iteration < self._starts, iteration, state.restart)
+        starts = jnp.array(_starts(state.guess))
+        start = jnp.where(iteration < starts.size, starts[iteration], state.restart)
         starting = start != _DESCEND
         trial, length = jax.lax.cond(
             starting,
-            lambda: (self._starting_trial(problem, start), state.length),
+            lambda: (_starting_trial(problem, start, state.guess), state.length),
             lambda: _descent_trial(problem, state),
         )
         run = _follow(problem, trial)
         state = jax.lax.cond(
-            (run.loss < state.run.loss) | (state.restart != _DESCEND),
+            (run.loss < state.run.loss) | (state.restart != _DESCEND) | jnp.isnan(state.run.loss),
             lambda: self._accept(problem, state._replace(length=length), run, starting),
             lambda: _reject(state, starting),
         )
-        uniform_loss = jnp.where(iteration == _UNIFORM, run.loss, state.to_beat)
+        uniform_loss = jnp.where(start == _UNIFORM, run.loss, state.to_beat)
         return self._what_next(state._replace(to_beat=uniform_loss), iteration)
 
     def _what_next(self, state: _State, iteration: Int[Array, ""]) -> tuple[_State, Report]:
         loss, left = state.run.loss, self.max_iterations - iteration - 1
-        converged = (iteration >= self._starts - 1) & (state.appraisal.gap <= self.tolerance)
-        stalled = (state.rejections >= _MOST_REJECTIONS) | ~jnp.isfinite(loss)
-        symmetric = converged & (iteration == self._starts - 1) & (loss == state.to_beat)
+        last_start = len(_starts(state.guess)) - 1
+        converged = (iteration >= last_start) & (state.appraisal.gap <= self.tolerance)
+        stalled = (state.rejections >= _MOST_REJECTIONS) | (
+            (iteration >= last_start) & ~jnp.isfinite(loss)
+        )
+        symmetric = converged & (iteration == last_start) & (loss == state.to_beat)
         beaten = (converged | stalled | (left == 1)) & (loss > state.to_beat)
-        beaten &= (iteration >= self._starts) & (state.restart != _UNIFORM)
+        beaten &= (iteration > last_start) & (state.restart != _UNIFORM)
         restart = jnp.select([symmetric & (left > 2), beaten], [_MOST_CONTACTS, _UNIFORM], _DESCEND)
         code = jnp.select(
             [restart != _DESCEND, converged, stalled],
@@ -138,25 +181,11 @@ class ProjectedGradient(AbstractSolver):
     def finish(self, problem: Problem, state: _State) -> Outcome:
         return Outcome(state.run, state.appraisal)
 
-    def _starting_trial(self, problem: Problem, start: Int[Array, ""]) -> _Trial:
-        """Most contacts first, uniform, the minimum rates alone, and then the user's plan."""
-        tiers = jnp.select(
-            [start == _MOST_CONTACTS, start == _UNIFORM],
-            [contact_ranks(problem.model.population) + 1, 1.0],
-            -1.0,
-        )
-        target = as_plan(problem, 2 * _highest_rate(problem) * tiers)
-        if self.start is not None:
-            run = replay(problem, as_plan(problem, self.start))
-            given = ratio(run.allocation, rooms_along(problem, run).eligible)
-            target = jnp.where(start == _GIVEN, given, target)
-        return _Trial(target, jnp.full(target.shape[:2], jnp.inf, target.dtype))
-
     def _accept(
         self, problem: Problem, state: _State, run: Run, starting: Bool[Array, ""]
     ) -> _State:
         old = state.appraisal
-        new = appraise(problem, run, self.adjoint, old.binding.stock_price)
+        new = _appraise(problem, run, self.adjoint, old.binding.stock_price)
         turn = ratio(old.value, jnp.abs(state.run.loss)) - ratio(new.value, jnp.abs(run.loss))
         memory = state.memory.add(new.binding.rate - old.binding.rate, turn)
         memory = memory._replace(added=jnp.where(starting, 0, memory.added))
@@ -165,6 +194,24 @@ class ProjectedGradient(AbstractSolver):
         return state._replace(
             run=run, appraisal=new, memory=memory, length=length, rejections=0 * state.rejections
         )
+
+
+def _coarsening(steps: int) -> int:
+    return next(
+        (factor for factor in range(steps // _COARSE_STEPS, 3, -1) if steps % factor == 0), 1
+    )
+
+
+def _starts(guess: Plan | None) -> list[int]:
+    return [_GIVEN] * (guess is not None) + [_MOST_CONTACTS, _UNIFORM, _MINIMUM]
+
+
+def _starting_trial(problem: Problem, start: Int[Array, ""], guess: Plan | None) -> _Trial:
+    ranks = contact_ranks(problem.model.population)
+    tiers = jnp.where(start == _MOST_CONTACTS, ranks + 1, jnp.where(start == _UNIFORM, 1.0, -1.0))
+    target = as_plan(problem, 2 * _highest_rate(problem) * tiers)
+    target = target if guess is None else jnp.where(start == _GIVEN, guess, target)
+    return _Trial(target, jnp.full(target.shape[:2], jnp.inf, target.dtype))
 
 
 def _reject(state: _State, starting: Bool[Array, ""]) -> _State:
@@ -183,6 +230,11 @@ def _highest_rate(problem: Problem) -> Scalar:
     return jnp.clip(rate_limits(problem)[1].max(), 1e-6, 1 / problem.step)
 
 
+# These two are compiled in place. Wrapping them lets `init` and `step` share one trace.
+_appraise = eqx.filter_jit(appraise)
+
+
+@eqx.filter_jit
 def _follow(problem: Problem, trial: _Trial) -> Run:
     def decide(moment: Moment, aim: _Trial, shift: PerResource) -> tuple[Allocation, None, Array]:
         room = moment.room

@@ -63,12 +63,13 @@ class Solution(eqx.Module):
     # These three reach outwards, so they import on use and the numerical code stays free of both.
     def to_xarray(self) -> "xarray.Dataset":
         """The plan, its trajectories and those of the fixed rules, as `result.nc` holds them."""
-        from ..io.dataset import to_dataset
+        from ..io.record import record_of
 
-        return to_dataset(self)
+        return record_of(self).to_xarray()
 
     def plot(self) -> "Figure":
         """A heat map of the allocation, and infections against the fixed rules."""
+        from ..io.record import record_of
         from ..report.figures import plan_figure
 
-        return plan_figure(self.to_xarray())
+        return plan_figure(record_of(self))

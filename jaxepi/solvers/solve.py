@@ -1,14 +1,13 @@
-"""The one loop that drives every solver."""
+"""The one entry point to every solver."""
 
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._arrays import traced
 from ..control.problem import Problem
@@ -17,19 +16,11 @@ from ..errors import InputError, warn
 from . import status
 from .advice import solution_advice
 from .base import AbstractSolver
+from .loop import Loop, advance, begin
 from .projected_gradient import ProjectedGradient
 from .solution import Solution
 
 _SECONDS_BETWEEN_REPORTS = 0.5
-
-
-class Loop(NamedTuple):
-    """A solver's own state, and the record that is kept beside it."""
-
-    state: Any
-    iteration: Int[Array, ""]
-    code: Int[Array, ""]
-    history: Float[Array, " iteration"]
 
 
 class Keeper(Protocol):
@@ -38,33 +29,6 @@ class Keeper(Protocol):
     def _resume(self, inputs: Any, start: Loop) -> Loop: ...
 
     def _save(self, loop: Loop) -> None: ...
-
-
-@eqx.filter_jit
-def begin(problem: Problem, solver: AbstractSolver) -> Loop:
-    history = jnp.zeros(solver.max_iterations, problem.step.dtype)
-    loop = Loop(solver.init(problem), jnp.array(0), jnp.array(status.RUNNING), history)
-    # A weakly typed start would make the second call of `advance` compile again.
-    return jax.tree.map(lambda leaf: jax.lax.convert_element_type(leaf, leaf.dtype), loop)
-
-
-@eqx.filter_jit(donate="all-except-first")
-def advance(task: tuple[Problem, AbstractSolver, Int[ArrayLike, ""]], loop: Loop) -> Loop:
-    """Iterate until the solver ends or the count reaches the task's third member."""
-    problem, solver, until = task
-
-    def iterate(loop: Loop) -> Loop:
-        state, report = solver.step(problem, loop.state, loop.iteration)
-        spent = (report.code == status.RUNNING) & (loop.iteration + 1 >= solver.max_iterations)
-        code = jnp.where(spent, status.MAX_ITERATIONS, report.code).astype(loop.code.dtype)
-        return Loop(
-            state, loop.iteration + 1, code, loop.history.at[loop.iteration].set(report.loss)
-        )
-
-    def unfinished(loop: Loop) -> Array:
-        return (loop.code == status.RUNNING) & (loop.iteration < until)
-
-    return jax.lax.while_loop(unfinished, iterate, loop)
 
 
 @eqx.filter_jit

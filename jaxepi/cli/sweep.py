@@ -1,0 +1,122 @@
+"""`sweep`."""
+
+from collections import Counter
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ..errors import InputError
+from .common import (
+    Force,
+    Json,
+    Out,
+    Overrides,
+    ScenarioPath,
+    Seed,
+    SolverName,
+    assignments,
+    open_plan,
+    open_scenario,
+    print_json,
+    print_table,
+    progress_bar,
+    told_warnings,
+)
+
+_MOST_ROWS_SHOWN = 20
+_MOST_VALUES = 1_000_000
+
+
+def _values(key: str, text: str) -> list[Any]:
+    import numpy as np
+
+    from ..io.settings import parse_value
+
+    if text.count(":") != 2:
+        return [parse_value(value) for value in text.split(",")]
+    low, high, count = map(parse_value, text.split(":"))
+    if not (
+        isinstance(low, int | float)
+        and isinstance(high, int | float)
+        and isinstance(count, int)
+        and 1 < count <= _MOST_VALUES
+    ):
+        raise InputError(f"--vary {key}={text}: a range reads LOW:HIGH:COUNT, as in 1.5:3:16.")
+    return [float(f"{value:.12g}") for value in np.linspace(low, high, count)]
+
+
+def sweep(
+    path: ScenarioPath,
+    out: Out,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="KEY=A,B,C", help="An axis of the grid. LOW:HIGH:COUNT gives a range."
+        ),
+    ] = None,
+    samples: Annotated[
+        Path | None,
+        typer.Option(metavar="CSV", help="A table with a column for each key, in place of a grid."),
+    ] = None,
+    plan: Annotated[
+        Path | None, typer.Option(metavar="CSV", help="A plan or a policy to score at every point.")
+    ] = None,
+    optimise: Annotated[bool, typer.Option(help="With --plan, also solve every point.")] = True,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+    ] = None,
+    memory_limit: Annotated[float, typer.Option(metavar="GB", help="Memory for batches.")] = 2.0,
+    threads: Annotated[
+        int | None, typer.Option(help="Batches in flight. [default: one a core]")
+    ] = None,
+    batch_size: Annotated[int | None, typer.Option(help="The most scenarios in a batch.")] = None,
+    solver: SolverName = None,
+    seed: Seed = None,
+    overrides: Overrides = None,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Solve a scenario over a grid or a table of values. Run it again to resume."""
+    import json
+
+    from ..sweeps.run import sweep as run
+
+    axes = assignments(vary, "--vary")
+    if len(axes) < len(vary or []):
+        raise InputError("--vary names a key twice. Put all its values in one list.")
+    with told_warnings():
+        scenario = open_scenario(path, overrides, solver, seed)
+        with progress_bar("Sweeping") as progress:
+            dataset = run(
+                scenario,
+                {key: _values(key, text) for key, text in axes.items()} or None,
+                samples=samples,
+                plan=None if plan is None else open_plan(plan, scenario.problem),
+                optimise=optimise,
+                out=out,
+                scheduler=scheduler,
+                memory_limit=1e9 * memory_limit,
+                threads=threads,
+                batch_size=batch_size,
+                progress=progress,
+                force=force,
+            )
+    table = dataset.to_dataframe().reset_index()
+    statuses = Counter(table["status"])
+    if as_json:
+        rows = json.loads(table.to_json(orient="records", double_precision=15) or "[]")
+        return print_json({"scenarios": len(table), "statuses": statuses, "rows": rows})
+    shown = [
+        name
+        for name in (*dataset.coords, "loss", "infected_fraction", "regret", "status")
+        if name in table
+    ]
+    cells = table[shown].head(_MOST_ROWS_SHOWN).to_numpy().tolist()
+    print_table([list(map(str, shown)), *([_cell(value) for value in row] for row in cells)])
+    counts = ", ".join(f"{count:,} {status}" for status, count in statuses.items())
+    print(f"\n{len(table):,} scenarios: {counts}. All are in {out / 'sweep.csv'}.")
+
+
+def _cell(value: Any) -> str:
+    return value if isinstance(value, str) else "" if value != value else f"{value:.6g}"

@@ -1,0 +1,66 @@
+"""The plot of a sweep."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from .figures import line_style, panels
+from .style import PALETTE, STRATEGIES
+
+_MARKERS = "os^Dv<>"
+_MOST_KEYS = 3
+_MEASURES = {
+    "loss": "Loss",
+    "infected_fraction": "Share infected",
+    "regret": "Loss above the optimum",
+}
+
+
+def sweep_figure(sweep: xr.Dataset) -> Figure:
+    """Lines along the longest axis of a small grid; otherwise, the points against each key."""
+    keys = sorted(map(str, sweep.coords), key=lambda key: -len(set(sweep[key].values)))
+    keys = [key for key in keys if sweep[key].size > 1] or keys[:1]
+    measures = ["loss", "regret" if "regret" in sweep else "infected_fraction"]
+    others = int(np.prod([sweep[key].size for key in keys[1:]]))
+    as_lines = "sample" not in sweep.dims and others <= len(PALETTE)
+    figure, axes = panels(1 if as_lines else min(len(keys), _MOST_KEYS), 2)
+    for row, key in zip(axes, keys, strict=False):
+        for panel, measure in zip(row, measures, strict=True):
+            if as_lines:
+                _lines(panel, sweep, key, keys[1:], measure)
+            else:
+                x, y = xr.broadcast(sweep[key], sweep[measure])
+                panel.plot(
+                    x.values.ravel(), y.values.ravel(), "o", ms=3, alpha=0.6, color=PALETTE[0]
+                )
+            panel.set(xlabel=key, title=_MEASURES[measure])
+    if as_lines:
+        axes[0, 0].legend(frameon=False, title=", ".join(keys[1:]) or None)
+    return figure
+
+
+def _lines(axes: Axes, sweep: xr.Dataset, key: str, others: list[str], measure: str) -> None:
+    sweep = sweep if sweep[key].dtype == object else sweep.sortby(key)
+    x = sweep[key].values
+    for at, place in enumerate(np.ndindex(*(sweep[other].size for other in others))):
+        part = sweep.isel(dict(zip(others, place, strict=True)))
+        alone = "The fixed plan" if "gap" not in sweep or "regret" in sweep else "Optimised"
+        label = ", ".join(str(part[other].item()) for other in others) or alone
+        axes.plot(
+            x,
+            part[measure].values.ravel(),
+            marker=_MARKERS[at],
+            ms=4,
+            color=PALETTE[at],
+            label=label,
+        )
+    if others or measure != "loss":
+        return
+    rules = {name: style for name, style in STRATEGIES.items() if name != "plan"}
+    for name, (title, colour, dashes) in (
+        rules | {"optimal": ("Optimised", PALETTE[3], (1, 1))}
+    ).items():
+        if f"{name}_loss" in sweep:
+            values = sweep[f"{name}_loss"].values.ravel()
+            axes.plot(x, values, color=colour, linestyle=line_style(dashes), label=title)

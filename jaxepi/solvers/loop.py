@@ -1,0 +1,52 @@
+"""The one loop that drives every solver."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from ..control.problem import Problem
+from . import status
+from .base import AbstractSolver
+
+
+class Loop(NamedTuple):
+    """A solver's own state, and the record that is kept beside it."""
+
+    state: Any
+    iteration: Int[Array, ""]
+    code: Int[Array, ""]
+    history: Float[Array, " iteration"]
+
+
+@eqx.filter_jit
+def begin(problem: Problem, solver: AbstractSolver) -> Loop:
+    history = jnp.zeros(solver.max_iterations, problem.step.dtype)
+    loop = Loop(solver.init(problem), jnp.array(0), jnp.array(status.RUNNING), history)
+    # A weakly typed start would make the second call of `advance` compile again.
+    return jax.tree.map(lambda leaf: jax.lax.convert_element_type(leaf, leaf.dtype), loop)
+
+
+@eqx.filter_jit(donate="all-except-first")
+def advance(task: tuple[Problem, AbstractSolver, Int[ArrayLike, ""]], loop: Loop) -> Loop:
+    """Iterate until the solver ends or the count reaches the task's third member."""
+    problem, solver, until = task
+
+    def iterate(loop: Loop) -> Loop:
+        state, report = solver.step(problem, loop.state, loop.iteration)
+        spent = (report.code == status.RUNNING) & (loop.iteration + 1 >= solver.max_iterations)
+        code = jnp.where(spent, status.MAX_ITERATIONS, report.code).astype(loop.code.dtype)
+        return Loop(
+            state, loop.iteration + 1, code, loop.history.at[loop.iteration].set(report.loss)
+        )
+
+    def unfinished(loop: Loop) -> Array:
+        return (loop.code == status.RUNNING) & (loop.iteration < until)
+
+    return jax.lax.while_loop(unfinished, iterate, loop)
+
+
+def run_to_end(problem: Problem, solver: AbstractSolver) -> Loop:
+    return advance((problem, solver, jnp.array(solver.max_iterations)), begin(problem, solver))

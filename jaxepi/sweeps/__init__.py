@@ -1,0 +1,1 @@
+"""Many scenarios: batches, devices, Dask, and a record to resume from."""

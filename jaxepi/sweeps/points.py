@@ -1,0 +1,108 @@
+"""The points of a sweep: a grid, or a table with one scenario in each row."""
+
+import contextlib
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import limits
+from ..errors import InputError, about
+from ..io.files import File, FileLike, as_file
+from ..io.read_table import read_table
+from ..io.scenario import Scenario
+from ..io.settings import overridden, validated
+
+Columns = Mapping[str, Iterable[Any]]
+
+
+@dataclass(frozen=True)
+class Points:
+    """Values by key. A grid's points are made on demand, the last key changing fastest."""
+
+    columns: dict[str, list[Any]]
+    is_grid: bool
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        sizes = tuple(map(len, self.columns.values()))
+        return sizes if self.is_grid else sizes[:1]
+
+    def __len__(self) -> int:
+        return math.prod(self.shape)
+
+    def positions(self, index: Any) -> Sequence[Any]:
+        """For each key, where in its column these points' values are."""
+        return np.unravel_index(index, self.shape) if self.is_grid else [index] * len(self.columns)
+
+    def __getitem__(self, index: int) -> dict[str, Any]:
+        places = zip(self.columns.items(), self.positions(index), strict=True)
+        return {key: values[at] for (key, values), at in places}
+
+    def order(self) -> np.ndarray:
+        """The points, with those of one horizon and population together, to share batches."""
+        every = np.arange(len(self))
+        shaping = ("time.days", "time.step", "population.", "solver.", "disease.closure")
+        ranks = [
+            np.unique(np.array(list(map(str, values))), return_inverse=True)[1][at]
+            for (key, values), at in zip(self.columns.items(), self.positions(every), strict=True)
+            if key.startswith(shaping)
+        ]
+        return np.lexsort([every, *ranks])
+
+
+def _values(key: str, given: Iterable[Any]) -> list[Any]:
+    values = [] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
+    values = [value.item() if hasattr(value, "item") else value for value in values]
+    if not values or not all(isinstance(value, int | float | str) for value in values):
+        raise InputError(f"{key}: give a list of numbers, or of text such as '0.6%'.")
+    return values
+
+
+def _read_samples(file: File) -> dict[str, list[Any]]:
+    with about(file):
+        table = read_table(file).settled(True)
+        keys = [key for key in table.header or [] if key]
+        if len(set(keys)) < len(keys):
+            raise InputError("two columns have one key. Remove one.")
+        columns = {}
+        for at, key in enumerate(table.header or []):
+            if key:
+                cells = table.text(at)
+                plain = table.is_numeric(at) and not any("%" in cell for cell in cells)
+                columns[key] = table.numbers(at, signed=True).tolist() if plain else cells
+        return columns
+
+
+def make_points(
+    scenario: Scenario, grid: Columns | None, samples: Columns | FileLike | None
+) -> Points:
+    given: Any = samples if grid is None else grid
+    if (grid is None) == (samples is None):
+        raise InputError("A sweep needs either a grid (--vary) or a table of samples (--samples).")
+    if not hasattr(given, "keys"):
+        given = _read_samples(as_file(given))
+    points = Points({str(key): _values(key, given[key]) for key in given}, grid is not None)
+    sizes = {len(values) for values in points.columns.values()}
+    if not sizes or (len(sizes) > 1 and not points.is_grid):
+        raise InputError(
+            "Give at least one key; in a table of samples, each has equally many values."
+        )
+    limits.check("scenarios", math.prod(points.shape), limits.SCENARIOS, "Use fewer values.")
+    for key, values in points.columns.items():
+        if points.is_grid and len(set(values)) < len(values):
+            raise InputError(f"{key}: a value is there twice. Remove it.")
+        with about(scenario.path):
+            _check_key(scenario, key, values)
+    return points
+
+
+def _check_key(scenario: Scenario, key: str, values: list[Any]) -> None:
+    """One bad value only fails its own scenarios, but a key that takes none is a mistake."""
+    for value in values[1:100]:
+        with contextlib.suppress(InputError):
+            validated(overridden(scenario._document, {key: value}))
+            return
+    validated(overridden(scenario._document, {key: values[0]}))

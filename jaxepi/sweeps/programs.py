@@ -1,0 +1,119 @@
+"""The compiled programs that run a batch: vmapped over scenarios, and split among devices."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array
+
+from ..control.integrate import Plan, replay
+from ..control.problem import Problem
+from ..control.simulate import AbstractPolicy, is_sound, run_policy
+from ..solvers import loop
+from ..solvers.base import AbstractSolver
+from ..solvers.rules import BASELINES
+from ..solvers.solve import conclude
+
+Figures = dict[str, Array]
+Devices = tuple[Any, ...]
+
+STRIDE = 4
+_AXIS = "scenario"
+
+
+class Task(NamedTuple):
+    """One scenario, and the fixed plan to score in it, if any."""
+
+    problem: Problem
+    solver: AbstractSolver
+    plan: Plan | AbstractPolicy | None
+
+
+class Batch(NamedTuple):
+    """Tasks, as the arrays that they share and the stacked arrays that are their own."""
+
+    shared: Task
+    own: Task
+
+
+def stack(tasks: Sequence[Task], same_people: bool, devices: Devices) -> Batch:
+    """Stack tasks of one structure. A shared contact matrix makes their products one product."""
+    is_own = jax.tree.map(eqx.is_array, tasks[0])
+    if same_people:
+
+        def common(task: Task) -> tuple:
+            return task.problem.model.population, task.plan
+
+        is_own = eqx.tree_at(common, is_own, (False, False), is_leaf=lambda part: part is None)
+    own = jax.tree.map(lambda *leaves: np.stack(leaves), *(eqx.filter(t, is_own) for t in tasks))
+    spread = NamedSharding(Mesh(np.array(devices), _AXIS), PartitionSpec(_AXIS))
+    shared = eqx.filter(tasks[0], is_own, inverse=True)
+    return Batch(shared, jax.device_put(own, spread))
+
+
+@functools.cache
+def batched(function: Callable[..., Any], devices: Devices) -> Callable[..., Any]:
+    """`function(task, *rest)` for a batch. Each device runs its own part, at its own pace."""
+
+    def program(batch: Batch, *rest: Any) -> Any:
+        arrays, others = eqx.partition(batch.shared, eqx.is_array)
+
+        def one(arrays: Task, own: Task, *rest: Any) -> Any:
+            return function(eqx.combine(own, arrays, others), *rest)
+
+        def on_device(arrays: Task, *parts: Any) -> Any:
+            if len(jax.tree.leaves(parts)[0]) > 1:
+                return jax.vmap(functools.partial(one, arrays))(*parts)
+            # vmap would run both sides of every branch, even for a batch of one.
+            result = one(arrays, *jax.tree.map(lambda leaf: leaf[0], parts))
+            return jax.tree.map(lambda leaf: leaf[None], result)
+
+        split = PartitionSpec(_AXIS)
+        return jax.shard_map(
+            on_device,
+            mesh=Mesh(np.array(devices), _AXIS),
+            in_specs=(PartitionSpec(), *[split] * (1 + len(rest))),
+            out_specs=split,
+            check_vma=False,
+        )(arrays, batch.own, *rest)
+
+    program.__name__ = function.__name__
+    return eqx.filter_jit(program, donate="all-except-first" if function is advance else "none")
+
+
+def begin(task: Task) -> loop.Loop:
+    return loop.begin(task.problem, task.solver)
+
+
+def advance(task: Task, state: loop.Loop) -> loop.Loop:
+    return loop.advance((task.problem, task.solver, state.iteration + STRIDE), state)
+
+
+def finish(task: Task, state: loop.Loop) -> Figures:
+    problem = task.problem
+    solution = conclude(problem, task.solver, state)
+    rules = jax.tree.map(
+        lambda *parts: jnp.stack(parts), *(rule.prepare(problem) for rule in BASELINES.values())
+    )
+    losses = jax.lax.map(lambda rule: run_policy(problem, rule).loss, rules)
+    return {
+        "code": solution.status._code,
+        "loss": solution.loss,
+        "infected_fraction": solution.infected_fraction,
+        "gap": solution.gap,
+        "iterations": solution.iterations,
+        **{f"{name}_loss": loss for name, loss in zip(BASELINES, losses, strict=True)},
+    }
+
+
+def score(task: Task) -> Figures:
+    problem, plan = task.problem, task.plan
+    assert plan is not None
+    run = run_policy(problem, plan) if isinstance(plan, AbstractPolicy) else replay(problem, plan)
+    infected = run.infections.sum() / problem.model.population.total
+    return {"loss": run.loss, "infected_fraction": infected, "sound": is_sound(problem, run)}

@@ -1,0 +1,73 @@
+"""A sweep's rows as a dataset, and its files."""
+
+import json
+
+import numpy as np
+import xarray as xr
+
+from .._version import __version__
+from ..io.plans import spreadsheet_text
+from ..report.figures import png_bytes
+from ..report.sweep_figure import sweep_figure
+from .job import Job, Row
+from .journal import FORMAT
+from .points import Points
+
+SWEEP_FILES = ("sweep.csv", "sweep.nc", "sweep.png")
+_SCORED = ("loss", "infected_fraction")
+_SOLVED = ("gap", "iterations", "none_loss", "uniform_loss", "most_contacts_first_loss")
+_COMPARED = ("optimal_loss", "regret")
+
+
+class Results:
+    """A few numbers for each point. One that failed has only a status and a message."""
+
+    def __init__(self, job: Job, points: Points):
+        self._job, self._points = job, points
+        names = _SCORED + (_COMPARED * (job.plan is not None) + _SOLVED) * job.optimise
+        self._columns = {name: np.full(len(points), np.nan) for name in names}
+        self._columns |= {name: np.full(len(points), "", object) for name in ("status", "message")}
+
+    @property
+    def finished(self) -> np.ndarray:
+        return self._columns["status"] != ""
+
+    def add(self, index: int, row: Row) -> None:
+        for name, value in row.items():
+            self._columns[name][index] = value
+
+    def to_xarray(self) -> xr.Dataset:
+        points = self._points
+        dimensions = list(points.columns) if points.is_grid else ["sample"]
+        coordinates = {
+            key: (key if points.is_grid else "sample", _coordinate(values))
+            for key, values in points.columns.items()
+        }
+        return xr.Dataset(
+            {
+                name: (dimensions, values.reshape(points.shape))
+                for name, values in self._columns.items()
+            },
+            coordinates,
+            {
+                "format": FORMAT,
+                "scenario": json.dumps(self._job.scenario.settings),
+                "jaxepi": __version__,
+            },
+        )
+
+
+def _coordinate(values: list) -> np.ndarray:
+    if all(isinstance(value, int | float) and not isinstance(value, bool) for value in values):
+        return np.array(values, float)
+    return np.array([str(value) for value in values], object)
+
+
+def sweep_files(dataset: xr.Dataset) -> dict[str, bytes]:
+    table = dataset.to_dataframe().reset_index()[[*dataset.coords, *dataset.data_vars]]
+    table = table.map(spreadsheet_text)  # pyright: ignore[reportArgumentType]
+    return {
+        "sweep.nc": bytes(dataset.to_netcdf(engine="scipy")),
+        "sweep.png": png_bytes(sweep_figure(dataset)),
+        "sweep.csv": table.to_csv(index=False, float_format="%.12g", lineterminator="\n").encode(),
+    }

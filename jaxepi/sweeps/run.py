@@ -1,0 +1,160 @@
+"""The `sweep` function."""
+
+import dataclasses
+import os
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from .._arrays import Numbers
+from ..control.problem import Problem
+from ..control.simulate import AbstractPolicy, as_plan
+from ..errors import InputError, warn
+from ..io.files import FileLike
+from ..io.output import check_destination, write_results
+from ..io.scenario import Scenario, load_scenario
+from ..solvers.base import counted
+from . import workers
+from .job import FAILED, Chunk, Job
+from .journal import Journal
+from .points import Columns, Points, make_points
+from .results import SWEEP_FILES, Results, sweep_files
+
+# On a CPU, batching solves pays only while a problem is so small that overheads outweigh arithmetic.
+_CPU_LANES = 32
+_CELLS_BATCHED_ON_CPU = 4000
+_MOST_LANES = 1024
+
+
+def sweep(
+    scenario: Scenario | str | os.PathLike[str],
+    grid: Columns | None = None,
+    *,
+    samples: Columns | FileLike | None = None,
+    plan: Numbers | AbstractPolicy | None = None,
+    optimise: bool = True,
+    out: str | os.PathLike[str] | None = None,
+    scheduler: Any = None,
+    memory_limit: float = 2e9,
+    threads: int | None = None,
+    batch_size: int | None = None,
+    progress: Callable[[int, int], None] | None = None,
+    force: bool = False,
+) -> xr.Dataset:
+    """Solve a scenario at many values of its keys, in batches over all local devices or on Dask.
+
+    Args:
+        scenario: A scenario, or the path of one.
+        grid: Values for keys such as `"disease.r0"`. Every combination is solved.
+        samples: In place of a grid, a table with a column for each key: a mapping, a data frame or
+            a file. Every row is solved.
+        plan: An allocation or a policy to score at every point. `loss` is then that plan's, and
+            `regret` is what it loses against the point's own `optimal_loss`.
+        optimise: With a plan, False scores it alone, which is far faster.
+        out: A folder for the results. Batches are saved there as they end, and the same call
+            resumes from them.
+        scheduler: The address of a Dask scheduler, or a `distributed.Client`.
+        memory_limit: Bytes for all the batches in flight here, or for each one on a Dask worker.
+        threads: Batches in flight on this machine. The default uses every core.
+        batch_size: The most scenarios that a device takes in one batch. The default suits it.
+        progress: Called with the scenarios finished and their total.
+        force: Start again if `out` holds another sweep, and replace edited files.
+
+    Returns:
+        A dataset with a dimension for each key of a grid, or the dimension `sample`. A scenario
+        that fails has its own `status` and `message`, and NaN to mark its missing numbers.
+    """
+    scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+    points = make_points(scenario, grid, samples)
+    if plan is None and not optimise:
+        raise InputError("With nothing to optimise, a sweep needs a plan to score.")
+    if not memory_limit > 0:
+        raise InputError(f"The memory limit must be above 0, not {memory_limit}.")
+    threads = workers.thread_count() if threads is None else counted("threads", threads, most=4096)
+    threads, lanes = _batching(
+        scenario.problem,
+        optimise,
+        len(points),
+        memory_limit,
+        threads if scheduler is None else 1,
+        batch_size,
+    )
+    if plan is not None and not isinstance(plan, AbstractPolicy):
+        plan = np.asarray(as_plan(scenario.problem, plan))
+    same_people = not any(key.casefold().startswith("population") for key in points.columns)
+    job = Job(
+        dataclasses.replace(scenario, path=scenario.path.absolute()),
+        plan,
+        optimise,
+        same_people,
+        lanes,
+    )
+    results, journal = Results(job, points), None
+    if out is not None:
+        check_destination(Path(out), SWEEP_FILES, force)
+        journal = Journal(Path(out), job, points, force)
+        for index, row in journal.rows():
+            results.add(index, row)
+    with (
+        workers.local(job, threads)
+        if scheduler is None
+        else workers.on_dask(job, scheduler) as pool
+    ):
+        # The second pass takes the stragglers that the first left behind.
+        for patient in (False, True):
+            order = points.order()
+            waiting = order[~results.finished[order]]
+            done = len(points) - len(waiting)
+            for rows in pool.run(
+                _chunks(points, waiting, lanes * jax.local_device_count()), patient
+            ):
+                ended = {index: row for index, row in rows.items() if row is not None}
+                if journal is not None:
+                    journal.add(
+                        {index: row for index, row in ended.items() if row["status"] != FAILED}
+                    )
+                for index, row in ended.items():
+                    results.add(index, row)
+                done += len(ended)
+                if progress is not None:
+                    progress(done, len(points))
+    dataset = results.to_xarray()
+    if out is not None:
+        write_results(Path(out), sweep_files(dataset), force)
+    messages = dataset["message"].values.ravel()
+    if troubled := [message for message in messages if message]:
+        warn(
+            f"{len(troubled)} of {len(points)} scenarios failed or stopped short; see status and "
+            f"message. The first says: {troubled[0]}"
+        )
+    return dataset
+
+
+def _chunks(points: Points, indices: Sequence[int] | np.ndarray, size: int) -> Iterator[Chunk]:
+    for start in range(0, len(indices), size):
+        yield {int(index): points[index] for index in indices[start : start + size]}
+
+
+def _batching(
+    problem: Problem,
+    optimise: bool,
+    count: int,
+    memory_limit: float,
+    threads: int,
+    lanes: int | None,
+) -> tuple[int, int]:
+    """The threads to use, and the scenarios for each on each device. Both are at least 1."""
+    rows = len(problem.model.compartments) + 3
+    arrays = 4 * rows + 50 * len(problem.supplies) if optimise else 2 * rows
+    cells, devices = problem.steps * len(problem.model.population.labels), jax.local_device_count()
+    each = arrays * cells * problem.step.dtype.itemsize
+    fitting = max(int(min(memory_limit, 1e18) / (each * devices)), 1)
+    threads = min(threads, fitting)
+    if lanes is None and jax.default_backend() == "cpu":
+        lanes = _CPU_LANES if cells <= _CELLS_BATCHED_ON_CPU or not optimise else 1
+    lanes = _MOST_LANES if lanes is None else counted("batch_size", lanes)
+    return threads, min(fitting // threads, lanes, -(-count // (threads * devices)))

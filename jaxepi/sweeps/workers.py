@@ -1,0 +1,128 @@
+"""Where chunks run: on this machine's threads and devices, or on a Dask cluster."""
+
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from contextlib import ExitStack, contextmanager
+from itertools import islice
+from typing import Any, NamedTuple
+
+import jax
+
+from ..errors import InputError
+from .job import FAILED, Chunk, Job, Row, run_chunk
+
+Rows = dict[int, Row | None]
+
+_CONNECT_SECONDS = 15
+
+
+class Workers(NamedTuple):
+    """How to start a chunk, how to wait for the first to end, and how many to keep in flight."""
+
+    submit: Callable[[Chunk, bool], Any]
+    first_ended: Callable[[list[Any]], Iterable[Any]]
+    result: Callable[[Any, Chunk], Rows]
+    in_flight: Callable[[], int]
+
+    def run(self, chunks: Iterator[Chunk], patient: bool) -> Iterator[Rows]:
+        """Results as they come. Few chunks are started ahead, so memory does not grow with them."""
+        flying: dict[Any, Chunk] = {}
+        while True:
+            for chunk in islice(chunks, max(self.in_flight() - len(flying), 0)):
+                flying[self.submit(chunk, patient)] = chunk
+            if not flying:
+                return
+            for future in self.first_ended(list(flying)):
+                yield self.result(future, flying.pop(future))
+
+
+def thread_count() -> int:
+    """One thread for each core that several devices do not already occupy."""
+    if jax.default_backend() != "cpu":
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max((cores or 1) // jax.local_device_count(), 1)
+
+
+def _is_double() -> bool:
+    return jax.dtypes.canonicalize_dtype(float).itemsize == 8
+
+
+@contextmanager
+def local(job: Job, threads: int) -> Iterator[Workers]:
+    double, stop = _is_double(), threading.Event()
+
+    def work(chunk: Chunk, patient: bool) -> Rows:
+        with jax.enable_x64(double):  # A new thread does not inherit it.
+            return run_chunk(job, chunk, patient, stop)
+
+    with ThreadPoolExecutor(threads) as pool:
+        try:
+            yield Workers(
+                functools.partial(pool.submit, work),
+                lambda futures: wait(futures, return_when=FIRST_COMPLETED).done,
+                lambda future, _: future.result(),
+                lambda: threads,
+            )
+        finally:
+            stop.set()
+
+
+@functools.lru_cache(maxsize=2)
+def _unpickled(job: bytes) -> Job:
+    import cloudpickle
+
+    return cloudpickle.loads(job)
+
+
+def _on_worker(job: bytes, double: bool, chunk: list[tuple], patient: bool) -> Rows:
+    # The job travels as bytes, since arrays unpickled outside this block would lose precision.
+    with jax.enable_x64(double):
+        return run_chunk(_unpickled(job), dict(chunk), patient)
+
+
+@contextmanager
+def on_dask(job: Job, scheduler: Any) -> Iterator[Workers]:
+    try:
+        import cloudpickle
+        import distributed
+    except ModuleNotFoundError:
+        raise InputError("A scheduler needs Dask: install jaxepi's dask extra.") from None
+
+    with ExitStack() as stack:
+        client: Any = scheduler
+        first_ended: Any = functools.partial(distributed.wait, return_when="FIRST_COMPLETED")
+        if isinstance(scheduler, str):
+            try:
+                client = distributed.Client(
+                    scheduler, timeout=_CONNECT_SECONDS, set_as_default=False
+                )
+            except (OSError, ValueError) as error:
+                raise InputError(
+                    f"No Dask scheduler answers at {scheduler} ({error}). Start one with "
+                    "`dask scheduler`, and give the address that it prints."
+                ) from None
+            stack.callback(client.close)
+        # As a task's result, not scattered, the job outlives any worker that holds it.
+        shipped = client.submit(bytes, cloudpickle.dumps(job), pure=False)
+        double = _is_double()
+        threads_of: Any = client.nthreads
+
+        def result(future: Any, chunk: Chunk) -> Rows:
+            try:
+                return future.result()
+            except distributed.KilledWorker:
+                message = "Every worker that tried this batch died. Lower the memory limit."
+                return {index: {"status": FAILED, "message": message} for index in chunk}
+
+        yield Workers(
+            lambda chunk, patient: client.submit(
+                _on_worker, shipped, double, list(chunk.items()), patient, pure=False
+            ),
+            lambda futures: first_ended(futures).done,
+            result,
+            lambda: 2 * max(sum(threads_of().values()), 4),
+        )
