@@ -77,14 +77,17 @@ def steps() -> None:
     loss, gradient = je.loss_and_gradient(problem, plan)
     np.testing.assert_allclose(peers.numpy_simulation(case, rates)[0], loss, rtol=1e-9)
     np.testing.assert_allclose(by_diffrax(rates)[1], gradient[:, 0] * sizes, rtol=1e-6, atol=1e-18)
-    numpy, diffrax, simulation, costates, autodiff = race(
+    loss_alone = jax.jit(lambda problem, plan: je.simulate(problem, plan).loss)
+    numpy, diffrax, bare, simulation, costates, autodiff = race(
         lambda: peers.numpy_simulation(case, rates),
         lambda: by_diffrax(rates),
+        lambda: loss_alone(problem, plan),
         lambda: simulate(problem, plan),
         lambda: je.loss_and_gradient(problem, plan, "costates"),
         lambda: je.loss_and_gradient(problem, plan, "autodiff"),
     )
     faster("one simulation", simulation, "a NumPy loop", numpy, "15×")
+    faster("the same, keeping only the loss", bare, "the same", numpy, "")
     faster("one gradient", costates, "Diffrax", diffrax, "30×")
     costs("one gradient by costates", costates, "one simulation", simulation, "at most 2.2×")
     costs("one gradient by autodiff", autodiff, "one simulation", simulation, "")

@@ -1,4 +1,7 @@
 import json
+import os
+import subprocess
+import sys
 import tomllib
 from xml.etree import ElementTree
 
@@ -111,3 +114,18 @@ def test_bad_input_gets_one_message_and_exit_2(cli, town, tmp_path, change, mess
 def test_another_solver_drops_the_files_options_for_its_own(town):
     town.write_text(cases.TOWN + '[solver]\nname = "priority"\norder = ["old"]\n')
     assert je.load_scenario(town, {"solver.name": "uniform"}).solver == je.Uniform()
+
+
+def test_a_second_run_reuses_compiled_code_from_the_users_cache(town, tmp_path):
+    settings = {k: v for k, v in os.environ.items() if "CACHE" not in k}
+    settings |= {"HOME": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path / "cache")}
+    listings = []
+    for r0 in (2, 3):
+        command = [sys.executable, "-m", "jaxepi", "plan", town, "--out", tmp_path / "out"]
+        ran = subprocess.run(
+            [*command, "--set", f"disease.r0={r0}"], env=settings, capture_output=True
+        )
+        assert (ran.returncode, ran.stderr) == (0, b"")
+        listings.append({path.name for path in tmp_path.rglob("*-cache")})
+    assert any(name.startswith("jit_advance") for name in listings[0])
+    assert listings[0] == listings[1]

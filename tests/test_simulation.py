@@ -1,3 +1,8 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -105,14 +110,19 @@ def test_simulate_works_under_jit_vmap_and_grad():
 
 
 def test_a_large_batch_equals_a_loop():
-    """jax 0.10.2 fails this: it miscomputes a batched product with a small matrix."""
-    problem = cases.problem("testing", days=2)
-    plans = 500 * np.random.default_rng(0).random((20_000, 3))
-    batch = jax.jit(jax.vmap(lambda plan: je.simulate(problem, plan).loss))(plans)
-    picked = range(0, 20_000, 499)
-    np.testing.assert_allclose(
-        batch[::499], [je.simulate(problem, plans[at]).loss for at in picked], rtol=1e-12
-    )
+    """jax 0.10.2 miscomputes a batched product with a small matrix, under its usual flags."""
+    script = """
+import jax, numpy as np, jaxepi as je
+from tests import cases
+jax.config.update("jax_enable_x64", True)
+problem = cases.problem("testing", days=2)
+plans = 500 * np.random.default_rng(0).random((20_000, 3))
+batch = jax.jit(jax.vmap(lambda plan: je.simulate(problem, plan).loss))(plans)
+loop = [je.simulate(problem, plan).loss for plan in plans[::499]]
+np.testing.assert_allclose(batch[::499], loop, rtol=1e-12)
+"""
+    usual, root = os.environ | {"XLA_FLAGS": ""}, Path(__file__).parents[1]
+    subprocess.run([sys.executable, "-c", script], env=usual, cwd=root, check=True)
 
 
 @pytest.mark.parametrize(

@@ -125,3 +125,11 @@ assert all(jax.config.values[name] == value for name, value in before.items())
 assert not {"matplotlib", "pandas", "xarray", "networkx", "pydantic"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_coarse_start_begins_next_to_the_same_optimum():
+    plain, started = (
+        je.solve(cases.problem("testing"), je.ProjectedGradient(coarsen=n)) for n in (1, 2)
+    )
+    assert started.loss == approx(plain.loss, rel=2e-4)
+    assert started.history[0] < 1.001 * plain.loss < plain.history[2]

@@ -1,6 +1,7 @@
 """The `jaxepi` command."""
 
 import contextlib
+import gc
 import os
 import sys
 import warnings
@@ -72,6 +73,8 @@ def _configure_jax() -> None:
 
 def main() -> None:
     _configure_jax()
+    # Importing and tracing make many objects that last. Looking them over less often saves time.
+    gc.set_threshold(100_000)
     # A label in another script must not crash a terminal that cannot show it.
     sys.stdout.reconfigure(errors="backslashreplace")  # pyright: ignore[reportAttributeAccessIssue]
     run()

@@ -20,6 +20,9 @@ Column = np.ndarray[Any, Any]
 """Text cells. A column in which each is a plainly written integer is kept as integers."""
 
 
+_UNMISTAKABLE = re.compile(r"[0-9]{1,15}(\.[0-9]{1,2}|\.[0-9]{4,25})?([eE][+-]?[0-9]{1,2})?")
+
+
 def folded(name: object) -> str:
     """A name without its letter case, spacing or punctuation between words."""
     return re.sub(r"[\s_.\-]+", "", unicodedata.normalize("NFKC", str(name)).casefold())
@@ -158,6 +161,8 @@ class Table:
         return decimal_marks(cell for column in texts if column.dtype == object for cell in column)
 
     def _number(self, cell: str, counts: bool, gaps: bool) -> float:
+        if self.file.decimal != "," and _UNMISTAKABLE.fullmatch(cell):
+            return float(cell)
         if cell.casefold() in MISSING:
             if gaps:
                 return np.nan

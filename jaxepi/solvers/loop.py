@@ -21,12 +21,16 @@ class Loop(NamedTuple):
     history: Float[Array, " iteration"]
 
 
+def _strongly_typed(loop: Loop) -> Loop:
+    """A type that is weak in one call of `advance` and strong in the next compiles it twice."""
+    return jax.tree.map(lambda leaf: jax.lax.convert_element_type(leaf, leaf.dtype), loop)
+
+
 @eqx.filter_jit
 def begin(problem: Problem, solver: AbstractSolver) -> Loop:
     history = jnp.zeros(solver.max_iterations, problem.step.dtype)
     loop = Loop(solver.init(problem), jnp.array(0), jnp.array(status.RUNNING), history)
-    # A weakly typed start would make the second call of `advance` compile again.
-    return jax.tree.map(lambda leaf: jax.lax.convert_element_type(leaf, leaf.dtype), loop)
+    return _strongly_typed(loop)
 
 
 @eqx.filter_jit(donate="all-except-first")
@@ -45,7 +49,7 @@ def advance(task: tuple[Problem, AbstractSolver, Int[ArrayLike, ""]], loop: Loop
     def unfinished(loop: Loop) -> Array:
         return (loop.code == status.RUNNING) & (loop.iteration < until)
 
-    return jax.lax.while_loop(unfinished, iterate, loop)
+    return _strongly_typed(jax.lax.while_loop(unfinished, iterate, loop))
 
 
 def run_to_end(problem: Problem, solver: AbstractSolver) -> Loop:

@@ -126,7 +126,7 @@ class ProjectedGradient(AbstractSolver):
         nothing = as_plan(problem, 0.0)
         run = blank(_follow, problem, _Trial(nothing, nothing[..., 0]))
         appraisal = blank(_appraise, problem, run, self.adjoint, nothing[..., 0])
-        pairs = jnp.zeros((PAIRS, *nothing.shape), nothing.dtype)
+        pairs = jax.lax.empty((PAIRS, *nothing.shape), nothing.dtype)
         memory, guess = Memory(pairs, pairs, jnp.array(0)), self._guess(problem)
         first = jnp.array(_starts(guess)[0])
         return _State(

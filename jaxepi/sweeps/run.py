@@ -24,7 +24,7 @@ from .journal import Journal
 from .points import Columns, Points, make_points
 from .results import SWEEP_FILES, Results, sweep_files
 
-# On a CPU, batching solves pays only while a problem is so small that overheads outweigh arithmetic.
+# On a CPU, batching solves pays only where a problem is so small that overheads dominate.
 _CPU_LANES = 32
 _CELLS_BATCHED_ON_CPU = 4000
 _MOST_LANES = 1024

@@ -1,0 +1,159 @@
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from distributed import Client, LocalCluster
+
+import jaxepi as je
+from jaxepi.sweeps import job, run
+
+from . import cases
+from .cases import approx
+
+GRID = {"disease.r0": [1.5, 2.0, 2.5, 3.0], "vaccination.per_day": [40, 80]}
+# One batch size throughout, so that the tests share one compiled program.
+PAIRS = {"batch_size": 2, "threads": 2}
+
+
+@pytest.fixture(scope="module")
+def alone():
+    """The grid's losses, each solved by itself."""
+    problems = [
+        cases.problem(cases.model("vaccination", r0=r0), cases.supply("vaccination", per_day=doses))
+        for r0 in GRID["disease.r0"]
+        for doses in GRID["vaccination.per_day"]
+    ]
+    return np.reshape([je.solve(problem).loss for problem in problems], (4, 2))
+
+
+def test_a_grid_agrees_with_single_solves_and_compiles_once(town, alone, caplog):
+    with caplog.at_level("WARNING"):
+        jax.config.update("jax_log_compiles", True)
+        try:
+            result = je.sweep(town, GRID, **PAIRS)
+        finally:
+            jax.config.update("jax_log_compiles", False)
+    assert sum("Compiling jit(advance)" in record.message for record in caplog.records) == 1
+    assert result["loss"].dims == tuple(GRID)
+    np.testing.assert_allclose(result["loss"], alone, rtol=1e-5)
+    assert (result["loss"] <= result["uniform_loss"]).all()
+    assert (result["status"] == "converged").all()
+
+
+def test_a_failing_scenario_gets_its_own_status(town, alone, write):
+    samples = write("disease.r0;vaccination.per_day\n1,5;40\n-1;40\n900;40\n3;80\n2;40\n")
+    with pytest.warns(je.InputWarning, match="2 of 5 scenarios"):
+        result = je.sweep(town, samples=samples, **PAIRS)
+    assert list(result["status"][1:3]) == ["invalid", "step-too-long"]
+    assert "disease.r0" in result["message"][1].item()
+    np.testing.assert_allclose(result["loss"][[0, 3, 4]], alone[[0, 3, 1], [0, 1, 0]], rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:.*stopped short")
+def test_a_slow_scenario_does_not_hold_up_its_batch(town, monkeypatch):
+    monkeypatch.setattr(job, "_LEAST_PATIENCE", 0)
+    scenario, seen = je.load_scenario(town, {"solver.tolerance": 0}), []
+    points = {"solver.tolerance": [0, 1, 1, 1]}
+    result = je.sweep(scenario, samples=points, progress=lambda done, _: seen.append(done), **PAIRS)
+    assert seen[-2:] == [3, 4]
+    assert result["iterations"][0] > 12
+    assert result["loss"][0] == approx(je.solve(scenario.problem, scenario.solver).loss)
+
+
+def test_a_fixed_plan_is_scored_against_each_optimum(town, alone):
+    plan = je.solve(cases.problem("vaccination")).allocation
+    result = je.sweep(town, {"disease.r0": GRID["disease.r0"]}, plan=plan, **PAIRS)
+    expected = [
+        je.simulate(cases.problem(cases.model("vaccination", r0=r0)), plan).loss
+        for r0 in GRID["disease.r0"]
+    ]
+    np.testing.assert_allclose(result["loss"], expected, rtol=1e-10)
+    np.testing.assert_allclose(result["optimal_loss"], alone[:, 1], rtol=1e-5)
+    assert abs(result["regret"][2]) < 1e-6 < result["regret"][0]
+
+
+def test_keys_that_change_shapes_or_the_population_can_vary(town):
+    grid = {"population.people": [10_000, 20_000], "time.days": [30, 60]}
+    result = je.sweep(town, grid, plan=je.Uniform(), optimise=False)
+    for people, days in [(10_000, 60), (20_000, 30)]:
+        point = dict(zip(grid, (people, days), strict=True))
+        expected = je.simulate(je.load_scenario(town, point).problem, je.Uniform()).loss
+        assert result["loss"].sel(point).item() == approx(expected)
+
+
+def test_batches_keep_under_the_memory_limit():
+    problem = cases.problem("testing")
+    assert run._batching(problem, True, 1000, 2e9, 2, None) == (2, 32)
+    assert run._batching(problem, True, 1000, 1e6, 2, None) == (2, 2)
+    assert run._batching(problem, True, 1000, 1, 2, None) == (1, 1)
+
+
+def test_the_command_writes_its_files_and_refuses_changed_inputs(cli, town, tmp_path, alone):
+    out = tmp_path / "out"
+    varied = ["--vary", "disease.r0=1.5:3:4", "--vary", "vaccination.per_day=40,0.8%"]
+    command = "sweep", town, "--out", out, *varied, "--batch-size", 2
+    assert cli(*command, "--json").json["statuses"] == {"converged": 8}
+    table = pd.read_csv(out / "sweep.csv")
+    assert list(table)[:3] == [*GRID, "loss"]
+    np.testing.assert_allclose(table["loss"], alone.ravel(), rtol=1e-5)
+    np.testing.assert_allclose(je.load_result(out)["loss"], alone, rtol=1e-5)
+    assert (out / "sweep.png").read_bytes().startswith(b"\x89PNG")
+    assert "changed: scenario" in cli(*command, "--set", "time.discount=0.9").err
+    (tmp_path / "groups.csv").write_text("group,size\nyoung,2001\nadult,5000\nold,3000\n")
+    assert "changed: data files" in cli(*command).err
+    assert cli(*command, "--force").code == 0
+    assert "Did you mean 'r0'" in cli("sweep", town, "--out", out, "--vary", "disease.ro=1,2").err
+
+
+def _command(town, out, count, *more):
+    varied = "--vary", f"disease.r0=1.5:3:{count}"
+    return [sys.executable, "-m", "jaxepi", "sweep", str(town), "--out", str(out), *varied, *more]
+
+
+def test_a_killed_sweep_on_two_devices_resumes_with_nothing_lost_or_repeated(town, tmp_path):
+    out, settings = tmp_path / "out", os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
+    process = subprocess.Popen(_command(town, out, 120, "--batch-size", "1"), env=settings)
+    while not list(out.glob("batches/batch-*")):
+        assert process.poll() is None
+        time.sleep(0.01)
+    process.send_signal(signal.SIGKILL)
+    process.wait()
+    saved = {path: path.stat().st_mtime_ns for path in out.glob("batches/batch-*")}
+    assert all(len(pd.read_json(path).columns) == 2 for path in saved)
+    seen, grid = [], {"disease.r0": [float(f"{r0:.12g}") for r0 in np.linspace(1.5, 3, 120)]}
+    resumed = je.sweep(town, grid, out=out, progress=lambda done, _: seen.append(done), **PAIRS)
+    assert (len(seen), seen[-1]) == (60 - len(saved), 120)
+    assert 0 < len(saved) < 60
+    assert all(path.stat().st_mtime_ns == when for path, when in saved.items())
+    xr.testing.assert_allclose(resumed["loss"], je.sweep(town, grid, **PAIRS)["loss"], rtol=1e-4)
+
+
+def test_dask_agrees_and_a_killed_worker_costs_only_time(cli, town, tmp_path, alone):
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "worker_dashboard_address": "127.0.0.1:0",
+    }
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        victims = list(client.run(os.getpid).values())[:1]
+        scenario = je.load_scenario(town)
+
+        def kill_one(done, total):
+            while victims:
+                os.kill(victims.pop(), signal.SIGKILL)
+
+        result = je.sweep(scenario, GRID, scheduler=client, batch_size=1, progress=kill_one)
+        np.testing.assert_allclose(result["loss"], alone, rtol=1e-8)
+        remote = "--scheduler", cluster.scheduler_address, "--batch-size", 1, "--json"
+        ran = cli("sweep", town, "--out", tmp_path / "out", "--vary", "disease.r0=2,3", *remote)
+        assert [row["loss"] for row in ran.json["rows"]] == approx(alone[[1, 3], 1])
