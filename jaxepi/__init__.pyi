@@ -17,6 +17,7 @@ from .io.scenario import Scenario, load_scenario
 from .learning.make_env import make_env
 from .models.base import AbstractModel
 from .models.compartments import CompartmentModel
+from .models.edge_based import EdgeBased
 from .models.paper import TestingModel, VaccinationModel
 from .models.standard import Testing, Vaccination, standard_model
 from .models.transitions import Infection, Intervention, Progression, Schedule
@@ -33,12 +34,15 @@ from .solvers.rules import MostContactsFirst, NoIntervention, Priority, Uniform
 from .solvers.solution import Solution
 from .solvers.solve import solve
 from .solvers.status import Status
+from .stochastic.play import Outbreaks, play
+from .stochastic.validate import Validation, validate
 from .sweeps.run import sweep
 
 __all__ = [
     "AbstractModel",
     "Checkpoint",
     "CompartmentModel",
+    "EdgeBased",
     "File",
     "Infection",
     "InputError",
@@ -49,6 +53,7 @@ __all__ = [
     "NeuralControl",
     "NoIntervention",
     "Objective",
+    "Outbreaks",
     "PontryaginSweep",
     "Population",
     "Priority",
@@ -67,6 +72,7 @@ __all__ = [
     "Uniform",
     "Vaccination",
     "VaccinationModel",
+    "Validation",
     "__version__",
     "barabasi_albert",
     "check_gradients",
@@ -76,6 +82,7 @@ __all__ = [
     "load_scenario",
     "loss_and_gradient",
     "make_env",
+    "play",
     "read_deliveries",
     "read_network",
     "read_plan",
@@ -88,4 +95,5 @@ __all__ = [
     "stochastic_block",
     "sweep",
     "uncorrelated_r0",
+    "validate",
 ]

@@ -12,7 +12,7 @@ import typer
 
 from .._version import __version__
 from ..errors import InputError
-from . import inputs, plan, sweep
+from . import inputs, plan, sweep, validate
 from .common import tell
 
 app = typer.Typer(
@@ -28,6 +28,7 @@ for command in (
     plan.evaluate,
     plan.check_gradients,
     sweep.sweep,
+    validate.validate,
 ):
     app.command()(command)
 

@@ -128,7 +128,9 @@ def print_table(rows: Sequence[Sequence[str]]) -> None:
 
 def print_comparison(figures: Mapping[str, Any]) -> None:
     """The plan beside the fixed rules, in people."""
-    print(f"{amount(figures['people'])} people over {figures['days']:g} days\n")
+    on_network = f" (edge-based {r0:.3g})" if (r0 := figures["edge_based_r0"]) else ""
+    disease = f"R0 {figures['r0']:.3g}{on_network}"
+    print(f"{amount(figures['people'])} people over {figures['days']:g} days; {disease}\n")
     rows = [("", "Infected", "Share", "Plan averts", "Loss")]
     for name, (title, *_) in STRATEGIES.items():
         score = figures if name == "plan" else figures["baselines"][name]

@@ -83,6 +83,8 @@ def plan(
             method = _for_one_solve(scenario)
             solution = solve(scenario.problem, method, progress=progress, checkpoint=checkpoint)
             record = record_of(solution, baselines.result())
+        for message in record.summary["warnings"]:
+            warn(message)
         summary = save_record(record, solution, out, scenario, told, force)
     if checkpoint is not None:
         checkpoint.path.unlink(missing_ok=True)

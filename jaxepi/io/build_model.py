@@ -9,6 +9,7 @@ from ..control.objective import Objective
 from ..errors import InputError, about, listing
 from ..models.base import AbstractModel
 from ..models.compartments import CompartmentModel
+from ..models.edge_based import EdgeBased
 from ..models.paper import TestingModel, VaccinationModel
 from ..models.standard import Testing, Vaccination, standard_model
 from ..models.transitions import AbstractTransition, Infection, Intervention, Progression, Schedule
@@ -50,6 +51,12 @@ def _options(settings: ScenarioFile, name: str, people: People) -> dict[str, Any
 
 
 def build_model(settings: ScenarioFile, people: People) -> AbstractModel:
+    model = _mean_field(settings, people)
+    with about("disease.closure"):
+        return EdgeBased(model) if settings.disease.closure == "edge-based" else model
+
+
+def _mean_field(settings: ScenarioFile, people: People) -> AbstractModel:
     strength = settings.disease.given("r0", "beta")
     course = _resolved("disease", settings.disease.given(*_COURSE), people)
     tests, doses = _options(settings, "testing", people), _options(settings, "vaccination", people)

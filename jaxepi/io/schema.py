@@ -260,6 +260,7 @@ class DiseaseSection(Section):
     latent_days: ByGroup = None
     immunity_days: ByGroup = None
     initial_infected: Amounts
+    closure: Annotated[Literal["mean-field", "edge-based"], Keyword] = "mean-field"
 
 
 class SupplySection(Section):

@@ -11,6 +11,7 @@ from .._version import __version__
 from ..control.problem import Problem, timetables
 from ..control.simulate import Trajectory, simulate
 from ..control.supply import Timetable
+from ..models.closures import closure_advice
 from ..solvers.advice import solution_advice
 from ..solvers.rules import BASELINES
 from ..solvers.solution import Solution
@@ -63,7 +64,7 @@ def comparison(
 ) -> dict[str, Any]:
     """The figures that `plan` and `evaluate` share."""
     model = problem.model
-    rates = {name: getattr(model, name, None) for name in ("beta", "r0")}
+    rates = {name: getattr(model, name, None) for name in ("beta", "r0", "edge_based_r0")}
     return {
         **score(problem, trajectory),
         **{name: None if rate is None else float(rate) for name, rate in rates.items()},
@@ -77,6 +78,7 @@ def comparison(
 
 
 def summarise(solution: Solution, baselines: Mapping[str, Trajectory]) -> dict[str, Any]:
+    problem = solution.problem
     return {
         "format": FORMAT,
         "solver": solution.solver,
@@ -84,8 +86,9 @@ def summarise(solution: Solution, baselines: Mapping[str, Trajectory]) -> dict[s
         "iterations": int(solution.iterations),
         "gap": float(solution.gap),
         "gap_meaning": GAP_MEANING,
-        **comparison(solution.problem, solution.trajectory, baselines),
-        "warnings": solution_advice(solution),
+        **comparison(problem, solution.trajectory, baselines),
+        "warnings": solution_advice(solution)
+        + closure_advice(problem.model, problem.initial_infected),
         "versions": {
             "jaxepi": __version__,
             "jax": jax.__version__,

@@ -1,0 +1,105 @@
+"""`validate`."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ..errors import InputError, about, warn
+from ..report.style import STRATEGIES, amount
+from .common import (
+    Force,
+    Json,
+    Overrides,
+    PlanPath,
+    ScenarioPath,
+    Seed,
+    open_plan,
+    open_scenario,
+    print_json,
+    print_table,
+    progress_bar,
+    told_warnings,
+)
+
+_FILES = ("validation.json", "validation.png")
+
+
+def validate(
+    path: ScenarioPath,
+    plan: PlanPath,
+    runs: Annotated[int, typer.Option(min=2, help="Runs of the plan, and of each rule.")] = 100,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Where to draw the curves. [default: beside the plan]"),
+    ] = None,
+    seed: Seed = None,
+    overrides: Overrides = None,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Play a plan and the fixed rules on the network itself, person by person."""
+    from ..io.output import check_destination, write_results
+    from ..report.figures import png_bytes
+    from ..report.validation_figure import validation_figure
+    from ..stochastic.validate import validate as run
+
+    with told_warnings():
+        scenario = open_scenario(path, overrides)
+        if scenario.network is None:
+            raise InputError(
+                f"{path}: population: validate needs the contacts person by person. Give a network "
+                "or a generator."
+            )
+        played, folder = open_plan(plan, scenario.problem), out or plan.parent
+        try:
+            check_destination(folder, _FILES, force)
+        except InputError as error:
+            if out is not None:
+                raise
+            warn(f"The curves are not drawn; name a folder with --out. {error}")
+            folder = None
+        with about(path), progress_bar("Simulating") as progress:
+            result = run(
+                scenario.problem,
+                played,
+                scenario.network,
+                runs=runs,
+                seed=seed or 0,
+                progress=progress,
+            )
+    if folder is not None:
+        contents = (
+            json.dumps(result.summary, indent=2).encode(),
+            png_bytes(validation_figure(result)),
+        )
+        write_results(folder, dict(zip(_FILES, contents, strict=True)), force)
+    if as_json:
+        return print_json(result.summary)
+    _print(result.summary)
+    if folder is not None:
+        print(f"The curves are in {folder / _FILES[1]}.")
+
+
+def _print(summary: dict[str, Any]) -> None:
+    print(f"{summary['runs']:,} runs of each strategy on {summary['people']:,} people\n")
+    rows: list[Sequence[str]] = [
+        ("Share infected", "Model", "Runs", "95% of runs", "Die out", "Plan averts (95% CI)")
+    ]
+    for name, (title, *_) in STRATEGIES.items():
+        figures = summary["baselines"].get(name, summary)
+        runs, averted = figures["simulated"], figures.get("averted")
+        shares = figures["model"]["infected_fraction"], runs["infected_fraction"]
+        gain = (
+            "{} ({} to {})".format(*map(amount, (averted["people"], *averted["interval"])))
+            if averted
+            else ""
+        )
+        spread = "{:.1%} to {:.1%}".format(*runs["interval"])
+        rows.append(
+            (title, *(f"{s:.1%}" for s in shares), spread, f"{runs['early_extinction']:.0%}", gain)
+        )
+    print_table(rows)
+    print("", *summary["verdicts"], sep="\n")

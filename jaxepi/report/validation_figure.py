@@ -1,0 +1,27 @@
+"""The plot of a validation."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..stochastic.validate import Validation
+from .figures import panels
+from .style import STRATEGIES
+
+
+def validation_figure(validation: Validation) -> Figure:
+    """For each strategy, the simulated mean and 95% of the runs, beside the model's curve."""
+    figure, axes = panels(2, 2, height=3.2)
+    for panel, (name, (title, colour, _)) in zip(axes.flat, STRATEGIES.items(), strict=True):
+        runs, new = validation.simulated[name], np.asarray(validation.predicted[name].infections)
+        band = np.quantile(runs.infections, [0.025, 0.975], axis=0)
+        panel.fill_between(runs.times, *band, color=colour, alpha=0.2, lw=0, label="95% of runs")
+        panel.plot(runs.times, runs.infections.mean(axis=0), color=colour, label="Mean of runs")
+        panel.plot(runs.times, np.append(0, new.sum(axis=1).cumsum()), "k--", lw=1.2, label="Model")
+        panel.set(
+            title=title, xlabel="Day", ylabel="People infected so far", xlim=(0, runs.times[-1])
+        )
+    top = max(panel.get_ylim()[1] for panel in axes.flat)
+    for panel in axes.flat:
+        panel.set_ylim(0, top)
+    axes[0, 0].legend(frameon=False)
+    return figure

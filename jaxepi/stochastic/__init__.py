@@ -1,0 +1,1 @@
+"""Epidemics on the graph itself, person by person."""

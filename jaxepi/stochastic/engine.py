@@ -1,0 +1,175 @@
+"""The exact event-by-event simulation (Gillespie's direct method), in loops that Numba compiles.
+
+Without Numba the same loops run as plain Python, with the same results, far more slowly.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+try:
+    import numba
+except ModuleNotFoundError:
+    numba = None
+
+COMPILED = numba is not None
+Random = np.random.Generator
+
+
+def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    return function if numba is None else numba.njit(cache=True, nogil=True)(function)
+
+
+class World(NamedTuple):
+    """The graph and the model, as tables. Moves go from the middle axis to the last."""
+
+    first_contact: Int[np.ndarray, " person+1"]
+    contacts: Int[np.ndarray, " end"]
+    group: Int[np.ndarray, " person"]
+    first_member: Int[np.ndarray, " group"]
+    infected: Bool[np.ndarray, " compartment"]
+    transmission: Float[np.ndarray, "group compartment"]
+    leaving: Float[np.ndarray, "group compartment"]
+    progression: Float[np.ndarray, "group compartment compartment"]
+    infection: Float[np.ndarray, "group compartment compartment"]
+    eligibility: Float[np.ndarray, "resource group compartment"]
+    intervention: Float[np.ndarray, "resource group compartment compartment"]
+
+
+class Outbreak(NamedTuple):
+    """One run's changing state.
+
+    Attributes:
+        members: By compartment, the people in it, with each group's packed from its first slot.
+        slot: Where each person stands in `members`.
+        rates: A binary tree of sums, whose leaves are each person's total rate of events.
+        tally: New infections so far, people infected now, and the most infected at once.
+    """
+
+    compartment: Int[np.ndarray, " person"]
+    members: Int[np.ndarray, "compartment person"]
+    slot: Int[np.ndarray, " person"]
+    counts: Int[np.ndarray, "group compartment"]
+    rates: Float[np.ndarray, " node"]
+    tally: Int[np.ndarray, "3"]
+
+
+@_compiled
+def _enter(world: World, run: Outbreak, person: int, compartment: int) -> None:
+    group = world.group[person]
+    run.compartment[person] = compartment
+    run.slot[person] = world.first_member[group] + run.counts[group, compartment]
+    run.members[compartment, run.slot[person]] = person
+    run.counts[group, compartment] += 1
+    run.tally[1] += world.infected[compartment]
+    run.tally[2] = max(run.tally[2], run.tally[1])
+    degree = world.first_contact[person + 1] - world.first_contact[person]
+    rate = world.leaving[group, compartment] + world.transmission[group, compartment] * degree
+    rates, node = run.rates, len(run.rates) // 2 + person
+    if rates[node] != rate:
+        rates[node] = rate
+        while node > 1:
+            node //= 2
+            rates[node] = rates[2 * node] + rates[2 * node + 1]
+
+
+@_compiled
+def _move(world: World, run: Outbreak, person: int, compartment: int) -> None:
+    group, old = world.group[person], run.compartment[person]
+    run.counts[group, old] -= 1
+    last = run.members[old, world.first_member[group] + run.counts[group, old]]
+    run.members[old, run.slot[person]] = last
+    run.slot[last] = run.slot[person]
+    run.tally[1] -= world.infected[old]
+    _enter(world, run, person, compartment)
+
+
+@_compiled
+def _pick(weights: Float[np.ndarray, " choice"], draw: float) -> int:
+    """The choice in whose stretch a draw falls, or -1 if it falls past them all."""
+    for choice in range(len(weights)):
+        draw -= weights[choice]
+        if draw < 0:
+            return choice
+    return -1
+
+
+@_compiled
+def populate(world: World, run: Outbreak, compartments: Int[np.ndarray, " person"]) -> None:
+    for person in range(len(compartments)):
+        _enter(world, run, person, compartments[person])
+
+
+@_compiled
+def _spread(world: World, run: Outbreak, days: float, random: Random) -> None:
+    """Let time pass. Waits are memoryless, so stopping and starting changes nothing."""
+    rates, leaves = run.rates, len(run.rates) // 2
+    while rates[1] > 0:
+        days -= random.standard_exponential() / rates[1]
+        if days < 0:
+            return
+        draw, node = random.random() * rates[1], 1
+        while node < leaves:
+            node *= 2
+            if draw >= rates[node] and rates[node + 1] > 0:
+                draw -= rates[node]
+                node += 1
+        person = node - leaves
+        group, compartment = world.group[person], run.compartment[person]
+        first, degree = (
+            world.first_contact[person],
+            world.first_contact[person + 1] - world.first_contact[person],
+        )
+        draw = random.random() * rates[node]
+        if draw < world.leaving[group, compartment] or degree == 0:
+            target = _pick(world.progression[group, compartment], draw)
+        else:
+            person = world.contacts[first + int(random.random() * degree)]
+            target = _pick(
+                world.infection[world.group[person], run.compartment[person]], random.random()
+            )
+            run.tally[0] += target >= 0
+        if target >= 0:
+            _move(world, run, person, target)
+
+
+@_compiled
+def _give(world: World, run: Outbreak, resource: int, group: int, random: Random) -> bool:
+    """Give one unit to an eligible member of a group, drawn at random, if there is one."""
+    chances = world.eligibility[resource, group] * run.counts[group]
+    compartment = _pick(chances, random.random() * chances.sum())
+    if compartment < 0:
+        return False
+    place = world.first_member[group] + int(random.random() * run.counts[group, compartment])
+    target = _pick(world.intervention[resource, group, compartment], random.random())
+    if target >= 0:
+        _move(world, run, run.members[compartment, place], target)
+    return True
+
+
+@_compiled
+def advance(
+    world: World,
+    run: Outbreak,
+    lengths: Float[np.ndarray, " piece"],
+    units: Int[np.ndarray, "piece resource group"],
+    random: Random,
+) -> tuple[Int[np.ndarray, "piece 2"], Int[np.ndarray, "piece resource"]]:
+    """Run through pieces of time, giving each one's units at its middle.
+
+    Returns the tally after each piece, and the units that found a taker.
+    """
+    tallies, given = np.zeros((len(lengths), 2), np.int64), np.zeros(units.shape[:2], np.int64)
+    for piece in range(len(lengths)):
+        _spread(world, run, lengths[piece] / 2, random)
+        for resource in range(units.shape[1]):
+            for group in range(units.shape[2]):
+                for _ in range(units[piece, resource, group]):
+                    if not _give(world, run, resource, group, random):
+                        break
+                    given[piece, resource] += 1
+        _spread(world, run, lengths[piece] / 2, random)
+        tallies[piece, 0], tallies[piece, 1] = run.tally[0], run.tally[1]
+    return tallies, given

@@ -1,0 +1,152 @@
+"""A plan and the fixed rules on the graph, beside what the model predicts."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from .._arrays import Numbers
+from ..control.problem import Problem
+from ..control.simulate import AbstractPolicy, Trajectory, simulate
+from ..models.edge_based import EdgeBased
+from ..population.network import Network
+from ..solvers.base import counted
+from ..solvers.rules import BASELINES
+from .play import Outbreaks, play
+
+FORMAT = 1
+_TOLERATED_ERROR = 0.02
+_RULES = {
+    "none": "no intervention",
+    "uniform": "uniform allocation",
+    "most_contacts_first": "most contacts first",
+}
+
+
+class Validation(NamedTuple):
+    """What `validate` found. The strategies are `"plan"` and the three fixed rules.
+
+    Attributes:
+        summary: The figures that `jaxepi validate --json` prints, with `verdicts` in plain words.
+        predicted: The model's trajectory under each strategy.
+        simulated: The stochastic runs under each.
+    """
+
+    summary: dict[str, Any]
+    predicted: dict[str, Trajectory]
+    simulated: dict[str, Outbreaks]
+
+
+def _mean_interval(values: np.ndarray) -> list[float]:
+    """The 95% confidence interval of a mean, by Student's t."""
+    half = stdtrit(len(values) - 1, 0.975) * values.std(ddof=1) / np.sqrt(len(values))
+    return [float(values.mean() - half), float(values.mean() + half)]
+
+
+def _figures(predicted: Trajectory, runs: Outbreaks) -> dict[str, Any]:
+    shares = runs.infected_fraction
+    few = max(0.01 * runs.people, min(10, 0.1 * runs.people))
+    extinct = (runs.prevalence[:, -1] == 0) & (runs.infections[:, -1] < few)
+    return {
+        "model": {"infected_fraction": float(predicted.infected_fraction)},
+        "simulated": {
+            "infected_fraction": float(shares.mean()),
+            "mean_interval": _mean_interval(shares),
+            "interval": np.quantile(shares, [0.025, 0.975]).tolist(),
+            "early_extinction": float(extinct.mean()),
+            "infected_fraction_if_it_spreads": None
+            if extinct.all()
+            else float(shares[~extinct].mean()),
+        },
+    }
+
+
+def _model_verdict(figures: dict[str, Any], edge_based_may_help: bool) -> tuple[bool, str]:
+    predicted, runs = figures["model"]["infected_fraction"], figures["simulated"]
+    mean, (low, high) = runs["infected_fraction"], runs["mean_interval"]
+    both = f"it predicts {predicted:.1%} infected under the plan, and the runs give {mean:.1%}"
+    if abs(predicted - mean) <= _TOLERATED_ERROR:
+        return False, f"The model holds on this network: {both}."
+    if low <= predicted <= high:
+        return False, f"The runs are too few to judge the model: {both}. Use more."
+    verdict = f"The model is off on this network: {both}."
+    if runs["early_extinction"] >= 0.05:
+        verdict += (
+            f" {runs['early_extinction']:.0%} of the runs die out early, which it cannot show."
+        )
+    return True, verdict + ' Try disease.closure = "edge-based".' * edge_based_may_help
+
+
+def _rule_verdict(rule: str, averted: dict[str, Any]) -> str:
+    low, high = averted["interval"]
+    if low <= 0 <= high:
+        return f"The plan's advantage over {rule} is within noise."
+    return f"The plan is {'better' if low > 0 else 'WORSE'} than {rule}, beyond noise."
+
+
+def _whole_unit_verdicts(problem: Problem, predicted: Trajectory, runs: Outbreaks) -> list[str]:
+    verdicts = []
+    if 0 < (seeds := float(np.sum(np.asarray(problem.initial_infected)))) < 1:
+        verdicts.append(f"The model starts from {seeds:.3g} of a person, and each run from one.")
+    planned = np.asarray(predicted.allocation).sum(axis=(0, 2)) * float(problem.step)
+    given = runs.given.sum(axis=1).mean(axis=0)
+    return verdicts + [
+        f"{name}: the runs give {done:,.0f} units on average, and the model {wanted:,.0f}. Only "
+        "whole units within each day's budget are given, and only to eligible people."
+        for name, wanted, done in zip(problem.model.resources, planned, given, strict=True)
+        if done < 0.95 * wanted
+    ]
+
+
+def validate(
+    problem: Problem,
+    plan: AbstractPolicy | Numbers,
+    network: Any,
+    *,
+    runs: int = 100,
+    seed: int = 0,
+    progress: Callable[[int, int], None] | None = None,
+) -> Validation:
+    """Play a plan and the fixed rules on the network, and judge the model and the plan.
+
+    The arguments are those of `play`, with `runs` for each strategy.
+    """
+    counted("runs", runs, least=2)
+    network = network if isinstance(network, Network) else Network.from_graph(network)
+    strategies = {"plan": plan, **BASELINES}
+    predicted = {name: simulate(problem, way) for name, way in strategies.items()}
+    simulated: dict[str, Outbreaks] = {}
+
+    def report(done: int, _: int) -> None:
+        if progress is not None:
+            progress(len(simulated) * runs + done, len(strategies) * runs)
+
+    for name, way in strategies.items():
+        simulated[name] = play(problem, way, network, runs=runs, seed=seed, progress=report)
+    figures = {name: _figures(predicted[name], simulated[name]) for name in strategies}
+    for name in BASELINES:
+        averted = simulated[name].infections[:, -1] - simulated["plan"].infections[:, -1]
+        figures[name]["averted"] = {
+            "people": float(averted.mean()),
+            "interval": _mean_interval(averted),
+        }
+    may_help = problem.model.population.degrees is not None and not isinstance(
+        problem.model, EdgeBased
+    )
+    is_off, verdict = _model_verdict(figures["plan"], may_help)
+    summary = {
+        "format": FORMAT,
+        "runs": runs,
+        "seed": seed,
+        "people": network.people,
+        **figures.pop("plan"),
+        "baselines": figures,
+        "model_is_off": is_off,
+        "verdicts": [
+            verdict,
+            *(_rule_verdict(rule, figures[name]["averted"]) for name, rule in _RULES.items()),
+            *_whole_unit_verdicts(problem, predicted["plan"], simulated["plan"]),
+        ],
+    }
+    return Validation(summary, predicted, simulated)
