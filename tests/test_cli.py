@@ -113,7 +113,7 @@ def test_bad_input_gets_one_message_and_exit_2(cli, town, tmp_path, change, mess
 
 def test_another_solver_drops_the_files_options_for_its_own(town):
     town.write_text(cases.TOWN + '[solver]\nname = "priority"\norder = ["old"]\n')
-    assert je.load_scenario(town, {"solver.name": "uniform"}).solver == je.Uniform()
+    assert je.load_scenario(town, {"solver.name": "uniform"}).replace({}).solver == je.Uniform()
 
 
 def test_a_second_run_reuses_compiled_code_from_the_users_cache(town, tmp_path):

@@ -89,7 +89,7 @@ def assignments(texts: Sequence[str] | None, flag: str) -> dict[str, str]:
     for text in texts or []:
         key, equals, value = text.partition("=")
         if not equals:
-            raise InputError(f"{flag} {text}: expected table.key=value, as in disease.r0=2.")
+            raise InputError(f"{flag} {text}: expected a key, then =, then its value.")
         pairs[key.strip()] = value
     return pairs
 

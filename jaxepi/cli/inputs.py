@@ -2,26 +2,73 @@
 
 from importlib import resources
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from .common import Json, print_json, print_table, tell, told_warnings
+from .common import Json, assignments, print_json, print_table, tell, told_warnings
+
+
+def _option(help: str, metavar: str | None = None) -> Any:
+    return typer.Option(help=help, metavar=metavar)
 
 
 def inspect(
     path: Annotated[Path, typer.Argument(metavar="FILE", help="A network file.")],
     columns: Annotated[
-        str | None,
-        typer.Option(metavar="A,B", help="The two columns of people, by name or counted from 1."),
+        str | None, _option("The two columns of people, by name or counted from 1.", "A,B")
     ] = None,
+    layout: Annotated[
+        str | None, _option("edge-list or adjacency, if a table could be either.")
+    ] = None,
+    nodes: Annotated[Path | None, _option("A table with a row for each person.", "FILE")] = None,
+    header: Annotated[bool | None, _option("Whether the first row names the columns.")] = None,
+    delimiter: Annotated[str | None, _option("What separates the columns.")] = None,
+    decimal: Annotated[str | None, _option("The decimal mark.")] = None,
+    encoding: Annotated[str | None, _option("The code page, if the text is not Unicode.")] = None,
+    sheet: Annotated[str | None, _option("The sheet of a workbook.")] = None,
+    member: Annotated[str | None, _option("The member of a zip archive.")] = None,
+    measure: Annotated[
+        list[str] | None,
+        _option("The column of time, distance, duration or weight.", "ROLE=COLUMN"),
+    ] = None,
+    time_window: Annotated[
+        str | None, _option("Keep records from one time until another.", "A,B")
+    ] = None,
+    max_distance: Annotated[float | None, _option("Keep records this close or closer.")] = None,
+    min_duration: Annotated[float | None, _option("Keep pairs with this total or more.")] = None,
+    min_weight: Annotated[float | None, _option("Keep pairs with this total or more.")] = None,
     as_json: Json = False,
 ) -> None:
     """Describe a network, and say how it was read."""
+    from ..io.files import File
     from ..io.networks import read_network
+    from ..io.numbers import parse
 
+    reading: dict[str, Any] = {
+        "header": header,
+        "delimiter": delimiter,
+        "decimal": decimal,
+        "encoding": encoding,
+    }
+    options: dict[str, Any] = {
+        "layout": layout,
+        "nodes": nodes,
+        "measure_columns": assignments(measure, "--measure"),
+    }
+    ends = time_window and [
+        end if parse(end, ".") is None else parse(end, ".") for end in time_window.split(",")
+    ]
     with told_warnings():
-        network = read_network(path, columns=None if columns is None else columns.split(","))
+        network = read_network(
+            File(path, sheet=sheet, member=member, **reading),
+            columns=None if columns is None else columns.split(","),
+            time_window=ends or None,
+            max_distance=max_distance,
+            min_duration=min_duration,
+            min_weight=min_weight,
+            **options,
+        )
     for note in network.notes:
         tell(f"Note: {note}")
     figures = {

@@ -12,7 +12,8 @@ from .networks import read_network
 from .people import People
 from .schema import PopulationSection
 
-_READING = ("columns", "attribute_columns")
+_FILTERS = ("time_window", "max_distance", "min_duration", "min_weight")
+_READING = ("columns", "layout", "attribute_columns", "measure_columns", *_FILTERS)
 _GENERATING = ("people", "links", "probabilities", "seed")
 _GROUPING = ("max_degree", "group_by", "degree_bins")
 _TABULATING = ("groups", "size_column", "people", "group_values", "orientation", "regroup")

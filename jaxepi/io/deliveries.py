@@ -87,7 +87,10 @@ def read_deliveries(
         if np.isnan(values).all():
             raise InputError(f"{table.title(what)} holds no amounts. Choose another amount_column.")
         if blank := int(np.isnan(values).sum()):
-            notes.append(f"Skipped {blank:,} rows with no amount.")
+            line = table.lines[np.isnan(values).argmax()]
+            warn(
+                f"{file}: {blank:,} rows have no amount and are skipped, the first on line {line}."
+            )
         table, days, values = table.rows(known := ~np.isnan(values)), days[known], values[known]
         if cumulative is None:
             cumulative = _is_cumulative(table, what, days, values)

@@ -9,11 +9,14 @@ import numpy as np
 import pandas as pd
 
 from .. import limits
-from ..errors import InputError
+from ..errors import InputError, about, listing
+from ..population.chunks import in_pieces
 from .contacts import Contacts
+from .dates import looks_like_date
 from .files import option
+from .filters import as_seconds
 from .nodes import add_attribute_columns
-from .numbers import parse
+from .numbers import plain_id
 from .people_columns import is_clock, is_konect, people_columns, role_columns, settle_header
 from .table import Column, Table, as_text, distinct
 
@@ -35,17 +38,16 @@ def read_edge_list(
         raise InputError("there is a header but no contact below it.")
     a, b, ground = people_columns(table, columns)
     notes = [*table.notes, f"Took {table.title(a)} and {table.title(b)} as people, {ground}."]
-    first, second = table.columns[a], table.columns[b]
-    if first.dtype == object or second.dtype == object:
+    names, first, second = _number_people(table.columns[a], table.columns[b], notes)
+    if names.dtype == object and table.header is not None and table.header[a] in names:
         table = _without_repeated_headers(table, a, b, notes)
-        first, second = as_text(table.columns[a]), as_text(table.columns[b])
-        for at, column in ((a, first), (b, second)):
-            if np.any(column == ""):
-                raise InputError(
-                    f"{table.place(int(np.argmax(column == '')), at)}: nobody is named. Complete "
-                    "or remove the row; people without contacts belong in a node table (nodes)."
-                )
-    names, codes = _number_people(np.concatenate([first, second]), notes)
+        names, first, second = _number_people(table.columns[a], table.columns[b], [])
+    if names.dtype == object and "" in names:
+        at = a if "" in table.columns[a] else b
+        raise InputError(
+            f"{table.place(int(np.argmax(table.columns[at] == '')), at)}: nobody is named. "
+            "Complete or remove the row; people without contacts belong in a node table."
+        )
     names = _with_declared_people(names, table, notes)
     found = _guess_roles(table, a, b) | {role: table.index(name) for role, name in roles.items()}
     measures = {role: partial(_measure, table, at) for role, at in found.items()}
@@ -59,13 +61,17 @@ def read_edge_list(
         notes.append(
             f"Ignored {', '.join(map(table.title, unused[:8]))}; any weights there are not used."
         )
-    contacts = Contacts(names, codes[: len(table)], codes[len(table) :], measures, notes=notes)
+    contacts = Contacts(names, first, second, measures, notes=notes)
     add_attribute_columns(contacts, table, attribute_columns)
     return contacts
 
 
 def _measure(table: Table, index: int) -> Column:
-    return table.numbers(index, signed=True)
+    if not looks_like_date(str(table.columns[index][0])):
+        return table.numbers(index, signed=True)
+    times, codes = distinct(table.columns[index])
+    with about(table.title(index)):
+        return np.array([as_seconds(time) for time in times])[codes]
 
 
 def _guess_roles(table: Table, a: int, b: int) -> dict[str, int]:
@@ -89,35 +95,51 @@ def _guess_roles(table: Table, a: int, b: int) -> dict[str, int]:
 
 def _without_repeated_headers(table: Table, a: int, b: int, notes: list[str]) -> Table:
     """Files joined end to end repeat their header."""
-    if table.header is None:
-        return table
-    repeat = (table.columns[a] == table.header[a]) & (table.columns[b] == table.header[b])
-    if not np.any(repeat):
+    header = table.header or []
+    repeat = (as_text(table.columns[a]) == header[a]) & (as_text(table.columns[b]) == header[b])
+    if repeat.all() or not repeat.any():
         return table
     notes.append(f"Skipped {repeat.sum():,} repeats of the header.")
     return table.rows(~repeat)
 
 
-def _number_people(ids: Column, notes: list[str]) -> tuple[Column, Column]:
-    """The distinct ids, and each cell's position among them."""
-    if ids.dtype != object and ids.min() >= 0 and ids.max() < 4 * ids.size:
-        present = np.zeros(ids.max() + 1, bool)
-        present[ids] = True
-        return np.flatnonzero(present), (np.cumsum(present, dtype=np.int32) - 1)[ids]
+def _number_people(
+    first: Column, second: Column, notes: list[str]
+) -> tuple[Column, Column, Column]:
+    """The distinct ids, and where each cell of the two columns is among them."""
+    if object in (first.dtype, second.dtype):
+        (left, first), (right, second) = distinct(first), distinct(second)
+        names, places = _distinct_ids(np.concatenate([as_text(left), as_text(right)]), notes)
+        return names, places[first], places[len(left) :][second]
+    low, top = min(first.min(), second.min()), max(int(first.max()), int(second.max()))
+    if low < 0 or top >= 8 * len(first):
+        names, places = distinct(np.concatenate([first, second]))
+        return names, places[: len(first)], places[len(first) :]
+    present, ends = np.zeros(top + 1, bool), np.empty((2, len(first)), np.int32)
+
+    def mark(piece: slice) -> None:
+        present[first[piece]] = present[second[piece]] = True
+
+    def place(piece: slice) -> None:
+        ends[0, piece], ends[1, piece] = places.take(first[piece]), places.take(second[piece])
+
+    in_pieces(mark, len(first))
+    places = np.cumsum(present, dtype=np.int32) - 1
+    in_pieces(place, len(first))
+    return np.flatnonzero(present), ends[0], ends[1]
+
+
+def _distinct_ids(ids: Column, notes: list[str]) -> tuple[Column, Column]:
     names, codes = distinct(ids)
-    if ids.dtype != object or not all(
-        re.fullmatch(r"[0-9]{1,15}([.,]0+|\.[0-9]+[eE]\+[0-9]+)?", n) for n in names
-    ):
+    plain = np.array([plain_id(name) for name in names], object)
+    odd = [name for name in plain if name and not name.lstrip("-").isdigit()]
+    if 2 * len(odd) > len(names):
         return names, codes
-    # A spreadsheet or a table library may have written some of the ids as 7.0.
-    values = {name: parse(name.replace(",", "."), ".") for name in names if not name.isdigit()}
-    if not values or any(value is None or value % 1 for value in values.values()):
-        return names, codes
-    if any(re.fullmatch(r"[1-9][0-9]{0,2}[.,]000", name) for name in values):
-        return names, codes
-    notes.append(f"Read ids such as {next(iter(values))} as whole numbers.")
-    whole = np.array([f"{values[name]:.0f}" if name in values else name for name in names], object)
-    names, merged = distinct(whole)
+    if odd and 10 * len(odd) < len(names):
+        notes.append(f"Most ids are numbers, but {listing(odd, 3)} also counted as people.")
+    if np.any(changed := plain != names):
+        notes.append(f"Read ids such as {names[changed][0]} as whole numbers.")
+    names, merged = distinct(plain)
     return names, merged[codes]
 
 

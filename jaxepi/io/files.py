@@ -64,6 +64,10 @@ class File:
     decimal: Literal[".", ","] | None = None
     header: bool | None = None
 
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f'{self}: decimal must be "." or ",", not {self.decimal!r}.')
+
     def __str__(self) -> str:
         return os.fspath(self.file) + (f", sheet {self.sheet!r}" if self.sheet else "")
 
@@ -77,7 +81,8 @@ def as_file(file: FileLike) -> File:
 
 def option(name: str, value: str) -> str:
     """How to set an option of a file, for a message."""
-    return f'{name} = {value} (in a scenario: {{file = "...", {name} = {value}}})'
+    flag = f"for inspect, --{name}; " if name in File.__annotations__ else ""
+    return f'{name} = {value} ({flag}in a scenario, {{file = "...", {name} = {value}}})'
 
 
 def read_bytes(file: File, limit: int = limits.FILE_BYTES) -> bytes:
@@ -181,18 +186,23 @@ def _unmarked_utf16(start: bytes) -> str | None:
 
 
 def _utf8_or_western(data: bytes, file: File) -> str:
-    if b"\0" in data:
-        return "latin-1"
-    for encoding in ("utf-8", "cp1252", "latin-1"):
-        try:
-            data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if encoding != "utf-8":
-            remedy = option("encoding", '"cp1251"')
-            warn(
-                f"{file}: this is not Unicode, so it is read as Western European ({encoding}). "
-                f"If names look wrong, give the right code page, such as {remedy}."
-            )
-        return encoding
-    return "latin-1"
+    try:
+        data.decode()
+    except UnicodeDecodeError as error:
+        text = data.decode(errors="replace")
+        faults = text.count("\ufffd")
+        if len(text) - len(text.encode("ascii", "ignore")) > 3 * faults:
+            line = data.count(b"\n", 0, error.start) + 1
+            raise InputError(
+                f"line {line} has a byte that is not UTF-8, unlike the rest. Retype it."
+            ) from None
+    else:
+        return "utf-8"
+    if b"\0" not in data:
+        remedy = option("encoding", '"cp1251"')
+        warn(
+            f"{file}: this is not Unicode, so it is read as Western European text. If names look "
+            f"wrong, give the right code page, such as {remedy}."
+        )
+    # These five bytes have no meaning in the Windows code page.
+    return "latin-1" if any(byte in data for byte in b"\x81\x8d\x8f\x90\x9d") else "cp1252"

@@ -75,8 +75,9 @@ def read_groups(file: File) -> GroupTable:
             return GroupTable(table, None, None)
         index = _label_index(table)
         labels = [re.sub(r"^(\d+)\.0*$", r"\1", label) for label in table.text(index)]
+        first_row = {label: row for row, label in reversed(list(enumerate(labels)))}
         for row, label in enumerate(labels):
-            if not label or label in labels[:row]:
+            if not label or first_row[label] < row:
                 fault = f"{label!r} is there twice" if label else "the label is empty"
                 raise InputError(f"{table.place(row, index)}: {fault}. Name each group once.")
         return GroupTable(table, labels, index)

@@ -1,6 +1,7 @@
 """Square tables of numbers, with or without labels."""
 
 import re
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +38,20 @@ class Square(NamedTuple):
             at + first for at in match_labels(self.row_labels, self.column_labels, "the columns")
         ]
 
+    def check_labels(self) -> None:
+        """A matrix that lacks a row or a column must not pass for one with numbers as labels."""
+        if self.row_labels is not None and self.column_labels is not None:
+            return
+        labels = self.labels
+        if labels is None or any(map(is_text, labels)):
+            return
+        whole = all(re.fullmatch(r"[0-9]{1,15}(\.0*)?", label) for label in labels)
+        if not whole or any(float(a) >= float(b) for a, b in pairwise(labels)):
+            raise InputError(
+                f"a matrix must be square, and {listing(labels, 4)} do not look like labels. "
+                "Add the row or column that is missing."
+            )
+
 
 class Matrix(NamedTuple):
     values: Float[np.ndarray, "group group"]
@@ -65,12 +80,21 @@ def as_square(table: Table) -> Square | None:
         )
         settled = table.settled(labelled)
     else:
-        settled = table.settled(rows == width + 1)
+        settled = table.settled(rows == width + 1 or any(map(is_text, table.top[1:])))
     extra = width - len(settled)
     if extra not in (0, 1) or not len(settled):
         return None
+    if not extra and all(map(is_text, settled.text(0)[-3:])):
+        return None
     header = None if settled.header is None else settled.header[extra:]
     return Square(settled, settled.text(0) if extra else None, header)
+
+
+def not_square(table: Table) -> InputError:
+    return InputError(
+        f"a matrix must be square, but this has {len(table) + 1} rows of {len(table.top)} cells, "
+        "labels included. Add what is missing, or remove totals and notes."
+    )
 
 
 def read_matrix(file: File) -> Matrix:
@@ -80,11 +104,8 @@ def read_matrix(file: File) -> Matrix:
         limits.check("groups", len(table.top) - 1, limits.GROUPS, "Merge groups.")
         square = as_square(table)
         if square is None:
-            raise InputError(
-                f"a matrix must be square, but this has {len(table) + 1} rows of {len(table.top)} "
-                "cells, labels included. Add what is missing, or remove totals and notes."
-            )
-        _check_labels(square)
+            raise not_square(table)
+        square.check_labels()
         values = square.table.matrix(square.columns())
         named = [
             side
@@ -92,19 +113,3 @@ def read_matrix(file: File) -> Matrix:
             if side and not _placeholders(side)
         ]
         return Matrix(values, named[0] if named else None, table.notes)
-
-
-def _check_labels(square: Square) -> None:
-    """A matrix that lacks a row or a column must not pass for one with numbers as labels."""
-    if square.row_labels is not None and square.column_labels is not None:
-        return
-    labels = square.labels
-    if labels is None or any(map(is_text, labels)):
-        return
-    if not all(re.fullmatch(r"\d+(\.0*)?", label) for label in labels) or len(set(labels)) < len(
-        labels
-    ):
-        raise InputError(
-            f"a matrix must be square, and {listing(labels, 4)} do not look like labels. "
-            "Add the row or column that is missing."
-        )

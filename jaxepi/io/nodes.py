@@ -9,6 +9,7 @@ from ..errors import InputError, about, listing
 from .contacts import Contacts
 from .files import File
 from .layout import is_text
+from .numbers import plain_id
 from .read_table import read_table
 from .table import Table, as_text, folded
 
@@ -44,7 +45,7 @@ def add_node_table(found: Contacts, file: File) -> None:
         textual = is_text(table.top[0]) and table.top_names_numbers()
         table = table.settled(table.top[0] not in known and (names_ids or textual))
         index = _id_index(table, known)
-        ids = pd.Index(table.text(index), dtype=object)
+        ids = pd.Index([i if i in known else plain_id(i) for i in table.text(index)], dtype=object)
         if np.any(bad := ids.duplicated() | (ids == "")):
             row = int(bad.argmax())
             raise InputError(

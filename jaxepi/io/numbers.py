@@ -16,6 +16,7 @@ def _spelling(decimal: str, separator: str) -> re.Pattern[str]:
 
 
 _SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
+_REWRITTEN = re.compile(r"(0|[1-9]\d{0,14})[.,](00?|0{4,})|\d([.,]\d{1,20})?[eE]\+\d\d?", re.ASCII)
 _LONGEST = 400
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "–", "—", ".", "?"})
 
@@ -38,12 +39,21 @@ def is_number(text: str) -> bool:
     return parse(text, ".") is not None or parse(text, ",") is not None
 
 
-def decimal_marks(cells: Iterable[str]) -> dict[str, str]:
-    """The decimal marks that some cell can only be read with, each with one such cell."""
-    found: dict[str, str] = {}
-    for cell in cells:
-        if "." in cell or "," in cell:
-            readable = [mark for mark in _MARKS if parse(cell, mark) is not None]
-            if len(readable) == 1:
-                found.setdefault(readable[0], cell)
-    return found
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """The decimal marks that some cell can only be read with."""
+    marked = {cell for cell in cells if "." in cell or "," in cell}
+    readable = ([mark for mark in _MARKS if parse(cell, mark) is not None] for cell in marked)
+    return {marks[0] for marks in readable if len(marks) == 1}
+
+
+def plain_id(name: str) -> str:
+    """An id as text, less what a spreadsheet adds to a whole number: 7.0 is 7."""
+    if name.isdigit():
+        return name if name.isascii() else unicodedata.normalize("NFKC", name)
+    if (
+        _REWRITTEN.fullmatch(name)
+        and (value := float(name.replace(",", "."))) % 1 == 0
+        and value < 1e15
+    ):
+        return f"{value:.0f}"
+    return name

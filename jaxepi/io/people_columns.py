@@ -49,6 +49,7 @@ ROLES = {
 }
 _EPOCH = 1e8
 _FEW_ROWS = 8
+_ROWS_SEARCHED = 500_000
 _MANY_SHARED = 20
 
 
@@ -68,14 +69,14 @@ def named_pair(names: Sequence[str]) -> tuple[int, int] | None:
     return None
 
 
+def role_of(name: str) -> str | None:
+    """Whether a name stands for a time, a weight, a duration or a distance."""
+    return next((role for role, pattern in ROLES.items() if pattern.fullmatch(_name(name))), None)
+
+
 def role_columns(table: Table) -> dict[str, int]:
-    """The columns that the header names as a time, weight, duration or distance."""
-    found: dict[str, int] = {}
-    for at, name in enumerate(table.header or []):
-        for role, pattern in ROLES.items():
-            if pattern.fullmatch(_name(name)):
-                found.setdefault(role, at)
-    return found
+    names = reversed(list(enumerate(table.header or [])))
+    return {role: at for at, name in names if (role := role_of(name))}
 
 
 def settle_header(table: Table, columns: Sequence[str | int] | None) -> Table:
@@ -117,11 +118,15 @@ def _top_is_header(table: Table, columns: Sequence[str | int] | None) -> bool:
 
 def _recurs(table: Table, names: list[str], indices: range) -> bool:
     """Whether a name comes up again, other than in a repeat of the whole first row."""
-    texts = [(at, table.columns[at]) for at in indices if table.columns[at].dtype == object]
+    texts = [
+        (at, table.columns[at][:_ROWS_SEARCHED])
+        for at in indices
+        if table.columns[at].dtype == object
+    ]
     repeat = np.all([column == table.top[at] for at, column in texts], axis=0)
     if named_pair(names) is None or len(texts) < 2:
-        repeat = np.zeros(len(table), bool)
-    return any(pd.Series(column[~repeat]).isin(names).any() for _, column in texts)
+        repeat = np.zeros(min(len(table), _ROWS_SEARCHED), bool)
+    return any(pd.Series(column[~repeat], dtype=object).isin(names).any() for _, column in texts)
 
 
 def _has_lone_pair(table: Table) -> bool:
@@ -189,10 +194,11 @@ def _alike(first: Column, second: Column) -> bool:
 
 
 def _distinct(column: Column) -> pd.Index:
-    if column.dtype == object:
-        return pd.Index(pd.unique(column), dtype=object)
-    ordered = np.sort(column)
-    return pd.Index(ordered[np.concatenate([[True], ordered[1:] != ordered[:-1]])])
+    if column.dtype != object and column.min() >= 0 and column.max() < 8 * len(column):
+        present = np.zeros(column.max() + 1, bool)
+        present[column] = True
+        return pd.Index(np.flatnonzero(present))
+    return pd.Index(pd.unique(column), dtype=column.dtype)
 
 
 def _overlapping_pair(table: Table, indices: list[int]) -> tuple[int, int] | None:

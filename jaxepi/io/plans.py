@@ -77,6 +77,10 @@ def read_plan(file: FileLike, problem: Problem) -> Steps:
     with about(file):
         table = read_table(file, lambda names: {"day", "amount"} <= set(map(folded, names)))
         table = table.settled(True)
+        if not len(table):
+            raise InputError(
+                "there is a header but no row below it. For no units, give an amount of 0."
+            )
         days = _days(table, count_days(problem.steps, step))
         amounts = table.numbers(table.index("amount"))
         group = _positions(table, "group", groups)

@@ -1,28 +1,23 @@
 """The one table reader that every input shares."""
 
 import re
-import unicodedata
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from io import BytesIO
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from .. import limits
 from ..errors import InputError
-from .files import File, is_workbook, option, read_bytes, to_utf8
+from .files import File, is_workbook, read_bytes, to_utf8
 from .layout import BLANKS, Row, count_titles, find_delimiter, first_lines, split, usual_width
 from .numbers import is_number
-from .table import Column, Table
+from .parsing import count_lines, parse_columns
+from .table import Table
 from .workbook import read_sheet
 
 IsHeader = Callable[[list[str]], bool]
 
-_FAST_FROM_BYTES = 2**16
-_SCAN_BYTES = 2**18
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|DIV/0!|REF!|VALUE!|NUM!|NAME\?)")
 
 
 def read_table(
@@ -57,7 +52,8 @@ def _from_rows(file: File, rows: list[Row], is_header: IsHeader) -> Table:
 
 def table_from_text(file: File, text: bytes, is_header: IsHeader) -> Table:
     """As `read_table`, from the UTF-8 that `to_utf8` gives."""
-    limits.check("lines", text.count(b"\n"), limits.ROWS, "Split or thin the file.")
+    line_count = count_lines(text)
+    limits.check("lines", line_count, limits.ROWS, "Split or thin the file.")
     delimiter = file.delimiter
     if declared := re.match(rb'"?sep=([\t;,|])"?\n', text, re.IGNORECASE):
         delimiter, text = delimiter or declared[1].decode(), text[declared.end() - 1 :]
@@ -88,10 +84,12 @@ def table_from_text(file: File, text: bytes, is_header: IsHeader) -> Table:
     if len(top) == usual - 1 and len(rows) > 1 and _names_all_but_row_names(rows):
         top = ["", *top]
     width = max(len(top), *(len(row.cells) for row in rows))
-    body = _after_line(text, rows[0].line)
-    limits.check("cells", width * body.count(b"\n"), limits.CELLS, "Split or thin the file.")
-    columns, offsets = _parse(body, delimiter, width, rows[0].line)
-    numbers = np.concatenate([[0], offsets + 1]).astype(np.int32) + rows[0].line
+    limits.check("cells", width * line_count, limits.CELLS, "Split or thin the file.")
+    sample, after = [row.cells for row in rows[1:]], rows[0].line
+    columns, offsets = parse_columns(
+        text, _end_of_line(text, after), delimiter, sample, width, after
+    )
+    numbers = np.insert(offsets + (after + 1), 0, after)
     top = top + [""] * (width - len(top))
     table = Table(file, top, columns, numbers, None, delimiter, tuple(preamble), tuple(notes))
     return _trimmed(table)
@@ -102,7 +100,7 @@ def _is_size_line(rows: list[Row], text: bytes) -> bool:
     sizes = rows[0].cells
     if len(rows) < 3 or len(sizes) == usual_width(rows) or not all(map(str.isdigit, sizes)):
         return False
-    below = sum(1 for _ in re.finditer(rb"(?m)^[ \t]*\S", _after_line(text, rows[0].line)))
+    below = sum(1 for _ in re.finditer(rb"(?m)^[ \t]*\S", text[_end_of_line(text, rows[0].line) :]))
     return len(sizes) == 1 or (len(sizes) <= 3 and sizes[-1] == str(below))
 
 
@@ -115,13 +113,11 @@ def _names_all_but_row_names(rows: list[Row]) -> bool:
     return even and len(set(names)) == len(names) and (textual or top[: len(names)] == names)
 
 
-def _after_line(text: bytes, number: int) -> bytes:
+def _end_of_line(text: bytes, number: int) -> int:
     position = 0
     for _ in range(number):
-        position = text.find(b"\n", position) + 1
-        if position == 0:
-            return b""
-    return text[position:]
+        position = text.find(b"\n", position) + 1 or len(text)
+    return position
 
 
 def _without_comments(text: bytes) -> tuple[bytes, list[tuple[int, str]], list[str]]:
@@ -143,6 +139,8 @@ def _without_comments(text: bytes) -> tuple[bytes, list[tuple[int, str]], list[s
         nonlocal position, number
         line = match.group().decode().strip()
         attached = re.match(r'"?[#%][^\s#%]', line)
+        if _SPREADSHEET_ERROR.match(line):
+            return match.group()
         if attached and named and (not rows or len(split(line, delimiter)) == len(rows[-1])):
             return match.group()
         number += text.count(b"\n", position, match.start())
@@ -157,88 +155,6 @@ def _without_comments(text: bytes) -> tuple[bytes, list[tuple[int, str]], list[s
         comments,
         [f"Skipped {count:,} comment line{'s' * (count > 1)}."] if count else [],
     )
-
-
-def _plain_integers(body: bytes) -> bool:
-    """Whether no number is padded or signed, so that equal integers were equal text."""
-    if b"+" in body or b"-0" in body or re.match(rb"0[0-9]", body):
-        return False
-    codes = np.frombuffer(body, np.uint8)
-    for start in range(0, codes.size, _SCAN_BYTES):
-        part = codes[start : start + _SCAN_BYTES + 2]
-        digit = part - np.uint8(48) < 10
-        opens = ~digit[:-2] & (part[:-2] != ord(".")) & (part[:-2] != ord(":"))
-        if np.any(opens & (part[1:-1] == 48) & digit[2:]):
-            return False
-    return True
-
-
-def _parse(body: bytes, delimiter: str, width: int, after: int) -> tuple[list[Column], Column]:
-    """The columns, and each row's offset in lines."""
-
-    def frame(**options: Any) -> pd.DataFrame:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-            return pd.read_csv(
-                BytesIO(body),
-                sep=r"\s+" if delimiter == BLANKS else delimiter,
-                header=None,
-                names=range(width),
-                index_col=False,
-                na_filter=False,
-                skipinitialspace=True,
-                **options,
-            )
-
-    if not body.strip():
-        return [np.empty(0, object)] * width, np.empty(0, int)
-    try:
-        fast = len(body) > _FAST_FROM_BYTES and _plain_integers(body)
-        cells = frame() if fast else frame(dtype=object)
-        columns = [cells[at].to_numpy() for at in range(width)]
-        if others := [at for at in range(width) if fast and columns[at].dtype != np.int64]:
-            cells = frame(dtype=object, usecols=others)
-            for at in others:
-                columns[at] = cells[at].to_numpy()
-    except (ValueError, OverflowError) as error:
-        raise InputError(_parser_message(str(error), width, after)) from None
-    columns = [_stripped(column) if column.dtype == object else column for column in columns]
-    offsets = _offsets(body, len(columns[0]))
-    if all(column.dtype == object for column in columns):
-        filled = np.any([column != "" for column in columns], axis=0)
-        return [column[filled] for column in columns], offsets[filled]
-    return columns, offsets
-
-
-def _stripped(column: Column) -> Column:
-    codes, cells = pd.factorize(column)
-    tidy = [
-        cell.strip() if cell.isascii() else unicodedata.normalize("NFC", cell).strip()
-        for cell in cells
-    ]
-    return np.array([*tidy, ""], object)[codes]
-
-
-def _offsets(body: bytes, rows: int) -> Column:
-    """Where the rows are, since the parser passes over empty lines without counting them."""
-    if body.count(b"\n") + (not body.endswith(b"\n")) == rows:
-        return np.arange(rows)
-    codes = np.frombuffer(body + b"\n", np.uint8)
-    starts = np.concatenate([[0], np.flatnonzero(codes == 10)[:-1] + 1])
-    filled = np.flatnonzero(np.logical_or.reduceat(codes > 32, starts))
-    return filled if filled.size == rows else np.arange(rows)
-
-
-def _parser_message(complaint: str, width: int, after: int) -> str:
-    if long := re.search(r"line (\d+), saw (\d+)", complaint):
-        remedy = option("delimiter", '";"')
-        return (
-            f"line {int(long[1]) + after} has {long[2]} cells where the others have {width}. "
-            f"Mend it, put quotes around cells that hold the delimiter, or set {remedy}."
-        )
-    if quote := re.search(r"inside string starting at row (\d+)", complaint):
-        return f"a quote opened near line {int(quote[1]) + after + 1} is never closed. Close it."
-    return f"this cannot be read as a table ({complaint.strip()}). Save it as CSV."
 
 
 def _trimmed(table: Table) -> Table:

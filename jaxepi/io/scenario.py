@@ -16,7 +16,7 @@ from .build_solver import build_solver, solver_options
 from .deliveries import Deliveries
 from .files import File
 from .people import People
-from .schema import ScenarioFile, SolverSection
+from .schema import ScenarioFile, plain_key
 from .settings import as_plain, overridden, read_toml, validated
 
 
@@ -78,7 +78,8 @@ def _build(
     document = overridden(document, overrides)
     settings = validated(document)
     if "solver.name" in overrides:
-        settings = _without_foreign_options(settings, overrides)
+        document = _without_foreign_options(document, settings.solver.name, overrides)
+        settings = validated(document)
     if previous is not None and previous._settings.population == settings.population:
         people = previous._people
     else:
@@ -93,12 +94,15 @@ def _build(
     )
 
 
-def _without_foreign_options(settings: ScenarioFile, overrides: Mapping[str, Any]) -> ScenarioFile:
+def _without_foreign_options(
+    document: dict[str, Any], name: str, overrides: Mapping[str, Any]
+) -> dict[str, Any]:
     """When another solver is asked for, the file's options for its own one fall away."""
     with about("solver"):
-        valid = {"name", "seed", *solver_options(settings.solver.name)}
-    given = settings.solver.given()
+        valid = {"name", "seed", *solver_options(name)}
+    table = next(key for key in document if plain_key(key) == "solver")
+    given = {plain_key(key): value for key, value in document[table].items()}
     kept = {
         key: value for key, value in given.items() if key in valid or f"solver.{key}" in overrides
     }
-    return settings.model_copy(update={"solver": SolverSection(**kept)})
+    return document | {table: kept}

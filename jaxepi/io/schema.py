@@ -109,6 +109,10 @@ def _regrouping(value: Any) -> list[int] | dict[str, list[str]]:
     return [_whole(age) for age in _listed(value)]
 
 
+def _moment(value: Any) -> float | str:
+    return str(value) if isinstance(value, datetime.date) or _is_name(value) else _number(value)
+
+
 def _date(value: Any) -> datetime.date:
     try:
         return datetime.date.fromisoformat(str(value)[:10])
@@ -155,6 +159,7 @@ Target = Annotated[Any, PlainValidator(_target)]
 Compartments = Annotated[Any, PlainValidator(_compartments)]
 Regrouping = Annotated[Any, PlainValidator(_regrouping)]
 Date = Annotated[Any, PlainValidator(_date)]
+Moment = Annotated[Any, PlainValidator(_moment)]
 Signed = Annotated[float, BeforeValidator(_number)]
 ColumnName = Annotated[Any, PlainValidator(_column)]
 ColumnPair = Annotated[list[ColumnName], BeforeValidator(_pair)]
@@ -232,6 +237,12 @@ class DeliveriesSection(FileSection):
 class PopulationSection(Section):
     network: FileSection | None = None
     columns: ColumnPair | None = None
+    layout: Annotated[Literal["edge-list", "adjacency"], Keyword] | None = None
+    measure_columns: dict[str, ColumnName] | None = None
+    time_window: list[Moment] | None = None
+    max_distance: Number | None = None
+    min_duration: Number | None = None
+    min_weight: Signed | None = None
     nodes: FileSection | None = None
     attribute_columns: dict[str, ColumnPair] | None = None
     generator: Annotated[Literal["barabasi-albert", "stochastic-block"], Keyword] | None = None

@@ -20,6 +20,7 @@ Column = np.ndarray[Any, Any]
 """Text cells. A column in which each is a plainly written integer is kept as integers."""
 
 
+_LONG = 100_000
 _UNMISTAKABLE = re.compile(r"[0-9]{1,15}(\.[0-9]{1,2}|\.[0-9]{4,25})?([eE][+-]?[0-9]{1,2})?")
 
 
@@ -30,8 +31,15 @@ def folded(name: object) -> str:
 
 def distinct(column: Column) -> tuple[Column, Column]:
     """The distinct cells, and each cell's position among them."""
-    codes, cells = pd.factorize(column)
-    return np.asarray(cells), codes
+    if column.dtype != object or len(column) < _LONG:
+        codes, cells = pd.factorize(column)
+        return np.asarray(cells), codes
+    # The cells of a long column are a few objects many times over, so merge by address first.
+    addresses, codes = distinct(np.frombuffer(column.tobytes(), np.uintp))
+    rows = np.empty(len(addresses), np.intp)
+    rows[codes] = np.arange(len(codes))
+    merged, cells = pd.factorize(column[rows])
+    return np.asarray(cells), merged.astype(np.int32)[codes]
 
 
 def as_text(column: Column) -> Column:
@@ -72,7 +80,8 @@ class Table:
         columns = []
         for cell, column in zip(self.top, self.columns, strict=True):
             if column.dtype != object and re.fullmatch(r"0|-?[1-9][0-9]{0,17}", cell):
-                columns.append(np.concatenate([[int(cell)], column]))
+                first = np.array([int(cell)], column.dtype if len(cell) < 10 else np.int64)
+                columns.append(np.concatenate([first, column]))
             else:
                 columns.append(np.concatenate([np.array([cell], object), as_text(column)]))
         return replace(self, top=[], columns=columns)
@@ -141,7 +150,7 @@ class Table:
             values = np.empty(len(cells))
             for at, cell in enumerate(cells):
                 try:
-                    values[at] = self._number(cell, counts, gaps)
+                    values[at] = self._number(cell, index, counts, gaps)
                 except InputError as error:
                     row = int(np.argmax(codes == at))
                     raise InputError(f"{self.place(row, index)}: {error}") from None
@@ -155,12 +164,21 @@ class Table:
         return np.stack([self.numbers(index) for index in indices], axis=1)
 
     @cached_property
-    def _marks(self) -> dict[str, str]:
+    def _marks(self) -> list[set[str]]:
+        """For each column, the decimal marks that one of its cells can only be read with."""
         rows = max(100_000 // len(self.columns), 10)
-        texts = [column[:rows] for at, column in enumerate(self.columns) if self.is_numeric(at)]
-        return decimal_marks(cell for column in texts if column.dtype == object for cell in column)
+        return [
+            decimal_marks(column[:rows])
+            if column.dtype == object and self.is_numeric(at)
+            else set()
+            for at, column in enumerate(self.columns)
+        ]
 
-    def _number(self, cell: str, counts: bool, gaps: bool) -> float:
+    @cached_property
+    def _all_marks(self) -> set[str]:
+        return set().union(*self._marks)
+
+    def _number(self, cell: str, index: int, counts: bool, gaps: bool) -> float:
         if self.file.decimal != "," and _UNMISTAKABLE.fullmatch(cell):
             return float(cell)
         if cell.casefold() in MISSING:
@@ -176,10 +194,12 @@ class Table:
             return next(iter(readings.values()))
         if not self.delimiter and "," not in cell:
             return readings["."]
-        if len(self._marks) == 1:
-            return readings[next(iter(self._marks))]
+        # Among counts, a decimal point elsewhere in the table does not rule out 1.234 for 1234.
+        shown = self._marks[index] or self._all_marks - ({"."} if counts and "." in cell else set())
+        if len(shown) == 1:
+            return readings[next(iter(shown))]
         usual = ("," in cell) == counts and self.delimiter != ";"
-        if usual and not self._marks and (not counts or self.delimiter == ","):
+        if usual and not shown and (not counts or self.delimiter == ","):
             return readings["."]
         remedy = option("decimal", '"."')
         raise InputError(

@@ -11,6 +11,9 @@ from jaxtyping import Int, Shaped
 
 from .. import limits
 from ..errors import InputError, position, warn
+from .chunks import THREADS, in_pieces
+
+_PAIRS_WORTH_THREADS = 2**17
 
 
 class Groups(NamedTuple):
@@ -19,6 +22,34 @@ class Groups(NamedTuple):
     labels: tuple[str, ...]
     membership: Int[np.ndarray, " person"]
     degrees: Int[np.ndarray, " group"] | None
+
+
+def _distinct_pairs(
+    people: int, first: Int[np.ndarray, " pair"], second: Int[np.ndarray, " pair"]
+) -> Int[np.ndarray, "contact 2"]:
+    """Each pair once, the lower position first, and without loops."""
+    from scipy import sparse
+
+    parts = THREADS if first.size > _PAIRS_WORTH_THREADS else 1
+    # With ends drawn evenly, these bounds on the lower end give each thread as many pairs.
+    bounds = (people * (1 - np.sqrt(1 - np.arange(parts + 1) / parts))).astype(int).tolist()
+
+    def merged(part: slice) -> Int[np.ndarray, "2 contact"]:
+        start, stop = bounds[part.start], bounds[part.stop]
+        lows, highs = [], []
+        for at in range(0, max(first.size, 1), _PAIRS_WORTH_THREADS):
+            a, b = first[at : at + _PAIRS_WORTH_THREADS], second[at : at + _PAIRS_WORTH_THREADS]
+            low = np.minimum(a, b)
+            kept = np.flatnonzero((low >= start) & (low < stop) & (a != b))
+            lows.append(low[kept] - start)
+            highs.append(np.maximum(a, b)[kept])
+        ends = np.concatenate(lows), np.concatenate(highs)
+        # Bucketing by row merges repeats more than twice as fast as one sort of all the pairs.
+        upper = sparse.csr_array((np.ones(len(ends[0]), bool), ends), shape=(stop - start, people))
+        rows = np.repeat(np.arange(start, stop, dtype=np.int32), np.diff(upper.indptr))
+        return np.stack([rows, upper.indices], dtype=np.int32)
+
+    return np.concatenate(in_pieces(merged, parts, 1), axis=1).T
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,23 +83,15 @@ class Network:
         if people < 1:
             raise InputError("The network has nobody in it.")
         limits.check("people", people, limits.PEOPLE, "Use a degree distribution instead.")
-        low, high = np.minimum(first, second), np.maximum(first, second)
-        if low.size and (low.min() < 0 or high.max() >= people):
+        if first.size and (
+            min(first.min(), second.min()) < 0 or max(first.max(), second.max()) >= people
+        ):
             raise InputError(f"A contact names someone outside the positions 0 to {people - 1}.")
-        codes = low.astype(np.int64)
-        codes <<= 32
-        codes |= high
-        codes = codes[low != high]
-        codes.sort()
-        fresh = np.ones(codes.size, bool)
-        np.not_equal(codes[1:], codes[:-1], out=fresh[1:])
-        distinct = codes[fresh]
-        edges = np.empty((distinct.size, 2), np.int32)
-        edges[:, 0], edges[:, 1] = distinct >> 32, distinct & 0xFFFFFFFF
+        edges, loops = _distinct_pairs(people, first, second), int(np.sum(first == second))
         notes = list(notes)
-        if loops := low.size - codes.size:
+        if loops:
             notes.append(f"Dropped {loops:,} self-loop{'s' * (loops > 1)}.")
-        if repeats := codes.size - distinct.size:
+        if repeats := first.size - loops - len(edges):
             notes.append(f"Merged {repeats:,} repeated or reversed contact{'s' * (repeats > 1)}.")
         return cls(people, edges, dict(attributes or {}), tuple(notes))
 
@@ -95,7 +118,12 @@ class Network:
     @cached_property
     def degrees(self) -> Int[np.ndarray, " person"]:
         """The number of contacts of each person."""
-        return np.bincount(self.edges.ravel(), minlength=self.people)
+        ends = self.edges.ravel("K")
+        size = max(2**21, 2 * self.people)
+        counts = in_pieces(
+            lambda piece: np.bincount(ends[piece], minlength=self.people), ends.size, size
+        )
+        return np.sum(counts, axis=0)
 
     def cut(self, max_degree: int) -> "Network":
         """Remove the people above a degree, once. Those left may then have any lower degree."""
@@ -143,7 +171,9 @@ class Network:
         membership = np.zeros(self.people, np.int64)
         for name in self._by:
             levels, codes = self._levels(name)
-            present, membership = np.unique(membership * len(levels) + codes, return_inverse=True)
+            crossed = membership * len(levels) + codes
+            present = np.unique(crossed)
+            membership = np.searchsorted(present, crossed)
             limits.check("groups", present.size, limits.GROUPS, "Bin or cut the degrees.")
             labels = [(*labels[at // len(levels)], levels[at % len(levels)]) for at in present]
         degrees = np.zeros(len(labels), int)

@@ -1,0 +1,113 @@
+"""Whatever a file holds, a reader gives a result or the package's own error.
+
+Set JAXEPI_FUZZ to a number of cases for each reader to search for longer.
+"""
+
+import contextlib
+import os
+import random
+
+import numpy as np
+import pytest
+
+import jaxepi as je
+
+from . import cases
+from .test_declared_models import DECLARED
+from .test_network_files import FORMS
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxepi.InputWarning", "error::RuntimeWarning")
+
+CASES = int(os.environ.get("JAXEPI_FUZZ", 300))
+PIECES = [
+    *(bytes([byte]) for byte in b"\0\t\n\r \"#%'*+,-.0159:;<=>[]{}\\|e\xa0\xff"),
+    *(
+        word.encode()
+        for word in (
+            "NA",
+            "inf",
+            "1e999",
+            "1e300",
+            "9" * 30,
+            "²",
+            "٣",
+            "\u2028",
+            "true",
+            "[]",
+            "{}",
+            '""',
+        )
+    ),
+]
+TABLES = {
+    "matrix": [
+        "group,young,adult,old\nyoung,9,5,0.6\nadult,2,5,1.2\nold,0.4,2,2\n",
+        "9 5 1\n2 5 1\n1 2 2",
+    ],
+    "groups": [
+        "group;size;risk\nyoung;2.000;0,5%\nadult;5000;1\nold;3000;2\n",
+        "0-4,1\n5-9,2\n10+,3",
+    ],
+    "nodes": ["id,role\n1,a\n2,b\n9,c\n"],
+    "deliveries": [
+        "date,doses\n2021-01-16,40\n13/01/2021,-1\n5 Jan 2021,3\n",
+        "day;total\n0;1\n3;2\n",
+    ],
+    "plan": ["day,resource,group,amount\n0,vaccination,old,1.5\n3,vaccination,young,2\n"],
+    "scenario": [cases.TOWN, cases.TOWN.replace("infectious_days = 4", "") + DECLARED],
+}
+SAMPLES = {"network": list(FORMS.values()), **TABLES}
+
+
+def mutated(sample, chance):
+    data = bytearray(sample if isinstance(sample, bytes) else sample.encode())
+    if len(data) > 200 and chance.random() < 0.5:
+        del data[chance.randrange(200) :]
+    for _ in range(chance.choice([1, 1, 2, 4, 12])):
+        at = chance.randrange(min(len(data), chance.choice([40, 10**6])) + 1)
+        source = chance.randrange(len(data) + 1)
+        choices = (
+            b"",
+            chance.choice(PIECES),
+            chance.choice(PIECES),
+            data[source : source + 20],
+            chance.randbytes(2),
+        )
+        data[at : at + chance.choice([0, 0, 1, 3, 15])] = chance.choice(choices)
+    return bytes(data)
+
+
+@pytest.fixture
+def readers(town, write):
+    scenario, contacts = je.load_scenario(town), write("1 2\n2 3\n", "pairs.txt")
+
+    def network(path):
+        je.read_network(path)
+        return je.read_network(path, min_weight=0.1, min_duration=1).degrees
+
+    return {
+        "network": network,
+        "matrix": lambda path: (
+            scenario.replace({"population.contacts": str(path)}).problem.model.beta
+        ),
+        "groups": lambda path: (
+            scenario.replace({"population.groups": str(path)}).problem.model.beta
+        ),
+        "nodes": lambda path: je.read_network(contacts, nodes=path).degrees,
+        "deliveries": lambda path: je.read_deliveries(path).amounts,
+        "plan": lambda path: je.read_plan(path, scenario.problem),
+        "scenario": lambda path: je.load_scenario(path).problem.model.beta,
+    }
+
+
+@pytest.mark.parametrize("kind", SAMPLES)
+def test_any_bytes_give_a_result_or_our_own_error(readers, write, kind):
+    chance, faults = random.Random(kind), {}
+    for _ in range(CASES * (4 if kind == "network" else 1)):
+        content = mutated(chance.choice(SAMPLES[kind]), chance)
+        try:
+            with contextlib.suppress(je.InputError):
+                assert np.isfinite(readers[kind](write(content, "input"))).all()
+        except Exception as error:
+            faults.setdefault(repr(error)[:80], content[:300])
+    assert not faults, "\n".join(f"{error}: {content!r}" for error, content in faults.items())
