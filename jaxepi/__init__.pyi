@@ -26,6 +26,7 @@ from .population.network import Network
 from .population.population import Population
 from .population.reproduction import kiss_r0, uncorrelated_r0
 from .report.save import save_result
+from .solvers.controller import Controller
 from .solvers.neural import NeuralControl
 from .solvers.pontryagin import PontryaginSweep
 from .solvers.projected_gradient import ProjectedGradient
@@ -42,6 +43,7 @@ __all__ = [
     "AbstractModel",
     "Checkpoint",
     "CompartmentModel",
+    "Controller",
     "EdgeBased",
     "File",
     "Infection",

@@ -138,3 +138,14 @@ np.testing.assert_allclose(batch[::499], loop, rtol=1e-12)
 def test_bad_problems_are_refused(changes, message):
     with pytest.raises(je.InputError, match=message):
         cases.problem("testing", **changes)
+
+
+def test_a_controller_of_your_own_is_kept_within_the_limits():
+    problem = cases.problem("testing")
+    modest = je.simulate(problem, je.Controller(lambda time, people: 0.01 * (time >= 10)))
+    np.testing.assert_allclose(
+        modest.allocation[[19, 20], 0], [0 * cases.SIZES, 0.01 * cases.SIZES]
+    )
+    greedy = je.simulate(problem, je.Controller(lambda time, people: 1 + people["infectious"]))
+    assert independent.replay(problem, greedy.allocation) == approx(greedy.loss)
+    np.testing.assert_allclose(greedy.allocation.sum(axis=2), 600)

@@ -12,7 +12,7 @@ import typer
 
 from .._version import __version__
 from ..errors import InputError
-from . import inputs, plan, sweep, validate
+from . import inputs, plan, reproduce, sweep, validate
 from .common import tell
 
 app = typer.Typer(
@@ -29,6 +29,7 @@ for command in (
     plan.check_gradients,
     sweep.sweep,
     validate.validate,
+    reproduce.reproduce,
 ):
     app.command()(command)
 

@@ -93,7 +93,8 @@ def plan(
     print_comparison(summary)
     print(
         f"Solver {summary['solver']}: {summary['status']} at iteration {summary['iterations']}, "
-        f"gap {summary['gap']:.1e}.\n{summary['gap_meaning']}\nThe plan is in {out}."
+        f"gap {summary['gap']:.1e}.\n{summary['gap_meaning']}\n"
+        f"The plan is in {out}; open {out / 'report.html'}."
     )
 
 

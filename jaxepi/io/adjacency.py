@@ -40,8 +40,8 @@ def adjacency_square(table: Table) -> Square | None:
     width = len(table.top)
     square = as_square(table) if abs(len(table) + 1 - width) <= 1 else None
     if square is None:
-        cells = {str(cell) for column in table.columns[1:-1] for cell in column[: width - 2]}
-        if width > _SURELY_A_MATRIX and len(table) > 2 and cells <= {"0", "1", "0.0", "1.0", ""}:
+        zeros = [cell in (0, "0", "0.0") for column in table.columns[:500] for cell in column[:20]]
+        if width > _SURELY_A_MATRIX and width / 2 < len(table) < 2 * width and np.mean(zeros) > 0.3:
             raise not_square(table)
         return None
     people, rows, columns = len(square.table), square.row_labels, square.column_labels

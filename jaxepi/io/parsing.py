@@ -25,7 +25,9 @@ def count_lines(text: bytes, start: int = 0) -> int:
     """The lines from a position on, the last counted even if it has no line feed."""
     codes = np.frombuffer(text, np.uint8)[start:]
     parts = (codes[at : at + _CHUNK_BYTES] for at in range(0, codes.size, _CHUNK_BYTES))
-    return sum(np.count_nonzero(part == 10) for part in parts) + int(codes.size and codes[-1] != 10)
+    return sum(int(np.count_nonzero(part == 10)) for part in parts) + int(
+        codes.size and codes[-1] != 10
+    )
 
 
 def _frame(body: bytes, delimiter: str, width: int, dtype: Any) -> list[Column]:

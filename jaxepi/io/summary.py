@@ -8,15 +8,18 @@ import jax
 import numpy as np
 
 from .._version import __version__
+from ..control.objective import Objective
 from ..control.problem import Problem, timetables
 from ..control.simulate import Trajectory, simulate
 from ..control.supply import Timetable
 from ..models.closures import closure_advice
+from ..population.population import Population
 from ..solvers.advice import solution_advice
 from ..solvers.rules import BASELINES
 from ..solvers.solution import Solution
 
 FORMAT = 1
+INFECTIONS = "new infections"
 GAP_MEANING = "A first-order gap near 0 certifies a stationary point, not a global optimum."
 
 _timetables = jax.jit(timetables)
@@ -77,6 +80,26 @@ def comparison(
     }
 
 
+def _objective_in_words(objective: Objective) -> str:
+    terms = [
+        INFECTIONS
+        if name == "infection" and np.all(np.asarray(weight) == 1)
+        else f"the weighted flow “{name}”"
+        for name, weight in objective.flows.items()
+    ]
+    terms += [f"days spent in “{name}”" for name in objective.days_in]
+    terms += [f"the cost of {name}" for name in objective.unit_costs]
+    terms += ["a cost given in Python"] * (
+        objective.running is not None or objective.final is not None
+    )
+    return " plus ".join(terms) or "nothing"
+
+
+def _grouped_by_degree(population: Population) -> bool:
+    degrees = () if population.degrees is None else np.asarray(population.degrees)
+    return population.labels == tuple(f"{degree:.0f}" for degree in degrees)
+
+
 def summarise(solution: Solution, baselines: Mapping[str, Trajectory]) -> dict[str, Any]:
     problem = solution.problem
     return {
@@ -86,6 +109,8 @@ def summarise(solution: Solution, baselines: Mapping[str, Trajectory]) -> dict[s
         "iterations": int(solution.iterations),
         "gap": float(solution.gap),
         "gap_meaning": GAP_MEANING,
+        "objective": _objective_in_words(problem.objective),
+        "grouped_by_degree": _grouped_by_degree(problem.model.population),
         **comparison(problem, solution.trajectory, baselines),
         "warnings": solution_advice(solution)
         + closure_advice(problem.model, problem.initial_infected),

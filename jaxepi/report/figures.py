@@ -1,5 +1,6 @@
 """Matplotlib figures. They are made without pyplot, so no window or global state is involved."""
 
+import math
 import warnings
 from io import BytesIO
 from typing import Any
@@ -50,9 +51,10 @@ def heat_map(axes: Axes, values: np.ndarray, days: float, labels: list[str], tit
         interpolation="nearest",
         extent=(0, days, -0.5, len(labels) - 0.5),
         cmap=_HEAT,
-        norm=PowerNorm(0.5, 0, max(values.max(), 1e-12)),
+        norm=PowerNorm(0.5, 0, max(np.nanmax(values), 1e-12)),
     )
-    ticks = range(0, len(labels), -(-len(labels) // _MOST_TICKS))
+    gap = math.ceil(len(labels) / _MOST_TICKS)
+    ticks = range(0, len(labels), gap if gap < 3 else 5 * math.ceil(gap / 5))
     axes.set_yticks(ticks, [labels[at][:24] for at in ticks], parse_math=False)
     axes.set(xlabel="Day", ylabel="Group")
     axes.set_title(title, parse_math=False)

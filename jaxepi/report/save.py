@@ -13,11 +13,12 @@ from ..io.record import Record, record_of
 from ..learning.features import AbstractLearnedPolicy
 from ..solvers.solution import Solution
 from .charts import plan_svg
+from .page import report_html
 
 if TYPE_CHECKING:
     from ..io.scenario import Scenario
 
-RESULT_FILES = ("summary.json", "plan.csv", "result.nc", "plan.svg", "policy.npz")
+RESULT_FILES = ("summary.json", "plan.csv", "result.nc", "report.html", "plan.svg", "policy.npz")
 
 
 def save_result(
@@ -59,6 +60,7 @@ def save_record(
     files = {
         "result.nc": record.to_netcdf(),
         "plan.csv": plan_csv(daily, record.names("resource"), record.names("group")).encode(),
+        "report.html": report_html(record).encode(),
         "plan.svg": plan_svg(record).encode(),
         # A policy left by an earlier run would not belong to this plan, so None removes it.
         "policy.npz": policy_bytes(solution.policy) if learned else None,

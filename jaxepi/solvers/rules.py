@@ -155,6 +155,11 @@ class Priority(AbstractRule):
         return _tiers(tiers, self.share)
 
 
+RULE_PHRASES = {
+    "none": "no intervention",
+    "uniform": "uniform allocation",
+    "most_contacts_first": "most contacts first",
+}
 BASELINES: dict[str, AbstractRule] = {
     "none": NoIntervention(),
     "uniform": Uniform(),

@@ -73,3 +73,9 @@ class Solution(eqx.Module):
         from ..report.figures import plan_figure
 
         return plan_figure(record_of(self))
+
+    def _repr_html_(self) -> str | None:
+        from ..io.record import record_of
+        from ..report.page import notebook_html
+
+        return None if self.loss.ndim else notebook_html(record_of(self))

@@ -12,16 +12,11 @@ from ..control.simulate import AbstractPolicy, Trajectory, simulate
 from ..models.edge_based import EdgeBased
 from ..population.network import Network
 from ..solvers.base import counted
-from ..solvers.rules import BASELINES
+from ..solvers.rules import BASELINES, RULE_PHRASES
 from .play import Outbreaks, play
 
 FORMAT = 1
 _TOLERATED_ERROR = 0.02
-_RULES = {
-    "none": "no intervention",
-    "uniform": "uniform allocation",
-    "most_contacts_first": "most contacts first",
-}
 
 
 class Validation(NamedTuple):
@@ -145,7 +140,7 @@ def validate(
         "model_is_off": is_off,
         "verdicts": [
             verdict,
-            *(_rule_verdict(rule, figures[name]["averted"]) for name, rule in _RULES.items()),
+            *(_rule_verdict(rule, figures[name]["averted"]) for name, rule in RULE_PHRASES.items()),
             *_whole_unit_verdicts(problem, predicted["plan"], simulated["plan"]),
         ],
     }

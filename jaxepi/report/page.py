@@ -1,0 +1,111 @@
+"""report.html: one page that needs no network, for someone who will not open a terminal."""
+
+from collections.abc import Iterable, Iterator
+from html import escape
+from importlib import resources
+from typing import Any
+
+from ..io.record import Record
+from . import charts, wording
+from .style import amount, unit_name
+
+_FLAG = '<p class="flag">Read the <a href="#warnings">warnings</a> before acting on this plan.</p>'
+_ON_ALLOCATION = "Darker means more for each member. Point at any chart to read its values."
+_ON_THE_EPIDEMIC = "The plan beside three fixed rules, with the same supply."
+_ON_VALUE = "What one extra unit on a given day would avert, if it were put to its best use."
+_ASSUMPTIONS = (
+    "The model is deterministic. It shows no chance events, such as an outbreak dying out early.",
+    "People in one group are treated alike, and their contacts stay the same throughout.",
+    "Amounts can be fractions, and each unit reaches its group on the day planned.",
+)
+
+
+def _each(tag: str, texts: Iterable[str]) -> str:
+    return "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts)
+
+
+def _section(title: str, text: Iterable[str], figures: Iterable[str] = (), more: str = "") -> str:
+    drawn = "".join(f"<figure>{figure}</figure>" for figure in figures)
+    body = f'{_each("p", text)}<div class="charts">{drawn}</div>{more}'
+    return f'<section id="{title.lower().replace(" ", "-")}"><h2>{title}</h2>{body}</section>'
+
+
+def _flattened(value: Any, key: str = "") -> Iterator[tuple[str, str]]:
+    if isinstance(value, dict):
+        for name, item in value.items():
+            yield from _flattened(item, key if name == "file" else f"{key}.{name}".lstrip("."))
+    elif isinstance(value, list) and any(isinstance(item, dict) for item in value):
+        for number, item in enumerate(value, 1):
+            yield from _flattened(item, f"{key}.{number}")
+    else:
+        yield key, (f"{value:.10g}" if isinstance(value, float) else str(value))[:200]
+
+
+def answer(record: Record) -> str:
+    outcome, *against = wording.what_it_averts(record)
+    return (
+        f"{_each('p', [*wording.who_comes_first(record), outcome])}<ul>{_each('li', against)}</ul>"
+    )
+
+
+def _assumptions(record: Record) -> str:
+    summary = record.summary
+    rates = {"R0": summary["r0"], "edge-based R0": summary["edge_based_r0"], "β": summary["beta"]}
+    rows = [(name, f"{value:.4g}") for name, value in rates.items() if value is not None]
+    rows += [*_flattened(summary.get("scenario", {})), ("jaxepi", summary["versions"]["jaxepi"])]
+    table = "".join(
+        f"<tr><th>{escape(key)}</th><td>{escape(value)}</td></tr>" for key, value in rows
+    )
+    listed = _each("li", [*_ASSUMPTIONS, *summary.get("notes", [])])
+    return _section("Assumptions", [], more=f"<ul>{listed}</ul><table>{table}</table>")
+
+
+def _use(summary: dict[str, Any]) -> list[str]:
+    return [
+        f"{amount(use['used'])} {unit_name(name)}s are used, and {amount(use['unused'])} are not."
+        for name, use in summary["resources"].items()
+    ]
+
+
+def _convergence(summary: dict[str, Any]) -> str:
+    return (
+        f"The solver ({summary['solver']}) ended as “{summary['status']}” at iteration "
+        f"{summary['iterations']}. By a first-order estimate, changes to the plan could save "
+        f"{summary['gap']:.2%} more of the loss. Even at zero, that marks a stationary point, not "
+        "a global optimum: a quite different plan may do better."
+    )
+
+
+def _asset(name: str) -> str:
+    return resources.files("jaxepi.report").joinpath(name).read_text()
+
+
+def report_html(record: Record) -> str:
+    summary, warnings = record.summary, record.summary["warnings"]
+    opening = answer(record) + _each("p", [wording.aim(record)]) + _FLAG * bool(warnings)
+    epidemic = charts.infected_chart(record), charts.incidence_chart(record)
+    sections = [
+        f'<section class="answer"><h1>Who comes first</h1>{opening}</section>',
+        _section("Allocation", [_ON_ALLOCATION], charts.allocation_charts(record)),
+        _section("The epidemic", [_ON_THE_EPIDEMIC], epidemic),
+        _section("Use of the budget", _use(summary), charts.budget_charts(record)),
+        _section("The value of one more unit", [_ON_VALUE], charts.value_charts(record)),
+        _section("Convergence", [_convergence(summary)], [charts.convergence_chart(record)]),
+        _assumptions(record),
+        _section("Warnings", [], more=f"<ul>{_each('li', warnings or ['None.'])}</ul>"),
+    ]
+    return (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        '<title>Allocation plan</title><link rel="icon" href="data:,">'
+        f"<style>{_asset('page.css')}</style></head>"
+        f'<body><main>{"".join(sections)}</main><div id="reading" hidden></div>'
+        f"<script>{_asset('page.js')}</script></body></html>\n"
+    )
+
+
+def notebook_html(record: Record) -> str:
+    summary = record.summary
+    ending = "Loss {loss:.6g}; {solver}: {status}; gap {gap:.1e}. {gap_meaning}".format(**summary)
+    parts = answer(record), charts.plan_svg(record), _each("p", [ending])
+    return f'<div style="max-width:900px">{"".join(parts)}</div>'

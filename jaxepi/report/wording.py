@@ -1,0 +1,122 @@
+"""A plan in plain words."""
+
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from ..io.plans import by_day
+from ..io.record import Record
+from ..solvers.rules import RULE_PHRASES
+from .style import amount, unit_name
+
+_LEADING_SHARE = 0.8
+_MOST_PHASES = 3
+_MOST_NAMES = 6
+
+
+class Phase(NamedTuple):
+    """Days on which some groups lead, and their share of the units given then."""
+
+    groups: list[int]
+    first_day: int
+    last_day: int
+    share: float
+
+
+def _phases(daily: np.ndarray, sizes: np.ndarray) -> list[Phase]:
+    """The leaders get most for their size, and four fifths of the units. They lead until their
+    share has halved or the giving pauses for good."""
+    totals = daily.sum(axis=1)
+    giving = np.flatnonzero(totals > 1e-3 * totals.max())
+    found: list[Phase] = []
+    while giving.size and len(found) <= _MOST_PHASES:
+        opening = giving[: max(len(daily) // 50, 1)]
+        given = daily[opening].sum(axis=0)
+        rates = given / np.where(sizes > 0, sizes, np.inf)
+        order = np.argsort(-rates)
+        last = order[np.argmax(given[order].cumsum() >= _LEADING_SHARE * given.sum())]
+        leaders = np.flatnonzero(rates >= 0.9 * rates[last])
+        shares = daily[giving][:, leaders].sum(axis=1) / totals[giving]
+        fallen = (shares < _LEADING_SHARE / 2) & (giving > opening[-1])
+        days, giving = np.split(giving, [np.argmax(fallen) if fallen.any() else giving.size])
+        share = daily[days][:, leaders].sum() / totals[days].sum()
+        found.append(Phase(leaders.tolist(), int(days[0]), int(days[-1]), float(share)))
+    return found
+
+
+def _and(names: list[str]) -> str:
+    if len(names) > _MOST_NAMES:
+        return f"{', '.join(names[: _MOST_NAMES - 1])} and {len(names) - _MOST_NAMES + 1} more"
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+def _whom(record: Record, groups: list[int]) -> str:
+    labels, present = record.names("group"), np.flatnonzero(record["group_size"] > 0).tolist()
+    if len(groups) == len(present):
+        return "everyone alike"
+    if not record.summary["grouped_by_degree"]:
+        return f"the group{'s' * (len(groups) > 1)} {_and([labels[at] for at in groups])}"
+    present.sort(key=lambda at: int(labels[at]))
+    runs = [list(run) for chosen, run in groupby(present, key=groups.__contains__) if chosen]
+    spans = [" to ".join(dict.fromkeys([labels[run[0]], labels[run[-1]]])) for run in runs]
+    if len(spans) > 2:
+        return (
+            f"people with {labels[runs[0][0]]} to {labels[runs[-1][-1]]} contacts, with some gaps"
+        )
+    return f"people with {' or '.join(spans)} contacts"
+
+
+def who_comes_first(record: Record) -> list[str]:
+    """One paragraph for each resource."""
+    daily, paragraphs = by_day(record["allocation"], record.summary["step"]), []
+    for at, resource in enumerate(record.names("resource")):
+        units = f"{unit_name(resource)}s"
+        phases = _phases(daily[:, at], record["group_size"])
+        sentences = [] if phases else [f"The plan gives no {units}."]
+        for number, (groups, first, last, share) in enumerate(phases[:_MOST_PHASES]):
+            whom, people = _whom(record, groups), amount(record["group_size"][groups].sum())
+            when = f"on day {first}" if first == last else f"from day {first} until day {last}"
+            if number:
+                sentences.append(f"Next, {when}, they go mostly to {whom}.")
+            elif whom == "everyone alike":
+                sentences.append(f"Give {units} to everyone alike, {when}.")
+            else:
+                sentences.append(f"Give {units} first to {whom}, {when}.")
+                sentences.append(
+                    f"These {people} people get {share:.0%} of the {units} in that time."
+                )
+        if len(phases) > _MOST_PHASES:
+            sentences.append("The heat map shows the rest.")
+        paragraphs.append(" ".join(sentences))
+    return paragraphs
+
+
+def what_it_averts(record: Record) -> list[str]:
+    """The outcome, and then one line for each fixed rule."""
+    summary = record.summary
+    lines = [
+        f"The model then expects {amount(summary['infections'])} infections among "
+        f"{amount(summary['people'])} people in {summary['days']:g} days. That is:"
+    ]
+    for name, phrase in RULE_PHRASES.items():
+        theirs = summary["baselines"][name]["infections"]
+        averted = theirs - summary["infections"]
+        if abs(averted) <= 1e-5 * theirs:
+            lines.append(f"the same as with {phrase}")
+        else:
+            change = f"{abs(averted) / theirs:.1%}" if theirs > 0 else "all"
+            direction = "fewer" if averted > 0 else "more"
+            lines.append(f"{amount(abs(averted))} {direction} than with {phrase} ({change})")
+    return lines
+
+
+def aim(record: Record) -> str:
+    """What was minimised."""
+    summary = record.summary
+    sentence = f"The plan is judged by {summary['objective']}."
+    if summary["discount"] < 1:
+        sentence += (
+            f" Each day counts for {summary['discount']:g} of the day before, which rewards delay."
+        )
+    return sentence
