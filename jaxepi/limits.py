@@ -4,6 +4,7 @@ from .errors import InputError
 
 FILE_BYTES = 2**29
 UNPACKED_BYTES = 2**29
+LINE_BYTES = 2**20
 ROWS = 50_000_000
 COLUMNS = 20_000
 CELLS = 200_000_000

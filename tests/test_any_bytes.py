@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import jaxepi as je
+from jaxepi.io import schema
 
 from . import cases
 from .test_declared_models import DECLARED
@@ -111,3 +112,68 @@ def test_any_bytes_give_a_result_or_our_own_error(readers, write, kind):
         except Exception as error:
             faults.setdefault(repr(error)[:80], content[:300])
     assert not faults, "\n".join(f"{error}: {content!r}" for error, content in faults.items())
+
+
+@pytest.mark.parametrize("content", [b'e 101 102="1" 104\n"3" '])
+def test_what_a_long_search_found(readers, write, content):
+    with pytest.raises(je.InputError):
+        readers["network"](write(content))
+
+
+VALUES = [
+    *(0, 1, 2, 0.5, -1, 1e-300, 1e299, True, "", "x", "old", "size", "rest", "150%", "groups.csv"),
+    *(
+        [],
+        [0],
+        [1, 2, 3],
+        [[1]],
+        [[]],
+        ["size"],
+        ["old", "old"],
+        {},
+        {"old": 1},
+        {"0": 1},
+        {"S": {}},
+    ),
+    *({"days": [1, 0], "values": [1, [1, 2]]}, {"days": [0, 1], "values": [[1, 2, 3], "size"]}),
+]
+SECTIONS = {
+    "population": schema.PopulationSection,
+    "disease": schema.DiseaseSection,
+    "testing": schema.TestingSection,
+    "vaccination": schema.VaccinationSection,
+    "model": schema.ModelSection,
+    "model.transitions.2": schema.TransitionSection,
+    "model.transitions.3": schema.TransitionSection,
+    "objective": schema.ObjectiveSection,
+    "time": schema.TimeSection,
+    "solver": schema.SolverSection,
+}
+
+
+@pytest.mark.once
+def test_any_value_of_any_key_gives_a_scenario_or_our_own_error(town, write):
+    write("0 1 2\n5 2 3\n9 3 4\n9 4 2\n", "timed.txt")
+    rest = "[disease]" + cases.TOWN.split("[disease]")[1] + "[testing]\nper_day = 1\n"
+    heads = 'generator = "stochastic-block"\npeople = 30', 'network = "timed.txt"\ncolumns = [2, 3]'
+    texts = [
+        *TABLES["scenario"],
+        *(f"[population]\n{head}\n{rest}".replace("= 20", "= 1") for head in heads),
+    ]
+    bases = [je.load_scenario(write(text, "base.toml")) for text in texts]
+    keys = [
+        f"{table}.{f.alias or k}"
+        for table, kind in SECTIONS.items()
+        for k, f in kind.model_fields.items()
+    ]
+    chance, faults = random.Random(0), {}
+    for _ in range(10 * CASES):
+        change = {
+            chance.choice(keys): chance.choice(VALUES) for _ in range(chance.choice([1, 1, 2]))
+        }
+        try:
+            with contextlib.suppress(je.InputError):
+                assert np.isfinite(chance.choice(bases).replace(change).problem.model.beta)
+        except Exception as error:
+            faults.setdefault(repr(error)[:80], change)
+    assert not faults, "\n".join(f"{error}: {change}" for error, change in faults.items())

@@ -45,12 +45,8 @@ def adjacency_square(table: Table) -> Square | None:
             raise not_square(table)
         return None
     people, rows, columns = len(square.table), square.row_labels, square.column_labels
-    if (
-        not all(
-            square.table.is_numeric(at) or not square.table.columns[at].any() for at in (-2, -1)
-        )
-        or people < 2
-    ):
+    cells = square.table
+    if people < 2 or any(cells.columns[at].any() and not cells.is_numeric(at) for at in (-2, -1)):
         return square if people > _SURELY_A_MATRIX else None
     if rows and columns and all(Labels(columns).find(label) is not None for label in rows[:5]):
         return square

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
 
+from .. import limits
 from ..errors import InputError
 from .numbers import MISSING, is_number
 
@@ -39,6 +40,12 @@ def first_lines(text: bytes) -> list[tuple[int, str]]:
     for match in re.finditer(rb"[^\n]+", text):
         number += text.count(b"\n", position, match.start())
         position = match.start()
+        limits.check(
+            f"bytes on line {number}",
+            match.end() - position,
+            limits.LINE_BYTES,
+            "Check the line ends.",
+        )
         line = match.group().decode()
         if line.strip(' \t,;|"\xa0'):
             lines.append((number, line))

@@ -148,7 +148,8 @@ def _without_comments(text: bytes) -> tuple[bytes, list[tuple[int, str]], list[s
         comments.append((number, line))
         return b""
 
-    cleaned = re.sub(pattern, blank, text)
+    end = text.find(b"\n", max(text.rfind(b"#"), text.rfind(b"%"))) + 1 or len(text)
+    cleaned = re.sub(pattern, blank, text[:end]) + memoryview(text)[end:]
     count = len(comments)
     return (
         cleaned,

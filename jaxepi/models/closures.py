@@ -7,7 +7,7 @@ from ..errors import InputError
 from .base import AbstractModel, PerGroup
 from .compartments import CompartmentModel, infectiousness_to_come
 from .edge_based import EdgeBased
-from .paper import TestingModel, VaccinationModel
+from .paper import AbstractPaperModel
 
 _MOST_ITERATIONS = 2000
 _to_come = eqx.filter_jit(infectiousness_to_come)
@@ -15,7 +15,7 @@ _to_come = eqx.filter_jit(infectiousness_to_come)
 
 def _transmission(model: AbstractModel) -> tuple[np.ndarray, np.ndarray] | None:
     """Transmissions along one contact in a whole infection: their mean, and the chance of any."""
-    if isinstance(model, TestingModel | VaccinationModel):
+    if isinstance(model, AbstractPaperModel):
         mean = float(model.beta) * np.asarray(model.infectious_days, float)
         return mean, mean / (1 + mean)
     if not isinstance(model, CompartmentModel):

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from .._arrays import floats
+from .._arrays import Numbers, check_per_group, floats
 from ..population.population import Population
 from ..population.reproduction import contact_radius
 from .base import AbstractModel, Allocation, Flows, PerGroup, Scalar, State, transmission_rate
@@ -17,27 +17,48 @@ def _r0_per_beta(population: Population, infectious_days: Scalar | PerGroup) -> 
     return contact_radius(population, jnp.broadcast_to(infectious_days, population.sizes.shape))
 
 
-def _seeded(population: Population, infected: PerGroup) -> State:
-    nobody = jnp.zeros_like(infected)
-    return jnp.stack([population.sizes - infected, infected, nobody, nobody])
-
-
-class TestingModel(AbstractModel):
-    """SIR in which tests go to anyone in a group, and isolate the infectious people they find.
-
-    Args:
-        population: Who meets whom.
-        infectious_days: The mean time to recovery (1/γ).
-        r0: The basic reproduction number. Give this or `beta`.
-        beta: The transmission rate per contact and day of an untested person (β^u).
-        isolated_transmission: How infectious an isolated person is, relative to that (β*/β^u).
-    """
-
-    __test__ = False  # Its name would otherwise make pytest collect it.
+class AbstractPaperModel(AbstractModel):
+    """What the two share: four compartments, of which the first two are S and I."""
 
     population: Population
     beta: Scalar
     infectious_days: Scalar | PerGroup
+
+    def _set_disease(
+        self, population: Population, days: Numbers, r0: ArrayLike | None, beta: ArrayLike | None
+    ) -> None:
+        self.population = population
+        self.infectious_days = floats("infectious_days", days, positive=True)
+        check_per_group("infectious_days", self.infectious_days, len(population.labels))
+        self.beta = transmission_rate(
+            r0, beta, lambda: _r0_per_beta(population, self.infectious_days)
+        )
+
+    @property
+    def r0(self) -> Scalar:
+        """The spectral radius of the next-generation matrix."""
+        return self.beta * _r0_per_beta(self.population, self.infectious_days)
+
+    def initial_state(self, infected: PerGroup) -> State:
+        nobody = jnp.zeros_like(infected)
+        return jnp.stack([self.population.sizes - infected, infected, nobody, nobody])
+
+
+class TestingModel(AbstractPaperModel):
+    """SIR in which tests go to anyone in a group, and isolate the infectious people they find.
+
+    Args:
+        population: Who meets whom.
+        infectious_days: The mean time to recovery (1/γ), for all or for each group.
+        r0: The basic reproduction number. Give this or `beta`.
+        beta: The transmission rate per contact and day of an untested person (β^u).
+        isolated_transmission: How infectious an isolated person is, relative to that (β*/β^u).
+
+    Its compartments are `susceptible`, `infectious`, `isolated` and `recovered`.
+    """
+
+    __test__ = False  # Its name would otherwise make pytest collect it.
+
     isolated_transmission: Scalar
     compartments: ClassVar = ("susceptible", "infectious", "isolated", "recovered")
     resources: ClassVar = ("testing",)
@@ -46,23 +67,14 @@ class TestingModel(AbstractModel):
         self,
         population: Population,
         *,
-        infectious_days: ArrayLike,
+        infectious_days: Numbers,
         r0: ArrayLike | None = None,
         beta: ArrayLike | None = None,
         isolated_transmission: ArrayLike = 0.1,
     ):
-        self.population = population
-        self.infectious_days = days = floats("infectious_days", infectious_days, positive=True)
+        self._set_disease(population, infectious_days, r0, beta)
         self.isolated_transmission = floats("isolated_transmission", isolated_transmission)
-        self.beta = transmission_rate(r0, beta, lambda: _r0_per_beta(population, days))
-
-    @property
-    def r0(self) -> Scalar:
-        """The spectral radius of the next-generation matrix."""
-        return self.beta * _r0_per_beta(self.population, self.infectious_days)
-
-    def initial_state(self, infected: PerGroup) -> State:
-        return _seeded(self.population, infected)
+        check_per_group("isolated_transmission", self.isolated_transmission, len(population.labels))
 
     def force_of_infection(self, time: Scalar, state: State) -> PerGroup:
         spreading = state[1] + self.isolated_transmission * state[2]
@@ -122,19 +134,18 @@ class TestingModel(AbstractModel):
         return jnp.stack(by_state), (found * infectious)[None]
 
 
-class VaccinationModel(AbstractModel):
+class VaccinationModel(AbstractPaperModel):
     """SIR in which each dose goes to a susceptible person, and protects fully and at once.
 
     Args:
         population: Who meets whom.
-        infectious_days: The mean time to recovery (1/γ).
+        infectious_days: The mean time to recovery (1/γ), for all or for each group.
         r0: The basic reproduction number. Give this or `beta`.
         beta: The transmission rate per contact and day (β).
+
+    Its compartments are `susceptible`, `infectious`, `recovered` and `vaccinated`.
     """
 
-    population: Population
-    beta: Scalar
-    infectious_days: Scalar | PerGroup
     compartments: ClassVar = ("susceptible", "infectious", "recovered", "vaccinated")
     resources: ClassVar = ("vaccination",)
 
@@ -142,21 +153,11 @@ class VaccinationModel(AbstractModel):
         self,
         population: Population,
         *,
-        infectious_days: ArrayLike,
+        infectious_days: Numbers,
         r0: ArrayLike | None = None,
         beta: ArrayLike | None = None,
     ):
-        self.population = population
-        self.infectious_days = days = floats("infectious_days", infectious_days, positive=True)
-        self.beta = transmission_rate(r0, beta, lambda: _r0_per_beta(population, days))
-
-    @property
-    def r0(self) -> Scalar:
-        """The spectral radius of the next-generation matrix."""
-        return self.beta * _r0_per_beta(self.population, self.infectious_days)
-
-    def initial_state(self, infected: PerGroup) -> State:
-        return _seeded(self.population, infected)
+        self._set_disease(population, infectious_days, r0, beta)
 
     def force_of_infection(self, time: Scalar, state: State) -> PerGroup:
         return self.beta * self.population.mix(self.population.per_member(state[1]))

@@ -18,7 +18,7 @@ def _check_size(people: int, contacts: float) -> None:
     limits.check("contacts", contacts, _MOST_CONTACTS, "Generate fewer.")
 
 
-def barabasi_albert(people: int = _PAPER_PEOPLE, links: int = 2, *, seed: int = 0) -> Network:
+def barabasi_albert(people: int = 100_000, links: int = 2, *, seed: int = 0) -> Network:
     """Grow a network by preferential attachment. The paper's is `barabasi_albert().cut(100)`.
 
     Args:
@@ -44,7 +44,7 @@ def barabasi_albert(people: int = _PAPER_PEOPLE, links: int = 2, *, seed: int = 
 
 
 def stochastic_block(
-    people: int = _PAPER_PEOPLE,
+    people: int = 100_000,
     probabilities: Sequence[Sequence[float]] | None = None,
     *,
     seed: int = 0,

@@ -101,7 +101,7 @@ class Population(eqx.Module):
 
     @classmethod
     def from_degrees(cls, people_by_degree: Mapping[int, float]) -> "Population":
-        """An uncorrelated network, where P(l|k) = l P(l) / <k>. It keeps no dense matrix.
+        """An uncorrelated network, where P(l|k) = l P(l) / ⟨k⟩. It keeps no dense matrix.
 
         Args:
             people_by_degree: How many people have each degree.

@@ -50,7 +50,7 @@ def contact_radius(population: Population, weights: Float[Array, " group"]) -> F
 def uncorrelated_r0(
     population: Population, beta: ArrayLike, infectious_days: ArrayLike
 ) -> Float[Array, ""]:
-    """R0 if degrees were uncorrelated: (β/γ) (<k> + Var[k] / <k>)."""
+    """R0 if degrees were uncorrelated: (β/γ) (⟨k⟩ + Var[k] / ⟨k⟩)."""
     degrees = population.mix(jnp.ones_like(population.sizes))
     ends = population.sizes * degrees
     return ratio(ends @ degrees, ends.sum()) * beta * infectious_days
@@ -59,5 +59,5 @@ def uncorrelated_r0(
 def kiss_r0(
     population: Population, beta: ArrayLike, infectious_days: ArrayLike
 ) -> Float[Array, ""]:
-    """`uncorrelated_r0` less the contact who was the source: (β/γ) (<k> - 1 + Var[k] / <k>)."""
+    """`uncorrelated_r0` less the contact who was the source: (β/γ) (⟨k⟩ - 1 + Var[k] / ⟨k⟩)."""
     return uncorrelated_r0(population, beta, infectious_days) - beta * infectious_days

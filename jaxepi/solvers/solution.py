@@ -60,7 +60,7 @@ class Solution(eqx.Module):
         """New infections by the last day, as a share of the population."""
         return self.trajectory.infected_fraction
 
-    # These three reach outwards, so they import on use and the numerical code stays free of both.
+    # These reach outwards, so they import on use and the numerical code stays free of both.
     def to_xarray(self) -> "xarray.Dataset":
         """The plan, its trajectories and those of the fixed rules, as `result.nc` holds them."""
         from ..io.record import record_of

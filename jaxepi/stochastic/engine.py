@@ -19,7 +19,12 @@ Random = np.random.Generator
 
 
 def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    return function if numba is None else numba.njit(cache=True, nogil=True)(function)
+    if numba is None:
+        return function
+    try:
+        return numba.njit(cache=True, nogil=True)(function)
+    except RuntimeError:  # There is no folder in which it may keep its cache.
+        return numba.njit(nogil=True)(function)
 
 
 class World(NamedTuple):

@@ -12,14 +12,14 @@ from jaxtyping import Float, Int
 from .._arrays import Numbers
 from ..control.integrate import PerResource, Tick, heun_step, observe, ticks
 from ..control.problem import Problem
-from ..control.simulate import AbstractPolicy, as_plan
+from ..control.simulate import AbstractPolicy, as_plan, simulate
 from ..errors import warn
 from ..models.base import Allocation, State
 from ..models.edge_based import EdgeBased
 from ..models.standard import as_compartments
 from ..population.network import Network
 from ..solvers.base import counted
-from ..solvers.rules import NoIntervention
+from ..solvers.rules import AbstractRule, NoIntervention
 from . import engine
 from .rationing import Calendar, Rations
 from .world import build_world, start_outbreak
@@ -146,7 +146,10 @@ def play(
     if not engine.COMPILED and runs * network.people > _PEOPLE_WORTH_NUMBA:
         warn("Without Numba this is slow. Install jaxepi's stochastic extra.")
     world, calendar = build_world(model, network), Calendar.of(problem)
-    plan = 0.0 if isinstance(plan, NoIntervention) else plan
+    if isinstance(plan, NoIntervention):
+        plan = 0.0
+    elif isinstance(plan, AbstractRule) and not model.limits_follow_state:
+        plan = simulate(problem, plan).allocation  # It gives the same in every run.
     policy = plan.prepare(problem) if isinstance(plan, AbstractPolicy) else None
     fixed = None if isinstance(plan, AbstractPolicy) else np.asarray(as_plan(problem, plan), float)
     begin = partial(start_outbreak, world, model, np.asarray(problem.initial_infected, float))
