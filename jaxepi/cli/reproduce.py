@@ -83,5 +83,5 @@ def reproduce(
         )
         print()
     for claim in claims:
-        print(f"{'Holds' if claim.holds else 'FAILS'}: {claim.claim}; {claim.evidence}.")
+        print(f"{'Holds' if claim.holds else 'Does not hold'}: {claim.claim}; {claim.evidence}.")
     print(f"The figures are in {out}." + " They are rough, since --quick was given." * quick)

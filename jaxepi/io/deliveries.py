@@ -191,7 +191,5 @@ def _running_totals(
         raise InputError(f"the amounts add up to {totals[-1]:g}. Correct them.")
     kept = np.minimum.accumulate(totals[::-1])[::-1].clip(0)
     if falls := int(np.sum(np.diff(totals, prepend=0.0) < 0)):
-        notes.append(
-            f"Took the net corrections of {falls} days back from the deliveries before them."
-        )
+        notes.append(f"Took net corrections ({falls} in all) back from the deliveries before them.")
     return kept

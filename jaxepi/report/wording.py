@@ -59,12 +59,13 @@ def _whom(record: Record, groups: list[int]) -> str:
         return f"the group{'s' * (len(groups) > 1)} {_and([labels[at] for at in groups])}"
     present.sort(key=lambda at: int(labels[at]))
     runs = [list(run) for chosen, run in groupby(present, key=groups.__contains__) if chosen]
-    spans = [" to ".join(dict.fromkeys([labels[run[0]], labels[run[-1]]])) for run in runs]
-    if len(spans) > 2:
-        return (
-            f"people with {labels[runs[0][0]]} to {labels[runs[-1][-1]]} contacts, with some gaps"
-        )
-    return f"people with {' or '.join(spans)} contacts"
+    ends = [(labels[run[0]], labels[run[-1]]) for run in runs]
+    spanned = present[present.index(runs[0][0]) : present.index(runs[-1][-1]) + 1]
+    solid = record["group_size"][groups].sum() >= 0.95 * record["group_size"][spanned].sum()
+    if solid or len(ends) > 2:
+        ends = [(ends[0][0], ends[-1][1])]
+    spans = " or ".join(" to ".join(dict.fromkeys(pair)) for pair in ends)
+    return f"{'people' if solid or len(runs) == 2 else 'some people'} with {spans} contacts"
 
 
 def who_comes_first(record: Record) -> list[str]:

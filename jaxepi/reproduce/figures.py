@@ -125,47 +125,51 @@ def optimal(resource: str, setting: Setting) -> Result:
     ]
 
 
+def _falling(finals: dict[str, np.ndarray], under: str) -> Claim:
+    falls = {case: np.max(np.maximum.accumulate(final) - final) for case, final in finals.items()}
+    steepest = max(falls, key=falls.__getitem__)
+    evidence = f"largest fall: {falls[steepest]:.2%} of the population ({steepest})"
+    claim = f"The final size can fall with delay, under {under}"
+    return Claim(claim, bool(falls[steepest] > 1e-3), evidence)
+
+
 def delay(setting: Setting) -> Result:
     starts = np.array(
         [0, 10, 40] if setting.quick else [0, 2, 5, 10, 15, 20, 30, 40, 50, 60, 80, 100]
     )
     figure, axes = panels(2, 4, width=4, height=3.3)
-    losses, finals = {}, {}
+    losses, finals, finals_by_rule = {}, {}, {}
     for pair, (name, resource) in zip(
         axes.reshape(4, 2), product(NETWORKS, RESOURCES), strict=True
     ):
-        curves: list[dict[str, np.ndarray]] = [{}, {}]
-        for share in _DELAY_BUDGETS[resource]:
+        cases = {f"{share:.1%} a day": share for share in _DELAY_BUDGETS[resource]}
+        for label, share in cases.items():
             late = partial(
                 setting.problem, setting.population(name), resource, days=150, share=share
             )
-            solutions = (je.solve(late(start_day=float(start))) for start in starts)
-            final, loss = np.array([(found.infected_fraction, found.loss) for found in solutions]).T
-            label = f"{share:.1%} a day"
-            curves[0][label], curves[1][label] = (
-                finals[name, resource, share],
-                losses[name, resource, share],
-            ) = final, loss
-        for panel, lines, title in zip(pair, curves, ("share infected", "loss"), strict=True):
+            problems, case = (
+                [late(start_day=float(day)) for day in starts],
+                f"{name}, {resource}, {label}",
+            )
+            outcomes = [(found.infected_fraction, found.loss) for found in map(je.solve, problems)]
+            finals[case], losses[case] = np.array(outcomes).T
+            by_rule = (je.simulate(problem, je.MostContactsFirst()) for problem in problems)
+            finals_by_rule[case] = np.array([run.infected_fraction for run in by_rule])
+        for panel, found, title in zip(
+            pair, (finals, losses), ("share infected", "loss"), strict=True
+        ):
+            lines = {label: found[f"{name}, {resource}, {label}"] for label in cases}
             _lines(panel, starts, lines, title=f"{name}, {resource}: {title}", xlabel="Start day")
     # A fall smaller than the solver's tolerance is no fall.
     rising = sum(bool(np.all(np.diff(loss) >= -2e-4 * loss[:-1])) for loss in losses.values())
-    falls = {
-        key: float(np.max(np.maximum.accumulate(final) - final)) for key, final in finals.items()
-    }
-    name, resource, share = steepest = max(falls, key=falls.__getitem__)
     return figure, [
         Claim(
             "The loss rises with delay",
             rising == len(losses),
             f"on {rising} of {len(losses)} curves",
         ),
-        Claim(
-            "The final size need not rise with delay",
-            falls[steepest] > 1e-3,
-            f"largest fall: {falls[steepest]:.4f} of the population "
-            f"({name}, {resource}, {share:.1%} a day)",
-        ),
+        _falling(finals, "optimal plans"),
+        _falling(finals_by_rule, "most contacts first"),
     ]
 
 
