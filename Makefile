@@ -20,5 +20,5 @@ $(BIN)/python:
 
 # A stamp for each extra, so that it is installed once and again when the dependencies change.
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet $(PIP_OPTIONS) --editable ".[$*]"
 	touch $@

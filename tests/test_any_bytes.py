@@ -101,6 +101,7 @@ def readers(town, write):
     }
 
 
+@pytest.mark.once
 @pytest.mark.parametrize("kind", SAMPLES)
 def test_any_bytes_give_a_result_or_our_own_error(readers, write, kind):
     chance, faults = random.Random(kind), {}

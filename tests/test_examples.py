@@ -8,6 +8,7 @@ import jaxepi as je
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
+@pytest.mark.once
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.toml")), ids=lambda path: path.stem)
 def test_each_scenario_converges_and_beats_the_rules(path):
     scenario = je.load_scenario(path)

@@ -84,6 +84,7 @@ def test_an_interrupted_training_resumes_to_the_same_result(trained, tmp_path):
         je.solve(known_case(), other_seed, checkpoint=checkpoint)
 
 
+@pytest.mark.once
 def test_the_papers_preset_has_its_settings_and_beats_uniform():
     preset = je.QLearning.paper()
     assert (preset.depth, preset.width, preset.target_refresh, preset.max_iterations) == (
@@ -97,6 +98,7 @@ def test_the_papers_preset_has_its_settings_and_beats_uniform():
     assert solution.loss < je.simulate(known_case(), je.Uniform()).loss
 
 
+@pytest.mark.once
 @pytest.mark.parametrize(
     "solver",
     [

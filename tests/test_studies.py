@@ -20,6 +20,7 @@ def test_one_group_with_a_stock_vaccinates_at_full_rate_then_stops(shared):
     np.testing.assert_allclose(rates[428:], 0, atol=1e-12)
 
 
+@pytest.mark.once
 def test_bubars_five_rules_name_the_published_winners(shared):
     same, cells = studies.agreement_with_winners(shared / "data")
     assert cells == 2850

@@ -56,7 +56,7 @@ def test_a_failing_scenario_gets_its_own_status(town, alone, write):
     np.testing.assert_allclose(result["loss"][[0, 3, 4]], alone[[0, 3, 1], [0, 1, 0]], rtol=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore:.*stopped short")
+@pytest.mark.filterwarnings("ignore:.*stopped short", "ignore:Status stalled")
 def test_a_slow_scenario_does_not_hold_up_its_batch(town, monkeypatch):
     monkeypatch.setattr(job, "_LEAST_PATIENCE", 0)
     scenario, seen = je.load_scenario(town, {"solver.tolerance": 0}), []

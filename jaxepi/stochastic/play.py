@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from .._arrays import Numbers
 from ..control.integrate import PerResource, Tick, heun_step, observe, ticks
-from ..control.problem import Problem
+from ..control.problem import Problem, has_stock
 from ..control.simulate import AbstractPolicy, as_plan, simulate
 from ..errors import warn
 from ..models.base import Allocation, State
@@ -148,7 +148,7 @@ def play(
     world, calendar = build_world(model, network), Calendar.of(problem)
     if isinstance(plan, NoIntervention):
         plan = 0.0
-    elif isinstance(plan, AbstractRule) and not model.limits_follow_state:
+    elif isinstance(plan, AbstractRule) and not (model.limits_follow_state or has_stock(problem)):
         plan = simulate(problem, plan).allocation  # It gives the same in every run.
     policy = plan.prepare(problem) if isinstance(plan, AbstractPolicy) else None
     fixed = None if isinstance(plan, AbstractPolicy) else np.asarray(as_plan(problem, plan), float)
