@@ -137,6 +137,15 @@ def test_your_own_network_trains_over_a_range_on_a_joint_model_with_a_stock(tmp_
     assert run.allocation[:, 1].sum() <= 1500 + 1e-6
 
 
+@pytest.mark.once
+def test_q_learning_rations_a_stock():
+    problem = cases.problem("testing", je.Supply(stock=4000, max_rate=0.4), step=1)
+    best, uniform = je.solve(problem).loss, je.simulate(problem, je.Uniform()).loss
+    learned = je.solve(problem, je.QLearning(episodes=25))
+    assert (uniform - learned.loss) / (uniform - best) > 0.8
+    independent.replay(problem, learned.allocation)
+
+
 @given(
     st.integers(0, 10**6), st.sampled_from([0.0, 0.01, 0.5, 3.0]), st.sampled_from([0.1, 10, 1000])
 )

@@ -19,9 +19,9 @@ from .schema import (
     ScenarioFile,
     Section,
     SupplySection,
-    Timed,
     TransitionSection,
 )
+from .values import Timed
 
 _COURSE = ("infectious_days", "latent_days", "immunity_days")
 _PAPER_FLOWS = {"infection", "recovery"}

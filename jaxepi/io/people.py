@@ -12,7 +12,7 @@ from ..errors import InputError, listing
 from ..population.network import Network
 from ..population.population import Population
 from .labels import Labels
-from .schema import Share
+from .values import Share
 
 Values = Float[np.ndarray, " group"]
 Columns = dict[str, Callable[[], Values]]

@@ -16,8 +16,9 @@ from .build_solver import build_solver, solver_options
 from .deliveries import Deliveries
 from .files import File
 from .people import People
-from .schema import ScenarioFile, plain_key
+from .schema import ScenarioFile
 from .settings import as_plain, overridden, read_toml, validated
+from .values import plain_key
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,8 @@ from pydantic import BaseModel, ValidationError
 from .. import limits
 from ..errors import InputError
 from .files import File, read_bytes, to_utf8
-from .schema import ScenarioFile, Share, Timed, plain_key
+from .schema import ScenarioFile
+from .values import Share, Timed, plain_key
 
 _RIVALS = {("disease", "r0"): "beta", ("disease", "beta"): "r0"}
 _HINTS = (
