@@ -36,7 +36,8 @@ _CELLS_WORTH_COARSENING = 1_000_000
 
 def _meanwhile(problem: "Problem") -> dict[str, "Trajectory"]:
     """Work for a second core while the solver compiles."""
-    from ..io.summary import run_baselines, supply_by_step
+    from ..control.problem import supply_by_step
+    from ..io.summary import run_baselines
 
     baselines = run_baselines(problem)
     supply_by_step(problem)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import Numbers, floats
-from ..models.base import AbstractModel, Allocation, Flows, PerGroup, Scalar, State
+from ..models.base import AbstractModel, Allocation, Flows, PerGroup, Scalar, State, by_name
 
 Named = dict[str, PerGroup]
 Weights = dict[str, Float[Array, "..."]]
@@ -70,7 +70,7 @@ def running_cost(
     flows: Flows,
 ) -> PerGroup:
     """The cost per day, spread over the groups so that a step needs no sum."""
-    people = dict(zip(model.compartments, state, strict=False))
+    people = by_name(model, state)
     units = dict(zip(model.resources, allocation, strict=True))
     terms = (objective.flows, flows), (objective.days_in, people), (objective.unit_costs, units)
     cost = jnp.zeros_like(state[0])
@@ -85,4 +85,4 @@ def running_cost(
 def final_cost(objective: Objective, model: AbstractModel, state: State) -> Scalar:
     if objective.final is None:
         return jnp.zeros((), state.dtype)
-    return jnp.sum(objective.final(dict(zip(model.compartments, state, strict=False))))
+    return jnp.sum(objective.final(by_name(model, state)))

@@ -104,6 +104,15 @@ def timetables(problem: Problem) -> Timetable:
     return jax.tree.map(lambda *columns: jnp.stack(columns, axis=1), *tables)
 
 
+_timetables = jax.jit(timetables)
+
+
+def supply_by_step(problem: Problem) -> Timetable:
+    """`timetables` in NumPy, with a budget of 0 wherever nothing can be given yet."""
+    table = jax.device_get(_timetables(problem))
+    return table._replace(budget=np.where(table.active > 0, table.budget, 0.0))
+
+
 def rate_limits(problem: Problem) -> tuple[Allocation, Allocation]:
     """The lowest and the highest rate that the supplies ask for."""
     ones = jnp.ones_like(problem.model.population.sizes)

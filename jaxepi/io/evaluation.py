@@ -6,11 +6,11 @@ import jax
 import numpy as np
 
 from ..control.integrate import Plan, replay, rooms_along
-from ..control.problem import Problem
+from ..control.problem import Problem, supply_by_step
 from ..control.simulate import AbstractPolicy, as_plan, simulate
 from ..solvers.advice import trajectory_advice
 from .plans import Days, Steps, by_day
-from .summary import FORMAT, comparison, run_baselines, supply_by_step
+from .summary import FORMAT, comparison, run_baselines
 
 _SLACK = 1e-6
 # A day's doses are spread evenly, so a cap that shrinks within the day is met only roughly.
@@ -31,7 +31,7 @@ def _breaches(problem: Problem, plan: Steps) -> list[str]:
     given = by_day(plan, step)
     totals = given.sum(axis=2, keepdims=True)
     unlimited = 10 * totals.sum() / step + 1
-    budget = np.where(supply.active > 0, np.minimum(supply.budget, unlimited), 0.0)
+    budget = np.minimum(supply.budget, unlimited)
     ends = np.minimum(np.ceil(np.arange(1, len(given) + 1) / step - 1e-6), len(plan)).astype(int)
     received = np.asarray(supply.received)[ends - 1, :, None]
     fuzz = 1e-3 * min(1.0, given.max())

@@ -12,9 +12,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..control.problem import supply_by_step
 from ..control.simulate import Trajectory
 from ..solvers.solution import Solution
-from .summary import FORMAT, run_baselines, summarise, supply_by_step
+from .summary import FORMAT, run_baselines, summarise
 
 if TYPE_CHECKING:
     import xarray
@@ -120,7 +121,7 @@ def record_of(solution: Solution, baselines: Mapping[str, Trajectory] | None = N
         "infected_fraction": np.vstack([np.zeros(len(runs)), new.cumsum(axis=0) / sizes.sum()]),
         "loss": [float(run.loss) for run in runs.values()],
         "marginal_value": solution.marginal_value,
-        "budget": np.where(supply.active > 0, supply.budget, 0.0),
+        "budget": supply.budget,
         "received": supply.received,
         "group_size": sizes,
         "history": solution.history,

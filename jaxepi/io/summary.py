@@ -9,9 +9,8 @@ import numpy as np
 
 from .._version import __version__
 from ..control.objective import Objective
-from ..control.problem import Problem, timetables
+from ..control.problem import Problem, supply_by_step
 from ..control.simulate import Trajectory, simulate
-from ..control.supply import Timetable
 from ..models.closures import closure_advice
 from ..population.population import Population
 from ..solvers.advice import solution_advice
@@ -21,12 +20,6 @@ from ..solvers.solution import Solution
 FORMAT = 1
 INFECTIONS = "new infections"
 GAP_MEANING = "A first-order gap near 0 certifies a stationary point, not a global optimum."
-
-_timetables = jax.jit(timetables)
-
-
-def supply_by_step(problem: Problem) -> Timetable:
-    return jax.device_get(_timetables(problem))
 
 
 def run_baselines(problem: Problem) -> dict[str, Trajectory]:
@@ -54,7 +47,7 @@ def resource_use(problem: Problem, trajectory: Trajectory) -> dict[str, dict[str
     used = np.asarray(trajectory.allocation).sum(axis=(0, 2)) * step
     use = {}
     for at, name in enumerate(problem.model.resources):
-        budget = np.where(table.active[:, at] > 0, table.budget[:, at] * step, 0.0)
+        budget = np.asarray(table.budget[:, at]) * step
         supplied = _supplied(budget, np.asarray(table.received[:, at]))
         unused = supplied - float(used[at])
         unused = unused if unused > 1e-9 * supplied else 0.0

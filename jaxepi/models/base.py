@@ -94,6 +94,10 @@ def has_costates(model: AbstractModel) -> bool:
     return type(model).hamiltonian_gradient is not AbstractModel.hamiltonian_gradient
 
 
+def by_name(model: AbstractModel, state: State) -> dict[str, PerGroup]:
+    return dict(zip(model.compartments, state, strict=False))
+
+
 def people_rows(model: AbstractModel, state: Float[Array, "... row group"]) -> Array:
     """The rows that count people. A closure may keep working rows of its own below them."""
     return state[..., : len(model.compartments), :]

@@ -12,7 +12,16 @@ from .._arrays import Numbers, check_per_group, floats, ratio
 from ..errors import InputError, about, listing, position
 from ..population.population import Population
 from ..population.reproduction import contact_radius
-from .base import AbstractModel, Allocation, Flows, PerGroup, Scalar, State, transmission_rate
+from .base import (
+    AbstractModel,
+    Allocation,
+    Flows,
+    PerGroup,
+    Scalar,
+    State,
+    by_name,
+    transmission_rate,
+)
 from .transitions import (
     AbstractTransition,
     Infection,
@@ -162,10 +171,6 @@ class CompartmentModel(AbstractModel):
 
 def total(terms: Iterable[PerGroup]) -> PerGroup:
     return functools.reduce(jnp.add, terms)
-
-
-def by_name(model: CompartmentModel, state: State) -> dict[str, PerGroup]:
-    return dict(zip(model.compartments, state, strict=False))
 
 
 def of_kind(model: CompartmentModel, kind: type[Kind]) -> list[Kind]:

@@ -8,10 +8,9 @@ from .._arrays import ratio, traced
 from ..errors import InputError
 from ..population.population import Population
 from ..population.reproduction import contact_radius
-from .base import AbstractModel, Allocation, Flows, PerGroup, Scalar, State, people_rows
+from .base import AbstractModel, Allocation, Flows, PerGroup, Scalar, State, by_name, people_rows
 from .compartments import (
     CompartmentModel,
-    by_name,
     hazards,
     infectiousness_to_come,
     leading_to,

@@ -190,3 +190,7 @@ class Network:
             return [str(degree) for degree in range(self.degrees.max() + 1)], self.degrees
         labels = [str(a) if b == a + 1 else f"{a}-{b - 1}" for a, b in pairwise(bins)]
         return [*labels, f"{bins[-1]}+"], np.searchsorted(bins, self.degrees, side="right") - 1
+
+
+def as_network(graph: Any) -> Network:
+    return graph if isinstance(graph, Network) else Network.from_graph(graph)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from .._arrays import Numbers, floats, ratio, traced
 from ..errors import InputError, listing, position, warn
 from .chunks import in_pieces
-from .network import Network
+from .network import as_network
 
 
 class Outer(eqx.Module):
@@ -82,7 +82,7 @@ class Population(eqx.Module):
             graph: The contacts. Directions, weights, loops and repeats are ignored.
             max_degree: Remove the people above this degree, once, and recount the rest.
         """
-        network = graph if isinstance(graph, Network) else Network.from_graph(graph)
+        network = as_network(graph)
         if max_degree is not None:
             network = network.cut(max_degree)
         groups = network.groups

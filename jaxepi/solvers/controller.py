@@ -10,7 +10,7 @@ from ..control.allocator import project
 from ..control.integrate import Moment, PerResource
 from ..control.problem import Problem
 from ..control.simulate import AbstractPolicy
-from ..models.base import Allocation, PerGroup, Scalar
+from ..models.base import Allocation, PerGroup, Scalar, by_name
 
 
 class Controller(AbstractPolicy):
@@ -30,7 +30,7 @@ class Controller(AbstractPolicy):
     ) -> tuple[Allocation, PerResource]:
         room, people = (
             moment.room,
-            dict(zip(problem.model.compartments, moment.state, strict=False)),
+            by_name(problem.model, moment.state),
         )
         wanted = jnp.zeros_like(room.eligible) + self.rates(moment.tick.time, people)
         rate, shift = jax.vmap(project)(wanted, room, memory)

@@ -17,7 +17,7 @@ from ..errors import warn
 from ..models.base import Allocation, State
 from ..models.edge_based import EdgeBased
 from ..models.standard import as_compartments
-from ..population.network import Network
+from ..population.network import as_network
 from ..solvers.base import counted
 from ..solvers.rules import AbstractRule, NoIntervention
 from . import engine
@@ -140,7 +140,7 @@ def play(
     """
     counted("runs", runs, most=1_000_000)
     counted("seed", seed, least=0, most=2**31 - 1)
-    network = network if isinstance(network, Network) else Network.from_graph(network)
+    network = as_network(network)
     model = problem.model.mean_field if isinstance(problem.model, EdgeBased) else problem.model
     model = as_compartments(model, "The simulator")
     if not engine.COMPILED and runs * network.people > _PEOPLE_WORTH_NUMBA:

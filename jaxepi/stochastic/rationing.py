@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..control.problem import Problem, timetables
+from ..control.problem import Problem, supply_by_step
 from .engine import Random
 
 _ROUND_OFF = 1e-9
@@ -35,8 +34,8 @@ class Calendar(NamedTuple):
         cuts = np.union1d(times, np.arange(times[-1]))
         lengths, day = np.diff(cuts), cuts[:-1].astype(int)
         step = np.searchsorted(times, cuts[:-1], side="right") - 1
-        supply = jax.device_get(jax.jit(timetables)(problem))
-        rates = np.where(supply.active > 0, np.minimum(supply.budget, _NO_LIMIT), 0.0)[step]
+        supply = supply_by_step(problem)
+        rates = np.minimum(supply.budget, _NO_LIMIT)[step]
         budget = np.add.reduceat(rates * lengths[:, None], np.searchsorted(day, np.unique(day)))
         daily, received = (
             np.floor(x * (1 + _ROUND_OFF)) for x in (budget, np.asarray(supply.received)[step])

@@ -10,7 +10,7 @@ from .._arrays import Numbers
 from ..control.problem import Problem
 from ..control.simulate import AbstractPolicy, Trajectory, simulate
 from ..models.edge_based import EdgeBased
-from ..population.network import Network
+from ..population.network import as_network
 from ..solvers.base import counted
 from ..solvers.rules import BASELINES, RULE_PHRASES
 from .play import Outbreaks, play
@@ -108,7 +108,7 @@ def validate(
     The arguments are those of `play`, with `runs` for each strategy.
     """
     counted("runs", runs, least=2)
-    network = network if isinstance(network, Network) else Network.from_graph(network)
+    network = as_network(network)
     strategies = {"plan": plan, **BASELINES}
     predicted = {name: simulate(problem, way) for name, way in strategies.items()}
     simulated: dict[str, Outbreaks] = {}
