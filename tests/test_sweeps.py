@@ -1,8 +1,10 @@
+import functools
 import os
 import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -45,6 +47,21 @@ def test_a_grid_agrees_with_single_solves_and_compiles_once(town, alone, caplog)
     np.testing.assert_allclose(result["loss"], alone, rtol=1e-5)
     assert (result["loss"] <= result["uniform_loss"]).all()
     assert (result["status"] == "converged").all()
+
+
+def test_threads_that_arrive_together_build_one_program(monkeypatch):
+    built = []
+
+    @functools.cache
+    def slowly(function, devices):
+        built.append(function)
+        time.sleep(0.05)
+        return function
+
+    monkeypatch.setattr(job, "batched", slowly)
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(job._Run(-3, (), object()), [abs] * 4))
+    assert (results, built) == ([3] * 4, [abs])
 
 
 def test_a_failing_scenario_gets_its_own_status(town, alone, write):

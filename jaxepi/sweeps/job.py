@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Hashable, Mapping
 from concurrent.futures import CancelledError
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -82,15 +83,12 @@ class _Run:
     form: Hashable
 
     def __call__(self, function: Any, *rest: Any) -> Any:
-        """Call a program. Threads take turns at the first call, so that only one compiles."""
-        program = batched(function, self.devices)
-        if (function, self.form) not in _compiled:
-            with _FIRST_CALL:
-                if (function, self.form) not in _compiled:
-                    result = program(self.batch, *rest)
-                    _compiled.add((function, self.form))
-                    return result
-        return program(self.batch, *rest)
+        """Call a program. Threads take turns at the first call, so that only one builds it."""
+        first = (function, self.form) not in _compiled
+        with _FIRST_CALL if first else nullcontext():
+            result = batched(function, self.devices)(self.batch, *rest)
+        _compiled.add((function, self.form))
+        return result
 
 
 def _rows(
