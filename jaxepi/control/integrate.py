@@ -18,6 +18,8 @@ from .supply import Timetable
 Plan = Float[Array, "step resource group"]
 PerResource = Float[Array, " resource"]
 
+_MOST_ROWS_APART = 4
+
 
 class Tick(NamedTuple):
     """What is known of a step before the epidemic is run."""
@@ -98,6 +100,19 @@ def observe(problem: Problem, tick: Tick, state: State, used: PerResource) -> Mo
     return Moment(tick, state, force, used, room_at(problem, tick, state, force, used))
 
 
+def _apart(state: State) -> list[Float[Array, "row group"]]:
+    """A small state as separate rows, and a large one whole.
+
+    Models stack their rows. Taken apart again, the stacks cancel, which spares a batch a fifth of
+    its time. But each row then costs a kernel of its own, so many rows are better left together.
+    """
+    return jnp.split(state, len(state)) if len(state) <= _MOST_ROWS_APART else [state]
+
+
+def _by_part(function: Callable[..., Array], *states: State) -> State:
+    return jnp.concatenate([function(*parts) for parts in zip(*map(_apart, states), strict=True)])
+
+
 def heun_step(
     problem: Problem,
     tick: Tick,
@@ -106,17 +121,20 @@ def heun_step(
     force: PerGroup,
     force_at_stage: Callable[[Scalar, State], PerGroup] | None = None,
 ) -> Advance:
-    """Advance the state and the cost together, holding the allocation constant."""
+    """Advance the state and the cost together, holding the allocation constant.
+
+    The new state is the mean of the old one and of two Euler steps on from it.
+    """
     model, objective, step = problem.model, problem.objective, problem.step
     start, end = tick.time, tick.time + step
     change, flows = model.vector_field(start, state, allocation, force)
-    stage = state + step * change
+    stage = _by_part(lambda now, rate: now + step * rate, state, change)
     stage_force = (force_at_stage or model.force_of_infection)(end, stage)
     stage_change, stage_flows = model.vector_field(end, stage, allocation, stage_force)
     cost = tick.weight * running_cost(objective, model, start, state, allocation, flows)
     cost += tick.next_weight * running_cost(objective, model, end, stage, allocation, stage_flows)
     return Advance(
-        state + step / 2 * (change + stage_change),
+        _by_part(lambda now, on, rate: (now + on + step * rate) / 2, state, stage, stage_change),
         step / 2 * cost,
         step / 2 * (flows["infection"] + stage_flows["infection"]),
         stage_force,
@@ -135,18 +153,20 @@ def rollout(
     """Run the epidemic under a controller. Also returns the controller's records, stacked."""
 
     def advance(carry: tuple, given: tuple[Tick, Any]) -> tuple[tuple, tuple]:
-        (state, used, cost, memory), (tick, step_input) = carry, given
+        (parts, used, cost, memory), (tick, step_input) = carry, given
+        state = jnp.concatenate(parts)
         moment = observe(problem, tick, state, used)
         allocation, record, memory = decide(moment, step_input, memory)
         after = heun_step(problem, tick, state, allocation, moment.force)
         used += problem.step * allocation.sum(axis=-1)
         kept = allocation, state, after.infections, moment.force, after.stage_force, record
-        return (after.state, used, cost + after.cost, memory), kept
+        return (_apart(after.state), used, cost + after.cost, memory), kept
 
     state = problem.initial_state
     used = jnp.zeros(len(problem.supplies), state.dtype)
-    start = state, used, jnp.zeros_like(state[0]), memory
-    (final, _, cost, _), kept = jax.lax.scan(advance, start, (ticks(problem), inputs))
+    start = _apart(state), used, jnp.zeros_like(state[0]), memory
+    (parts, _, cost, _), kept = jax.lax.scan(advance, start, (ticks(problem), inputs))
+    final = jnp.concatenate(parts)
     allocation, states, infections, forces, stage_forces, records = kept
     loss = (cost.sum() + closing_cost(problem, final)) / problem.model.population.total
     return Run(loss, allocation, states, final, infections, forces, stage_forces), records
