@@ -63,12 +63,18 @@ def numpy_simulation(case: Case, rates: np.ndarray) -> tuple[float, np.ndarray]:
     return loss, states
 
 
-def diffrax_gradient(case: Case) -> Callable:
-    """The loss and its gradient by the rates: Diffrax's Heun, fixed steps, its default adjoint."""
+def diffrax_gradient(case: Case, tuned: bool = True) -> Callable:
+    """The loss and its gradient by the rates: Diffrax's Heun, fixed steps, its default adjoint.
+
+    Untuned, the vector field looks its rates up in the whole plan, as one would first write it. A
+    step's second stage then reads the next step's rates.
+    """
     import diffrax
 
     def field(t: Any, y: Any, rates: Any) -> tuple[Any, Any]:
-        return _field(case, t, y[0], rates if rates.ndim == 1 else rates[0], jnp.stack)
+        if rates.ndim == 2:
+            rates = rates[jnp.minimum(jnp.round(t / case.step).astype(int), case.steps - 1)]
+        return _field(case, t, y[0], rates, jnp.stack)
 
     class HeldHeun(diffrax.Heun):
         """Heun, given the rates of the step that it is taking."""
@@ -80,7 +86,7 @@ def diffrax_gradient(case: Case) -> Callable:
     def loss(rates: Any) -> Any:
         return diffrax.diffeqsolve(
             diffrax.ODETerm(field),
-            HeldHeun(),
+            HeldHeun() if tuned else diffrax.Heun(),
             0,
             case.steps * case.step,
             case.step,

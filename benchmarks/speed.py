@@ -77,9 +77,13 @@ def steps() -> None:
     loss, gradient = je.loss_and_gradient(problem, plan)
     np.testing.assert_allclose(peers.numpy_simulation(case, rates)[0], loss, rtol=1e-9)
     np.testing.assert_allclose(by_diffrax(rates)[1], gradient[:, 0] * sizes, rtol=1e-6, atol=1e-18)
+    # The rule's rates are constant, so the untuned gradient agrees once it is summed over time.
+    untuned = peers.diffrax_gradient(case, tuned=False)
+    np.testing.assert_allclose(untuned(rates)[1].sum(0), gradient[:, 0].sum(0) * sizes, rtol=1e-6)
     loss_alone = jax.jit(lambda problem, plan: je.simulate(problem, plan).loss)
-    numpy, diffrax, bare, simulation, costates, autodiff = race(
+    numpy, plain, diffrax, bare, simulation, costates, autodiff = race(
         lambda: peers.numpy_simulation(case, rates),
+        lambda: untuned(rates),
         lambda: by_diffrax(rates),
         lambda: loss_alone(problem, plan),
         lambda: simulate(problem, plan),
@@ -89,6 +93,7 @@ def steps() -> None:
     faster("one simulation", simulation, "a NumPy loop", numpy, "15×")
     faster("the same, keeping only the loss", bare, "the same", numpy, "")
     faster("one gradient", costates, "Diffrax", diffrax, "30×")
+    faster("the same", costates, "Diffrax, untuned", plain, "")
     costs("one gradient by costates", costates, "one simulation", simulation, "at most 2.2×")
     costs("one gradient by autodiff", autodiff, "one simulation", simulation, "")
 

@@ -1,16 +1,14 @@
 import json
 import os
 import tempfile
-from importlib.metadata import version
 from pathlib import Path
 from typing import NamedTuple
 
+from jaxepi.cli.process import xla_flags
+
 # The suite's time goes to compiling, so compile quickly, and share the results between its
 # processes without touching the user's own cache. These must be set before JAX is imported.
-QUICK = "--xla_backend_optimization_level=0"
-if version("jaxlib").startswith("0.10."):
-    QUICK += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", QUICK)
+os.environ.setdefault("XLA_FLAGS", f"{xla_flags()} --xla_backend_optimization_level=0")
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 if "PYTEST_XDIST_WORKER" not in os.environ:
     CACHE = tempfile.TemporaryDirectory(prefix="jaxepi-tests-")

@@ -102,3 +102,10 @@ def test_an_uncorrelated_network_behaves_as_its_dense_matrix():
 def test_bad_populations_are_refused(arguments, message):
     with pytest.raises(je.InputError, match=message):
         je.Population(*arguments)
+
+
+@pytest.mark.parametrize("name", ["r0", "beta"])
+def test_a_list_of_transmission_rates_is_refused(name):
+    population = je.Population(np.ones((2, 2)), [10, 10])
+    with pytest.raises(je.InputError, match=f"{name} must be one number"):
+        je.TestingModel(population, infectious_days=5, **{name: [1.0, 2.0]})

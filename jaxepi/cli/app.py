@@ -1,19 +1,15 @@
 """The `jaxepi` command."""
 
-import contextlib
-import gc
-import os
 import sys
-import warnings
 from typing import Annotated
 
-import platformdirs
 import typer
 
 from .._version import __version__
 from ..errors import InputError
 from . import inputs, plan, reproduce, sweep, validate
 from .common import tell
+from .process import own_process
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -58,25 +54,6 @@ def run(arguments: list[str] | None = None) -> None:
         sys.exit(2)
 
 
-def _configure_jax() -> None:
-    """Use float64, and keep compiled code for this user's next run. JAX reads these on import."""
-    os.environ["JAX_ENABLE_X64"] = "1"
-    # XLA logs a harmless error about CPU features whenever it loads cached code.
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    cache = os.environ.setdefault(
-        "JAX_COMPILATION_CACHE_DIR", platformdirs.user_cache_dir("jaxepi")
-    )
-    # A cache that cannot be read or written only costs time.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-    with contextlib.suppress(OSError):
-        os.makedirs(cache, mode=0o700, exist_ok=True)
-
-
 def main() -> None:
-    _configure_jax()
-    # Importing and tracing make many objects that last. Looking them over less often saves time.
-    gc.set_threshold(100_000)
-    # A label in another script must not crash a terminal that cannot show it.
-    sys.stdout.reconfigure(errors="backslashreplace")  # pyright: ignore[reportAttributeAccessIssue]
-    run()
+    with own_process():
+        run()

@@ -1,4 +1,4 @@
-"""What the commands share: options, the process's JAX settings, and talking to the terminal."""
+"""What the commands share: options, and talking to the terminal."""
 
 import json
 import sys

@@ -107,18 +107,21 @@ def transmission_rate(
     r0: ArrayLike | None, beta: ArrayLike | None, r0_per_beta: Callable[[], Scalar]
 ) -> Scalar:
     """β, given either itself or R0, which is proportional to it."""
-    if r0 is not None and beta is None:
-        r0 = floats("r0", r0)
-        slope = r0_per_beta()
-        if not traced(slope, r0) and r0 > 0 and not 0 < float(slope) < np.inf:
-            raise InputError(
-                "No transmission rate gives that r0: either nobody has contacts that can spread "
-                "the disease, or the infectious never recover. Check those, or give beta instead."
-            )
-        return _divide(r0, slope)
-    if beta is not None and r0 is None:
-        return floats("beta", beta)
-    raise InputError("Give exactly one of r0 and beta.")
+    if (r0 is None) == (beta is None):
+        raise InputError("Give exactly one of r0 and beta.")
+    name, given = ("beta", beta) if r0 is None else ("r0", r0)
+    value = floats(name, given)  # pyright: ignore[reportArgumentType]
+    if value.ndim:
+        raise InputError(f"{name} must be one number. To try several, use jax.vmap or sweep.")
+    if r0 is None:
+        return value
+    slope = r0_per_beta()
+    if not traced(slope, value) and float(value) > 0 and not 0 < float(slope) < np.inf:
+        raise InputError(
+            "No transmission rate gives that r0: either nobody has contacts that can spread "
+            "the disease, or the infectious never recover. Check those, or give beta instead."
+        )
+    return _divide(value, slope)
 
 
 _divide = eqx.filter_jit(ratio)

@@ -1,6 +1,7 @@
 """How a solve ended."""
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
@@ -25,6 +26,11 @@ NAMES = tuple(_MESSAGES)
 RUNNING, CONVERGED, FIXED_RULE, TRAINED, MAX_ITERATIONS, STALLED, CYCLING, STEP_TOO_LONG = range(
     len(NAMES)
 )
+
+
+@jax.jit
+def _is_ok(code: Int[Array, ""]) -> Bool[Array, ""]:
+    return (code >= CONVERGED) & (code <= TRAINED)
 
 
 class Status(eqx.Module):
@@ -54,7 +60,7 @@ class Status(eqx.Module):
     @property
     def ok(self) -> Bool[Array, ""]:
         """Whether the solver did all that it was asked to."""
-        return (self._code >= CONVERGED) & (self._code <= TRAINED)
+        return _is_ok(self._code)
 
     @property
     def message(self) -> str:
