@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from jaxepi.cli.process import xla_flags
 
-# The suite's time goes to compiling, so compile quickly, and share the results between its
-# processes without touching the user's own cache. These must be set before JAX is imported.
-os.environ.setdefault("XLA_FLAGS", f"{xla_flags()} --xla_backend_optimization_level=0")
+# The suite's time goes to compiling, so compile as the commands do, and share the results between
+# its processes without touching the user's own cache. These must be set before JAX is imported.
+os.environ.setdefault("XLA_FLAGS", xla_flags())
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 if "PYTEST_XDIST_WORKER" not in os.environ:
     CACHE = tempfile.TemporaryDirectory(prefix="jaxepi-tests-")

@@ -47,7 +47,12 @@ def test_ctrl_c_while_files_move_in_waits_for_the_last(cli, town, tmp_path, monk
     monkeypatch.setattr(
         os, "replace", lambda *paths: (replace(*paths), signal.raise_signal(signal.SIGINT))
     )
-    assert cli("plan", town, "--out", tmp_path / "out").code == 130
+    # A shell starts its background jobs with Ctrl-C ignored.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        assert cli("plan", town, "--out", tmp_path / "out").code == 130
+    finally:
+        signal.signal(signal.SIGINT, inherited)
     assert {"summary.json", "plan.csv", "result.nc"} <= set(contents(tmp_path / "out"))
 
 
