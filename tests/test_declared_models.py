@@ -186,6 +186,7 @@ def test_all_options_together_conserve_people(share, other, bias, scale, seed):
     assert states.min() > -1e-8
 
 
+@pytest.mark.once
 @pytest.mark.filterwarnings("ignore:Status")
 def test_a_joint_plan_is_no_worse_than_two_single_plans_together():
     singles = [

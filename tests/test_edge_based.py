@@ -42,6 +42,7 @@ def test_r0_gives_one_beta_and_the_edge_based_number_has_its_closed_form():
     )
 
 
+@pytest.mark.once
 def test_it_matches_a_large_graph_under_tests_doses_and_a_latent_period():
     degrees = np.repeat(list(DEGREES), 6 * np.array(list(DEGREES.values())))
     ends = np.random.default_rng(0).permutation(np.repeat(np.arange(degrees.size), degrees))
@@ -68,6 +69,7 @@ def test_it_matches_a_large_graph_under_tests_doses_and_a_latent_period():
     assert mean_field.infected_fraction > plan.infected_fraction + 0.1
 
 
+@pytest.mark.once
 @pytest.mark.filterwarnings("ignore:Status")
 @pytest.mark.parametrize(
     "solver",

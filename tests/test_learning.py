@@ -114,6 +114,7 @@ def test_a_warm_start_begins_near_the_pontryagin_plan(solver):
     assert (uniform - je.solve(known_case(), solver).history[0]) / (uniform - best) > 0.9
 
 
+@pytest.mark.once
 def test_your_own_network_trains_over_a_range_on_a_joint_model_with_a_stock(tmp_path):
     def network(inputs, outputs, key):
         return eqx.nn.MLP(inputs, outputs, 8, 1, jax.nn.tanh, key=key)
@@ -169,6 +170,7 @@ def test_damaged_and_future_policies_are_refused(write, tmp_path):
         je.load_policy(tmp_path / "future.npz")
 
 
+@pytest.mark.once
 def test_plan_trains_saves_the_policy_and_evaluate_plays_it(cli, town, tmp_path):
     out = tmp_path / "out"
     options = "--solver", "neural", "--set", "solver.max_iterations=30", "--json"

@@ -27,6 +27,7 @@ def test_bubars_five_rules_name_the_published_winners(shared):
     assert same >= 0.99 * cells
 
 
+@pytest.mark.once
 @pytest.mark.parametrize("harm", ["infections", "deaths"])
 @pytest.mark.parametrize("r0", [1.15, 1.3, 1.5])
 def test_the_optimised_plan_beats_bubars_best_rule(shared, r0, harm):

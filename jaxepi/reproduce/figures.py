@@ -142,7 +142,8 @@ def delay(setting: Setting) -> Result:
     for pair, (name, resource) in zip(
         axes.reshape(4, 2), product(NETWORKS, RESOURCES), strict=True
     ):
-        cases = {f"{share:.1%} a day": share for share in _DELAY_BUDGETS[resource]}
+        shares = _DELAY_BUDGETS[resource][:: 3 if setting.quick else 1]
+        cases = {f"{share:.1%} a day": share for share in shares}
         for label, share in cases.items():
             late = partial(
                 setting.problem, setting.population(name), resource, days=150, share=share
