@@ -96,6 +96,16 @@ def test_a_fixed_plan_is_scored_against_each_optimum(town, alone):
     assert abs(result["regret"][2]) < 1e-6 < result["regret"][0]
 
 
+def test_a_fixed_plan_beyond_the_swept_supply_is_pointed_out(town):
+    plan = je.solve(cases.problem("vaccination")).allocation
+    with pytest.warns(je.InputWarning) as caught:
+        result = je.sweep(town, {"vaccination.per_day": [20, 40, 80, 160]}, plan=plan, **PAIRS)
+    assert np.ptp(result["loss"].values) == approx(0)
+    told = " ".join(str(warning.message) for warning in caught)
+    assert "'vaccination.per_day' does not change its loss" in told
+    assert "beats the optimised one in 2 of 4" in told
+
+
 def test_keys_that_change_shapes_or_the_population_can_vary(town):
     grid = {"population.people": [10_000, 20_000], "time.days": [30, 60]}
     result = je.sweep(town, grid, plan=je.Uniform(), optimise=False)

@@ -46,7 +46,7 @@ def _lines(axes: Axes, sweep: xr.Dataset, key: str, others: list[str], measure: 
     for at, place in enumerate(np.ndindex(*(sweep[other].size for other in others))):
         part = sweep.isel(dict(zip(others, place, strict=True)))
         alone = "The fixed plan" if "gap" not in sweep or "regret" in sweep else "Optimised"
-        label = ", ".join(str(part[other].item()) for other in others) or alone
+        label = ", ".join(str(part[other].item()).removesuffix(".0") for other in others) or alone
         axes.plot(
             x,
             part[measure].values.ravel(),

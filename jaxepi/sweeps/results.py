@@ -1,4 +1,4 @@
-"""A sweep's rows as a dataset, and its files."""
+"""A sweep's rows as a dataset, its warnings and its files."""
 
 import json
 
@@ -6,7 +6,10 @@ import numpy as np
 import xarray as xr
 
 from .._version import __version__
+from ..errors import listing
 from ..io.plans import spreadsheet_text
+from ..io.schema import SupplySection
+from ..io.values import plain_key
 from ..report.figures import png_bytes
 from ..report.sweep_figure import sweep_figure
 from .job import Job, Row
@@ -61,6 +64,36 @@ def _coordinate(values: list) -> np.ndarray:
     if all(isinstance(value, int | float) and not isinstance(value, bool) for value in values):
         return np.array(values, float)
     return np.array([str(value) for value in values], object)
+
+
+def sweep_advice(dataset: xr.Dataset, amounts_fixed: bool) -> list[str]:
+    """What a reader should be warned of. `amounts_fixed` is for a plan that is not a policy."""
+    messages, advice = dataset["message"].values.ravel(), []
+    if troubled := [message for message in messages if message]:
+        advice.append(
+            f"{len(troubled)} of {len(messages)} scenarios failed or stopped short; see status and "
+            f"message. The first says: {troubled[0]}"
+        )
+    if not amounts_fixed:
+        return advice
+    limits = [
+        key
+        for key in map(str, dataset.coords)
+        if any(plain_key(part) in SupplySection.model_fields for part in key.split(".")[1:2])
+    ]
+    if limits:
+        advice.append(
+            f"The fixed plan's amounts are given as they stand, so {listing(limits)} does not "
+            "change its loss. A rule or a trained policy would follow the supply."
+        )
+    if "regret" in dataset and (
+        ahead := int((dataset["regret"] < -1e-3 * abs(dataset["optimal_loss"])).sum())
+    ):
+        advice.append(
+            f"The fixed plan beats the optimised one in {ahead} of {len(messages)} scenarios. Its "
+            "amounts probably break their limits; `jaxepi evaluate` with --set says where."
+        )
+    return advice
 
 
 def sweep_files(dataset: xr.Dataset) -> dict[str, bytes]:

@@ -22,7 +22,7 @@ from . import workers
 from .job import FAILED, Chunk, Job
 from .journal import Journal
 from .points import Columns, Points, make_points
-from .results import SWEEP_FILES, Results, sweep_files
+from .results import SWEEP_FILES, Results, sweep_advice, sweep_files
 
 # On a CPU, batching solves pays only where a problem is so small that overheads dominate.
 _CPU_LANES = 32
@@ -125,12 +125,8 @@ def sweep(
     dataset = results.to_xarray()
     if out is not None:
         write_results(Path(out), sweep_files(dataset), force)
-    messages = dataset["message"].values.ravel()
-    if troubled := [message for message in messages if message]:
-        warn(
-            f"{len(troubled)} of {len(points)} scenarios failed or stopped short; see status and "
-            f"message. The first says: {troubled[0]}"
-        )
+    for message in sweep_advice(dataset, amounts_fixed=isinstance(plan, np.ndarray)):
+        warn(message)
     return dataset
 
 
