@@ -5,6 +5,8 @@ import pytest
 
 import jaxepi as je
 
+from .cases import approx
+
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
@@ -22,3 +24,16 @@ def test_a_subclassed_model_with_its_own_costates_and_objective():
     assert names["check"].passed
     assert names["check"].relative_error < 1e-10
     assert names["solution"].status == "converged"
+
+
+@pytest.mark.once
+@pytest.mark.parametrize(("r0", "stock"), [(1.5, "25%"), (1.65, "25%"), (1.8, "40%")])
+def test_of_two_local_optima_for_deaths_the_better_is_found(r0, stock):
+    changes = {"disease.r0": r0, "vaccination.stock": stock}
+    problem = je.load_scenario(EXAMPLES / "deaths_by_age.toml", changes).problem
+    rules = je.MostContactsFirst(), je.Priority(problem.model.population.labels[::-1])
+    solution = je.solve(problem)
+    assert solution.status == "converged"
+    assert solution.loss < min(je.simulate(problem, rule).loss for rule in rules)
+    assert je.simulate(problem, solution.allocation).loss == approx(solution.loss)
+    assert solution.history[-1] == approx(solution.loss)

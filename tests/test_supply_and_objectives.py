@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 import jaxepi as je
+from jaxepi.solvers import loop
 
 from . import cases
 from .cases import approx
@@ -148,3 +149,15 @@ def test_the_gradient_by_the_stock_is_true():
         return je.simulate(_stocked(np.zeros(cases.DAYS), stock=stock), je.Uniform()).loss
 
     assert jax.grad(loss)(10_100.0) == approx((loss(10_101.0) - loss(10_099.0)) / 2, rel=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:Status")
+def test_a_second_descent_that_is_cut_short_loses_nothing():
+    problem = cases.problem("vaccination", objective=je.Objective(flows={"infection": [1, 1, 2]}))
+    state = loop.begin(problem, solver := je.ProjectedGradient())
+    while not state.state.search.phase:
+        state = loop.advance((problem, solver, state.iteration + 1), state)
+    first = float(state.state.run.loss)
+    short = je.solve(problem, je.ProjectedGradient(max_iterations=int(state.iteration) + 3))
+    assert short.history[-2] == first
+    assert short.loss == approx(first, rel=1e-12)

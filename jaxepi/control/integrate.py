@@ -60,6 +60,7 @@ class Run(NamedTuple):
     infections: Float[Array, "step group"]
     forces: Float[Array, "step group"]
     stage_forces: Float[Array, "step group"]
+    costs: PerGroup
 
 
 Decide = Callable[[Moment, Any, Any], tuple[Allocation, Any, Any]]
@@ -169,7 +170,7 @@ def rollout(
     final = jnp.concatenate(parts)
     allocation, states, infections, forces, stage_forces, records = kept
     loss = (cost.sum() + closing_cost(problem, final)) / problem.model.population.total
-    return Run(loss, allocation, states, final, infections, forces, stage_forces), records
+    return Run(loss, allocation, states, final, infections, forces, stage_forces, cost), records
 
 
 def rooms_along(problem: Problem, run: Run) -> Room:

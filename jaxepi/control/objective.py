@@ -61,6 +61,13 @@ def _as_pytree(function: Any) -> Any:
     return jax.tree_util.Partial(function)
 
 
+def counts_infections(objective: Objective) -> bool:
+    """Whether the only harm is infection, and it counts the same in every group."""
+    others = objective.days_in, objective.running is not None, objective.final is not None
+    flows = {name: weight.ndim for name, weight in objective.flows.items()}
+    return flows == {"infection": 0} and not any(others)
+
+
 def running_cost(
     objective: Objective,
     model: AbstractModel,

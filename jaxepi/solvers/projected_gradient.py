@@ -13,21 +13,30 @@ from ..control.allocator import Room, project
 from ..control.integrate import Moment, PerResource, Plan, Run, replay, rollout, rooms_along
 from ..control.optimality import Appraisal, appraise
 from ..control.prices import PerStepResource, stock_prices
-from ..control.problem import Problem, has_stock, rate_limits, timetables, with_steps
+from ..control.problem import Problem, has_stock, timetables, with_steps
 from ..control.simulate import as_plan
 from ..errors import InputError
-from ..models.base import Allocation, Scalar
+from ..models.base import Allocation, PerGroup, Scalar
 from . import status
 from ._direction import PAIRS, Memory, direction, typical_value
+from ._starts import (
+    KEPT,
+    MINIMUM,
+    NO_START,
+    Start,
+    first_starts,
+    highest_rate,
+    second_start,
+    starting_rates,
+)
 from .base import AbstractSolver, Outcome, Report, blank, counted
 from .loop import run_to_end
-from .rules import contact_ranks
 
 _COARSE_STEPS = 150
-_COARSE_ITERATIONS = 100
+_COARSE_ITERATIONS = 200
 _QUASI_NEWTON_TRIES = 3
 _MOST_REJECTIONS = 16
-_MOST_CONTACTS, _UNIFORM, _MINIMUM, _GIVEN, _DESCEND = range(5)
+_FIRST_DESCENT, _SECOND_DESCENT, _BACK = range(3)
 
 
 class _Trial(NamedTuple):
@@ -40,17 +49,33 @@ class _Trial(NamedTuple):
     planned: PerStepResource
 
 
-class _State(NamedTuple):
-    """`restart` names a start to move to whatever its loss, and `to_beat` is uniform's loss."""
+class _Search(NamedTuple):
+    """Where the descents begin.
 
+    Attributes:
+        origin: The start of the descent under way.
+        restart: A start to move to next, whatever its loss.
+        phase: The first descent, the second, or the return to the end of the first.
+        kept: Rates: a guess to begin with, and later those at which the first descent ended.
+        to_beat: The loss at which it ended.
+        costs: Each group's cost at the minimum rates.
+    """
+
+    origin: Start
+    restart: Start
+    phase: Int[Array, ""]
+    kept: Plan
+    to_beat: Scalar
+    costs: PerGroup
+
+
+class _State(NamedTuple):
     run: Run
     appraisal: Appraisal
     memory: Memory
     length: Scalar
     rejections: Int[Array, ""]
-    restart: Int[Array, ""]
-    to_beat: Scalar
-    guess: Plan | None
+    search: _Search
 
 
 class ProjectedGradient(AbstractSolver):
@@ -60,9 +85,10 @@ class ProjectedGradient(AbstractSolver):
     forward pass, so every iterate is feasible even where a cap follows the state, and the cap's
     multiplier enters the costates. Only a lower loss is accepted.
 
-    Where groups are alike, uniform allocation is stationary by symmetry, even if concentrating
-    units would be better. The solver then descends from most contacts first as well, and keeps
-    the better of the two.
+    Two situations hide a better optimum, and get a second descent. Where groups are alike,
+    uniform allocation is stationary by symmetry, even if concentrating units would be better. And
+    where the objective is more than a count of infections, slowing the spread and protecting those
+    most at risk can each be a local optimum.
 
     Args:
         tolerance: Stop at this optimality gap.
@@ -97,16 +123,26 @@ class ProjectedGradient(AbstractSolver):
         self.coarsen = None if coarsen is None else counted("coarsen", coarsen)
         self.adjoint = adjoint
 
-    def _guess(self, problem: Problem) -> Plan | None:
+    def _coarsening(self, problem: Problem) -> int:
+        """How many times longer the steps of a first solve are. 1 means that there is none."""
+        if self.start is not None:
+            return 1
+        factors = range(problem.steps // _COARSE_STEPS, 3, -1)
+        factor = self.coarsen or next((n for n in factors if problem.steps % n == 0), 1)
+        if problem.steps % factor:
+            raise InputError(f"coarsen = {factor} does not divide the {problem.steps} steps.")
+        return factor
+
+    def _starts(self, problem: Problem) -> list[int]:
+        return first_starts(problem, self.start is not None or self._coarsening(problem) > 1)
+
+    def _guess(self, problem: Problem) -> Plan:
         """Rates to try before the fixed rules: the user's plan, or that of a coarser problem."""
         if self.start is not None:
             run = replay(problem, as_plan(problem, self.start))
             return ratio(run.allocation, rooms_along(problem, run).eligible)
-        factor = self.coarsen or _coarsening(problem.steps)
-        if problem.steps % factor:
-            raise InputError(f"coarsen = {factor} does not divide the {problem.steps} steps.")
-        if factor == 1:
-            return None
+        if (factor := self._coarsening(problem)) == 1:
+            return as_plan(problem, 0.0)
         solver = ProjectedGradient(
             tolerance=self.tolerance,
             max_iterations=_COARSE_ITERATIONS,
@@ -118,7 +154,7 @@ class ProjectedGradient(AbstractSolver):
         ).state.appraisal.binding
         # Where the budget was spent, aim high, so that it is spent on the finer steps too.
         push = jnp.where(
-            binding.budget_spent[..., None] & ~binding.at_min, _highest_rate(problem), 0.0
+            binding.budget_spent[..., None] & ~binding.at_min, highest_rate(problem), 0.0
         )
         return jnp.repeat(jnp.nan_to_num(binding.rate + push), factor, axis=0)
 
@@ -127,56 +163,58 @@ class ProjectedGradient(AbstractSolver):
         run = blank(_follow, problem, _Trial(nothing, nothing[..., 0]))
         appraisal = blank(_appraise, problem, run, self.adjoint, nothing[..., 0])
         pairs = jax.lax.empty((PAIRS, *nothing.shape), nothing.dtype)
-        memory, guess = Memory(pairs, pairs, jnp.array(0)), self._guess(problem)
-        first = jnp.array(_starts(guess)[0])
-        return _State(
-            run,
-            appraisal,
-            memory,
-            _highest_rate(problem),
-            jnp.array(0),
-            first,
-            run.loss + jnp.inf,
-            guess,
-        )
+        zero, first = jnp.array(0), jnp.array(self._starts(problem)[0])
+        search = _Search(first, first, zero, self._guess(problem), run.loss + jnp.inf, run.costs)
+        memory = Memory(pairs, pairs, zero)
+        return _State(run, appraisal, memory, highest_rate(problem), zero, search)
 
     def step(
         self, problem: Problem, state: _State, iteration: Int[Array, ""]
     ) -> tuple[_State, Report]:
-        starts = jnp.array(_starts(state.guess))
-        start = jnp.where(iteration < starts.size, starts[iteration], state.restart)
-        starting = start != _DESCEND
+        search, starts = state.search, jnp.array(self._starts(problem))
+        start = jnp.where(iteration < starts.size, starts[iteration], search.restart)
+        starting = start != NO_START
         trial, length = jax.lax.cond(
             starting,
-            lambda: (_starting_trial(problem, start, state.guess), state.length),
+            lambda: (_starting_trial(problem, start, search), highest_rate(problem)),
             lambda: _descent_trial(problem, state),
         )
         run = _follow(problem, trial)
+        taken = (run.loss < state.run.loss) | (search.restart != NO_START)
+        taken |= jnp.isnan(state.run.loss)
         state = jax.lax.cond(
-            (run.loss < state.run.loss) | (state.restart != _DESCEND) | jnp.isnan(state.run.loss),
+            taken,
             lambda: self._accept(problem, state._replace(length=length), run, starting),
             lambda: _reject(state, starting),
         )
-        uniform_loss = jnp.where(start == _UNIFORM, run.loss, state.to_beat)
-        return self._what_next(state._replace(to_beat=uniform_loss), iteration)
+        search = search._replace(
+            origin=jnp.where(taken & starting, start, search.origin),
+            costs=jnp.where(start == MINIMUM, run.costs, search.costs),
+        )
+        return self._what_next(problem, state._replace(search=search), iteration)
 
-    def _what_next(self, state: _State, iteration: Int[Array, ""]) -> tuple[_State, Report]:
-        loss, left = state.run.loss, self.max_iterations - iteration - 1
-        last_start = len(_starts(state.guess)) - 1
-        converged = (iteration >= last_start) & (state.appraisal.gap <= self.tolerance)
-        stalled = (state.rejections >= _MOST_REJECTIONS) | (
-            (iteration >= last_start) & ~jnp.isfinite(loss)
+    def _what_next(
+        self, problem: Problem, state: _State, iteration: Int[Array, ""]
+    ) -> tuple[_State, Report]:
+        search, loss, left = state.search, state.run.loss, self.max_iterations - iteration - 1
+        descended = iteration + 1 - len(self._starts(problem))
+        converged = (descended >= 0) & (state.appraisal.gap <= self.tolerance)
+        stalled = (state.rejections >= _MOST_REJECTIONS) | ((descended >= 0) & ~jnp.isfinite(loss))
+        ended = converged | stalled
+        second = second_start(problem, search.origin, descended == 0, self._coarsening(problem) > 1)
+        leaves = (search.phase == _FIRST_DESCENT) & ended & jnp.isfinite(loss)
+        leaves &= (second != NO_START) & (left > 2)
+        returns = (search.phase == _SECOND_DESCENT) & (ended | (left == 1))
+        returns &= ~(loss <= search.to_beat)
+        search = search._replace(
+            restart=jnp.where(leaves, second, jnp.where(returns, KEPT, NO_START)),
+            phase=jnp.where(leaves, _SECOND_DESCENT, jnp.where(returns, _BACK, search.phase)),
+            kept=jnp.where(leaves, state.appraisal.binding.rate, search.kept),
+            to_beat=jnp.where(leaves, loss, search.to_beat),
         )
-        symmetric = converged & (iteration == last_start) & (loss == state.to_beat)
-        beaten = (converged | stalled | (left == 1)) & (loss > state.to_beat)
-        beaten &= (iteration > last_start) & (state.restart != _UNIFORM)
-        restart = jnp.select([symmetric & (left > 2), beaten], [_MOST_CONTACTS, _UNIFORM], _DESCEND)
-        code = jnp.select(
-            [restart != _DESCEND, converged, stalled],
-            [status.RUNNING, status.CONVERGED, status.STALLED],
-            status.RUNNING,
-        )
-        return state._replace(restart=restart), Report(jnp.fmin(loss, state.to_beat), code)
+        ending = jnp.where(converged, status.CONVERGED, status.STALLED)
+        code = jnp.where(ended & ~leaves & ~returns, ending, status.RUNNING)
+        return state._replace(search=search), Report(jnp.fmin(loss, search.to_beat), code)
 
     def finish(self, problem: Problem, state: _State) -> Outcome:
         return Outcome(state.run, state.appraisal)
@@ -196,21 +234,8 @@ class ProjectedGradient(AbstractSolver):
         )
 
 
-def _coarsening(steps: int) -> int:
-    return next(
-        (factor for factor in range(steps // _COARSE_STEPS, 3, -1) if steps % factor == 0), 1
-    )
-
-
-def _starts(guess: Plan | None) -> list[int]:
-    return [_GIVEN] * (guess is not None) + [_MOST_CONTACTS, _UNIFORM, _MINIMUM]
-
-
-def _starting_trial(problem: Problem, start: Int[Array, ""], guess: Plan | None) -> _Trial:
-    ranks = contact_ranks(problem.model.population)
-    tiers = jnp.where(start == _MOST_CONTACTS, ranks + 1, jnp.where(start == _UNIFORM, 1.0, -1.0))
-    target = as_plan(problem, 2 * _highest_rate(problem) * tiers)
-    target = target if guess is None else jnp.where(start == _GIVEN, guess, target)
+def _starting_trial(problem: Problem, start: Start, search: _Search) -> _Trial:
+    target = starting_rates(problem, start, search.kept, search.costs)
     return _Trial(target, jnp.full(target.shape[:2], jnp.inf, target.dtype))
 
 
@@ -224,10 +249,6 @@ def _shortening(state: _State) -> Scalar:
     """A third for each rejection. The count starts again when the memory is dropped."""
     plain = state.rejections >= _QUASI_NEWTON_TRIES
     return 3.0 ** -(state.rejections - _QUASI_NEWTON_TRIES * plain).astype(state.length.dtype)
-
-
-def _highest_rate(problem: Problem) -> Scalar:
-    return jnp.clip(rate_limits(problem)[1].max(), 1e-6, 1 / problem.step)
 
 
 # These two are compiled in place. Wrapping them lets `init` and `step` share one trace.
@@ -283,5 +304,5 @@ def _rationed(problem: Problem, room: Room, target: Plan, typical: PerStepResour
     between = (aim > room.min_rate) & (aim < room.max_rate) & (room.eligible > 0)
     steers = (price > 0) & between.any(axis=-1)
     planned = problem.step * jnp.cumsum(demand(price), axis=0)
-    slack = jnp.where(steers, _highest_rate(problem), 0.0)
+    slack = jnp.where(steers, highest_rate(problem), 0.0)
     return _Trial(aim + slack[..., None], jnp.where(steers, planned, jnp.inf))

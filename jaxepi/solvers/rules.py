@@ -57,12 +57,16 @@ def _level(problem: Problem) -> np.ndarray:
     return np.zeros(len(problem.model.population.labels))
 
 
+def ranks(values: PerGroup) -> PerGroup:
+    """For each group, how many have a lower value. Equals, to round-off, share a rank."""
+    values = jax.lax.stop_gradient(values)
+    clearly = values - 100 * jnp.finfo(values.dtype).eps * jnp.abs(values)
+    return (values[None, :] < clearly[:, None]).sum(axis=1).astype(values.dtype)
+
+
 @jax.jit
 def contact_ranks(population: Population) -> PerGroup:
-    """For each group, how many groups have fewer contacts. Equals, to round-off, share a rank."""
-    contacts = jax.lax.stop_gradient(population.mix(jnp.ones_like(population.sizes)))
-    fewer = contacts[None, :] < contacts[:, None] * (1 - 100 * jnp.finfo(contacts.dtype).eps)
-    return fewer.sum(axis=1).astype(contacts.dtype)
+    return ranks(population.mix(jnp.ones_like(population.sizes)))
 
 
 class AbstractRule(AbstractSolver, AbstractPolicy):
