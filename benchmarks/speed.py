@@ -74,7 +74,8 @@ def steps() -> None:
     sizes = np.asarray(problem.model.population.sizes)
     rates = np.asarray(plan[:, 0]) / sizes
     simulate, by_diffrax = jax.jit(je.simulate), peers.diffrax_gradient(case)
-    loss, gradient = je.loss_and_gradient(problem, plan)
+    differentiate = jax.jit(je.loss_and_gradient, static_argnums=2)
+    loss, gradient = differentiate(problem, plan, "costates")
     np.testing.assert_allclose(peers.numpy_simulation(case, rates)[0], loss, rtol=1e-9)
     np.testing.assert_allclose(by_diffrax(rates)[1], gradient[:, 0] * sizes, rtol=1e-6, atol=1e-18)
     # The rule's rates are constant, so the untuned gradient agrees once it is summed over time.
@@ -87,8 +88,8 @@ def steps() -> None:
         lambda: by_diffrax(rates),
         lambda: loss_alone(problem, plan),
         lambda: simulate(problem, plan),
-        lambda: je.loss_and_gradient(problem, plan, "costates"),
-        lambda: je.loss_and_gradient(problem, plan, "autodiff"),
+        lambda: differentiate(problem, plan, "costates"),
+        lambda: differentiate(problem, plan, "autodiff"),
     )
     faster("one simulation", simulation, "a NumPy loop", numpy, "15×")
     faster("the same, keeping only the loss", bare, "the same", numpy, "")
