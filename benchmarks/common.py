@@ -39,11 +39,14 @@ def seconds(work: Callable[[], Any]) -> float:
     return time.perf_counter() - started
 
 
-def race(*works: Callable[[], Any], rounds: int = 20) -> list[float]:
-    """The best time of each. They take turns, so that a slow spell falls on all alike."""
+def race(*works: Callable[[], Any], rounds: int = 20, streak: int = 1) -> list[float]:
+    """The best time of each. They take turns, so that a slow spell falls on all alike.
+
+    A turn is `streak` calls. The first pays for the caches and heap that the last turn left.
+    """
     for work in works:
         seconds(work)
-    times = [[seconds(work) for work in works] for _ in range(rounds)]
+    times = [[min(seconds(work) for _ in range(streak)) for work in works] for _ in range(rounds)]
     return [min(column) for column in zip(*times, strict=True)]
 
 

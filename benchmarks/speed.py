@@ -56,7 +56,7 @@ def solve() -> None:
     # IPOPT is stopped on reaching the goal. Likewise, take the loosest tolerance that reaches it.
     solvers = (je.ProjectedGradient(tolerance=tolerance) for tolerance in (3e-2, 1e-2, 3e-3, 1e-3))
     solver = next(solver for solver in solvers if je.solve(problem, solver).loss <= goal)
-    early, whole = race(lambda: je.solve(problem, solver), lambda: je.solve(problem))
+    early, whole = race(lambda: je.solve(problem, solver), lambda: je.solve(problem), streak=3)
     faster("solve to 0.1% of the best known", early, "CasADi + IPOPT", solving, "1,000×")
     faster("solve to the default tolerance", whole, "the same", solving, "")
     with tempfile.TemporaryDirectory() as caches:
@@ -90,6 +90,7 @@ def steps() -> None:
         lambda: simulate(problem, plan),
         lambda: differentiate(problem, plan, "costates"),
         lambda: differentiate(problem, plan, "autodiff"),
+        streak=3,
     )
     faster("one simulation", simulation, "a NumPy loop", numpy, "15×")
     faster("the same, keeping only the loss", bare, "the same", numpy, "")
