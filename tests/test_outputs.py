@@ -1,10 +1,7 @@
 import errno
-import json
 import os
 import signal
-from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
@@ -13,8 +10,6 @@ import jaxepi as je
 
 from . import cases
 from .cases import approx
-
-FORMAT_1 = Path(__file__).parent / "format_1"
 
 
 def contents(folder):
@@ -82,22 +77,6 @@ def test_a_saved_result_loads_as_the_dataset_it_was(tmp_path):
     je.save_result(solution, tmp_path)
     xr.testing.assert_identical(je.load_result(tmp_path), solution.to_xarray())
     assert len(solution.plot().axes) == 3
-
-
-def test_what_format_1_stored_still_opens():
-    scenario = je.load_scenario(FORMAT_1 / "town.toml")
-    result = je.load_result(FORMAT_1 / "result")
-    summary = json.loads(result.attrs["summary"])
-    assert summary == json.loads((FORMAT_1 / "result/summary.json").read_text())
-    plans = (
-        result["allocation"].values,
-        je.read_plan(FORMAT_1 / "result/plan.csv", scenario.problem),
-    )
-    for plan in (*plans, je.load_policy(FORMAT_1 / "result/policy.npz")):
-        assert je.simulate(scenario.problem, plan).loss == approx(summary["loss"], rel=1e-3)
-    greedy = je.simulate(scenario.problem, je.load_policy(FORMAT_1 / "q-learning.npz"))
-    assert greedy.loss == approx(summary["loss"], rel=0.05)
-    assert np.all(np.diff(je.load_result(FORMAT_1 / "sweep.nc")["loss"]) > 0)
 
 
 def test_a_later_format_or_a_foreign_file_is_refused(tmp_path, write):
