@@ -6,14 +6,14 @@ from .control.problem import Problem
 from .control.simulate import Trajectory, simulate
 from .control.supply import Supply
 from .errors import InputError, InputWarning
-from .io.checkpoint import Checkpoint
-from .io.deliveries import read_deliveries
-from .io.files import File
-from .io.networks import read_network
-from .io.plans import read_plan
-from .io.policies import load_policy, save_policy
-from .io.results import load_result
-from .io.scenario import Scenario, load_scenario
+from .io.store.checkpoint import Checkpoint
+from .io.tables.deliveries import read_deliveries
+from .io.text.files import File
+from .io.networks.read_network import read_network
+from .results.plans import read_plan
+from .results.policies import load_policy, save_policy
+from .results.load import load_result
+from .scenario.load import Scenario, load_scenario
 from .learning.make_env import make_env
 from .models.base import AbstractModel
 from .models.compartments import CompartmentModel
@@ -29,11 +29,11 @@ from .report.save import save_result
 from .solvers.controller import Controller
 from .solvers.neural import NeuralControl
 from .solvers.pontryagin import PontryaginSweep
-from .solvers.projected_gradient import ProjectedGradient
+from .solvers.projected_gradient.solver import ProjectedGradient
 from .solvers.q_learning import QLearning
 from .solvers.rules import MostContactsFirst, NoIntervention, Priority, Uniform
-from .solvers.solution import Solution
-from .solvers.solve import solve
+from ._solution import Solution
+from ._solve import solve
 from .solvers.status import Status
 from .stochastic.play import Outbreaks, play
 from .stochastic.validate import Validation, validate

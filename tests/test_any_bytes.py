@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxepi as je
-from jaxepi.io import schema
+from jaxepi.scenario import schema
 
 from . import cases
 from .test_declared_models import DECLARED

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from jaxepi.io import schema
+from jaxepi.scenario import schema
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxepi as je
-from jaxepi.io.labels import age_band
+from jaxepi.io.tables.labels import age_band
 
 from . import cases
 from .cases import approx

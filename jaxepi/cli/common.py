@@ -16,7 +16,7 @@ from ..report.style import STRATEGIES, amount, unit_name
 
 if TYPE_CHECKING:
     from ..control.problem import Problem
-    from ..io.scenario import Scenario
+    from ..scenario.load import Scenario
 
 _SECONDS_BETWEEN_LINES = 5
 
@@ -97,8 +97,8 @@ def assignments(texts: Sequence[str] | None, flag: str) -> dict[str, str]:
 def open_scenario(
     path: Path, overrides: Sequence[str] | None, solver: str | None = None, seed: int | None = None
 ) -> "Scenario":
-    from ..io.scenario import load_scenario
-    from ..io.settings import parse_value
+    from ..scenario.load import load_scenario
+    from ..scenario.settings import parse_value
 
     changes = {key: parse_value(text) for key, text in assignments(overrides, "--set").items()}
     flags = {"solver.name": solver, "solver.seed": seed}
@@ -109,8 +109,8 @@ def open_scenario(
 
 
 def open_plan(path: Path, problem: "Problem") -> Any:
-    from ..io.plans import read_plan
-    from ..io.policies import load_policy
+    from ..results.plans import read_plan
+    from ..results.policies import load_policy
 
     return load_policy(path) if path.suffix.lower() == ".npz" else read_plan(path, problem)
 

@@ -41,9 +41,9 @@ def inspect(
     as_json: Json = False,
 ) -> None:
     """Describe a network, and say how it was read."""
-    from ..io.files import File
-    from ..io.networks import read_network
-    from ..io.numbers import parse
+    from ..io.text.files import File
+    from ..io.networks.read_network import read_network
+    from ..io.text.numbers import parse
 
     reading: dict[str, Any] = {
         "header": header,
@@ -90,7 +90,7 @@ def init(
     force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
 ) -> None:
     """Write a commented scenario to start from. It runs as it stands."""
-    from ..io.output import write_file
+    from ..io.store.output import write_file
 
     path = path / "scenario.toml" if path.is_dir() else path
     write_file(

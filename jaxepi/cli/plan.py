@@ -28,7 +28,7 @@ from .common import (
 if TYPE_CHECKING:
     from ..control.problem import Problem
     from ..control.simulate import Trajectory
-    from ..io.scenario import Scenario
+    from ..scenario.load import Scenario
     from ..solvers.base import AbstractSolver
 
 _CELLS_WORTH_COARSENING = 1_000_000
@@ -37,7 +37,7 @@ _CELLS_WORTH_COARSENING = 1_000_000
 def _meanwhile(problem: "Problem") -> dict[str, "Trajectory"]:
     """Work for a second core while the solver compiles."""
     from ..control.problem import supply_by_step
-    from ..io.summary import run_baselines
+    from ..results.summary import run_baselines
 
     baselines = run_baselines(problem)
     supply_by_step(problem)
@@ -64,11 +64,11 @@ def plan(
     as_json: Json = False,
 ) -> None:
     """Find a plan, compare it with the fixed rules, and write it to a folder."""
-    from ..io.checkpoint import Checkpoint
-    from ..io.output import check_destination
-    from ..io.record import record_of
+    from ..io.store.checkpoint import Checkpoint
+    from ..io.store.output import check_destination
+    from ..results.record import record_of
     from ..report.save import RESULT_FILES, save_record
-    from ..solvers.solve import solve
+    from .._solve import solve
 
     with told_warnings() as told, ThreadPoolExecutor(1) as aside:
         scenario = open_scenario(path, overrides, solver, seed)
@@ -106,7 +106,7 @@ def evaluate(
     as_json: Json = False,
 ) -> None:
     """Score any plan against the fixed rules, and say where it breaks the limits."""
-    from ..io.evaluation import evaluation
+    from ..results.evaluation import evaluation
 
     with told_warnings() as told:
         problem = open_scenario(path, overrides).problem

@@ -43,7 +43,7 @@ def reproduce(
     as_json: Json = False,
 ) -> None:
     """Redo the paper: its seven data figures, its numbers beside ours, and its claims."""
-    from ..io.output import check_destination, write_results
+    from ..io.store.output import check_destination, write_results
     from ..report.figures import png_bytes
     from ..reproduce.figures import FIGURES
     from ..reproduce.numbers import Number, numbers

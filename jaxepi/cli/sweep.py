@@ -31,7 +31,7 @@ _MOST_VALUES = 1_000_000
 def _values(key: str, text: str) -> list[Any]:
     import numpy as np
 
-    from ..io.settings import parse_value
+    from ..scenario.settings import parse_value
 
     if text.count(":") != 2:
         return [parse_value(value) for value in text.split(",")]

@@ -41,7 +41,7 @@ def validate(
     as_json: Json = False,
 ) -> None:
     """Play a plan and the fixed rules on the network itself, person by person."""
-    from ..io.output import check_destination, write_results
+    from ..io.store.output import check_destination, write_results
     from ..report.figures import png_bytes
     from ..report.validation_figure import validation_figure
     from ..stochastic.validate import validate as run

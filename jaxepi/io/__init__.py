@@ -1,1 +1,1 @@
-"""Readers, the scenario file and results. Input is checked here, once."""
+"""Files in and out. Each folder imports only from those before it: text, tables, networks, store."""

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..io.plans import by_day
-from ..io.record import Record
-from ..io.summary import INFECTIONS
+from ..results.plans import by_day
+from ..results.record import Record
+from ..results.summary import INFECTIONS
 from .style import PALETTE, STRATEGIES, rate_title, unit_name
 from .svg import Series, heat_chart, line_chart, side_by_side
 

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, PowerNorm
 from matplotlib.figure import Figure
 
-from ..io.record import Record
+from ..results.record import Record
 from .style import HEAT, STRATEGIES, rate_title
 
 _MOST_TICKS = 16

@@ -5,7 +5,7 @@ from html import escape
 from importlib import resources
 from typing import Any
 
-from ..io.record import Record
+from ..results.record import Record
 from . import charts, wording
 from .style import amount, unit_name
 

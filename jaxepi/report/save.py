@@ -6,17 +6,17 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..io.output import write_results
-from ..io.plans import by_day, plan_csv
-from ..io.policies import policy_bytes
-from ..io.record import Record, record_of
+from ..io.store.output import write_results
+from ..results.plans import by_day, plan_csv
+from ..results.policies import policy_bytes
+from ..results.record import Record, record_of
 from ..learning.features import AbstractLearnedPolicy
-from ..solvers.solution import Solution
+from .._solution import Solution
 from .charts import plan_svg
 from .page import report_html
 
 if TYPE_CHECKING:
-    from ..io.scenario import Scenario
+    from ..scenario.load import Scenario
 
 RESULT_FILES = ("summary.json", "plan.csv", "result.nc", "report.html", "plan.svg", "policy.npz")
 

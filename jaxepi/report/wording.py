@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..io.plans import by_day
-from ..io.record import Record
+from ..results.plans import by_day
+from ..results.record import Record
 from ..solvers.rules import RULE_PHRASES
 from .style import amount, unit_name
 

@@ -6,7 +6,7 @@ import numpy as np
 from ..control.problem import Problem
 from ..control.simulate import Trajectory
 from ..models.base import Allocation
-from .solution import Solution
+from .._solution import Solution
 
 
 def solution_advice(solution: Solution) -> list[str]:

@@ -17,7 +17,7 @@ from ..learning.features import Features
 from ..learning.feedback import FeedbackPolicy, MakeNetwork, perceptron
 from ..learning.returns import episode_of
 from ..models.base import Scalar
-from ._training import as_seed, optimiser, pontryagin_run, training_code
+from .training import as_seed, optimiser, pontryagin_run, training_code
 from .base import AbstractSolver, Outcome, Report, appraised, counted
 
 Range = Float[Array, "2"]

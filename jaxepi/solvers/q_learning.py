@@ -17,7 +17,7 @@ from ..learning.features import Features
 from ..learning.returns import Episode, Target, episode_of, explore, fit_error, targets
 from ..learning.value import Activation, GreedyPolicy, ValueNetwork
 from ..models.base import Scalar
-from ._training import as_seed, optimiser, pontryagin_run, training_code
+from .training import as_seed, optimiser, pontryagin_run, training_code
 from .base import AbstractSolver, Outcome, Report, appraised, blank, counted
 from .rules import Uniform
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..control.simulate import AbstractPolicy, as_plan
 from ..errors import InputError
-from ..io.scenario import Scenario
+from ..scenario.load import Scenario
 from ..solvers import status
 from . import programs
 from .programs import Batch, Devices, Task, batched

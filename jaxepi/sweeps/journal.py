@@ -10,10 +10,10 @@ from typing import Any
 import jax
 
 from ..errors import InputError, about
-from ..io.archive import fingerprint
-from ..io.output import check_format, replace_files
-from ..io.scenario import Scenario
-from ..io.schema import FileSection
+from ..io.store.archive import fingerprint
+from ..io.store.output import check_format, replace_files
+from ..scenario.load import Scenario
+from ..scenario.schema import FileSection
 from .job import Job, Row
 from .points import Points
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from .. import limits
 from ..errors import InputError, about
-from ..io.files import File, FileLike, as_file
-from ..io.read_table import read_table
-from ..io.scenario import Scenario
-from ..io.settings import overridden, validated
+from ..io.text.files import File, FileLike, as_file
+from ..io.text.read_table import read_table
+from ..scenario.load import Scenario
+from ..scenario.settings import overridden, validated
 
 Columns = Mapping[str, Iterable[Any]]
 

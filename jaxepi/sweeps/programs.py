@@ -17,7 +17,7 @@ from ..control.simulate import AbstractPolicy, is_sound, run_policy
 from ..solvers import loop
 from ..solvers.base import AbstractSolver
 from ..solvers.rules import BASELINES
-from ..solvers.solve import conclude
+from .._solve import conclude
 
 Figures = dict[str, Array]
 Devices = tuple[Any, ...]

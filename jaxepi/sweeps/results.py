@@ -7,9 +7,9 @@ import xarray as xr
 
 from .._version import __version__
 from ..errors import listing
-from ..io.plans import spreadsheet_text
-from ..io.schema import SupplySection
-from ..io.values import plain_key
+from ..results.plans import spreadsheet_text
+from ..scenario.schema import SupplySection
+from ..scenario.values import plain_key
 from ..report.figures import png_bytes
 from ..report.sweep_figure import sweep_figure
 from .job import Job, Row

@@ -14,9 +14,9 @@ from .._arrays import Numbers
 from ..control.problem import Problem
 from ..control.simulate import AbstractPolicy, as_plan
 from ..errors import InputError, warn
-from ..io.files import FileLike
-from ..io.output import check_destination, write_results
-from ..io.scenario import Scenario, load_scenario
+from ..io.text.files import FileLike
+from ..io.store.output import check_destination, write_results
+from ..scenario.load import Scenario, load_scenario
 from ..solvers.base import counted
 from . import workers
 from .job import FAILED, Chunk, Job

@@ -1,0 +1,93 @@
+"""Contacts as a file lists them, before they are filtered and merged."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ... import limits
+from ...errors import InputError
+from ..text.numbers import parse
+from .people_columns import role_of
+from ..text.table import Column
+
+Measure = Callable[[], Float[np.ndarray, " record"]]
+
+
+@dataclass
+class Contacts:
+    """What every network format is read into.
+
+    Attributes:
+        names: Each person's id.
+        first: One end of each record, as a position in `names`.
+        second: The other end.
+        measures: By role (`time`, `weight`, `duration`, `distance`), a function that reads it
+            for every record. A faulty column is thus an error only if a filter needs it.
+        attributes: Text values for each person.
+        notes: What was chosen or skipped.
+    """
+
+    names: Column
+    first: Int[np.ndarray, " record"]
+    second: Int[np.ndarray, " record"]
+    measures: dict[str, Measure] = field(default_factory=dict)
+    attributes: dict[str, Column] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+
+Fields = dict[str, str]
+
+
+class Gatherer:
+    """Collects the nodes and edges of a graph format, one at a time."""
+
+    def __init__(self) -> None:
+        self.nodes: dict[str, Fields] = {}
+        self.edges: list[tuple[str, str, Fields]] = []
+        self.notes: list[str] = []
+
+    def node(self, name: str | None, fields: Fields) -> None:
+        if not name:
+            raise InputError(f"node {len(self.nodes) + 1} has no id. Give it one.")
+        if name in self.nodes:
+            raise InputError(f"two nodes have the id {name[:60]!r}. Give each its own.")
+        self.nodes[name] = fields
+
+    def edge(self, source: str | None, target: str | None, fields: Fields) -> None:
+        if not source or not target:
+            raise InputError(f"edge {len(self.edges) + 1} lacks a source or a target. Complete it.")
+        self.edges.append((source, target, fields))
+
+    def contacts(self, measure_names: dict[str, str | int]) -> Contacts:
+        index = {name: at for at, name in enumerate(self.nodes)}
+        ends = [index.setdefault(name, len(index)) for edge in self.edges for name in edge[:2]]
+        if undeclared := len(index) - len(self.nodes):
+            self.notes.append(f"Added {undeclared:,} people whom only an edge names.")
+        keys = dict.fromkeys(key for fields in self.nodes.values() for key in fields)
+        limits.check("node attribute values", len(keys) * len(index), limits.CELLS, "Drop some.")
+        records = [self.nodes.get(name, {}) for name in index]
+        attributes = {key: np.array([r.get(key, "") for r in records], object) for key in keys}
+        named = dict.fromkeys(key for *_, fields in self.edges for key in fields)
+        roles = {role: key for key in reversed(named) if (role := role_of(key))} | measure_names
+        measures: dict[str, Measure] = {
+            r: partial(self._measure, str(key)) for r, key in roles.items()
+        }
+        first, second = np.array(ends, np.int64).reshape(-1, 2).T
+        return Contacts(
+            np.array(list(index), object), first, second, measures, attributes, self.notes
+        )
+
+    def _measure(self, key: str) -> Float[np.ndarray, " record"]:
+        values = []
+        for source, target, fields in self.edges:
+            # Graph formats leave a weight of 1 unwritten.
+            text = fields.get(key, "1" if key == "weight" else "")
+            if (value := parse(text, "." if "." in text else ",")) is None:
+                raise InputError(
+                    f"the edge from {source!r} to {target!r} has no number as its {key}."
+                )
+            values.append(value)
+        return np.array(values)

@@ -1,0 +1,202 @@
+"""A table with one contact in each row."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from ... import limits
+from ...errors import InputError, about, listing
+from ...population.chunks import in_pieces
+from .contacts import Contacts
+from ..tables.dates import looks_like_date
+from ..text.files import option
+from .filters import as_seconds
+from .nodes import add_attribute_columns
+from ..text.numbers import plain_id
+from .people_columns import is_clock, is_konect, people_columns, role_columns, settle_header
+from ..text.table import Column, Table, as_text, distinct
+
+
+def read_edge_list(
+    table: Table,
+    columns: Sequence[str | int] | None,
+    roles: Mapping[str, str | int],
+    attribute_columns: Mapping[str, Sequence[str | int]],
+) -> Contacts:
+    """Take two columns as people. `roles` names the columns that filters read."""
+    if is_konect(table) and "bip" in table.preamble[0]:
+        raise InputError(
+            "this KONECT network is bipartite: its two columns number different kinds of thing. "
+            "Project it onto people first."
+        )
+    table = settle_header(_without_size_line(table), columns)
+    if not len(table):
+        raise InputError("there is a header but no contact below it.")
+    a, b, ground = people_columns(table, columns)
+    notes = [*table.notes, f"Took {table.title(a)} and {table.title(b)} as people, {ground}."]
+    names, first, second = _number_people(table.columns[a], table.columns[b], notes)
+    if names.dtype == object and table.header is not None and table.header[a] in names:
+        table = _without_repeated_headers(table, a, b, notes)
+        names, first, second = _number_people(table.columns[a], table.columns[b], [])
+    if names.dtype == object and "" in names:
+        at = a if "" in table.columns[a] else b
+        raise InputError(
+            f"{table.place(int(np.argmax(table.columns[at] == '')), at)}: nobody is named. "
+            "Complete or remove the row; people without contacts belong in a node table."
+        )
+    names = _with_declared_people(names, table, notes)
+    found = _guess_roles(table, a, b) | {role: table.index(name) for role, name in roles.items()}
+    measures = {role: partial(_measure, table, at) for role, at in found.items()}
+    used = {
+        a,
+        b,
+        *found.values(),
+        *(table.index(c) for pair in attribute_columns.values() for c in pair),
+    }
+    if unused := [at for at in range(len(table.columns)) if at not in used]:
+        notes.append(
+            f"Ignored {', '.join(map(table.title, unused[:8]))}; any weights there are not used."
+        )
+    contacts = Contacts(names, first, second, measures, notes=notes)
+    add_attribute_columns(contacts, table, attribute_columns)
+    return contacts
+
+
+def _measure(table: Table, index: int) -> Column:
+    if not looks_like_date(str(table.columns[index][0])):
+        return table.numbers(index, signed=True)
+    times, codes = distinct(table.columns[index])
+    with about(table.title(index)):
+        return np.array([as_seconds(time) for time in times])[codes]
+
+
+def _guess_roles(table: Table, a: int, b: int) -> dict[str, int]:
+    if table.header is not None:
+        return {role: at for role, at in role_columns(table).items() if at not in (a, b)}
+    width = len(table.columns)
+    if is_konect(table):
+        return dict(zip(("weight", "time"), range(2, width), strict=False))
+    if (a, b) == (1, 2) and is_clock(table.columns[0]):
+        return {"time": 0}
+    if (a, b, width) == (0, 1, 3) and table.is_numeric(2):
+        return {
+            "time"
+            if len(table) > 20
+            and is_clock(table.columns[2])
+            and table.columns[2][0] != table.columns[2][-1]
+            else "weight": 2
+        }
+    return {}
+
+
+def _without_repeated_headers(table: Table, a: int, b: int, notes: list[str]) -> Table:
+    """Files joined end to end repeat their header."""
+    header = table.header or []
+    repeat = (as_text(table.columns[a]) == header[a]) & (as_text(table.columns[b]) == header[b])
+    if repeat.all() or not repeat.any():
+        return table
+    notes.append(f"Skipped {repeat.sum():,} repeats of the header.")
+    return table.rows(~repeat)
+
+
+def _number_people(
+    first: Column, second: Column, notes: list[str]
+) -> tuple[Column, Column, Column]:
+    """The distinct ids, and where each cell of the two columns is among them."""
+    if object in (first.dtype, second.dtype):
+        (left, first), (right, second) = distinct(first), distinct(second)
+        names, places = _distinct_ids(np.concatenate([as_text(left), as_text(right)]), notes)
+        return names, places[first], places[len(left) :][second]
+    low, top = min(first.min(), second.min()), max(int(first.max()), int(second.max()))
+    if low < 0 or top >= 8 * len(first):
+        names, places = distinct(np.concatenate([first, second]))
+        return names, places[: len(first)], places[len(first) :]
+    present, ends = np.zeros(top + 1, bool), np.empty((2, len(first)), np.int32)
+
+    def mark(piece: slice) -> None:
+        present[first[piece]] = present[second[piece]] = True
+
+    def place(piece: slice) -> None:
+        ends[0, piece], ends[1, piece] = places.take(first[piece]), places.take(second[piece])
+
+    in_pieces(mark, len(first))
+    places = np.cumsum(present, dtype=np.int32) - 1
+    in_pieces(place, len(first))
+    return np.flatnonzero(present), ends[0], ends[1]
+
+
+def _distinct_ids(ids: Column, notes: list[str]) -> tuple[Column, Column]:
+    names, codes = distinct(ids)
+    plain = np.array([plain_id(name) for name in names], object)
+    odd = [name for name in plain if name and not name.lstrip("-").isdigit()]
+    if 2 * len(odd) > len(names):
+        return names, codes
+    if odd and 10 * len(odd) < len(names):
+        notes.append(f"Most ids are numbers, but {listing(odd, 3)} also counted as people.")
+    if np.any(changed := plain != names):
+        notes.append(f"Read ids such as {names[changed][0]} as whole numbers.")
+    names, merged = distinct(plain)
+    return names, merged[codes]
+
+
+def _without_size_line(table: Table) -> Table:
+    """Set aside a first row that counts the people and the rows below it."""
+    top = [cell for cell in table.top if cell]
+    if table.file.header is not None or not all(re.fullmatch("[0-9]{1,15}", cell) for cell in top):
+        return table
+    sizes = [int(cell) for cell in top]
+    square = len(sizes) == 3 and sizes[0] == sizes[1]
+    if not (square or len(sizes) == 2) or sizes[-1] != len(table) or len(table) < 3:
+        return table
+    ends = np.concatenate([as_text(column) for column in table.columns[:2]])
+    ids = pd.unique(ends)
+    if not all(re.fullmatch("[0-9]{1,15}", name) for name in ids):
+        fits = len(ids) == sizes[0]
+    else:
+        fits = len(ids) == sizes[0] or max(map(int, ids)) <= sizes[0]
+    if not fits:
+        return table
+    if not square and len(top) == len(table.top) and all(cell in ids for cell in top):
+        remedy = option("header", "true")
+        raise InputError(
+            f"line {table.lines[0]} ({' '.join(top)}) may be a contact, or may count the people "
+            f"and contacts. Skip it with {remedy}, or keep it with false."
+        )
+    return replace(
+        table,
+        top=[str(column[0]) for column in table.columns],
+        columns=[column[1:] for column in table.columns],
+        lines=table.lines[1:],
+        preamble=(*table.preamble, " ".join(top)),
+        notes=(*table.notes, f"Skipped line {table.lines[0]}, which gives sizes."),
+    )
+
+
+def _with_declared_people(names: Column, table: Table, notes: list[str]) -> Column:
+    """Add the unconnected people whom a size line counts."""
+    declared = 0
+    for line in table.preamble:
+        konect = re.fullmatch(r"%\s*\d+\s+(\d{1,15})\s+\1", line) if is_konect(table) else None
+        if sizes := konect or re.fullmatch(r"(\d{1,15})( \d+){0,2}", line):
+            declared = int(sizes[1])
+            if sizes is not konect and sizes[2] is None and declared == len(table):
+                declared = 0
+        elif (snap := re.search(r"Nodes: (\d{1,15})", line)) and int(snap[1]) != len(names):
+            notes.append(
+                f"A comment counts {int(snap[1]):,} nodes, but the rows name {len(names):,}."
+            )
+    if declared <= len(names):
+        return names
+    limits.check("people", declared, limits.PEOPLE, "Check the line that gives sizes.")
+    ids = np.asarray(pd.to_numeric(names, errors="coerce"))
+    lowest = 0 if np.any(ids == 0) else 1
+    if not np.all((ids >= lowest) & (ids < declared + lowest)):
+        notes.append(f"The size line counts {declared:,} people, but the rows name {len(names):,}.")
+        return names
+    absent = np.setdiff1d(np.arange(lowest, declared + lowest), ids)[: declared - len(names)]
+    notes.append(f"Added {absent.size:,} people whom the size line counts but no row names.")
+    return np.concatenate([names, as_text(absent) if names.dtype == object else absent])

@@ -1,0 +1,108 @@
+"""Keeping only the contacts that are long, strong, close or recent enough."""
+
+import datetime
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ...errors import InputError
+from .contacts import Contacts
+
+Kept = Bool[np.ndarray, " record"]
+Values = Float[np.ndarray, " record"]
+
+
+def as_seconds(time: Any) -> float:
+    """A number as it is; a date, or its ISO text, as seconds since 1970, in UTC unless it says."""
+    if isinstance(time, int | float):
+        return time
+    try:
+        moment = datetime.datetime.fromisoformat(str(time))
+        return moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp()
+    except (ValueError, OverflowError):
+        raise InputError(
+            f"{time!r:.60} is no number, and no time such as 2021-01-31 08:00."
+        ) from None
+
+
+@dataclass(frozen=True)
+class Filters:
+    time_window: Sequence[Any] | None
+    max_distance: float | None
+    min_duration: float | None
+    min_weight: float | None
+
+    def apply(self, found: Contacts) -> Kept | slice:
+        """The records to keep. Single records are judged first, and then each pair's totals."""
+        if self.min_weight is None and "weight" in found.measures:
+            found.notes.append("Weights are not used: every contact counts once. See min_weight.")
+        if all(value is None for value in vars(self).values()):
+            return slice(None)
+        kept = np.ones(len(found.first), bool)
+        if self.time_window is not None:
+            if len(self.time_window) != 2:
+                raise InputError("time_window must be a start and an end, such as [0, 86400].")
+            (start, end), times = map(as_seconds, self.time_window), _measure(found, "time")
+            kept = _narrowed(found, kept, (times >= start) & (times < end), "outside time_window")
+        if self.max_distance is not None:
+            near = _measure(found, "distance") <= self.max_distance
+            kept = _narrowed(found, kept, near, "beyond max_distance")
+        judged = kept
+        if self.min_duration is not None:
+            long = _pair_totals(found, _durations(found) * judged) >= self.min_duration
+            kept = _narrowed(found, kept, long, "of pairs whose total is below min_duration")
+        if self.min_weight is not None:
+            strong = _pair_totals(found, _measure(found, "weight") * judged) >= self.min_weight
+            kept = _narrowed(found, kept, strong, "of pairs whose total is below min_weight")
+            found.notes.append("Weights are used only to filter: each contact left counts once.")
+        if not kept.any():
+            raise InputError("the filters leave no contact at all. Check their values and units.")
+        return kept
+
+
+def _narrowed(found: Contacts, kept: Kept, passed: Kept, why: str) -> Kept:
+    found.notes.append(f"Dropped {np.sum(kept & ~passed):,} records {why}; their people stay.")
+    return kept & passed
+
+
+def _measure(found: Contacts, role: str) -> Values:
+    if role not in found.measures:
+        raise InputError(
+            f"a filter needs each contact's {role}, and nothing here is plainly that. Name its "
+            f"column with measure_columns = {{{role} = 3}}, or --measure {role}=3."
+        )
+    return found.measures[role]()
+
+
+def _pairs(found: Contacts) -> np.ndarray:
+    low, high = np.minimum(found.first, found.second), np.maximum(found.first, found.second)
+    return np.unique(low.astype(np.int64) << 32 | high, return_inverse=True)[1]
+
+
+def _durations(found: Contacts) -> Values:
+    """A column of them; or else, in a timed list, one tick of the clock for each sighting."""
+    if "duration" in found.measures or "time" not in found.measures:
+        return _measure(found, "duration")
+    ticks, when = np.unique(found.measures["time"](), return_inverse=True)
+    if ticks.size < 2:
+        return _measure(found, "duration")
+    gaps, counts = np.unique(np.diff(ticks), return_counts=True)
+    tick = gaps[counts.argmax()]
+    found.notes.append(f"Counted each sighting as lasting {tick:g}, the usual gap between times.")
+    durations = np.zeros(when.size)
+    durations[np.unique(_pairs(found) * ticks.size + when, return_index=True)[1]] = tick
+    return durations
+
+
+def _pair_totals(found: Contacts, values: Values) -> Values:
+    """Each record's total for its pair. Without times, a reversed record restates the contact."""
+    pairs, forward = _pairs(found), found.first <= found.second
+    one_way, back = (np.bincount(pairs, values * side) for side in (forward, ~forward))
+    if "time" in found.measures:
+        return (one_way + back)[pairs]
+    return np.where(back == 0, one_way, np.where(one_way == 0, back, np.maximum(one_way, back)))[
+        pairs
+    ]

@@ -1,0 +1,56 @@
+"""GML as igraph, Gephi, yEd and NetworkX write it."""
+
+import html
+import re
+
+from ... import limits
+from ...errors import InputError
+from .contacts import Fields, Gatherer
+
+_TOKEN = re.compile(r'"[^"]*"|#[^\n]*|[\[\]"]|[^\s\[\]"]+')
+
+
+def is_gml(text: bytes) -> bool:
+    return bool(re.search(rb"(?im)^[ \t]*graph\s*\[", text[:10_000]))
+
+
+def read_gml(text: bytes) -> Gatherer:
+    source, gatherer = text.decode(), Gatherer()
+    lists: list[tuple[str, Fields]] = []
+    key, graphs = None, 0
+    for match in _TOKEN.finditer(source):
+        token = match[0]
+        if token[0] == "#":
+            continue
+        if key is None and token == "]" and lists:
+            name, fields = lists.pop()
+            if len(lists) == 1 and lists[0][0] == "graph":
+                _gather(gatherer, name, fields)
+        elif token in ('"', "]") or (key is None and token[0] in '"['):
+            line = source.count("\n", 0, match.start()) + 1
+            raise InputError(
+                f"line {line}: {token[:40]} is out of place in GML. Check the quotes and brackets."
+            )
+        elif key is None:
+            key = token
+        elif token == "[":
+            limits.check("levels of nesting", len(lists) + 1, limits.NESTING, "Flatten the file.")
+            graphs += not lists and key.lower() == "graph"
+            lists.append((key.lower(), {}))
+            key = None
+        else:
+            if lists:
+                lists[-1][1][key] = html.unescape(token.strip('"')[:1000])
+            key = None
+    if lists or key is not None:
+        raise InputError("this GML ends before its brackets close. It may be cut short.")
+    if graphs > 1:
+        raise InputError("it holds more than one graph. Save the one you want by itself.")
+    return gatherer
+
+
+def _gather(gatherer: Gatherer, name: str, fields: Fields) -> None:
+    if name == "node":
+        gatherer.node(fields.pop("id", fields.get("label")), fields)
+    elif name == "edge":
+        gatherer.edge(fields.pop("source", None), fields.pop("target", None), fields)

@@ -1,0 +1,127 @@
+"""Read a contact network from a file of any supported kind, which its content decides."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+from ...errors import InputError, about, position
+from ...population.network import Network
+from .adjacency import adjacency_square, is_matrix_market, read_adjacency, read_matrix_market
+from .contacts import Contacts
+from .edge_list import read_edge_list
+from ..text.files import File, FileLike, as_file, is_workbook, read_bytes, to_utf8
+from .filters import Filters
+from .gml import is_gml, read_gml
+from .graph_xml import read_xml, with_declared_encoding
+from ..tables.matrices import as_square
+from .nodes import add_node_table
+from .pajek import is_pajek, read_pajek
+from .people_columns import ROLES, named_pair
+from ..text.read_table import read_table, table_from_text
+from ..text.table import Table
+
+Columns = Sequence[str | int]
+
+_XML = re.compile(rb"\s*<(\?xml|!|graphml|gexf|\w+:graphml)")
+_ATTRIBUTES = re.compile(rb"(?m)[ \t]\{([^{}\n]*)\}[ \t]*$")
+
+
+def read_network(
+    file: FileLike,
+    *,
+    columns: Columns | None = None,
+    layout: Literal["edge-list", "adjacency"] | None = None,
+    nodes: FileLike | None = None,
+    attribute_columns: Mapping[str, Columns] | None = None,
+    measure_columns: Mapping[str, str | int] | None = None,
+    time_window: Sequence[Any] | None = None,
+    max_distance: float | None = None,
+    min_duration: float | None = None,
+    min_weight: float | None = None,
+) -> Network:
+    """Read a network as a simple undirected graph. Its `notes` say what was chosen or dropped.
+
+    Args:
+        file: An edge list, a timed contact list, an adjacency matrix, Matrix Market, GraphML,
+            GEXF, GML or Pajek, packed or not.
+        columns: The two columns of people, by name or counted from 1.
+        layout: What a table is, if it is so small that it could be either.
+        nodes: A table with a row for each person, which adds attributes and unconnected people.
+        attribute_columns: For each attribute that the contact list gives, its two columns.
+        measure_columns: The column or edge attribute that holds the `time`, `distance`, `duration`
+            or `weight`, if the file does not say.
+        time_window: Keep records from the first time up to, but not including, the second.
+        max_distance: Keep records no farther apart than this.
+        min_duration: Keep pairs who spent at least this long together in all.
+        min_weight: Keep pairs whose weights add up to at least this.
+    """
+    file, measures = as_file(file), dict(measure_columns or {})
+    with about(file):
+        for role in measures:
+            position("measure", role, tuple(ROLES))
+        position("layout", layout or "edge-list", ("edge-list", "adjacency"))
+        content = _open(file, measures)
+        if isinstance(content, Table):
+            found = _from_table(content, columns, layout, measures, attribute_columns or {})
+        elif columns is not None or attribute_columns or layout:
+            raise InputError("this format names its people itself. Remove columns and layout.")
+        else:
+            found = content
+        del content
+        kept = Filters(time_window, max_distance, min_duration, min_weight).apply(found)
+        found.measures.clear()
+    if nodes is not None:
+        add_node_table(found, as_file(nodes))
+    with about(file):
+        ends = found.first[kept], found.second[kept]
+        return Network.from_pairs(len(found.names), *ends, found.attributes, found.notes)
+
+
+def _is_header(names: list[str]) -> bool:
+    return named_pair(names) is not None
+
+
+def _open(file: File, measures: dict[str, str | int]) -> Table | Contacts:
+    data = read_bytes(file)
+    if is_workbook(data):
+        return read_table(file, _is_header, data)
+    text = to_utf8(data, with_declared_encoding(file, data))
+    del data
+    if is_matrix_market(text):
+        return read_matrix_market(file, text)
+    for recognises, read in ((_XML.match, read_xml), (is_gml, read_gml), (is_pajek, read_pajek)):
+        if recognises(text):
+            return read(text).contacts(measures)
+    if re.match(rb'\s*(\{\s*"|(strict )?(di)?graph\b[^\n]*\{)', text[:1000]):
+        raise InputError(
+            "JSON and DOT are not read. Export the network as GraphML or an edge list."
+        )
+    if _ATTRIBUTES.search(text[:10_000]):
+        text = _ATTRIBUTES.sub(_weight_alone if b"'weight'" in text else b"", text)
+    return table_from_text(file, text, _is_header)
+
+
+def _weight_alone(attributes: re.Match[bytes]) -> bytes:
+    """NetworkX ends each line of an edge list with a dictionary."""
+    weight = re.search(rb"'weight': (?:np\.\w+\()?([-+.\de]+)", attributes[1])
+    return attributes[0][:1] + (weight[1] if weight else b"1")
+
+
+def _from_table(
+    table: Table,
+    columns: Columns | None,
+    layout: str | None,
+    measures: Mapping[str, str | int],
+    attribute_columns: Mapping[str, Columns],
+) -> Contacts:
+    square = None
+    if layout == "adjacency":
+        if (square := as_square(table)) is None:
+            raise InputError("an adjacency matrix must be square, and this table is not.")
+    elif layout is None and columns is None:
+        square = adjacency_square(table)
+    return (
+        read_adjacency(square)
+        if square
+        else read_edge_list(table, columns, measures, attribute_columns)
+    )

@@ -1,0 +1,1 @@
+"""Safe writing, format versions and archives."""

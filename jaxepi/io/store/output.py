@@ -1,0 +1,120 @@
+"""Write files whole or not at all, and never over someone's own."""
+
+import hashlib
+import json
+import os
+import signal
+import tempfile
+import threading
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+from ...errors import InputError
+
+MANIFEST = ".jaxepi-files.json"
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def _manifest(folder: Path) -> dict[str, str]:
+    try:
+        manifest = json.loads((folder / MANIFEST).read_bytes())
+    except (OSError, ValueError):
+        return {}
+    return manifest if isinstance(manifest, dict) else {}
+
+
+@contextmanager
+def _writing(place: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"{place}: cannot write here ({error.strerror or error}). Earlier results are as they "
+            "were. Free some space, or choose another place."
+        ) from None
+
+
+def check_destination(folder: Path, names: Iterable[str], force: bool) -> None:
+    """Refuse, before any long work, a folder in which these files cannot or must not be written.
+
+    A file may be replaced if jaxepi wrote it and it has not changed since.
+    """
+    with _writing(folder):
+        existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+        if not existing.is_dir():
+            raise InputError(f"{existing}: this is a file, but a folder is needed. Choose another.")
+        tempfile.TemporaryFile(dir=existing).close()
+        ours = _manifest(folder)
+        for path in (folder / name for name in names):
+            if path.is_dir():
+                raise InputError(f"{path}: a folder is in the way. Move it, or write elsewhere.")
+            if not force and path.exists() and ours.get(path.name) != _digest(path.read_bytes()):
+                raise InputError(
+                    f"{path}: this file was edited, or is not from jaxepi, and would be replaced. "
+                    "Choose another folder, or pass --force (force=True in Python)."
+                )
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Hold Ctrl-C and termination back until the block has ended."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    caught: list[int] = []
+    numbers = signal.SIGINT, signal.SIGTERM
+    previous = [signal.signal(number, lambda n, _: caught.append(n)) for number in numbers]
+    try:
+        yield
+    finally:
+        for number, handler in zip(numbers, previous, strict=True):
+            signal.signal(number, handler)
+        if caught:
+            signal.raise_signal(caught[0])
+
+
+def replace_files(folder: Path, files: Mapping[str, bytes | None]) -> None:
+    """Write all the files aside, then move them in together. `None` removes a file."""
+    with _writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=folder, prefix=".jaxepi-") as aside:
+            for name, content in files.items():
+                with open(Path(aside, name), "wb") as stream:
+                    stream.write(content or b"")
+                    stream.flush()
+                    os.fsync(stream.fileno())
+            with _uninterrupted():
+                for name, content in files.items():
+                    if content is None:
+                        (folder / name).unlink(missing_ok=True)
+                    else:
+                        os.replace(Path(aside, name), folder / name)
+
+
+def write_results(folder: Path, files: Mapping[str, bytes | None], force: bool) -> None:
+    """Replace a set of results, and note their checksums so that later edits are noticed."""
+    check_destination(folder, files, force)
+    manifest = _manifest(folder) | {name: _digest(c) for name, c in files.items() if c is not None}
+    replace_files(folder, {**files, MANIFEST: json.dumps(manifest, indent=1).encode()})
+
+
+def write_file(path: Path, content: bytes, force: bool) -> None:
+    """Write one file, over an existing one only if forced."""
+    if path.exists() and not force:
+        raise InputError(
+            f"{path}: this file exists. Choose another, or pass --force (force=True in Python)."
+        )
+    replace_files(path.parent, {path.name: content})
+
+
+def check_format(found: object, newest: int) -> None:
+    if not isinstance(found, int) or found < 1:
+        raise InputError("this file has no jaxepi format version, so jaxepi did not write it.")
+    if found > newest:
+        raise InputError(
+            f"this file has format {found}, and this jaxepi reads up to {newest}. Upgrade jaxepi."
+        )

@@ -1,0 +1,208 @@
+"""From a path to UTF-8 text: unpacking and decoding, within the limits."""
+
+import bz2
+import codecs
+import gzip
+import lzma
+import os
+import zipfile
+import zlib
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from io import BytesIO
+from pathlib import Path, PurePosixPath
+from typing import IO, Any, Literal
+
+from ... import limits
+from ...errors import InputError, listing, position, warn
+
+_CHUNK = 2**24
+_KEPT_UNCOUNTED = 2**26
+_STREAMS: dict[bytes, Callable[[IO[bytes]], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh91AY": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+_BOMS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+ARCHIVE_ERRORS = (
+    OSError,
+    EOFError,
+    ValueError,
+    RuntimeError,
+    zlib.error,
+    lzma.LZMAError,
+    zipfile.BadZipFile,
+)
+
+
+@dataclass(frozen=True)
+class File:
+    """A path, with whatever the file itself leaves open. Every reader takes one for a path.
+
+    Attributes:
+        file: Where it is.
+        sheet: The sheet of an Excel workbook.
+        member: The member of a zip archive.
+        encoding: The code page of text that is not Unicode, such as `"cp1251"`.
+        delimiter: What separates the columns; `" "` stands for any run of blanks.
+        decimal: The decimal mark, which settles a number such as `1,234`.
+        header: Whether the first row names the columns.
+    """
+
+    file: str | os.PathLike[str]
+    _: KW_ONLY
+    sheet: str | None = None
+    member: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: Literal[".", ","] | None = None
+    header: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f'{self}: decimal must be "." or ",", not {self.decimal!r}.')
+
+    def __str__(self) -> str:
+        return os.fspath(self.file) + (f", sheet {self.sheet!r}" if self.sheet else "")
+
+
+FileLike = File | str | os.PathLike[str]
+
+
+def as_file(file: FileLike) -> File:
+    return file if isinstance(file, File) else File(file)
+
+
+def option(name: str, value: str) -> str:
+    """How to set an option of a file, for a message."""
+    flag = f"for inspect, --{name}; " if name in File.__annotations__ else ""
+    return f'{name} = {value} ({flag}in a scenario, {{file = "...", {name} = {value}}})'
+
+
+def read_bytes(file: File, limit: int = limits.FILE_BYTES) -> bytes:
+    """A file's content, unpacked if its first bytes say that it is packed."""
+    path = Path(file.file)
+    try:
+        if path.exists() and not path.is_file():
+            raise InputError("this is not a file. Name the file itself, not its folder.")
+        limits.check("bytes", path.stat().st_size, limit, "Split or thin the file.")
+        data = path.read_bytes()
+    except FileNotFoundError:
+        raise InputError(
+            "there is no such file. Check the path, which in a scenario starts from the "
+            "scenario's own folder."
+        ) from None
+    except InputError:
+        raise
+    except (OSError, ValueError) as error:
+        raise InputError(f"the file cannot be read ({error}). Check its path and rights.") from None
+    try:
+        return _unpacked(data, file.member, min(limit, limits.UNPACKED_BYTES))
+    except InputError:
+        raise
+    except ARCHIVE_ERRORS as error:
+        raise InputError(
+            f"the archive cannot be unpacked ({error}). It may be cut short, damaged or locked: "
+            "fetch it again, or unpack it yourself."
+        ) from None
+
+
+def is_workbook(data: bytes) -> bool:
+    return data.startswith(b"PK\x03\x04") and b"xl/workbook" in data
+
+
+def _unpacked(data: bytes, member: str | None, limit: int) -> bytes:
+    for magic, opener in _STREAMS.items():
+        if data.startswith(magic):
+            return _drained(lambda opener=opener: opener(BytesIO(data)), limit)
+    if not data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        return data
+    archive = zipfile.ZipFile(BytesIO(data))
+    if "xl/workbook.xml" in archive.namelist():
+        return data
+    names = tuple(
+        name
+        for name in archive.namelist()
+        if not name.endswith("/") and not PurePosixPath(name).name.startswith(".")
+    )
+    if not names:
+        raise InputError("the archive is empty.")
+    if member is None and len(names) > 1:
+        remedy = option("member", f'"{names[0]}"')
+        raise InputError(f"the archive holds {listing(names)}. Choose one with {remedy}.")
+    name = names[0 if member is None else position("member", member, names)]
+    limits.check("unpacked bytes", archive.getinfo(name).file_size, limit, "Thin the file.")
+    return _drained(lambda: archive.open(name), limit)
+
+
+def _drained(opened: Callable[[], IO[bytes]], limit: int) -> bytes:
+    """Read a stream. A large one is first measured without being kept."""
+    with opened() as stream:
+        start = stream.read(min(_KEPT_UNCOUNTED, limit + 1))
+        size = len(start)
+        while size <= limit and (chunk := stream.read(_CHUNK)):
+            size += len(chunk)
+    limits.check("unpacked bytes or more", size, limit, "Thin the file.")
+    if size == len(start):
+        return start
+    with opened() as stream:
+        return stream.read(size)
+
+
+def to_utf8(data: bytes, file: File) -> bytes:
+    """Text in any encoding and with any line ends, as UTF-8 with plain line feeds."""
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError("this is an old or locked Excel workbook. Save it as .xlsx or as CSV.")
+    encoding = next((name for bom, name in _BOMS if data.startswith(bom)), None)
+    encoding = encoding or file.encoding or _unmarked_utf16(data[:4096])
+    if encoding is None and not data.isascii():
+        encoding = _utf8_or_western(data, file)
+    if encoding is not None:
+        try:
+            data = data.decode(encoding).replace("\ufeff", "").encode()
+        except LookupError:
+            raise InputError(f'{encoding!r} is no known encoding. One is "cp1252".') from None
+        except ValueError as error:
+            remedy = option("encoding", '"..."')
+            raise InputError(f"this is not {encoding} text ({error}). Set {remedy}.") from None
+    if b"\0" in data:
+        raise InputError("this is not a text file. Save it as CSV, plain text or .xlsx.")
+    if b"\r" in data:
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return data.removesuffix(b"\x1a")
+
+
+def _unmarked_utf16(start: bytes) -> str | None:
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) < len(start) / 8 or min(even, odd) * 4 >= max(even, odd):
+        return None
+    return "utf-16-le" if odd > even else "utf-16-be"
+
+
+def _utf8_or_western(data: bytes, file: File) -> str:
+    try:
+        data.decode()
+    except UnicodeDecodeError as error:
+        text = data.decode(errors="replace")
+        faults = text.count("\ufffd")
+        if len(text) - len(text.encode("ascii", "ignore")) > 3 * faults:
+            line = data.count(b"\n", 0, error.start) + 1
+            raise InputError(
+                f"line {line} has a byte that is not UTF-8, unlike the rest. Retype it."
+            ) from None
+    else:
+        return "utf-8"
+    if b"\0" not in data:
+        remedy = option("encoding", '"cp1251"')
+        warn(
+            f"{file}: this is not Unicode, so it is read as Western European text. If names look "
+            f"wrong, give the right code page, such as {remedy}."
+        )
+    # These five bytes have no meaning in the Windows code page.
+    return "latin-1" if any(byte in data for byte in b"\x81\x8d\x8f\x90\x9d") else "cp1252"

@@ -1,0 +1,129 @@
+"""Where a table starts in a text file, and what separates its columns."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Callable
+from typing import NamedTuple
+
+from ... import limits
+from ...errors import InputError
+from .numbers import MISSING, is_number
+
+BLANKS = " "
+_DELIMITERS = ("\t", ";", ",", "|")
+_SAMPLE_LINES = 200
+_SAMPLE_CELLS = 20_000
+_MOST_TITLE_ROWS = 20
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}( \d{3})+([.,]\d+)?")
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    if delimiter == BLANKS:
+        line = line.replace("\t", " ").strip()
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error as error:
+        raise InputError(f"this is not a table ({error}). Save it as CSV.") from None
+    return [cell.strip() for cell in cells]
+
+
+def first_lines(text: bytes) -> list[tuple[int, str]]:
+    """The first lines that hold anything, numbered from 1. Fewer are taken of a wide table."""
+    lines: list[tuple[int, str]] = []
+    number, size, position = 1, 0, 0
+    for match in re.finditer(rb"[^\n]+", text):
+        number += text.count(b"\n", position, match.start())
+        position = match.start()
+        limits.check(
+            f"bytes on line {number}",
+            match.end() - position,
+            limits.LINE_BYTES,
+            "Check the line ends.",
+        )
+        line = match.group().decode()
+        if line.strip(' \t,;|"\xa0'):
+            lines.append((number, line))
+            size += len(line)
+        if len(lines) >= _SAMPLE_LINES or (size > 4 * _SAMPLE_CELLS and len(lines) > 8):
+            break
+    return lines
+
+
+def find_delimiter(lines: list[str]) -> str:
+    """The first delimiter that cuts most lines, and the last, into equally many cells."""
+    for delimiter in _DELIMITERS:
+        rows = [split(line, delimiter) for line in lines]
+        several = [len(row) > 1 for row in rows]
+        body = several[several.index(True) :] if any(several) else []
+        if body and 2 * sum(body) > len(body) and not _blanks_fit_better(lines, rows):
+            return delimiter
+    return BLANKS
+
+
+def _blanks_fit_better(lines: list[str], rows: list[list[str]]) -> bool:
+    """Whether cells hold several numbers, as when `1,5 2,5` is cut at its commas."""
+    lines, rows = lines[len(lines) // 2 :], rows[len(rows) // 2 :]
+    crowded = [cell for row in rows for cell in row if " " in cell]
+    if all(_THOUSANDS.fullmatch(cell) for cell in crowded):
+        return False
+    words = [line.split() for line in lines]
+    spelt = all(is_number(word) and word[-1] != "," for row in words for word in row)
+    return spelt and len({len(row) for row in words}) == 1
+
+
+def usual_width(rows: list[Row]) -> int:
+    widths = Counter(len(row.cells) for row in rows[::-1])
+    return widths.most_common(1)[0][0]
+
+
+def is_text(cell: str) -> bool:
+    """Whether a cell is neither a number, a date nor a gap."""
+    dated = re.fullmatch(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}([ T].*)?", cell)
+    return not (cell.casefold() in MISSING or is_number(cell) or dated)
+
+
+def count_titles(rows: list[Row], is_header: Callable[[list[str]], bool], ragged: bool) -> int:
+    """How many rows stand above the table.
+
+    Args:
+        rows: The first rows that hold anything.
+        is_header: Recognises a header by its names. Whatever is above one is a title.
+        ragged: Whether cells are words, so that a title falls into any number of them.
+    """
+    width = usual_width(rows)
+    top = rows[: min(_MOST_TITLE_ROWS, len(rows) - 1)]
+    for count, row in enumerate(top):
+        if is_header(row.cells) and (not ragged or len(row.cells) in (width, width - 1)):
+            return count
+    for count, row in enumerate(top):
+        filled = [cell for cell in row.cells if cell]
+        if not any(map(is_text, filled)):
+            return count
+        alone = len(filled) == 1 and width > 1 and (bool(row.cells[0]) or width > 2)
+        below = rows[count + 1].cells
+        over_names = all(map(is_text, filter(None, below))) and _has_numbers(rows[count + 2 :])
+        names_rows = len(row.cells) == width - 1 and not over_names and width > 2 and not alone
+        prose = is_text(filled[0]) and 2 * sum(map(is_text, filled)) >= len(filled)
+        misfit = len(row.cells) != width and not names_rows and prose
+        if ragged and misfit and _is_text_row(row.cells, rows[count + 1 :]):
+            continue
+        if not (alone or (not ragged and misfit and over_names) or (ragged and over_names)):
+            return count
+    return len(top)
+
+
+def _has_numbers(rows: list[Row]) -> bool:
+    """Whether some column holds numbers in all of these rows."""
+    columns = zip(*(row.cells for row in rows[:20]), strict=False)
+    return any(all(map(is_number, column)) for column in columns)
+
+
+def _is_text_row(cells: list[str], below: list[Row]) -> bool:
+    """Whether a row is prose, and not a record whose first name comes up again."""
+    return not any(cells[0] in row.cells for row in below)

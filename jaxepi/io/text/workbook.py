@@ -1,0 +1,78 @@
+"""The cells of an Excel sheet, as text."""
+
+import datetime
+import re
+import warnings
+import zipfile
+from io import BytesIO
+from typing import Any
+
+from ... import limits
+from ...errors import InputError, listing, unknown
+from .files import option
+from .layout import Row
+
+_LONGEST_SHEET_NAME = 31
+_MOST_CELLS = 30_000_000
+
+
+def read_sheet(data: bytes, sheet: str | None) -> list[Row]:
+    """The rows that hold anything, padded to one width."""
+    import openpyxl
+
+    try:
+        unpacked = sum(member.file_size for member in zipfile.ZipFile(BytesIO(data)).infolist())
+        limits.check("unpacked bytes", unpacked, limits.UNPACKED_BYTES, "Save one sheet as CSV.")
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="openpyxl")
+            book = openpyxl.load_workbook(BytesIO(data), read_only=True, data_only=True)
+            rows = _rows(_choose(book.worksheets, sheet))
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl has no error class of its own for a damaged file.
+        raise InputError(f"the workbook cannot be read ({error!r:.200}). Save it again.") from None
+    if not rows:
+        raise InputError("the sheet is empty. Choose another.")
+    width = max(len(row.cells) for row in rows)
+    limits.check("cells", width * len(rows), _MOST_CELLS, "Clear stray cells, or save as CSV.")
+    margin = min(next(at for at, cell in enumerate(row.cells) if cell) for row in rows)
+    return [Row(line, (cells + [""] * width)[margin:width]) for line, cells in rows]
+
+
+def _choose(sheets: list[Any], wanted: str | None) -> Any:
+    names = [sheet.title for sheet in sheets]
+    if wanted is not None:
+        for sheet in sheets:
+            if sheet.title.strip().casefold() == wanted.strip()[:_LONGEST_SHEET_NAME].casefold():
+                return sheet
+        raise InputError(unknown("sheet", wanted, names))
+    filled = [sheet for sheet in sheets if _rows(sheet, most=1)] or sheets
+    if len(filled) > 1:
+        remedy = option("sheet", f'"{names[-1]}"')
+        raise InputError(f"the workbook has the sheets {listing(names)}. Choose one with {remedy}.")
+    return filled[0]
+
+
+def _rows(sheet: Any, most: int | None = None) -> list[Row]:
+    sheet.reset_dimensions()
+    rows: list[Row] = []
+    count = 0
+    for line, values in enumerate(sheet.iter_rows(values_only=True), start=1):
+        count += max(len(values), 10)
+        limits.check("cells or more", count, _MOST_CELLS, "Clear stray cells, or save as CSV.")
+        cells = [_text(value) for value in values]
+        while cells and not cells[-1]:
+            cells.pop()
+        if cells:
+            rows.append(Row(line, cells))
+        if len(rows) == most:
+            break
+    return rows
+
+
+def _text(value: object) -> str:
+    if isinstance(value, datetime.datetime):
+        return re.sub(r"T00:00:00$", "", value.isoformat())
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    return "" if value is None else str(value).strip()

@@ -1,0 +1,1 @@
+"""The summary, and the files of results, plans and policies."""

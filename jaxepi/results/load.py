@@ -1,0 +1,36 @@
+"""Load saved results and sweeps."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from ..errors import InputError, about
+from ..io.store.output import check_format
+from .summary import FORMAT
+
+
+def load_result(path: str | os.PathLike[str]) -> xr.Dataset:
+    """Load a saved result or sweep, from its folder or its `.nc` file.
+
+    The dataset is the one that `Solution.to_xarray` or `sweep` gave. A result's
+    `attrs["summary"]` holds the text of `summary.json`.
+    """
+    path = Path(path)
+    if path.is_dir():
+        path = path / (
+            "sweep.nc"
+            if (path / "sweep.nc").exists() and not (path / "result.nc").exists()
+            else "result.nc"
+        )
+    with about(path):
+        if not path.is_file():
+            raise InputError("there is no such file. Name a folder that plan or sweep wrote.")
+        try:
+            dataset = xr.load_dataset(path, engine="scipy")
+        except Exception as error:  # SciPy's reader has no error class of its own.
+            raise InputError(f"this is damaged, or is no saved result ({error!r:.120}).") from None
+        found = dataset.attrs.get("format")
+        check_format(found.item() if isinstance(found, np.generic) else found, FORMAT)
+    return dataset

@@ -1,0 +1,129 @@
+"""A solution as named arrays: what `result.nc` holds and what the figures draw.
+
+It needs neither xarray nor Matplotlib, whose imports would cost a command more than its solve.
+"""
+
+import json
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from io import BytesIO
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..control.problem import supply_by_step
+from ..control.simulate import Trajectory
+from .._solution import Solution
+from .summary import FORMAT, run_baselines, summarise
+
+if TYPE_CHECKING:
+    import xarray
+
+_LAYOUT = {
+    "time": ("time", "day on which the step starts"),
+    "state_time": ("state_time", "day"),
+    "resource": ("resource", "resource"),
+    "group": ("group", "group"),
+    "compartment": ("compartment", "compartment"),
+    "strategy": ("strategy", "the plan, or a fixed rule"),
+    "allocation": ("time resource group", "units a day"),
+    "infections": ("time group", "new infections in the step"),
+    "people": ("state_time compartment group", "people"),
+    "infected_fraction": ("state_time strategy", "share newly infected so far"),
+    "loss": ("strategy", "loss"),
+    "marginal_value": ("time resource", "cost averted by one more unit"),
+    "budget": ("time resource", "most units a day"),
+    "received": ("time resource", "units delivered so far"),
+    "group_size": ("group", "people"),
+    "history": ("iteration", "loss after each iteration"),
+}
+
+
+@dataclass(frozen=True)
+class Record:
+    arrays: dict[str, np.ndarray]
+    summary: dict[str, Any]
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.arrays[name]
+
+    def names(self, dimension: str) -> list[str]:
+        return [str(name) for name in self.arrays[dimension]]
+
+    def per_member(self, values: np.ndarray) -> np.ndarray:
+        sizes = self["group_size"]
+        return values / np.where(sizes > 0, sizes, np.inf)
+
+    def _attributes(self) -> dict[str, Any]:
+        return {"format": FORMAT, "summary": json.dumps(self.summary, allow_nan=False)}
+
+    def to_xarray(self) -> "xarray.Dataset":
+        import xarray
+
+        variables = {
+            name: (dimensions.split(), self[name], {"long_name": meaning})
+            for name, (dimensions, meaning) in _LAYOUT.items()
+        }
+        return xarray.Dataset(variables, attrs=self._attributes())
+
+    def to_netcdf(self) -> bytes:
+        """Classic NetCDF, which every reader opens and which needs no HDF5 library."""
+        from scipy.io import netcdf_file
+
+        stream = BytesIO()
+        with netcdf_file(stream, "w", version=2) as file:
+            for name, value in self._attributes().items():
+                setattr(file, name, value)
+            for name, (spaced, meaning) in _LAYOUT.items():
+                dimensions, values, attributes = spaced.split(), self[name], {"long_name": meaning}
+                if values.dtype == object:
+                    letters = np.array([label.encode() for label in values])
+                    values = letters.view("S1").reshape(len(values), -1)
+                    dimensions, attributes["_Encoding"] = [name, f"{name}_letter"], "utf-8"
+                for dimension, size in zip(dimensions, values.shape, strict=True):
+                    if dimension not in file.dimensions:
+                        file.createDimension(dimension, size)
+                variable = file.createVariable(name, values.dtype, dimensions)
+                variable[:] = values
+                for key, value in attributes.items():
+                    setattr(variable, key, value)
+            file.flush()
+            return stream.getvalue()
+
+
+def _group_coordinate(labels: tuple[str, ...]) -> np.ndarray:
+    """Degrees, and any other labels that are all plain integers, are kept as numbers."""
+    if all(re.fullmatch("0|[1-9][0-9]{0,8}", label) for label in labels):
+        return np.array([int(label) for label in labels], np.int32)
+    return np.array(labels, object)
+
+
+def record_of(solution: Solution, baselines: Mapping[str, Trajectory] | None = None) -> Record:
+    problem, trajectory = solution.problem, solution.trajectory
+    model, supply = problem.model, supply_by_step(problem)
+    baselines = run_baselines(problem) if baselines is None else baselines
+    sizes, times = np.asarray(model.population.sizes), np.asarray(trajectory.times)
+    runs = {"plan": trajectory, **baselines}
+    new = np.stack([np.asarray(run.infections).sum(axis=1) for run in runs.values()], axis=1)
+    people = np.concatenate([trajectory._states, np.asarray(trajectory._final_state)[None]])
+    arrays = {
+        "time": times[:-1],
+        "state_time": times,
+        "resource": np.array(model.resources, object),
+        "group": _group_coordinate(model.population.labels),
+        "compartment": np.array(model.compartments, object),
+        "strategy": np.array(list(runs), object),
+        "allocation": trajectory.allocation,
+        "infections": trajectory.infections,
+        # The check of the step has passed, so anything below zero here is round-off.
+        "people": people.clip(0),
+        "infected_fraction": np.vstack([np.zeros(len(runs)), new.cumsum(axis=0) / sizes.sum()]),
+        "loss": [float(run.loss) for run in runs.values()],
+        "marginal_value": solution.marginal_value,
+        "budget": supply.budget,
+        "received": supply.received,
+        "group_size": sizes,
+        "history": solution.history,
+    }
+    return Record({k: np.asarray(v) for k, v in arrays.items()}, summarise(solution, baselines))

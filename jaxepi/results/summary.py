@@ -1,0 +1,116 @@
+"""A plan's figures beside those of the fixed rules, as plain values."""
+
+import platform
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._version import __version__
+from ..control.objective import Objective
+from ..control.problem import Problem, supply_by_step
+from ..control.simulate import Trajectory, simulate
+from ..models.closures import closure_advice
+from ..population.population import Population
+from ..solvers.advice import solution_advice
+from ..solvers.rules import BASELINES
+from .._solution import Solution
+
+FORMAT = 1
+INFECTIONS = "new infections"
+GAP_MEANING = "A first-order gap near 0 certifies a stationary point, not a global optimum."
+
+
+def run_baselines(problem: Problem) -> dict[str, Trajectory]:
+    return {name: simulate(problem, rule) for name, rule in BASELINES.items()}
+
+
+def score(problem: Problem, trajectory: Trajectory) -> dict[str, float]:
+    infections = float(np.asarray(trajectory.infections).sum())
+    people = float(np.asarray(problem.model.population.sizes).sum())
+    return {
+        "loss": float(trajectory.loss),
+        "infected_fraction": infections / people,
+        "infections": infections,
+    }
+
+
+def _supplied(budget: np.ndarray, received: np.ndarray) -> float:
+    """The most units that could be used, given each step's limit and the deliveries so far."""
+    ahead = np.append(np.cumsum(budget[::-1])[::-1], 0.0)
+    return float(min(ahead[0], np.min(received + ahead[1:])))
+
+
+def resource_use(problem: Problem, trajectory: Trajectory) -> dict[str, dict[str, float]]:
+    table, step = supply_by_step(problem), float(problem.step)
+    used = np.asarray(trajectory.allocation).sum(axis=(0, 2)) * step
+    use = {}
+    for at, name in enumerate(problem.model.resources):
+        budget = np.asarray(table.budget[:, at]) * step
+        supplied = _supplied(budget, np.asarray(table.received[:, at]))
+        unused = supplied - float(used[at])
+        unused = unused if unused > 1e-6 * supplied else 0.0
+        use[name] = {"supplied": supplied, "used": float(used[at]), "unused": unused}
+    return use
+
+
+def comparison(
+    problem: Problem, trajectory: Trajectory, baselines: Mapping[str, Trajectory]
+) -> dict[str, Any]:
+    """The figures that `plan` and `evaluate` share."""
+    model = problem.model
+    rates = {name: getattr(model, name, None) for name in ("beta", "r0", "edge_based_r0")}
+    return {
+        **score(problem, trajectory),
+        **{name: None if rate is None else float(rate) for name, rate in rates.items()},
+        "people": float(np.asarray(model.population.sizes).sum()),
+        "days": round(problem.steps * float(problem.step), 6),
+        "step": float(problem.step),
+        "discount": float(problem.discount),
+        "resources": resource_use(problem, trajectory),
+        "baselines": {name: score(problem, run) for name, run in baselines.items()},
+    }
+
+
+def _objective_in_words(objective: Objective) -> str:
+    terms = [
+        INFECTIONS
+        if name == "infection" and np.all(np.asarray(weight) == 1)
+        else f"the weighted flow “{name}”"
+        for name, weight in objective.flows.items()
+    ]
+    terms += [f"days spent in “{name}”" for name in objective.days_in]
+    terms += [f"the cost of {name}" for name in objective.unit_costs]
+    terms += ["a cost given in Python"] * (
+        objective.running is not None or objective.final is not None
+    )
+    return " plus ".join(terms) or "nothing"
+
+
+def _grouped_by_degree(population: Population) -> bool:
+    degrees = () if population.degrees is None else np.asarray(population.degrees)
+    return population.labels == tuple(f"{degree:.0f}" for degree in degrees)
+
+
+def summarise(solution: Solution, baselines: Mapping[str, Trajectory]) -> dict[str, Any]:
+    problem = solution.problem
+    return {
+        "format": FORMAT,
+        "solver": solution.solver,
+        "status": str(solution.status),
+        "iterations": int(solution.iterations),
+        "gap": float(solution.gap),
+        "gap_meaning": GAP_MEANING,
+        "objective": _objective_in_words(problem.objective),
+        "grouped_by_degree": _grouped_by_degree(problem.model.population),
+        **comparison(problem, solution.trajectory, baselines),
+        "warnings": solution_advice(solution)
+        + closure_advice(problem.model, problem.initial_infected),
+        "versions": {
+            "jaxepi": __version__,
+            "jax": jax.__version__,
+            "numpy": np.__version__,
+            "python": platform.python_version(),
+        },
+    }

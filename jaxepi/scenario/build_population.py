@@ -1,0 +1,70 @@
+"""The `[population]` table: from files or a generator to a population."""
+
+import re
+from pathlib import Path
+
+from ..errors import InputError, listing
+from ..population.generators import barabasi_albert, stochastic_block
+from ..population.population import Population
+from .build_groups import from_matrices
+from ..io.tables.group_table import GroupTable, read_groups
+from ..io.networks.read_network import read_network
+from .people import People
+from .schema import PopulationSection
+
+_FILTERS = ("time_window", "max_distance", "min_duration", "min_weight")
+_READING = ("columns", "layout", "attribute_columns", "measure_columns", *_FILTERS)
+_GENERATING = ("people", "links", "probabilities", "seed")
+_GROUPING = ("max_degree", "group_by", "degree_bins")
+_TABULATING = ("groups", "size_column", "people", "group_values", "orientation", "regroup")
+_KEYS = {
+    "network": (*_READING, "nodes", *_GROUPING),
+    "generator": (*_GENERATING, *_GROUPING),
+    "degrees": ("size_column",),
+    "contacts": (*_TABULATING, "age_bands"),
+    "mobility": _TABULATING,
+}
+
+
+def build_population(section: PopulationSection, folder: Path) -> People:
+    given = section.given()
+    sources = [key for key in _KEYS if key in given]
+    if len(sources) != 1:
+        found = f", but has {listing(sources)}" if sources else ""
+        raise InputError(f"needs exactly one of {listing(_KEYS)}{found}.")
+    if stray := [key for key in given if key not in (*sources, *_KEYS[sources[0]])]:
+        raise InputError(f"{listing(stray)} does not go with {sources[0]!r}. Remove it.")
+    if section.degrees is not None:
+        return _from_degrees(section, read_groups(section.degrees.locate(folder)))
+    if "network" in given or "generator" in given:
+        return _from_network(section, folder)
+    return from_matrices(section, folder)
+
+
+def _from_network(section: PopulationSection, folder: Path) -> People:
+    if section.network is not None:
+        nodes = section.nodes and section.nodes.locate(folder)
+        network = read_network(
+            section.network.locate(folder), nodes=nodes, **section.given(*_READING)
+        )
+    else:
+        blocks = section.generator == "stochastic-block"
+        if stray := section.given("links" if blocks else "probabilities"):
+            raise InputError(f"{listing(stray)} does not go with {section.generator!r}. Remove it.")
+        network = (stochastic_block if blocks else barabasi_albert)(**section.given(*_GENERATING))
+    if section.max_degree is not None:
+        network = network.cut(section.max_degree)
+    network = network.grouped(*section.group_by or (), degree_bins=section.degree_bins)
+    return People(Population.from_graph(network), network, notes=network.notes)
+
+
+def _from_degrees(section: PopulationSection, groups: GroupTable) -> People:
+    if not all(re.fullmatch("[0-9]{1,9}", label) for label in groups.labels or [""]):
+        raise InputError(
+            f"{groups.table.file}: a degree distribution has two columns, a whole degree and the "
+            "number of people who have it."
+        )
+    people: dict[int, float] = {}
+    for label, size in zip(groups.labels or [], groups.sizes(section.size_column), strict=True):
+        people[int(label)] = people.get(int(label), 0.0) + size
+    return People(Population.from_degrees(people), notes=groups.table.notes)

@@ -1,0 +1,109 @@
+"""A scenario file, read and checked."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ..control.problem import Problem
+from ..errors import about
+from ..population.network import Network
+from ..solvers.base import AbstractSolver
+from .build_population import build_population
+from .build_problem import build_problem
+from .build_solver import build_solver, solver_options
+from ..io.tables.deliveries import Deliveries
+from ..io.text.files import File
+from .people import People
+from .schema import ScenarioFile
+from .settings import as_plain, overridden, read_toml, validated
+from .values import plain_key
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """What a scenario file asks for. `load_scenario` makes one.
+
+    Attributes:
+        path: The file.
+        problem: The problem, ready for `solve`.
+        solver: The solver that the file names.
+        notes: What the readers chose, merged or dropped.
+    """
+
+    path: Path
+    problem: Problem = field(repr=False)
+    solver: AbstractSolver = field(repr=False)
+    notes: tuple[str, ...] = field(repr=False)
+    _document: dict[str, Any] = field(repr=False)
+    _settings: ScenarioFile = field(repr=False)
+    _people: People = field(repr=False)
+    _deliveries: dict[str, Deliveries] = field(repr=False)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Every key, with overrides and defaults filled in."""
+        return as_plain(self._settings)
+
+    @property
+    def network(self) -> Network | None:
+        """The contacts person by person, if the population came from a network."""
+        return self._people.network
+
+    def replace(self, overrides: Mapping[str, Any]) -> "Scenario":
+        """The same scenario with keys such as `"disease.r0"` changed.
+
+        The population's files are read again only if one of its keys changes.
+        """
+        with about(self.path):
+            return _build(self.path, self._document, overrides, self)
+
+
+def load_scenario(
+    path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None
+) -> Scenario:
+    """Read a scenario file and the files that it names.
+
+    Args:
+        path: A TOML file.
+        overrides: Values for keys such as `"disease.r0"`, in place of the file's.
+    """
+    with about(os.fspath(path)):
+        return _build(Path(path), read_toml(File(path)), overrides or {}, None)
+
+
+def _build(
+    path: Path, document: dict[str, Any], overrides: Mapping[str, Any], previous: Scenario | None
+) -> Scenario:
+    document = overridden(document, overrides)
+    settings = validated(document)
+    if "solver.name" in overrides:
+        document = _without_foreign_options(document, settings.solver.name, overrides)
+        settings = validated(document)
+    if previous is not None and previous._settings.population == settings.population:
+        people = previous._people
+    else:
+        with about("population"):
+            people = build_population(settings.population, path.parent)
+    tables = {} if previous is None else previous._deliveries
+    problem, notes = build_problem(settings, people, path.parent, tables)
+    with about("solver"):
+        solver = build_solver(settings.solver, problem)
+    return Scenario(
+        path, problem, solver, (*people.notes, *notes), document, settings, people, tables
+    )
+
+
+def _without_foreign_options(
+    document: dict[str, Any], name: str, overrides: Mapping[str, Any]
+) -> dict[str, Any]:
+    """When another solver is asked for, the file's options for its own one fall away."""
+    with about("solver"):
+        valid = {"name", "seed", *solver_options(name)}
+    table = next(key for key in document if plain_key(key) == "solver")
+    given = {plain_key(key): value for key, value in document[table].items()}
+    kept = {
+        key: value for key, value in given.items() if key in valid or f"solver.{key}" in overrides
+    }
+    return document | {table: kept}

@@ -1,0 +1,246 @@
+"""The tables and keys of a scenario file."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    StrictBool,
+    model_validator,
+)
+
+from .. import limits
+from ..errors import InputError, unknown
+from ..io.text.files import File
+from .values import (
+    Amount,
+    Amounts,
+    ByGroup,
+    ColumnName,
+    ColumnPair,
+    Compartments,
+    Date,
+    Keyword,
+    Listed,
+    Moment,
+    Number,
+    Positive,
+    Probability,
+    Regrouping,
+    Signed,
+    Target,
+    Varying,
+    Whole,
+    plain_key,
+)
+
+
+class Section(BaseModel):
+    """A table of a scenario. A misspelt key is refused with the nearest valid one."""
+
+    model_config = ConfigDict(frozen=True, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_keys(cls, given: Any) -> Any:
+        given = cls._expand(given)
+        if not isinstance(given, dict):
+            raise InputError(f"expected a table of keys, not {given!r:.60}.")
+        valid = [field.alias or name for name, field in cls.model_fields.items()]
+        tidy: dict[str, Any] = {}
+        for key, value in given.items():
+            if plain_key(key) not in valid:
+                raise InputError(unknown("key", key, valid))
+            if plain_key(key) in tidy:
+                raise InputError(f"the key {plain_key(key)!r} is there twice. Remove one.")
+            tidy[plain_key(key)] = value
+        return tidy
+
+    @classmethod
+    def _expand(cls, given: Any) -> Any:
+        return given
+
+    def given(self, *names: str) -> dict[str, Any]:
+        """The keys that the file sets, among those named or else among all."""
+        wanted = names or tuple(type(self).model_fields)
+        values = {name: getattr(self, name) for name in wanted if name in self.model_fields_set}
+        return {name: value for name, value in values.items() if value is not None}
+
+
+class FileSection(Section):
+    """A path alone, or a table with the path and the options of `File`."""
+
+    file: str
+    sheet: str | None = None
+    member: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: Literal[".", ","] | None = None
+    header: StrictBool | None = None
+
+    @classmethod
+    def _expand(cls, given: Any) -> Any:
+        return {"file": given} if isinstance(given, str) else given
+
+    def locate(self, folder: Path) -> File:
+        """The file, whose path may have been written on Windows."""
+        path = folder / self.file
+        if "\\" in self.file and not os.path.exists(path):
+            path = folder / self.file.replace("\\", "/")
+        return File(path, **self.given(*FileSection.model_fields.keys() - {"file"}))
+
+
+class LayerSection(FileSection):
+    weight: Number = 1.0
+
+
+class DeliveriesSection(FileSection):
+    date_column: ColumnName = None
+    amount_column: ColumnName = None
+    cumulative: StrictBool | None = None
+    day_first: StrictBool | None = None
+    where: dict[str, ColumnName] | None = None
+
+
+class PopulationSection(Section):
+    network: FileSection | None = None
+    columns: ColumnPair | None = None
+    layout: Annotated[Literal["edge-list", "adjacency"], Keyword] | None = None
+    measure_columns: dict[str, ColumnName] | None = None
+    time_window: list[Moment] | None = None
+    max_distance: Number | None = None
+    min_duration: Number | None = None
+    min_weight: Signed | None = None
+    nodes: FileSection | None = None
+    attribute_columns: dict[str, ColumnPair] | None = None
+    generator: Annotated[Literal["barabasi-albert", "stochastic-block"], Keyword] | None = None
+    people: Whole | None = None
+    links: Whole | None = None
+    probabilities: Annotated[list[list[Probability]], Field(min_length=1)] | None = None
+    seed: Whole | None = None
+    max_degree: Whole | None = None
+    group_by: Annotated[list[str], Listed] | None = None
+    degree_bins: list[Whole] | None = None
+    degrees: FileSection | None = None
+    contacts: Annotated[list[LayerSection], Listed, Field(min_length=1)] | None = None
+    mobility: FileSection | None = None
+    groups: FileSection | None = None
+    size_column: ColumnName = None
+    group_values: Annotated[list[FileSection], Listed] | None = None
+    orientation: Annotated[Literal["rows", "columns"], Keyword] | None = None
+    age_bands: list[Whole] | None = None
+    regroup: Regrouping = None
+
+
+class DiseaseSection(Section):
+    r0: Number | None = None
+    beta: Number | None = None
+    infectious_days: ByGroup = None
+    latent_days: ByGroup = None
+    immunity_days: ByGroup = None
+    initial_infected: Amounts
+    closure: Annotated[Literal["mean-field", "edge-based"], Keyword] = "mean-field"
+
+
+class SupplySection(Section):
+    per_day: Amounts = None
+    stock: Amount = None
+    deliveries: DeliveriesSection | None = None
+    start_day: Number = 0.0
+    min_rate: ByGroup = 0.0
+    max_rate: ByGroup = 1.0
+
+
+class TestingSection(SupplySection):
+    isolated_transmission: ByGroup = None
+    isolated_days: ByGroup = None
+    avoid_retesting: StrictBool | None = None
+    bias: Signed | None = None
+    false_negative: ByGroup = None
+    false_positive: ByGroup = None
+    release_days: ByGroup = None
+
+
+class VaccinationSection(SupplySection):
+    efficacy: ByGroup = None
+    protection: Annotated[Literal["all-or-nothing", "leaky"], Keyword] | None = None
+    refusal: ByGroup = None
+    targeted: StrictBool | None = None
+    immunity_days: ByGroup = None
+
+
+class TransitionSection(Section):
+    kind: Annotated[Literal["infection", "progression", "intervention"], Keyword]
+    name: str | None = None
+    source: str | None = Field(None, alias="from")
+    target: Target = Field(None, alias="to")
+    susceptibility: Varying = None
+    rate: Varying = None
+    days: ByGroup = None
+    resource: Annotated[Literal["testing", "vaccination"], Keyword] | None = None
+    eligible: Compartments = None
+    moves: dict[str, Target] | None = None
+
+
+class ModelSection(Section):
+    compartments: Annotated[list[str], Field(max_length=limits.COMPARTMENTS)]
+    infectious: Compartments
+    start: Compartments = None
+    seed: Compartments = None
+    absent: Annotated[list[str], Listed] = []
+    transitions: Annotated[list[TransitionSection], Field(max_length=5 * limits.COMPARTMENTS)]
+
+
+class ObjectiveSection(Section):
+    flows: dict[str, ByGroup] | None = None
+    days_in: dict[str, ByGroup] | None = None
+    unit_costs: dict[str, ByGroup] | None = None
+
+
+class TimeSection(Section):
+    days: Positive
+    step: Positive = 0.25
+    discount: Annotated[Positive, Field(le=1)] = 1.0
+    start_date: Date = None
+
+
+class SolverSection(Section):
+    name: Annotated[str, Keyword] = "auto"
+    tolerance: Number | None = None
+    max_iterations: Whole | None = None
+    adjoint: Annotated[str, Keyword] | None = None
+    coarsen: Whole | None = None
+    order: list[Any] | None = None
+    share: Annotated[str, Keyword] | None = None
+    seed: Whole | None = None
+    warm_start: StrictBool | None = None
+    learning_rate: Number | None = None
+    width: Whole | None = None
+    depth: Whole | None = None
+    batch_size: Whole | None = None
+    r0_range: list[Number] | None = None
+    infected_range: list[Number] | None = None
+    preset: Annotated[Literal["paper"], Keyword] | None = None
+    episodes: Whole | None = None
+    environments: Whole | None = None
+    updates: Whole | None = None
+    target_refresh: Whole | None = None
+    memory: Whole | None = None
+    trace: Probability | None = None
+    slopes: StrictBool | None = None
+    activation: Annotated[str, Keyword] | None = None
+    batch_norm: StrictBool | None = None
+
+
+class ScenarioFile(Section):
+    population: PopulationSection
+    disease: DiseaseSection
+    testing: TestingSection | None = None
+    vaccination: VaccinationSection | None = None
+    model: ModelSection | None = None
+    objective: ObjectiveSection = Field(default_factory=ObjectiveSection)
+    time: TimeSection
+    solver: SolverSection = Field(default_factory=SolverSection)

@@ -1,0 +1,134 @@
+"""From a scenario's TOML text and overrides to checked settings."""
+
+import copy
+import datetime
+import re
+import tomllib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel, ValidationError
+
+from .. import limits
+from ..errors import InputError
+from ..io.text.files import File, read_bytes, to_utf8
+from .schema import ScenarioFile
+from .values import Share, Timed, plain_key
+
+_RIVALS = {("disease", "r0"): "beta", ("disease", "beta"): "r0"}
+_HINTS = (
+    (r"=\s*[\d.,]+\s*%", 'Put a share in quotes, as in "0.6%".'),
+    (r"=\s*\d+(,\d+)+", "Write numbers with a decimal point and without separators, as in 4.5."),
+    (r"[“”‘’]", 'Use straight quotes (").'),
+    (r'".*\\', "Write paths with / or put them in single quotes."),
+    (r"=\s*[A-Za-z./]", "Put text in quotes."),
+)
+
+
+def read_toml(file: File) -> dict[str, Any]:
+    text = to_utf8(read_bytes(file, limits.SCENARIO_BYTES), file).decode()
+    return _parse(text.replace("\xa0", " "))
+
+
+def _parse(text: str) -> dict[str, Any]:
+    # The parser's time grows with the square of a dotted key's length.
+    keys = (re.split("[=#]", line)[0] for line in text.split("\n"))
+    if any(key.count(".") - key.count(",") > limits.NESTING for key in keys):
+        raise InputError(f"a key is nested past the limit of {limits.NESTING} levels. Flatten it.")
+    try:
+        document = tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"values are nested past the limit of {limits.NESTING} levels.") from None
+    except ValueError as error:
+        found = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(found[1]) - 1 if found else -1][:200]
+        hint = next((hint for pattern, hint in _HINTS if re.search(pattern, line)), "Correct it.")
+        raise InputError(f"this is not valid TOML: {error}, in {line.strip()!r}. {hint}") from None
+    _check_depth(document, 0)
+    return document
+
+
+def _check_depth(value: Any, depth: int) -> None:
+    limits.check("levels of nesting", depth, limits.NESTING, "Flatten the file.")
+    if isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            _check_depth(item, depth + 1)
+
+
+def parse_value(text: str) -> Any:
+    """A value from the command line: TOML if it is valid, and otherwise text."""
+    try:
+        document = _parse(f"value = {text}")
+    except InputError:
+        return text.strip()
+    return document["value"] if len(document) == 1 else text
+
+
+def overridden(document: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """A copy with dotted keys set. A number in a key picks an entry of a list, counted from 1."""
+    document = copy.deepcopy(document)
+    for key, value in overrides.items():
+        *path, last = parts = key.split(".")
+        if not path or len(parts) > limits.NESTING:
+            raise InputError(f"cannot set {key!r}. A key reads table.key, as in disease.r0.")
+        table: Any = document
+        for part in path:
+            slot = _slot(table, part, key)
+            if isinstance(table, dict) and isinstance(table.setdefault(slot, {}), str):
+                table[slot] = {"file": table[slot]}
+            table = table[slot]
+        slot = _slot(table, last, key)
+        table[slot] = value.tolist() if isinstance(value, np.generic | np.ndarray) else value
+        rival = _RIVALS.get(tuple(map(plain_key, parts)))  # pyright: ignore[reportArgumentType]
+        if rival and f"disease.{rival}" not in overrides:
+            table.pop(_slot(table, rival, key), None)
+    return document
+
+
+def _slot(table: Any, part: str, key: str) -> Any:
+    if (
+        isinstance(table, list)
+        and re.fullmatch("[0-9]{1,6}", part)
+        and 1 <= int(part) <= len(table)
+    ):
+        return int(part) - 1
+    if not isinstance(table, dict):
+        raise InputError(f"cannot set {key!r}: there is no table or list entry at {part!r}.")
+    if part in table:
+        return part
+    return next((name for name in table if plain_key(name) == plain_key(part)), part)
+
+
+def validated(document: dict[str, Any]) -> ScenarioFile:
+    try:
+        return ScenarioFile.model_validate(document)
+    except ValidationError as error:
+        raise InputError(_describe(error.errors()[0])) from None
+
+
+def _describe(fault: Mapping[str, Any]) -> str:
+    place = ".".join(str(part + 1 if isinstance(part, int) else part) for part in fault["loc"])
+    if fault["type"] == "missing":
+        return f"{place} is missing. Add it; `jaxepi init` writes a scenario with every table."
+    if fault["type"] == "value_error":
+        cause = str(fault["ctx"]["error"])
+    else:
+        cause = f"{fault['msg'].replace('Input', 'the value', 1)}, not {fault['input']!r:.60}."
+    return f"{place}: {cause}" if place else cause
+
+
+def as_plain(value: Any) -> Any:
+    """Settings, defaults included, as the plain values that a scenario file would hold."""
+    if isinstance(value, BaseModel):
+        fields = type(value).model_fields
+        return {fields[key].alias or key: as_plain(item) for key, item in value if item is not None}
+    if isinstance(value, Share):
+        return f"{100 * value.fraction:.12g}%"
+    if isinstance(value, Timed):
+        return as_plain(value._asdict())
+    if isinstance(value, dict):
+        return {key: as_plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [as_plain(item) for item in value]
+    return value.isoformat() if isinstance(value, datetime.date | datetime.time) else value

@@ -1,0 +1,159 @@
+"""The kinds of value in a scenario file, such as an amount or a value by group."""
+
+import datetime
+import math
+from typing import Annotated, Any, NamedTuple
+
+from pydantic import (
+    BeforeValidator,
+    Field,
+    PlainValidator,
+)
+
+from ..errors import InputError
+from ..io.text.numbers import is_number, parse
+
+
+class Share(NamedTuple):
+    """An amount written as a share of the population."""
+
+    fraction: float
+
+
+class Timed(NamedTuple):
+    """A value that changes with time."""
+
+    days: list[float]
+    values: list[Any]
+
+
+def _number(value: Any) -> float:
+    if isinstance(value, str):
+        readings = {parse(value, mark) for mark in ".,"} - {None}
+        if len(readings) > 1 and "," in value:
+            raise InputError(f"{value!r} can be read in two ways. Write it without the comma.")
+        if readings:
+            value = next(r for mark in ".," if (r := parse(value, mark)) is not None)
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise InputError(f"expected a number, not {value!r:.60}.")
+    if not abs(value) < 1e300 or math.isnan(value):
+        raise InputError(f"expected a finite number, not {value!r:.60}.")
+    return float(value)
+
+
+def _at_least_zero(value: Any) -> float:
+    if (number := _number(value)) < 0:
+        raise InputError(f"expected a number that is at least 0, not {value!r}.")
+    return number
+
+
+def _amount(value: Any) -> float | Share:
+    number = _at_least_zero(value)
+    return Share(number) if isinstance(value, str) and "%" in value else number
+
+
+def _amounts(value: Any) -> float | Share | list[float | Share] | dict[str, float | Share]:
+    if isinstance(value, dict) and value:
+        return {str(key): _amount(item) for key, item in value.items()}
+    return (
+        [_amount(item) for item in value] if isinstance(value, list) and value else _amount(value)
+    )
+
+
+def _by_group(value: Any) -> float | str | list[Any] | dict[str, float]:
+    if isinstance(value, dict):
+        return {str(label): _at_least_zero(item) for label, item in value.items()}
+    if isinstance(value, list):
+        return value if value and all(map(_is_name, value)) else [*map(_at_least_zero, value)]
+    return value if _is_name(value) else _at_least_zero(value)
+
+
+def _is_name(value: Any) -> bool:
+    return isinstance(value, str) and not is_number(value)
+
+
+def _varying(value: Any) -> Any:
+    if not (isinstance(value, dict) and set(value) == {"days", "values"}):
+        return _by_group(value)
+    if not all(isinstance(part, list) and part for part in value.values()):
+        raise InputError("a schedule has two lists, as in {days = [0, 30], values = [0.1, 0.2]}.")
+    return Timed([*map(_at_least_zero, value["days"])], [*map(_by_group, value["values"])])
+
+
+def _target(value: Any) -> str | dict[str, Any]:
+    if isinstance(value, dict):
+        return {str(name): _by_group(item) for name, item in value.items()}
+    if not isinstance(value, str):
+        raise InputError(
+            f"expected a compartment, or a table of them with numbers, not {value!r:.60}."
+        )
+    return value
+
+
+def _compartments(value: Any) -> str | list[str] | dict[str, Any]:
+    is_list = isinstance(value, list) and all(isinstance(name, str) for name in value)
+    return value if is_list else _target(value)
+
+
+def _regrouping(value: Any) -> list[int] | dict[str, list[str]]:
+    if isinstance(value, dict):
+        return {new: [str(label) for label in _listed(old)] for new, old in value.items()}
+    return [_whole(age) for age in _listed(value)]
+
+
+def _moment(value: Any) -> float | str:
+    return str(value) if isinstance(value, datetime.date) or _is_name(value) else _number(value)
+
+
+def _date(value: Any) -> datetime.date:
+    try:
+        return datetime.date.fromisoformat(str(value)[:10])
+    except ValueError:
+        raise InputError(f"expected a date such as 2021-01-31, not {value!r:.60}.") from None
+
+
+def _whole(value: Any) -> int:
+    if (number := _at_least_zero(value)) % 1 or number >= 2**31:
+        raise InputError(f"expected a whole number below {2**31:,}, not {value!r}.")
+    return int(number)
+
+
+def _column(value: Any) -> str | int:
+    return value if isinstance(value, str) else _whole(value)
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+def _keyword(value: Any) -> Any:
+    return "-".join(value.casefold().replace("_", " ").split()) if isinstance(value, str) else value
+
+
+def _pair(value: Any) -> Any:
+    return [part.strip() for part in value.split(",")] if isinstance(value, str) else value
+
+
+def plain_key(key: str) -> str:
+    """A key without its letter case or stray spaces."""
+    return "_".join(key.casefold().replace("-", " ").split())
+
+
+Number = Annotated[float, BeforeValidator(_at_least_zero)]
+Positive = Annotated[Number, Field(gt=0)]
+Probability = Annotated[Number, Field(le=1)]
+Whole = Annotated[int, BeforeValidator(_whole)]
+Amount = Annotated[Any, PlainValidator(_amount)]
+Amounts = Annotated[Any, PlainValidator(_amounts)]
+ByGroup = Annotated[Any, PlainValidator(_by_group)]
+Varying = Annotated[Any, PlainValidator(_varying)]
+Target = Annotated[Any, PlainValidator(_target)]
+Compartments = Annotated[Any, PlainValidator(_compartments)]
+Regrouping = Annotated[Any, PlainValidator(_regrouping)]
+Date = Annotated[Any, PlainValidator(_date)]
+Moment = Annotated[Any, PlainValidator(_moment)]
+Signed = Annotated[float, BeforeValidator(_number)]
+ColumnName = Annotated[Any, PlainValidator(_column)]
+ColumnPair = Annotated[list[ColumnName], BeforeValidator(_pair)]
+Keyword = BeforeValidator(_keyword)
+Listed = BeforeValidator(_listed)
