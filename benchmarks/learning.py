@@ -15,8 +15,7 @@ import numpy as np
 from common import heading, reference, row, scenario_path
 
 import jaxepi as je
-from jaxepi.control.integrate import observe, ticks
-from jaxepi.learning.value import corner
+from jaxepi.control.integrate import observe, step_infos
 
 CASES = ["ba20_testing", "sbm20_testing", "ba20_vaccination", "sbm20_vaccination"]
 COLUMNS = ["case", "method", "score", "last round", "untrained", "seeds that improve", "slowest"]
@@ -68,12 +67,18 @@ def greedy_regret(problem: je.Problem, policy: eqx.Module) -> tuple[jax.Array, j
     states = je.simulate(problem, policy).states[:-1]
 
     def at_step(given: tuple) -> tuple[jax.Array, jax.Array]:
-        moment = observe(problem, *given, jnp.zeros(1))
-        every = jax.vmap(lambda p: policy.q(problem, moment, corner(moment, p)))(priorities)
-        chosen = policy.q(problem, moment, corner(moment, policy.priorities(problem, moment)))
+        observation = observe(problem, *given, jnp.zeros(1))
+        every = jax.vmap(lambda p: policy.q(problem, observation, observation.feasible.vertex(p)))(
+            priorities
+        )
+        chosen = policy.q(
+            problem,
+            observation,
+            observation.feasible.vertex(policy.priorities(problem, observation)),
+        )
         return jnp.maximum(chosen - every.min(), 0.0), every.max() - every.min()
 
-    return jax.lax.map(at_step, (ticks(problem), states))
+    return jax.lax.map(at_step, (step_infos(problem), states))
 
 
 def greedy() -> None:

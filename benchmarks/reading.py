@@ -13,9 +13,7 @@ ROWS, PEOPLE = 10_000_000, 1_000_000
 
 
 def main() -> None:
-    heading(
-        ["file", "jaxepi", "`pandas.read_csv`", "ratio (target 3×)", "peak memory (target 2 GB)"]
-    )
+    heading(["file", "jaxepi", "`pandas.read_csv`", "ratio", "peak memory (target 2 GB)"])
     random = np.random.default_rng(0)
     table = pd.DataFrame(random.integers(0, PEOPLE, (ROWS, 2)), columns=["source", "target"])
     files = {

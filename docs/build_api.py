@@ -18,7 +18,11 @@ TOPICS = {
     "learning": "Solvers",
     "stochastic": "On the graph",
     "sweeps": "Sweeps",
+    "_solve": "Solvers",
+    "_solution": "Solvers",
     "io": "Files",
+    "scenario": "Files",
+    "results": "Files",
     "report": "Files",
     "errors": "Errors",
 }
@@ -59,7 +63,7 @@ def _entry(name: str, thing: Any) -> str:
     body = [
         node
         for kind in thing.__mro__
-        if kind is thing or kind.__name__ == "AbstractPaperModel"
+        if kind is thing or kind.__name__ in ("AbstractPaperModel", "Result")
         for node in ast.parse(inspect.getsource(kind)).body[0].body
     ]
     for node in body:

@@ -1,19 +1,19 @@
+from ._solution import Solution
+from ._solve import solve
 from ._version import __version__
 from .control.allocator import sort_and_fill
 from .control.gradients import check_gradients, loss_and_gradient
+from .control.integrate import Observation
 from .control.objective import Objective
+from .control.policy import AbstractPolicy
 from .control.problem import Problem
 from .control.simulate import Trajectory, simulate
 from .control.supply import Supply
 from .errors import InputError, InputWarning
+from .io.networks.read_network import read_network
 from .io.store.checkpoint import Checkpoint
 from .io.tables.deliveries import read_deliveries
 from .io.text.files import File
-from .io.networks.read_network import read_network
-from .results.plans import read_plan
-from .results.policies import load_policy, save_policy
-from .results.load import load_result
-from .scenario.load import Scenario, load_scenario
 from .learning.make_env import make_env
 from .models.base import AbstractModel
 from .models.compartments import CompartmentModel
@@ -26,14 +26,17 @@ from .population.network import Network
 from .population.population import Population
 from .population.reproduction import kiss_r0, uncorrelated_r0
 from .report.save import save_result
+from .results.load import load_result
+from .results.plans import read_plan
+from .results.policies import load_policy, save_policy
+from .scenario.load import Scenario, load_scenario
+from .solvers.base import AbstractSolver
 from .solvers.controller import Controller
 from .solvers.neural import NeuralControl
 from .solvers.pontryagin import PontryaginSweep
 from .solvers.projected_gradient.solver import ProjectedGradient
 from .solvers.q_learning import QLearning
-from .solvers.rules import MostContactsFirst, NoIntervention, Priority, Uniform
-from ._solution import Solution
-from ._solve import solve
+from .solvers.rules import MostAtRiskFirst, MostContactsFirst, NoIntervention, Priority, Uniform
 from .solvers.status import Status
 from .stochastic.play import Outbreaks, play
 from .stochastic.validate import Validation, validate
@@ -41,6 +44,8 @@ from .sweeps.run import sweep
 
 __all__ = [
     "AbstractModel",
+    "AbstractPolicy",
+    "AbstractSolver",
     "Checkpoint",
     "CompartmentModel",
     "Controller",
@@ -50,11 +55,13 @@ __all__ = [
     "InputError",
     "InputWarning",
     "Intervention",
+    "MostAtRiskFirst",
     "MostContactsFirst",
     "Network",
     "NeuralControl",
     "NoIntervention",
     "Objective",
+    "Observation",
     "Outbreaks",
     "PontryaginSweep",
     "Population",

@@ -1,23 +1,15 @@
-"""What a solver returns."""
+"""What `solve` returns."""
 
 from typing import TYPE_CHECKING
 
-import equinox as eqx
-from jaxtyping import Array, Float, Int
-
-from .control.integrate import Plan
-from .control.prices import PerStepResource
-from .control.problem import Problem
-from .control.simulate import AbstractPolicy, Trajectory
-from .models.base import Scalar
-from .solvers.status import Status
+from .solvers.result import Result
 
 if TYPE_CHECKING:
     import xarray
     from matplotlib.figure import Figure
 
 
-class Solution(eqx.Module):
+class Solution(Result):
     """A plan, what it leads to, and how far it can be trusted.
 
     Attributes:
@@ -35,32 +27,7 @@ class Solution(eqx.Module):
         solver: The solver's name.
     """
 
-    problem: Problem
-    trajectory: Trajectory
-    gap: Scalar
-    marginal_value: PerStepResource
-    status: Status
-    iterations: Int[Array, ""]
-    history: Float[Array, " iteration"]
-    policy: AbstractPolicy | None
-    solver: str = eqx.field(static=True)
-
-    @property
-    def loss(self) -> Scalar:
-        """The discounted objective, divided by the population."""
-        return self.trajectory.loss
-
-    @property
-    def allocation(self) -> Plan:
-        """Units a day, by step, resource and group."""
-        return self.trajectory.allocation
-
-    @property
-    def infected_fraction(self) -> Scalar:
-        """New infections by the last day, as a share of the population."""
-        return self.trajectory.infected_fraction
-
-    # These reach outwards, so they import on use and the numerical code stays free of both.
+    # These import on use, so that solving loads no file or plotting library.
     def to_xarray(self) -> "xarray.Dataset":
         """The plan, its trajectories and those of the fixed rules, as `result.nc` holds them."""
         from .results.record import record_of
@@ -69,13 +36,13 @@ class Solution(eqx.Module):
 
     def plot(self) -> "Figure":
         """A heat map of the allocation, and infections against the fixed rules."""
-        from .results.record import record_of
         from .report.figures import plan_figure
+        from .results.record import record_of
 
         return plan_figure(record_of(self))
 
     def _repr_html_(self) -> str | None:
-        from .results.record import record_of
         from .report.page import notebook_html
+        from .results.record import record_of
 
         return None if self.loss.ndim else notebook_html(record_of(self))

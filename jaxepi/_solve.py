@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable
-from typing import Any, Protocol
 
 import equinox as eqx
 import jax
@@ -10,43 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from ._arrays import traced
+from ._solution import Solution
 from .control.problem import Problem
-from .control.simulate import Trajectory, is_sound, step_too_long
+from .control.simulate import step_too_long
 from .errors import InputError, warn
+from .io.store.checkpoint import Checkpoint
 from .solvers import status
 from .solvers.advice import solution_advice
 from .solvers.base import AbstractSolver
-from .solvers.loop import Loop, advance, begin
+from .solvers.loop import advance, begin
 from .solvers.projected_gradient.solver import ProjectedGradient
-from ._solution import Solution
+from .solvers.result import conclude
 
 _SECONDS_BETWEEN_REPORTS = 0.5
-
-
-class Keeper(Protocol):
-    """Keeps a loop between runs. `Checkpoint` is one."""
-
-    def _resume(self, inputs: Any, start: Loop) -> Loop: ...
-
-    def _save(self, loop: Loop) -> None: ...
-
-
-@eqx.filter_jit
-def conclude(problem: Problem, solver: AbstractSolver, loop: Loop) -> Solution:
-    run, appraisal, policy = solver.finish(problem, loop.state)
-    code = jnp.where(is_sound(problem, run), loop.code, status.STEP_TOO_LONG)
-    history = loop.history[jnp.minimum(jnp.arange(loop.history.size), loop.iteration - 1)]
-    return Solution(
-        problem=problem,
-        trajectory=Trajectory(problem, run),
-        gap=appraisal.gap,
-        marginal_value=appraisal.marginal_value,
-        status=status.Status(code),
-        iterations=loop.iteration,
-        history=history,
-        policy=policy,
-        solver=solver.name,
-    )
 
 
 def solve(
@@ -54,7 +29,7 @@ def solve(
     solver: AbstractSolver | None = None,
     *,
     progress: Callable[[int, int, float], None] | None = None,
-    checkpoint: Keeper | None = None,
+    checkpoint: Checkpoint | None = None,
 ) -> Solution:
     """Find a plan. It works under `jit` and `vmap`.
 
@@ -74,9 +49,9 @@ def solve(
     loop = begin(problem, solver)
     if traced(loop):
         loop = advance((problem, solver, jnp.array(solver.max_iterations)), loop)
-        return conclude(problem, solver, loop)
+        return Solution(**vars(conclude(problem, solver, loop)))
     if checkpoint is not None:
-        loop = checkpoint._resume((problem, solver), loop)
+        loop = checkpoint._resume(problem, solver, loop)
     # Compiled code cannot be interrupted, and a callback inside it would defeat the cache.
     done, stride = int(loop.iteration), 1
     while int(loop.code) == status.RUNNING:
@@ -89,7 +64,7 @@ def solve(
             checkpoint._save(loop)
         if progress is not None:
             progress(done, solver.max_iterations, float(np.array(loop.history)[done - 1]))
-    solution = conclude(problem, solver, loop)
+    solution = Solution(**vars(conclude(problem, solver, loop)))
     if int(solution.status._code) == status.STEP_TOO_LONG:
         raise step_too_long(problem)
     for message in solution_advice(solution):

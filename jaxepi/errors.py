@@ -50,3 +50,9 @@ def position(kind: str, name: object, valid: tuple[str, ...]) -> int:
     if str(name) not in valid:
         raise InputError(unknown(kind, name, valid))
     return valid.index(str(name))
+
+
+def check_count(name: str, value: object, least: int = 1, most: int = 10_000_000) -> int:
+    if isinstance(value, bool) or not isinstance(value, int) or not least <= value <= most:
+        raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")
+    return value

@@ -70,3 +70,8 @@ def write_town(folder, labels=LABELS):
 def approx(expected, **tolerances):
     """`pytest.approx`, which cannot take a JAX array."""
     return pytest.approx(np.asarray(expected).tolist(), **tolerances)
+
+
+def slow(*values):
+    """A case of a parametrised test that only `make test-slow` runs."""
+    return pytest.param(*values, marks=pytest.mark.slow)

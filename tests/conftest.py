@@ -4,16 +4,25 @@ import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
+from jaxtyping import install_import_hook
+
+from . import checker
+
+# Check every annotation of the numerical code as it runs, shapes included.
+CHECKED = "population", "models", "control", "learning", "solvers"
+CHECKED += "stochastic.play", "stochastic.rounding", "stochastic.tables", "stochastic.validate"
+install_import_hook([f"jaxepi.{folder}" for folder in CHECKED], f"{checker.__name__}.check")
+
 from jaxepi.cli.process import xla_flags
 
 # The suite's time goes to compiling, so compile as the commands do, and share the results between
 # its processes without touching the user's own cache. These must be set before JAX is imported.
 os.environ.setdefault("XLA_FLAGS", xla_flags())
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-if "PYTEST_XDIST_WORKER" not in os.environ:
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     CACHE = tempfile.TemporaryDirectory(prefix="jaxepi-tests-")
     os.environ["JAX_COMPILATION_CACHE_DIR"] = CACHE.name
-    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 
 import jax
 import pytest
@@ -24,6 +33,8 @@ from jaxepi.cli.app import run
 from .cases import write_town
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile(
     "seeded",
     derandomize=True,

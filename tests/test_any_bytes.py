@@ -101,7 +101,7 @@ def readers(town, write):
     }
 
 
-@pytest.mark.once
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", SAMPLES)
 def test_any_bytes_give_a_result_or_our_own_error(readers, write, kind):
     chance, faults = random.Random(kind), {}
@@ -152,7 +152,7 @@ SECTIONS = {
 }
 
 
-@pytest.mark.once
+@pytest.mark.slow
 def test_any_value_of_any_key_gives_a_scenario_or_our_own_error(town, write):
     write("0 1 2\n5 2 3\n9 3 4\n9 4 2\n", "timed.txt")
     rest = "[disease]" + cases.TOWN.split("[disease]")[1] + "[testing]\nper_day = 1\n"

@@ -59,6 +59,7 @@ def test_evaluate_scores_a_plan_that_breaks_the_limits_and_says_so(cli, town, wr
     assert "to group 'young', but max_rate allows" in ran.err
 
 
+@pytest.mark.slow
 def test_the_conference_plan_beats_every_rule_by_a_third(cli, shared, tmp_path):
     summary = cli(
         "plan", shared / "reference/conference_testing.toml", "--out", tmp_path, "--json"

@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -56,11 +57,11 @@ def test_r0_is_that_of_the_full_next_generation_matrix():
     )
 
     def parts(infected):
-        state = jax.numpy.vstack([cases.SIZES, infected.reshape(3, 3), np.zeros(3)])
+        state = jnp.vstack([cases.SIZES, infected.reshape(3, 3), np.zeros(3)])
         change, flows = model.vector_field(
-            0.0, state, np.zeros((1, 3)), model.force_of_infection(0.0, state)
+            now := jnp.array(0.0), state, jnp.zeros((1, 3)), model.force_of_infection(now, state)
         )
-        new = jax.numpy.concatenate([flows["infection"], np.zeros(6)])
+        new = jnp.concatenate([flows["infection"], np.zeros(6)])
         return new, new - change[1:4].ravel()
 
     new, moving = jax.jit(jax.jacobian(parts))(np.zeros(9))
@@ -116,7 +117,7 @@ def test_each_option_vanishes_at_its_neutral_value(options, neutral, active, mor
     assert played(model).loss == approx(plain, rel=1e-10)
     changed = played(standard(**options(active)))
     assert changed.loss > 1.001 * plain if more_infections else changed.loss < 0.999 * plain
-    np.testing.assert_allclose(changed.states.sum(axis=1) / cases.SIZES, 1, rtol=1e-12)
+    np.testing.assert_allclose(changed.states.sum(axis=1) / cases.SIZES[None], 1, rtol=1e-12)
 
 
 def test_a_latent_period_delays_an_epidemic_without_changing_its_size():
@@ -124,7 +125,7 @@ def test_a_latent_period_delays_an_epidemic_without_changing_its_size():
     plain, latent = (je.simulate(cases.problem(model, days=300), 0.0) for model in models)
     assert models[0].compartments == je.TestingModel.compartments
     assert latent.loss == approx(plain.loss, rel=2e-3)
-    assert latent.infections.sum(axis=1).argmax() > 1.5 * plain.infections.sum(axis=1).argmax()
+    assert 2 * latent.infections.sum(axis=1).argmax() > 3 * plain.infections.sum(axis=1).argmax()
 
 
 def test_refusal_caps_coverage():
@@ -158,10 +159,9 @@ def test_testing_variants_find_the_share_that_the_paper_gives(options, found):
     model = je.standard_model(
         je.Population([[1]], [1000]), beta=0, infectious_days=4, **_tests(**options)
     )
-    state = np.array([[600.0], [100], [200], [100]])
-    assert model.vector_field(0.0, state, np.ones((1, 1)), np.zeros(1))[1]["testing"] == approx(
-        [found]
-    )
+    state = jnp.array([[600.0], [100], [200], [100]])
+    _, flows = model.vector_field(jnp.array(0.0), state, jnp.ones((1, 1)), jnp.zeros(1))
+    assert flows["testing"] == approx([found])
 
 
 def test_false_positives_are_isolated_and_released():
@@ -182,11 +182,11 @@ def test_all_options_together_conserve_people(share, other, bias, scale, seed):
     model = standard(latent_days=2, immunity_days=40, testing=tests, vaccination=doses)
     plan = scale * np.random.default_rng(seed).random((cases.STEPS, 2, 3))
     states = je.simulate(cases.problem(model), plan).states
-    np.testing.assert_allclose(states.sum(axis=1) / cases.SIZES, 1, rtol=1e-11)
+    np.testing.assert_allclose(states.sum(axis=1) / cases.SIZES[None], 1, rtol=1e-11)
     assert states.min() > -1e-8
 
 
-@pytest.mark.once
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Status")
 def test_a_joint_plan_is_no_worse_than_two_single_plans_together():
     singles = [

@@ -2,9 +2,10 @@
 
 import ast
 import re
-import runpy
 import shlex
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -15,17 +16,9 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"(<!-- not run.*-->\n)?```(python|sh)\n((?s:.*?))```")
 LAYERS = [
-    "population",
-    "models",
-    "control",
-    "learning",
-    "solvers",
-    "stochastic",
-    "io",
-    "report",
-    "sweeps",
-    "reproduce",
-    "cli",
+    *("population", "models", "control", "learning", "solvers", "stochastic"),
+    *("io.text", "io.tables", "io.networks", "io.store", "scenario", "results", "report"),
+    *("_solution", "_solve", "sweeps", "reproduce", "cli"),
 ]
 
 
@@ -33,7 +26,7 @@ def examples(page):
     return [(kind, code) for skip, kind, code in BLOCK.findall(page.read_text("utf-8")) if not skip]
 
 
-@pytest.mark.once
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.stem)
 def test_the_examples_run(page, cli, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
@@ -49,8 +42,11 @@ def test_the_examples_run(page, cli, tmp_path, monkeypatch):
 
 
 def test_the_api_reference_is_current():
-    built = runpy.run_path(str(ROOT / "docs/build_api.py"))
-    assert built["PAGE"].read_text("utf-8") == built["page"](), "run python docs/build_api.py"
+    script = "import build_api; print(build_api.page(), end='')"
+    ran = subprocess.run(
+        [sys.executable, "-Xutf8", "-c", script], cwd=ROOT / "docs", capture_output=True
+    )
+    assert ran.stdout == (ROOT / "docs/api.md").read_bytes(), "run python docs/build_api.py"
 
 
 def test_every_scenario_key_is_documented():
@@ -77,8 +73,18 @@ def test_links_lead_somewhere(page):
 
 
 def test_imports_run_one_way():
-    for path in ROOT.glob("jaxepi/*/*.py"):
+    def layer(parts):
+        name = ".".join(parts[:2] if parts[0] == "io" else parts[:1])
+        return -1 if name in ("_arrays", "_version", "errors", "limits") else LAYERS.index(name)
+
+    for path in ROOT.glob("jaxepi/**/*.py"):
+        parts = path.relative_to(ROOT / "jaxepi").with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == 2 and path.name != "solution.py":
-                folder = (node.module or "").partition(".")[0]
-                assert folder not in LAYERS[LAYERS.index(path.parent.name) + 1 :], path
+            if isinstance(node, ast.ImportFrom) and node.level and parts != ("__main__",):
+                target = [*parts[: -node.level], *(node.module or node.names[0].name).split(".")]
+                assert layer(target) <= layer(parts), path
+
+
+def test_no_folder_holds_more_than_fifteen_modules():
+    modules = [path.parent for path in ROOT.glob("jaxepi/**/*.py") if path.stem != "__init__"]
+    assert max(map(modules.count, set(modules))) <= 15

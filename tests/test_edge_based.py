@@ -33,7 +33,7 @@ def test_without_control_it_is_eons_model_with_preferential_mixing():
 
 def test_r0_gives_one_beta_and_the_edge_based_number_has_its_closed_form():
     model = edge_based()
-    degrees, people = np.array(list(DEGREES)), np.array(list(DEGREES.values()))
+    degrees, people = np.array(list(DEGREES.items()), float).T
     assert model.beta == je.TestingModel(model.population, r0=4, infectious_days=4).beta
     assert model.r0 == approx(4)
     transmissibility = model.beta / (model.beta + 1 / 4)
@@ -42,7 +42,7 @@ def test_r0_gives_one_beta_and_the_edge_based_number_has_its_closed_form():
     )
 
 
-@pytest.mark.once
+@pytest.mark.slow
 def test_it_matches_a_large_graph_under_tests_doses_and_a_latent_period():
     degrees = np.repeat(list(DEGREES), 6 * np.array(list(DEGREES.values())))
     ends = np.random.default_rng(0).permutation(np.repeat(np.arange(degrees.size), degrees))
@@ -69,7 +69,7 @@ def test_it_matches_a_large_graph_under_tests_doses_and_a_latent_period():
     assert mean_field.infected_fraction > plan.infected_fraction + 0.1
 
 
-@pytest.mark.once
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Status")
 @pytest.mark.parametrize(
     "solver",

@@ -2,6 +2,7 @@ import zipfile
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
@@ -9,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxepi as je
-from jaxepi.control.allocator import Room
+from jaxepi.control.allocator import FeasibleSet
 from jaxepi.learning.feedback import soft_fill
 
 from . import cases, independent
@@ -24,10 +25,11 @@ SOLVERS = {
 
 def known_case():
     """Only the old count, and nobody meets another group. So every dose should go to the old,
-    although they have the fewest contacts."""
+    although they have the fewest contacts. They count on recovering, which no dose changes within
+    its own step, so only a network that has learned something can know whom to serve."""
     population = je.Population(np.diag([9.0, 8.0, 7.0]), cases.SIZES, cases.LABELS)
     model = je.VaccinationModel(population, r0=2.5, infectious_days=6)
-    objective = je.Objective(flows={"infection": [0, 0, 1]})
+    objective = je.Objective(flows={"recovery": [0, 0, 1]})
     return cases.problem(
         model, cases.supply("vaccination", per_day=30), step=2, objective=objective
     )
@@ -38,12 +40,18 @@ def trained(request):
     return je.solve(known_case(), SOLVERS[request.param])
 
 
-def test_each_method_learns_the_known_answer(trained):
+def score(loss):
+    """The share closed of the distance from uniform allocation to the known answer."""
     best, uniform = (
         je.simulate(known_case(), r).loss for r in (je.Priority(["old"]), je.Uniform())
     )
+    return (uniform - loss) / (uniform - best)
+
+
+def test_each_method_learns_the_known_answer(trained):
     assert trained.status == "trained"
-    assert (uniform - trained.loss) / (uniform - best) > 0.95
+    assert score(trained.history[0]) < 0.4
+    assert score(trained.loss) > 0.95
     assert trained.loss == approx(trained.history.min())
     independent.replay(known_case(), trained.allocation)
 
@@ -84,7 +92,7 @@ def test_an_interrupted_training_resumes_to_the_same_result(trained, tmp_path):
         je.solve(known_case(), other_seed, checkpoint=checkpoint)
 
 
-@pytest.mark.once
+@pytest.mark.slow
 def test_the_papers_preset_has_its_settings_and_beats_uniform():
     preset = je.QLearning.paper()
     assert (preset.depth, preset.width, preset.target_refresh, preset.max_iterations) == (
@@ -95,10 +103,11 @@ def test_the_papers_preset_has_its_settings_and_beats_uniform():
     )
     assert (preset.batch_norm, preset.activation) == (True, "relu")
     solution = je.solve(known_case(), je.QLearning.paper(episodes=30))
-    assert solution.loss < je.simulate(known_case(), je.Uniform()).loss
+    assert score(solution.history[0]) < 0.4
+    assert score(solution.loss) > 0.5
 
 
-@pytest.mark.once
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver",
     [
@@ -108,13 +117,10 @@ def test_the_papers_preset_has_its_settings_and_beats_uniform():
     ids=list(SOLVERS),
 )
 def test_a_warm_start_begins_near_the_pontryagin_plan(solver):
-    best, uniform = (
-        je.simulate(known_case(), r).loss for r in (je.Priority(["old"]), je.Uniform())
-    )
-    assert (uniform - je.solve(known_case(), solver).history[0]) / (uniform - best) > 0.9
+    assert score(je.solve(known_case(), solver).history[0]) > 0.9
 
 
-@pytest.mark.once
+@pytest.mark.slow
 def test_your_own_network_trains_over_a_range_on_a_joint_model_with_a_stock(tmp_path):
     def network(inputs, outputs, key):
         return eqx.nn.MLP(inputs, outputs, 8, 1, jax.nn.tanh, key=key)
@@ -138,12 +144,13 @@ def test_your_own_network_trains_over_a_range_on_a_joint_model_with_a_stock(tmp_
     assert run.allocation[:, 1].sum() <= 1500 + 1e-6
 
 
-@pytest.mark.once
+@pytest.mark.slow
 def test_q_learning_rations_a_stock():
     problem = cases.problem("testing", je.Supply(stock=4000, max_rate=0.4), step=1)
     best, uniform = je.solve(problem).loss, je.simulate(problem, je.Uniform()).loss
     learned = je.solve(problem, je.QLearning(episodes=25))
     assert (uniform - learned.loss) / (uniform - best) > 0.8
+    assert (uniform - learned.history[0]) / (uniform - best) < 0.5
     independent.replay(problem, learned.allocation)
 
 
@@ -153,10 +160,12 @@ def test_q_learning_rations_a_stock():
 def test_soft_fill_is_feasible_for_any_scores(seed, fullness, spread):
     random = np.random.default_rng(seed)
     eligible, low = random.exponential(100, 6) * (random.random(6) < 0.8), 0.1 * random.random(6)
-    room = Room(eligible, low, low + 0.3, np.array(eligible @ (low + 0.3 * fullness)))
-    given = jax.jit(soft_fill)(spread * random.normal(size=6), room)
-    assert np.all((given >= room.lower) & (given <= room.upper * (1 + 1e-12)))
-    assert given.sum() <= room.budget * (1 + 1e-12)
+    feasible = FeasibleSet(
+        *map(jnp.array, (eligible, low, low + 0.3, eligible @ (low + 0.3 * fullness)))
+    )
+    given = jax.jit(soft_fill)(spread * random.normal(size=6), feasible)
+    assert np.all((given >= feasible.lower) & (given <= feasible.upper * (1 + 1e-12)))
+    assert given.sum() <= feasible.budget * (1 + 1e-12)
 
 
 def test_damaged_and_future_policies_are_refused(write, tmp_path):
@@ -170,7 +179,7 @@ def test_damaged_and_future_policies_are_refused(write, tmp_path):
         je.load_policy(tmp_path / "future.npz")
 
 
-@pytest.mark.once
+@pytest.mark.slow
 def test_plan_trains_saves_the_policy_and_evaluate_plays_it(cli, town, tmp_path):
     out = tmp_path / "out"
     options = "--solver", "neural", "--set", "solver.max_iterations=30", "--json"

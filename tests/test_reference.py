@@ -9,7 +9,7 @@ import pytest
 import jaxepi as je
 
 from . import independent
-from .cases import approx
+from .cases import approx, slow
 
 PAPER = ["ba100_testing", "ba100_vaccination", "sbm100_testing", "sbm100_vaccination"]
 OTHERS = [
@@ -38,7 +38,7 @@ def case(shared):
     )
 
 
-@pytest.mark.parametrize("name", PAPER + OTHERS)
+@pytest.mark.parametrize("name", [*OTHERS[:4], *map(slow, PAPER + OTHERS[4:])])
 def test_rules_and_the_default_solver(case, name):
     problem, expected = case(name)
     assert problem.model.beta == approx(expected["beta"], rel=1e-4)
@@ -50,6 +50,7 @@ def test_rules_and_the_default_solver(case, name):
     assert independent.replay(problem, solution.allocation) == approx(solution.loss, rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PAPER)
 def test_algorithm_one_on_the_papers_cases(case, name):
     problem, expected = case(name)
@@ -58,6 +59,7 @@ def test_algorithm_one_on_the_papers_cases(case, name):
     assert independent.replay(problem, solution.allocation) == approx(solution.loss, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_algorithm_one_reports_cycling_and_keeps_its_best(case):
     with pytest.warns(je.InputWarning, match="cycling"):
         solution = je.solve(case("districts_vaccination")[0], je.PontryaginSweep())
@@ -65,6 +67,7 @@ def test_algorithm_one_reports_cycling_and_keeps_its_best(case):
     assert solution.loss == solution.history.min() < solution.history[-2:].max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PAPER)
 @pytest.mark.filterwarnings("ignore:Status")
 def test_float32_is_as_good(case, name):

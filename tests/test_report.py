@@ -53,7 +53,7 @@ def hovered(page, selector):
     return page.text_content("#reading")
 
 
-@pytest.mark.once
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [1280, 360])
 def test_the_page_fits_works_offline_and_can_be_read_by_hovering(browser, saved, width):
     page, trouble, requests = browser.new_page(viewport={"width": width, "height": 800}), [], []

@@ -4,7 +4,7 @@ import pytest
 from .cases import approx
 
 
-@pytest.mark.once
+@pytest.mark.slow
 def test_quick_makes_every_figure_the_table_and_the_claims(cli, tmp_path):
     summary = cli("reproduce", "--out", tmp_path, "--quick", "--json").json
     assert len(list(tmp_path.glob("*.png"))) == 7

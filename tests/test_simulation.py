@@ -26,7 +26,7 @@ RESOURCES = ["testing", "vaccination"]
 def test_people_are_conserved_and_never_negative(resource, r0, scale, seed):
     plan = scale * np.random.default_rng(seed).random((cases.STEPS, 1, 3))
     states = je.simulate(cases.problem(cases.model(resource, r0=r0)), plan).states
-    np.testing.assert_allclose(states.sum(axis=1) / cases.SIZES, 1, rtol=1e-12)
+    np.testing.assert_allclose(states.sum(axis=1) / cases.SIZES[None], 1, rtol=1e-12)
     assert states.min() > -1e-9
 
 
@@ -142,7 +142,9 @@ def test_bad_problems_are_refused(changes, message):
 
 def test_a_controller_of_your_own_is_kept_within_the_limits():
     problem = cases.problem("testing")
-    modest = je.simulate(problem, je.Controller(lambda time, people: 0.01 * (time >= 10)))
+    modest = je.simulate(
+        problem, je.Controller(lambda time, people: jax.numpy.where(time >= 10, 0.01, 0))
+    )
     np.testing.assert_allclose(
         modest.allocation[[19, 20], 0], [0 * cases.SIZES, 0.01 * cases.SIZES]
     )

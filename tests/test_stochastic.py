@@ -131,7 +131,7 @@ with jax.enable_x64(True):
     assert here["found"][0] != here["found"][1]
 
 
-@pytest.mark.once
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "closure", [lambda model: model, je.EdgeBased], ids=["mean-field", "edge-based"]
 )
@@ -166,7 +166,7 @@ step = 1
 """
 
 
-@pytest.mark.once
+@pytest.mark.slow
 def test_validate_says_when_the_model_is_off_and_when_it_holds(cli, write, tmp_path):
     scenario, out = write(SPARSE, "sparse.toml"), tmp_path / "out"
     edge_based = "--set", "disease.closure=edge-based"

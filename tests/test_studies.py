@@ -10,6 +10,7 @@ from . import independent
 from .cases import approx
 
 
+@pytest.mark.slow
 def test_one_group_with_a_stock_vaccinates_at_full_rate_then_stops(shared):
     problem = je.load_scenario(shared / "reference/one_vaccination_stock.toml").problem
     solution = je.solve(problem)
@@ -20,14 +21,14 @@ def test_one_group_with_a_stock_vaccinates_at_full_rate_then_stops(shared):
     np.testing.assert_allclose(rates[428:], 0, atol=1e-12)
 
 
-@pytest.mark.once
+@pytest.mark.slow
 def test_bubars_five_rules_name_the_published_winners(shared):
     same, cells = studies.agreement_with_winners(shared / "data")
     assert cells == 2850
     assert same >= 0.99 * cells
 
 
-@pytest.mark.once
+@pytest.mark.slow
 @pytest.mark.parametrize("harm", ["infections", "deaths"])
 @pytest.mark.parametrize("r0", [1.15, 1.3, 1.5])
 def test_the_optimised_plan_beats_bubars_best_rule(shared, r0, harm):
@@ -35,6 +36,7 @@ def test_the_optimised_plan_beats_bubars_best_rule(shared, r0, harm):
     assert plan.loss < loss
 
 
+@pytest.mark.slow
 def test_italys_provinces_with_the_real_deliveries(shared):
     problem = studies.italy(shared / "data").problem
     solution = je.solve(problem)

@@ -106,7 +106,7 @@ def test_each_term_of_an_objective_is_what_it_says():
 
     run = je.simulate(cases.problem("testing"), 100.0)
     assert loss(flows={"infection": [0, 1, 3]}) == approx(
-        run.infections.sum(axis=0) @ np.array([0, 1, 3])
+        run.infections.sum(axis=0) @ np.array([0.0, 1, 3])
     )
     assert loss(days_in={"isolated": 1, "infectious": 1}) == approx(4 * run["recovered"][-1].sum())
     assert loss(flows={}, unit_costs={"testing": 2}) == approx(2 * 300 * 60)
@@ -155,9 +155,9 @@ def test_the_gradient_by_the_stock_is_true():
 def test_a_second_descent_that_is_cut_short_loses_nothing():
     problem = cases.problem("vaccination", objective=je.Objective(flows={"infection": [1, 1, 2]}))
     state = loop.begin(problem, solver := je.ProjectedGradient())
-    while not state.state.search.phase:
+    while not state.state.ended:
         state = loop.advance((problem, solver, state.iteration + 1), state)
-    first = float(state.state.run.loss)
-    short = je.solve(problem, je.ProjectedGradient(max_iterations=int(state.iteration) + 3))
-    assert short.history[-2] == first
+    first = float(state.state.incumbent.run.loss)
+    short = je.solve(problem, je.ProjectedGradient(max_iterations=int(state.iteration) + 2))
+    assert short.history[-1] == first
     assert short.loss == approx(first, rel=1e-12)

@@ -144,6 +144,7 @@ def _command(town, out, count, *more):
     return [sys.executable, "-m", "jaxepi", "sweep", str(town), "--out", str(out), *varied, *more]
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_on_two_devices_resumes_with_nothing_lost_or_repeated(town, tmp_path):
     out, settings = tmp_path / "out", os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
     process = subprocess.Popen(_command(town, out, 120, "--batch-size", "1"), env=settings)
@@ -162,6 +163,7 @@ def test_a_killed_sweep_on_two_devices_resumes_with_nothing_lost_or_repeated(tow
     xr.testing.assert_allclose(resumed["loss"], je.sweep(town, grid, **PAIRS)["loss"], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_dask_agrees_and_a_killed_worker_costs_only_time(cli, town, tmp_path, alone):
     options = {
         "host": "127.0.0.1",

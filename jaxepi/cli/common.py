@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from ..errors import InputError, InputWarning
-from ..report.style import STRATEGIES, amount, unit_name
+from ..report.style import amount, strategies, unit_name
+from ..solvers.registry import SOLVERS
 
 if TYPE_CHECKING:
     from ..control.problem import Problem
@@ -34,7 +35,8 @@ Force = Annotated[
     bool, typer.Option("--force", help="Replace files that were edited or are not from jaxepi.")
 ]
 SolverName = Annotated[
-    str | None, typer.Option("--solver", metavar="NAME", help="Use this solver, not the file's.")
+    str | None,
+    typer.Option("--solver", metavar="NAME", help=f"In place of the file's: {', '.join(SOLVERS)}."),
 ]
 Seed = Annotated[int | None, typer.Option(min=0, max=2**31 - 1, help="The random seed.")]
 
@@ -132,7 +134,7 @@ def print_comparison(figures: Mapping[str, Any]) -> None:
     disease = f"R0 {figures['r0']:.3g}{on_network}"
     print(f"{amount(figures['people'])} people over {figures['days']:g} days; {disease}\n")
     rows = [("", "Infected", "Share", "Plan averts", "Loss")]
-    for name, (title, *_) in STRATEGIES.items():
+    for name, (title, *_) in strategies(figures["baselines"]).items():
         score = figures if name == "plan" else figures["baselines"][name]
         averted = (
             "" if name == "plan" else amount(round(score["infections"] - figures["infections"], 6))

@@ -41,8 +41,8 @@ def inspect(
     as_json: Json = False,
 ) -> None:
     """Describe a network, and say how it was read."""
-    from ..io.text.files import File
     from ..io.networks.read_network import read_network
+    from ..io.text.files import File
     from ..io.text.numbers import parse
 
     reading: dict[str, Any] = {

@@ -28,10 +28,6 @@ from .common import (
 if TYPE_CHECKING:
     from ..control.problem import Problem
     from ..control.simulate import Trajectory
-    from ..scenario.load import Scenario
-    from ..solvers.base import AbstractSolver
-
-_CELLS_WORTH_COARSENING = 1_000_000
 
 
 def _meanwhile(problem: "Problem") -> dict[str, "Trajectory"]:
@@ -45,15 +41,6 @@ def _meanwhile(problem: "Problem") -> dict[str, "Trajectory"]:
     return baselines
 
 
-def _for_one_solve(scenario: "Scenario") -> "AbstractSolver":
-    """A coarse first solve takes longer to compile than it saves, unless the problem is large."""
-    problem = scenario.problem
-    small = problem.steps * len(problem.model.population.labels) < _CELLS_WORTH_COARSENING
-    if small and getattr(scenario.solver, "coarsen", 1) is None:
-        return scenario.replace({"solver.coarsen": 1}).solver
-    return scenario.solver
-
-
 def plan(
     path: ScenarioPath,
     out: Out,
@@ -64,16 +51,16 @@ def plan(
     as_json: Json = False,
 ) -> None:
     """Find a plan, compare it with the fixed rules, and write it to a folder."""
+    from .._solve import solve
     from ..io.store.checkpoint import Checkpoint
     from ..io.store.output import check_destination
-    from ..results.record import record_of
     from ..report.save import RESULT_FILES, save_record
-    from .._solve import solve
+    from ..results.record import record_of
 
     with told_warnings() as told, ThreadPoolExecutor(1) as aside:
         scenario = open_scenario(path, overrides, solver, seed)
         check_destination(out, RESULT_FILES, force)
-        learns = scenario.solver.name in ("q-learning", "neural")
+        learns = scenario.solver._learns
         checkpoint = Checkpoint(out / "checkpoint.npz") if learns else None
         if checkpoint is not None and checkpoint.path.exists():
             tell(f"Note: Found {checkpoint.path}, left by an interrupted training.")
@@ -81,7 +68,7 @@ def plan(
             baselines = aside.submit(_meanwhile, scenario.problem)
             if learns:
                 baselines.result()  # A step that is too long is refused before any training.
-            method = _for_one_solve(scenario)
+            method = scenario.solver._for_one_solve(scenario.problem)
             solution = solve(scenario.problem, method, progress=progress, checkpoint=checkpoint)
             record = record_of(solution, baselines.result())
         for message in record.summary["warnings"]:
@@ -100,10 +87,7 @@ def plan(
 
 
 def evaluate(
-    path: ScenarioPath,
-    plan: PlanPath,
-    overrides: Overrides = None,
-    as_json: Json = False,
+    path: ScenarioPath, plan: PlanPath, overrides: Overrides = None, as_json: Json = False
 ) -> None:
     """Score any plan against the fixed rules, and say where it breaks the limits."""
     from ..results.evaluation import evaluation

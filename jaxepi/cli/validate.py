@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from ..errors import InputError, about, warn
-from ..report.style import STRATEGIES, amount
+from ..report.style import amount, strategies
 from .common import (
     Force,
     Json,
@@ -88,7 +88,7 @@ def _print(summary: dict[str, Any]) -> None:
     rows: list[Sequence[str]] = [
         ("Share infected", "Model", "Runs", "95% of runs", "Die out", "Plan averts (95% CI)")
     ]
-    for name, (title, *_) in STRATEGIES.items():
+    for name, (title, *_) in strategies(summary["baselines"]).items():
         figures = summary["baselines"].get(name, summary)
         runs, averted = figures["simulated"], figures.get("averted")
         shares = figures["model"]["infected_fraction"], runs["infected_fraction"]

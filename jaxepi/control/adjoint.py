@@ -11,14 +11,23 @@ from jaxtyping import Array, Bool, Float
 from .._arrays import ratio
 from ..errors import position
 from ..models.base import AbstractModel, Allocation, PerGroup, Scalar, State, has_costates
-from .integrate import Moment, Plan, Run, Tick, closing_cost, heun_step, room_at, ticks
+from .allocator import FeasibleSet
+from .integrate import (
+    Observation,
+    Rollout,
+    StepInfo,
+    feasible_set,
+    heun_step,
+    step_infos,
+    terminal_cost,
+)
 from .objective import running_cost
 from .problem import Problem
 
 Adjoint = Literal["auto", "costates", "autodiff"]
 
 
-class Binding(NamedTuple):
+class ActiveSet(NamedTuple):
     """Which limits a plan rests on. Where these follow the state, the costates feel them.
 
     Attributes:
@@ -29,11 +38,11 @@ class Binding(NamedTuple):
         stock_price: What a unit from stock would be worth at another step.
     """
 
-    rate: Plan
-    at_min: Bool[Array, "step resource group"]
-    at_max: Bool[Array, "step resource group"]
-    budget_spent: Bool[Array, "step resource"]
-    stock_price: Float[Array, "step resource"]
+    rate: Float[Array, "*step resource group"]
+    at_min: Bool[Array, "*step resource group"]
+    at_max: Bool[Array, "*step resource group"]
+    budget_spent: Bool[Array, "*step resource"]
+    stock_price: Float[Array, "*step resource"]
 
 
 class Sensitivity(NamedTuple):
@@ -44,8 +53,18 @@ class Sensitivity(NamedTuple):
         costates: λ at the end of each step.
     """
 
-    value: Plan
-    costates: Float[Array, "step row group"]
+    value: Float[Array, "*step resource group"]
+    costates: Float[Array, "*step row group"]
+
+
+class _StepRecord(NamedTuple):
+    """What the forward pass kept of one step."""
+
+    info: StepInfo
+    state: State
+    allocation: Allocation
+    force: PerGroup
+    stage_force: PerGroup
 
 
 def check_adjoint(name: str) -> None:
@@ -75,75 +94,81 @@ def _hamiltonian_gradient(
 
 
 def _back_by_costates(
-    problem: Problem,
-    tick: Tick,
-    state: State,
-    allocation: Allocation,
-    force: PerGroup,
-    stage_force: PerGroup,
-    costate: State,
+    problem: Problem, at: _StepRecord, costate: State
 ) -> tuple[State, Allocation]:
     """A Heun step of dλ/dt = -∂H/∂x, backwards through the forward pass's own stage values."""
-    step = problem.step
-    stage = state + step * problem.model.vector_field(tick.time, state, allocation, force)[0]
+    step, (info, state, allocation, force, stage_force) = problem.step, at
+    stage = state + step * problem.model.vector_field(info.time, state, allocation, force)[0]
     late, late_control = _hamiltonian_gradient(
-        problem, tick.time + step, tick.next_weight, stage, allocation, stage_force, costate
+        problem, info.time + step, info.next_weight, stage, allocation, stage_force, costate
     )
     early, early_control = _hamiltonian_gradient(
-        problem, tick.time, tick.weight, state, allocation, force, costate + step * late
+        problem, info.time, info.weight, state, allocation, force, costate + step * late
     )
     return costate + step / 2 * (early + late), -(early_control + late_control) / 2
 
 
 @jax.custom_jvp
-def _known(value: PerGroup, computed: PerGroup) -> PerGroup:
+def _straight_through(value: PerGroup, computed: PerGroup) -> PerGroup:
     """`value`, with the derivative of `computed`, which the compiler then need not compute."""
     return value
 
 
-_known.defjvp(lambda primals, tangents: (primals[0], tangents[1]))
+_straight_through.defjvp(lambda primals, tangents: (primals[0], tangents[1]))
 
 
 def _stored_force(model: AbstractModel, force: PerGroup) -> Callable[[Scalar, State], PerGroup]:
-    return lambda time, state: _known(force, model.force_of_infection(time, state))
+    return lambda time, state: _straight_through(force, model.force_of_infection(time, state))
 
 
 def _back_by_autodiff(
-    problem: Problem,
-    tick: Tick,
-    state: State,
-    allocation: Allocation,
-    force: PerGroup,
-    stage_force: PerGroup,
-    costate: State,
+    problem: Problem, at: _StepRecord, costate: State
 ) -> tuple[State, Allocation]:
     def cost_to_go(state: State, allocation: Allocation) -> Scalar:
-        start_force = _stored_force(problem.model, force)(tick.time, state)
-        at_stage = _stored_force(problem.model, stage_force)
-        after = heun_step(problem, tick, state, allocation, start_force, at_stage)
+        start_force = _stored_force(problem.model, at.force)(at.info.time, state)
+        at_stage = _stored_force(problem.model, at.stage_force)
+        after = heun_step(problem, at.info, state, allocation, start_force, at_stage)
         return after.cost.sum() + jnp.sum(costate * after.state)
 
-    by_state, by_allocation = jax.grad(cost_to_go, argnums=(0, 1))(state, allocation)
+    by_state, by_allocation = jax.grad(cost_to_go, argnums=(0, 1))(at.state, at.allocation)
     return by_state, -by_allocation / problem.step
 
 
-def _through_limits(
-    problem: Problem, tick: Tick, state: State, force: PerGroup, binding: Binding, value: Allocation
-) -> State:
-    """The multipliers' term in the costates: a state that moves a limit moves the plan on it."""
+def _multipliers(
+    active_set: ActiveSet, eligible: Allocation, value: Allocation
+) -> Float[Array, "resource group"]:
+    """The multiplier of each rate limit at one step: a unit's price, less its value there.
 
-    def following(state: State) -> Allocation:
-        moved_force = _stored_force(problem.model, force)(tick.time, state)
-        room = room_at(problem, tick, state, moved_force)
-        held = jnp.where(binding.at_min, room.min_rate, binding.rate)
-        return room.eligible * jnp.where(binding.at_max, room.max_rate, held)
-
-    free = jnp.where(binding.at_min | binding.at_max, 0.0, problem.model.eligible(state))
-    # Groups between their bounds make up for what the others take, where units are scarce.
-    shared = (binding.budget_spent | (binding.stock_price > 0)) & (free.sum(axis=-1) > 0)
+    Where units are scarce, the groups between their bounds are at the margin, so their mean value
+    is the price. Otherwise it is that of the stock.
+    """
+    free = jnp.where(active_set.at_min | active_set.at_max, 0.0, eligible)
+    scarce = active_set.budget_spent | (active_set.stock_price > 0)
     margin = ratio((free * value).sum(axis=-1), free.sum(axis=-1))
-    price = jnp.where(shared, margin, binding.stock_price)
-    return jax.vjp(following, state)[1](problem.step * (price[:, None] - value))[0]
+    price = jnp.where(scarce & (free.sum(axis=-1) > 0), margin, active_set.stock_price)
+    return price[:, None] - value
+
+
+def on_active_set(active_set: ActiveSet, feasible: FeasibleSet) -> Allocation:
+    """One step's amounts, with each active limit met exactly and the other rates as they were."""
+    rate = jnp.where(active_set.at_min, feasible.min_rate, active_set.rate)
+    return feasible.eligible * jnp.where(active_set.at_max, feasible.max_rate, rate)
+
+
+def _constraint_term(
+    problem: Problem, at: _StepRecord, active_set: ActiveSet, value: Allocation
+) -> State:
+    """μ · ∂g/∂x, for rate limits g(x, u) that move with the state.
+
+    This is the direct adjoining of mixed constraints (Hartl, Sethi and Vickson, 1995).
+    """
+
+    def amounts(state: State) -> Allocation:
+        moved_force = _stored_force(problem.model, at.force)(at.info.time, state)
+        return on_active_set(active_set, feasible_set(problem, at.info, state, moved_force))
+
+    multipliers = _multipliers(active_set, problem.model.eligible(at.state), value)
+    return jax.vjp(amounts, at.state)[1](problem.step * multipliers)[0]
 
 
 def _by_hand(problem: Problem, adjoint: Adjoint) -> bool:
@@ -151,39 +176,44 @@ def _by_hand(problem: Problem, adjoint: Adjoint) -> bool:
 
 
 def switching_function(
-    problem: Problem, adjoint: Adjoint, moment: Moment, allocation: Allocation, costate: State
+    problem: Problem,
+    adjoint: Adjoint,
+    observation: Observation,
+    allocation: Allocation,
+    costate: State,
 ) -> Allocation:
-    """-∂H/∂u: what each unit is worth at a moment, given the costates."""
-    model, tick, state, force = problem.model, moment.tick, moment.state, moment.force
+    """-∂H/∂u: what each unit is worth at the start of a step, given the costates."""
+    model, (info, state, force, *_) = problem.model, observation
     if _by_hand(problem, adjoint):
-        point = tick.time, tick.weight, state, allocation, force, costate
+        point = info.time, info.weight, state, allocation, force, costate
         return -_hamiltonian_gradient(problem, *point)[1]
 
     def hamiltonian(allocation: Allocation) -> Scalar:
-        change, flows = model.vector_field(tick.time, state, allocation, force)
-        cost = running_cost(problem.objective, model, tick.time, state, allocation, flows)
-        return tick.weight * cost.sum() + jnp.sum(costate * change)
+        change, flows = model.vector_field(info.time, state, allocation, force)
+        cost = running_cost(problem.objective, model, info.time, state, allocation, flows)
+        return info.weight * cost.sum() + jnp.sum(costate * change)
 
     return -jax.grad(hamiltonian)(allocation)
 
 
 def backward(
-    problem: Problem, run: Run, adjoint: Adjoint, binding: Binding | None = None
+    problem: Problem, run: Rollout, adjoint: Adjoint, active_set: ActiveSet | None = None
 ) -> Sensitivity:
     """Step the costates back through a run.
 
-    Without `binding`, every other amount in the plan is held fixed. With it, amounts that rest
+    Without `active_set`, every other amount in the plan is held fixed. With it, amounts that rest
     on a limit follow that limit as the state moves it.
     """
     back = _back_by_costates if _by_hand(problem, adjoint) else _back_by_autodiff
 
-    def retreat(costate: State, given: tuple) -> tuple[State, Sensitivity]:
-        tick, state, allocation, force, stage_force, binds = given
-        earlier, value = back(problem, tick, state, allocation, force, stage_force, costate)
-        if binds is not None and problem.model.limits_follow_state:
-            earlier += _through_limits(problem, tick, state, force, binds, value)
+    def step_back(costate: State, given: tuple) -> tuple[State, Sensitivity]:
+        at, active = given
+        earlier, value = back(problem, at, costate)
+        if active is not None and problem.model.limits_follow_state:
+            earlier += _constraint_term(problem, at, active, value)
         return earlier, Sensitivity(value, costate)
 
-    last = jax.grad(partial(closing_cost, problem))(run.final_state)
-    given = ticks(problem), run.states, run.allocation, run.forces, run.stage_forces, binding
-    return jax.lax.scan(retreat, last, given, reverse=True)[1]
+    last = jax.grad(partial(terminal_cost, problem))(run.final_state)
+    infos = step_infos(problem)
+    kept = _StepRecord(infos, run.states, run.allocation, run.forces, run.stage_forces)
+    return jax.lax.scan(step_back, last, (kept, active_set), reverse=True)[1]

@@ -12,8 +12,11 @@ from ..models.base import PerGroup, Scalar
 _MOST_ROOT_STEPS = 100
 
 
-class Room(NamedTuple):
-    """What may be given at one step. Leading axes, such as the resource, may be added."""
+class FeasibleSet(NamedTuple):
+    """The amounts u allowed at one step: lower ≤ u ≤ upper, and Σ u ≤ budget.
+
+    Leading axes, such as the resource, may be added.
+    """
 
     eligible: Float[Array, "*batch group"]
     min_rate: Float[Array, "*batch group"]
@@ -28,13 +31,17 @@ class Room(NamedTuple):
     def upper(self) -> Float[Array, "*batch group"]:
         return self.eligible * self.max_rate
 
+    def vertex(self, value: Float[Array, "*batch group"]) -> Float[Array, "*batch group"]:
+        """The extreme point that maximises Σ value · u."""
+        return sort_and_fill(jax.lax.stop_gradient(value), self.lower, self.upper, self.budget)
+
 
 @jax.jit
 def sort_and_fill(
     value: Float[ArrayLike, "*batch group"],
-    lower: Float[ArrayLike, "*batch group"],
-    upper: Float[ArrayLike, "*batch group"],
-    budget: Float[ArrayLike, "*batch"],
+    lower: Float[ArrayLike, "..."],
+    upper: Float[ArrayLike, "..."],
+    budget: Float[ArrayLike, "*#batch"],
 ) -> Float[Array, "*batch group"]:
     """Maximise Σ value · u, subject to lower ≤ u ≤ upper and Σ u ≤ budget.
 
@@ -43,13 +50,13 @@ def sort_and_fill(
     """
     value, lower, upper = jnp.broadcast_arrays(value, lower, upper)
     order = jnp.argsort(-value, axis=-1)
-    room = jnp.take_along_axis(jnp.where(value > 0, upper - lower, 0.0), order, axis=-1)
-    ahead = jnp.cumsum(room, axis=-1) - room
-    extra = jnp.clip((budget - lower.sum(axis=-1))[..., None] - ahead, 0.0, room)
+    width = jnp.take_along_axis(jnp.where(value > 0, upper - lower, 0.0), order, axis=-1)
+    ahead = jnp.cumsum(width, axis=-1) - width
+    extra = jnp.clip((budget - lower.sum(axis=-1))[..., None] - ahead, 0.0, width)
     return lower + jnp.put_along_axis(jnp.zeros_like(extra), order, extra, -1, inplace=False)
 
 
-def _shift_to_budget(target: PerGroup, room: Room, guess: Scalar) -> Scalar:
+def _shift_to_budget(target: PerGroup, feasible: FeasibleSet, guess: Scalar) -> Scalar:
     """The least shift ≥ 0 at which clip(target - shift) fits the budget.
 
     Spending falls piecewise linearly with the shift, so Newton's method ends on the root exactly.
@@ -60,10 +67,10 @@ def _shift_to_budget(target: PerGroup, room: Room, guess: Scalar) -> Scalar:
     def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         count, shift, low, high, _ = carry
         wanted = target - shift
-        free = (wanted > room.min_rate) & (wanted <= room.max_rate)
-        rate = jnp.clip(wanted, room.min_rate, room.max_rate)
-        spent, slope = jnp.stack([rate, free.astype(rate.dtype)]) @ room.eligible
-        excess = spent - room.budget
+        free = (wanted > feasible.min_rate) & (wanted <= feasible.max_rate)
+        rate = jnp.clip(wanted, feasible.min_rate, feasible.max_rate)
+        spent, slope = jnp.stack([rate, free.astype(rate.dtype)]) @ feasible.eligible
+        excess = spent - feasible.budget
         low, high = jnp.where(excess > 0, shift, low), jnp.where(excess > 0, high, shift)
         newton = jnp.maximum(shift + excess / slope, 0.0)
         # The bracket's low end stays negative until the root is known to lie above 0.
@@ -73,39 +80,47 @@ def _shift_to_budget(target: PerGroup, room: Room, guess: Scalar) -> Scalar:
         done |= high - low <= 4 * eps * high
         return count + 1, jnp.where(done, shift, onward), low, high, done
 
-    top = jnp.maximum(jnp.max(target - room.min_rate), 0.0)
+    top = jnp.maximum(jnp.max(target - feasible.min_rate), 0.0)
     start = jnp.array(0), jnp.clip(guess, 0.0, top), jnp.full_like(top, -1.0), top, jnp.array(False)
     return jax.lax.while_loop(lambda c: ~c[4] & (c[0] < _MOST_ROOT_STEPS), refine, start)[1]
 
 
 @jax.custom_jvp
-def _shift(target: PerGroup, room: Room, guess: Scalar) -> Scalar:
-    return _shift_to_budget(target, room, guess)
+def _shift(target: PerGroup, feasible: FeasibleSet, guess: Scalar) -> Scalar:
+    return _shift_to_budget(target, feasible, guess)
 
 
 @_shift.defjvp
 def _shift_jvp(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
     """The shift moves so that the groups between their bounds keep the budget spent."""
-    (target, room, guess), (d_target, d_room, _) = primals, tangents
-    shift = _shift(target, room, guess)
+    (target, feasible, guess), (d_target, d_feasible, _) = primals, tangents
+    shift = _shift(target, feasible, guess)
     wanted = target - shift
-    above, below = wanted > room.max_rate, wanted <= room.min_rate
-    rate = jnp.clip(wanted, room.min_rate, room.max_rate)
-    d_rate = jnp.where(above, d_room.max_rate, jnp.where(below, d_room.min_rate, d_target))
-    d_excess = d_rate @ room.eligible + rate @ d_room.eligible - d_room.budget
-    slope = jnp.where(above | below | (shift <= 0), 0.0, room.eligible).sum()
+    above, below = wanted > feasible.max_rate, wanted <= feasible.min_rate
+    rate = jnp.clip(wanted, feasible.min_rate, feasible.max_rate)
+    d_rate = jnp.where(above, d_feasible.max_rate, jnp.where(below, d_feasible.min_rate, d_target))
+    d_excess = d_rate @ feasible.eligible + rate @ d_feasible.eligible - d_feasible.budget
+    slope = jnp.where(above | below | (shift <= 0), 0.0, feasible.eligible).sum()
     return shift, d_excess * ratio(1.0, slope)
 
 
-def project(target: PerGroup, room: Room, guess: Scalar) -> tuple[PerGroup, Scalar]:
+def project(target: PerGroup, feasible: FeasibleSet, guess: Scalar) -> tuple[PerGroup, Scalar]:
     """The allowed rates nearest to `target`, with each group weighted by its eligible people.
+
+    This is the continuous quadratic knapsack problem, solved by Newton's method on its multiplier
+    (Cominetti, Mascarenhas and Silva, 2014).
 
     They are clip(target - shift). The shift is returned too, as the next call's `guess`.
     """
-    shift = _shift(target, room, guess)
+    shift = _shift(target, feasible, guess)
     wanted = target - shift
-    rate = jnp.where(wanted <= room.min_rate, room.min_rate, lesser(wanted, room.max_rate))
+    rate = jnp.where(
+        wanted <= feasible.min_rate, feasible.min_rate, lesser(wanted, feasible.max_rate)
+    )
     # A large shift costs digits. Take back what round-off overspent.
-    extra, spare = (rate - room.min_rate) @ room.eligible, room.budget - room.lower.sum()
+    extra, spare = (
+        (rate - feasible.min_rate) @ feasible.eligible,
+        feasible.budget - feasible.lower.sum(),
+    )
     over = jax.lax.stop_gradient(ratio(jnp.maximum(extra - jnp.maximum(spare, 0), 0.0), extra))
-    return rate - over * (rate - room.min_rate), shift
+    return rate - over * (rate - feasible.min_rate), shift

@@ -10,9 +10,10 @@ import numpy as np
 from .._arrays import Numbers, ratio
 from ..models.base import Allocation, Scalar, has_costates
 from .adjoint import Adjoint, backward, check_adjoint
-from .integrate import Moment, PerResource, Plan, replay, rollout
-from .problem import Problem
-from .simulate import AbstractPolicy, as_plan, simulate
+from .integrate import Observation, PerResource, Plan, replay, rollout
+from .policy import AbstractPolicy
+from .problem import Problem, plan_shape
+from .simulate import as_plan, simulate
 
 
 @eqx.filter_jit
@@ -51,19 +52,19 @@ class GradientCheck(NamedTuple):
     passed: bool
 
 
-class _Inside(AbstractPolicy):
+class _InteriorPolicy(AbstractPolicy):
     """Random amounts well inside every limit, where the loss is smooth."""
 
     shares: Plan
 
     def allocate(
-        self, problem: Problem, moment: Moment, memory: PerResource
+        self, problem: Problem, observation: Observation, memory: PerResource
     ) -> tuple[Allocation, PerResource]:
-        room = moment.room
+        feasible = observation.feasible
         # Slow enough that no group runs out of eligible people.
-        most = room.eligible * jnp.minimum(room.max_rate, 1 / (problem.step * problem.steps))
-        affordable = ratio(jnp.minimum(room.budget, most.sum(axis=-1)), most.sum(axis=-1))
-        return most * affordable[:, None] * self.shares[moment.tick.number], memory
+        most = feasible.eligible * jnp.minimum(feasible.max_rate, 1 / problem.grid.horizon)
+        affordable = ratio(jnp.minimum(feasible.budget, most.sum(axis=-1)), most.sum(axis=-1))
+        return most * affordable[:, None] * self.shares[observation.info.number], memory
 
 
 @eqx.filter_jit
@@ -78,8 +79,10 @@ def check_gradients(problem: Problem, *, seed: int = 0) -> GradientCheck:
     that the costates take.
     """
     random = np.random.default_rng(seed)
-    shape = as_plan(problem, 0.0).shape
-    plan = simulate(problem, _Inside(as_plan(problem, random.uniform(0.2, 0.8, shape)))).allocation
+    shape = plan_shape(problem)
+    plan = simulate(
+        problem, _InteriorPolicy(as_plan(problem, random.uniform(0.2, 0.8, shape)))
+    ).allocation
     autodiff = np.asarray(eqx.filter_jit(jax.grad(_loss))(plan, problem), float)
     eps = float(jnp.finfo(plan.dtype).eps)
 

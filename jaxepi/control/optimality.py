@@ -8,96 +8,99 @@ from jaxtyping import Array
 
 from .._arrays import ratio
 from ..models.base import Scalar
-from .adjoint import Adjoint, Binding, backward
-from .allocator import Room
-from .integrate import Plan, Run, rooms_along
-from .prices import PerStepResource, budget_prices, spending, stock_prices
-from .problem import Problem, has_stock, timetables
+from .adjoint import ActiveSet, Adjoint, backward
+from .allocator import FeasibleSet
+from .integrate import Plan, Rollout, feasible_sets
+from .prices import PerStepResource, budget_prices, demand_at, stock_prices
+from .problem import Problem, has_stock, supply_schedules
 
 _MOST_PRICE_PASSES = 8
 
 
-class Appraisal(NamedTuple):
-    """A plan seen to first order. Values and prices are in the objective's own units.
+class KKTResidual(NamedTuple):
+    """How far a plan is from the Karush-Kuhn-Tucker conditions, with its multipliers.
+
+    Values and prices are in the objective's own units.
 
     Attributes:
-        gap: ⟨value, fill(value) - plan⟩ / loss: the share of the loss that the best feasible
-            change would save if the loss were linear. Zero certifies a stationary point only.
+        gap: The Frank-Wolfe gap, ⟨value, fill(value) - plan⟩ / loss: the share of the loss that
+            the best feasible change would save if the loss were linear. Zero certifies a
+            stationary point only.
         value: The cost that one more unit would avert, for each group.
         marginal_value: The same for one more unit at each step, put to its best use.
-        binding: The limits that the plan rests on, and the price of its stock.
+        active_set: The limits that the plan rests on, and the price of its stock.
     """
 
     gap: Scalar
     value: Plan
     marginal_value: PerStepResource
-    binding: Binding
+    active_set: ActiveSet
 
 
-def price_of_stock(problem: Problem, room: Room, value: Plan) -> PerStepResource:
+def price_of_stock(problem: Problem, feasible: FeasibleSet, value: Plan) -> PerStepResource:
     """The value below which a unit is better kept for later."""
     if not has_stock(problem):
-        return jnp.zeros_like(room.budget)
+        return jnp.zeros_like(feasible.budget)
     return stock_prices(
-        lambda price: jnp.minimum(spending(room, value, price), room.budget),
-        timetables(problem).spendable,
+        lambda price: jnp.minimum(demand_at(feasible, value, price), feasible.budget),
+        supply_schedules(problem).spendable,
         problem.step,
         jnp.max(value, axis=(0, 2), initial=0.0),
     )
 
 
-def appraise(
-    problem: Problem, run: Run, adjoint: Adjoint, stock_price: PerStepResource | None = None
-) -> Appraisal:
+def kkt_residual(
+    problem: Problem, run: Rollout, adjoint: Adjoint, stock_price: PerStepResource | None = None
+) -> KKTResidual:
     """Run the adjoint and price the limits. `stock_price` is a first guess at that price."""
-    room = rooms_along(problem, run)
+    feasible = feasible_sets(problem, run)
     near = 1000 * jnp.finfo(run.loss.dtype).eps
-    rate = ratio(run.allocation, room.eligible)
-    at_min, at_max = rate <= room.min_rate * (1 + near), rate >= room.max_rate * (1 - near)
-    spent = run.allocation.sum(axis=-1) >= room.budget * (1 - near**0.5)
+    rate = ratio(run.allocation, feasible.eligible)
+    at_min, at_max = rate <= feasible.min_rate * (1 + near), rate >= feasible.max_rate * (1 - near)
+    spent = run.allocation.sum(axis=-1) >= feasible.budget * (1 - near**0.5)
 
-    def binding(price: PerStepResource) -> Binding:
-        return Binding(rate, at_min, at_max, spent, price)
+    def active_set(price: PerStepResource) -> ActiveSet:
+        return ActiveSet(rate, at_min, at_max, spent, price)
 
-    def reprice(carry: tuple) -> tuple:
+    def update_prices(carry: tuple) -> tuple:
         passes, price, *_ = carry
-        value = backward(problem, run, adjoint, binding(price)).value
-        return passes + 1, price_of_stock(problem, room, value), price, value
+        value = backward(problem, run, adjoint, active_set(price)).value
+        return passes + 1, price_of_stock(problem, feasible, value), price, value
 
     def unsettled(carry: tuple) -> Array:
         passes, price, previous, _ = carry
         moved = jnp.any(jnp.abs(price - previous) > 1e-5 * price)
         return (passes == 0) | (moved & (passes < _MOST_PRICE_PASSES))
 
-    guess = jnp.zeros_like(room.budget) if stock_price is None else stock_price
+    guess = jnp.zeros_like(feasible.budget) if stock_price is None else stock_price
     start = jnp.array(0), guess, guess, rate
     # Where a cap follows the state, the costates depend on the price of stock, and it on them.
     circular = has_stock(problem) and problem.model.limits_follow_state
     _, price, _, value = (
-        jax.lax.while_loop(unsettled, reprice, start) if circular else reprice(start)
+        jax.lax.while_loop(unsettled, update_prices, start) if circular else update_prices(start)
     )
-    marginal = jnp.maximum(price, budget_prices(room, value))
-    saving = _best_saving(problem, run, room, value, marginal, price)
+    marginal = jnp.maximum(price, budget_prices(feasible, value))
+    saving = _duality_gap(problem, run, feasible, value, marginal, price)
     gap = ratio(jnp.maximum(saving, 0.0) / problem.model.population.total, jnp.abs(run.loss))
-    return Appraisal(gap, value, marginal, binding(price))
+    return KKTResidual(gap, value, marginal, active_set(price))
 
 
-def _best_saving(
+def _duality_gap(
     problem: Problem,
-    run: Run,
-    room: Room,
+    run: Rollout,
+    feasible: FeasibleSet,
     value: Plan,
     marginal: PerStepResource,
     price: PerStepResource,
 ) -> Scalar:
     """⟨value, fill(value) - plan⟩, written through the duals of that linear programme."""
     surplus = value - marginal[..., None]
-    best = jnp.where(surplus > 0, room.upper, room.lower)
+    best = jnp.where(surplus > 0, feasible.upper, feasible.lower)
     spent = run.allocation.sum(axis=-1)
-    unspent = jnp.where(marginal > price, room.budget - spent, 0.0)
+    unspent = jnp.where(marginal > price, feasible.budget - spent, 0.0)
     saving = jnp.sum(surplus * (best - run.allocation)) + jnp.sum((marginal - price) * unspent)
     if not has_stock(problem):
         return problem.step * saving
     fall = -jnp.diff(price, axis=0, append=0.0)
-    in_hand = timetables(problem).spendable - problem.step * jnp.cumsum(spent, axis=0)
+    in_hand = supply_schedules(problem).spendable - problem.step * jnp.cumsum(spent, axis=0)
     return problem.step * saving + jnp.sum(fall * jnp.where(fall > 0, in_hand, 0.0))

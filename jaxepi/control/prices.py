@@ -7,37 +7,39 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..models.base import Scalar
-from .allocator import Room
+from .allocator import FeasibleSet
 from .integrate import Plan
-from .supply import PerStep
+from .time_grid import PerStep
 
 PerStepResource = Float[Array, "step resource"]
 
-_BUDGET_HALVINGS = 28
+_BISECTIONS = 28
 
 
-def spending(room: Room, value: Plan, price: PerStepResource) -> PerStepResource:
+def demand_at(feasible: FeasibleSet, value: Plan, price: PerStepResource) -> PerStepResource:
     """Units a day taken if every group worth more than the price is filled, and no other."""
-    rate = jnp.where(value > price[..., None], room.max_rate, room.min_rate)
-    return jnp.sum(rate * room.eligible, axis=-1)
+    rate = jnp.where(value > price[..., None], feasible.max_rate, feasible.min_rate)
+    return jnp.sum(rate * feasible.eligible, axis=-1)
 
 
-def budget_prices(room: Room, value: Plan) -> PerStepResource:
+def budget_prices(
+    feasible: FeasibleSet, value: Float[Array, "*batch group"]
+) -> Float[Array, "*batch"]:
     """The value of the first unit that sort-and-fill would leave out at each step.
 
     Bisection finds it for all steps at once, several times faster than sorting on a CPU.
     """
-    extra = room.upper - room.lower
-    spare = room.budget - room.lower.sum(axis=-1)
+    extra = feasible.upper - feasible.lower
+    spare = feasible.budget - feasible.lower.sum(axis=-1)
 
-    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+    def bisect(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
         middle = (low + high) / 2
         short = jnp.where(value > middle[..., None], extra, 0.0).sum(axis=-1) > spare
         return jnp.where(short, middle, low), jnp.where(short, high, middle)
 
     top = jnp.max(jnp.where(extra > 0, value, 0.0), axis=-1, initial=0.0)
-    _, high = jax.lax.fori_loop(0, _BUDGET_HALVINGS, halve, (jnp.zeros_like(top), top))
+    _, high = jax.lax.fori_loop(0, _BISECTIONS, bisect, (jnp.zeros_like(top), top))
     return jnp.where(jnp.where(value > 0, extra, 0.0).sum(axis=-1) > spare, high, 0.0)
 
 
@@ -53,31 +55,33 @@ def stock_prices(
     where the stock has run out. Every step bisects its own bracket, from 0 to `top`.
     """
 
-    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+    def bisect(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
         middle = (low + high) / 2
-        dearer = jax.vmap(_dearer, 1, 1)(jnp.cumsum(step * demand(middle), axis=0), spendable, low)
-        return jnp.where(dearer, middle, low), jnp.where(dearer, high, middle)
+        higher = jax.vmap(_price_is_higher, 1, 1)(
+            jnp.cumsum(step * demand(middle), axis=0), spendable, low
+        )
+        return jnp.where(higher, middle, low), jnp.where(higher, high, middle)
 
     nothing = jnp.zeros_like(spendable)
-    halvings = jnp.finfo(nothing.dtype).nmant
-    low, high = jax.lax.fori_loop(0, halvings, halve, (nothing, nothing + top))
+    bisections = jnp.finfo(nothing.dtype).nmant
+    low, high = jax.lax.fori_loop(0, bisections, bisect, (nothing, nothing + top[None]))
     return jnp.where(low > 0, high, 0.0)
 
 
-def _stretches(prices: PerStep) -> Array:
-    """For each step, the first step of its unbroken stretch at one price."""
+def _segment_starts(prices: PerStep) -> Array:
+    """For each step, the first step of its segment: an unbroken run at one price."""
     index = jnp.arange(prices.size)
     return jax.lax.cummax(jnp.where(prices != jnp.roll(prices, 1), index, 0))
 
 
-def _dearer(used: PerStep, spendable: PerStep, brackets: PerStep) -> Array:
+def _price_is_higher(used: PerStep, spendable: PerStep, brackets: PerStep) -> Array:
     """The steps whose price is above the one tried.
 
     Steps that share a bracket share the stock that arrives among them. The price is higher up to
     the step at which they overdraw it most.
     """
-    index, first = jnp.arange(used.size), _stretches(brackets)
+    index, first = jnp.arange(used.size), _segment_starts(brackets)
     finite = jnp.isfinite(spendable)
     overdraft = jnp.where(finite, used - spendable, -1.0)
     before = jnp.where(first > 0, overdraft[first - 1], 0.0)

@@ -1,7 +1,6 @@
 """A model, a start, a horizon, an objective and the limits on each resource."""
 
-import copy
-import math
+import datetime
 from collections.abc import Mapping
 
 import equinox as eqx
@@ -15,7 +14,8 @@ from .._arrays import Numbers, check_per_group, floats, traced, tracing
 from ..errors import InputError, listing, position, warn
 from ..models.base import AbstractModel, Allocation, PerGroup, Scalar, State
 from .objective import Objective
-from .supply import Supply, Timetable, carries_over, timetable
+from .supply import Supply, SupplySchedule, carries_over, supply_schedule
+from .time_grid import TimeGrid
 
 
 class Problem(eqx.Module):
@@ -30,6 +30,7 @@ class Problem(eqx.Module):
         step: The length in days of an improved-Euler step (Δt). Each step has its own decision.
         discount: A cost on day t counts for `discount ** t` (δ).
         objective: What to minimise. The default is new infections.
+        start_date: The date of day 0, for the outputs to give.
     """
 
     model: AbstractModel
@@ -37,8 +38,7 @@ class Problem(eqx.Module):
     initial_infected: Scalar | PerGroup
     discount: Scalar
     objective: Objective
-    step: Scalar
-    steps: int = eqx.field(static=True)
+    grid: TimeGrid
 
     def __init__(
         self,
@@ -50,6 +50,7 @@ class Problem(eqx.Module):
         step: float = 0.25,
         discount: ArrayLike = 1.0,
         objective: Objective | None = None,
+        start_date: datetime.date | None = None,
     ):
         labels = model.population.labels
         self.model = model
@@ -62,16 +63,27 @@ class Problem(eqx.Module):
         self.initial_infected = floats("initial_infected", initial_infected)
         self.discount = floats("discount", discount, high=1.0, positive=True)
         self.objective = Objective() if objective is None else objective
-        self.steps = _count_steps(days, step, len(labels))
-        self.step = floats("step", step)
+        self.grid = TimeGrid.over(days, step, start_date)
+        remedy = "Lengthen the step, shorten the horizon or merge groups."
+        limits.check("steps × groups", self.steps * len(labels), limits.STEPS_TIMES_GROUPS, remedy)
         _check_shapes(self)
         if not traced(self) and not tracing():
             _check_amounts(self)
 
     @property
-    def times(self) -> Float[Array, " step+1"]:
+    def step(self) -> Scalar:
+        """The length of a step in days."""
+        return self.grid.step
+
+    @property
+    def steps(self) -> int:
+        """The number of steps."""
+        return self.grid.steps
+
+    @property
+    def times(self) -> Float[Array, " time"]:
         """The start of every step, and the end of the last."""
-        return self.step * jnp.arange(self.steps + 1, dtype=self.step.dtype)
+        return self.grid.times
 
     @property
     def initial_state(self) -> State:
@@ -84,32 +96,33 @@ class Problem(eqx.Module):
 
 def with_steps(problem: Problem, steps: int) -> Problem:
     """The same problem, with its horizon cut into another number of steps."""
-    changed = copy.copy(problem)
-    object.__setattr__(changed, "step", problem.step * (problem.steps / steps))
-    object.__setattr__(changed, "steps", steps)
-    return changed
+    return eqx.tree_at(lambda p: p.grid, problem, problem.grid.with_steps(steps))
+
+
+def plan_shape(problem: Problem) -> tuple[int, int, int]:
+    return problem.steps, len(problem.supplies), len(problem.model.population.labels)
 
 
 def has_stock(problem: Problem) -> bool:
     return any(carries_over(supply) for supply in problem.supplies)
 
 
-def timetables(problem: Problem) -> Timetable:
-    """The timetable of every resource, with fields shaped (step, resource)."""
+def supply_schedules(problem: Problem) -> SupplySchedule:
+    """The schedule of every resource, with fields shaped (step, resource)."""
     eligible = problem.model.eligible(problem.initial_state)
     tables = [
-        timetable(supply, problem.times[:-1], problem.step, people)
+        supply_schedule(supply, problem.grid, people)
         for supply, people in zip(problem.supplies, eligible, strict=True)
     ]
     return jax.tree.map(lambda *columns: jnp.stack(columns, axis=1), *tables)
 
 
-_timetables = jax.jit(timetables)
+_supply_schedules = jax.jit(supply_schedules)
 
 
-def supply_by_step(problem: Problem) -> Timetable:
-    """`timetables` in NumPy, with a budget of 0 wherever nothing can be given yet."""
-    table = jax.device_get(_timetables(problem))
+def supply_by_step(problem: Problem) -> SupplySchedule:
+    """`supply_schedules` in NumPy, with a budget of 0 wherever nothing can be given yet."""
+    table = jax.device_get(_supply_schedules(problem))
     return table._replace(budget=np.where(table.active > 0, table.budget, 0.0))
 
 
@@ -133,22 +146,6 @@ def _in_model_order(
     if missing := [name for name in resources if name not in named]:
         raise InputError(f"There is no supply of {listing(missing)}. Give one for each resource.")
     return tuple(named[name] for name in resources)
-
-
-def _count_steps(days: float, step: float, groups: int) -> int:
-    if traced(days, step):
-        raise InputError("days and step set the shapes of arrays, so they cannot be traced.")
-    floats("days and step", [days, step], positive=True)
-    remedy = "Lengthen the step, shorten the horizon or merge groups."
-    limits.check("steps", days / step, limits.STEPS, remedy)
-    limits.check("steps × groups", days / step * groups, limits.STEPS_TIMES_GROUPS, remedy)
-    steps = round(days / step)
-    if steps == 0 or not math.isclose(steps * step, days, rel_tol=1e-6):
-        raise InputError(
-            f"{days:g} days is not a whole number of steps of {step:g}. "
-            f"Use step = {days / math.ceil(days / step):.8g}, or another that divides the horizon."
-        )
-    return steps
 
 
 def _check_shapes(problem: Problem) -> None:
@@ -182,8 +179,8 @@ def _first_field(problem: Problem) -> tuple[State, tuple[State, dict[str, PerGro
 
 
 @jax.jit
-def _at_the_start(problem: Problem) -> tuple[Allocation, Timetable]:
-    return problem.model.eligible(problem.initial_state), timetables(problem)
+def _at_the_start(problem: Problem) -> tuple[Allocation, SupplySchedule]:
+    return problem.model.eligible(problem.initial_state), supply_schedules(problem)
 
 
 def _check_amounts(problem: Problem) -> None:

@@ -1,7 +1,5 @@
 """Run a plan or a policy, and look at what happens."""
 
-import abc
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -11,23 +9,10 @@ from jaxtyping import Array, Bool, Float
 from .. import limits
 from .._arrays import Numbers, floats, traced
 from ..errors import InputError, position
-from ..models.base import Allocation, Scalar, people_rows
-from .integrate import Moment, PerResource, Plan, Run, replay, rollout
-from .problem import Problem, with_steps
-
-
-class AbstractPolicy(eqx.Module):
-    """A controller that decides each step's allocation from the moment it finds itself in."""
-
-    def prepare(self, problem: Problem) -> "AbstractPolicy":
-        """Check the policy against a problem, and do once whatever does not change with time."""
-        return self
-
-    @abc.abstractmethod
-    def allocate(
-        self, problem: Problem, moment: Moment, memory: PerResource
-    ) -> tuple[Allocation, PerResource]:
-        """An allocation within `moment.room`, and a number for each resource to see next time."""
+from ..models.base import Scalar, people_rows
+from .integrate import Plan, Rollout, replay
+from .policy import AbstractPolicy, run_policy
+from .problem import Problem, plan_shape, with_steps
 
 
 class Trajectory(eqx.Module):
@@ -43,13 +28,13 @@ class Trajectory(eqx.Module):
     loss: Scalar
     allocation: Plan
     infections: Float[Array, "step group"]
-    times: Float[Array, " step+1"]
+    times: Float[Array, " time"]
     _states: Float[Array, "step compartment group"]
     _final_state: Float[Array, "compartment group"]
     _total: Scalar
     compartments: tuple[str, ...] = eqx.field(static=True)
 
-    def __init__(self, problem: Problem, run: Run):
+    def __init__(self, problem: Problem, run: Rollout):
         model = problem.model
         self.loss, self.allocation, self.infections = run.loss, run.allocation, run.infections
         self.times, self._total = problem.times, model.population.total
@@ -58,7 +43,7 @@ class Trajectory(eqx.Module):
         self.compartments = model.compartments
 
     @property
-    def states(self) -> Float[Array, "step+1 compartment group"]:
+    def states(self) -> Float[Array, "time compartment group"]:
         """People in each compartment and group, at every time."""
         return jnp.concatenate([self._states, self._final_state[..., None, :, :]], axis=-3)
 
@@ -67,26 +52,14 @@ class Trajectory(eqx.Module):
         """New infections by the last day, as a share of the population."""
         return self.infections.sum(axis=(-2, -1)) / self._total
 
-    def __getitem__(self, compartment: str) -> Float[Array, "step+1 group"]:
+    def __getitem__(self, compartment: str) -> Float[Array, "time group"]:
         """People in one compartment, by time and group."""
         return self.states[..., position("compartment", compartment, self.compartments), :]
 
 
-def run_policy(problem: Problem, policy: AbstractPolicy) -> Run:
-    """Run a policy that has been prepared for the problem."""
-
-    def decide(
-        moment: Moment, _: None, memory: PerResource
-    ) -> tuple[Allocation, None, PerResource]:
-        allocation, memory = policy.allocate(problem, moment, memory)
-        return allocation, None, memory
-
-    return rollout(problem, decide, None, jnp.zeros(len(problem.supplies), problem.step.dtype))[0]
-
-
 def as_plan(problem: Problem, allocation: Numbers) -> Plan:
     """Check an allocation, and spread it over whichever leading axes it leaves out."""
-    shape = problem.steps, len(problem.supplies), len(problem.model.population.labels)
+    shape = plan_shape(problem)
     if isinstance(allocation, jax.Array) and allocation.dtype == problem.step.dtype:
         plan = allocation
         if not traced(plan) and not np.asarray(plan).min(initial=0.0) >= 0:
@@ -100,10 +73,18 @@ def as_plan(problem: Problem, allocation: Numbers) -> Plan:
     return plan if plan.shape == shape else jnp.broadcast_to(plan, shape)
 
 
+def prepared(problem: Problem, plan: AbstractPolicy | Numbers) -> AbstractPolicy | Plan:
+    return plan.prepare(problem) if isinstance(plan, AbstractPolicy) else as_plan(problem, plan)
+
+
+def run_plan(problem: Problem, plan: AbstractPolicy | Plan) -> Rollout:
+    return run_policy(problem, plan) if isinstance(plan, AbstractPolicy) else replay(problem, plan)
+
+
 @eqx.filter_jit
 def _simulate(problem: Problem, plan: AbstractPolicy | Plan) -> tuple[Trajectory, Bool[Array, ""]]:
-    run = run_policy(problem, plan) if isinstance(plan, AbstractPolicy) else replay(problem, plan)
-    return Trajectory(problem, run), is_sound(problem, run)
+    run = run_plan(problem, plan)
+    return Trajectory(problem, run), is_stable(problem, run)
 
 
 def simulate(problem: Problem, plan: AbstractPolicy | Numbers) -> Trajectory:
@@ -118,14 +99,13 @@ def simulate(problem: Problem, plan: AbstractPolicy | Numbers) -> Trajectory:
     Raises:
         InputError: If the step is too long for the rates. Traced calls cannot raise it.
     """
-    plan = plan.prepare(problem) if isinstance(plan, AbstractPolicy) else as_plan(problem, plan)
-    trajectory, sound = _simulate(problem, plan)
-    if not traced(sound) and not sound:
+    trajectory, stable = _simulate(problem, prepared(problem, plan))
+    if not traced(stable) and not stable:
         raise step_too_long(problem)
     return trajectory
 
 
-def is_sound(problem: Problem, run: Run) -> Bool[Array, ""]:
+def is_stable(problem: Problem, run: Rollout) -> Bool[Array, ""]:
     """Whether the steps were short enough: all is finite, and nobody is negative.
 
     A Heun step hides mild overshoot, so its first stage is looked at as well.

@@ -10,8 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .._arrays import Numbers, floats
 from ..errors import InputError
 from ..models.base import PerGroup, Scalar
-
-PerStep = Float[Array, " step"]
+from .time_grid import TimeGrid
 
 
 class Supply(eqx.Module):
@@ -67,8 +66,8 @@ def carries_over(supply: Supply) -> bool:
     return supply.stock is not None or supply.deliveries is not None
 
 
-class Timetable(NamedTuple):
-    """One supply at each step.
+class SupplySchedule(NamedTuple):
+    """What a supply allows, by step or by resource or by both.
 
     Attributes:
         active: The share of the step in which units can be given.
@@ -77,53 +76,24 @@ class Timetable(NamedTuple):
         spendable: `received`, less what later minimum rates will need.
     """
 
-    active: PerStep
-    budget: PerStep
-    received: PerStep
-    spendable: PerStep
+    active: Float[Array, "*shape"]
+    budget: Float[Array, "*shape"]
+    received: Float[Array, "*shape"]
+    spendable: Float[Array, "*shape"]
 
 
-def timetable(supply: Supply, times: PerStep, step: Scalar, eligible: PerGroup) -> Timetable:
-    """Lay a supply out over the steps that start at `times`, given who is eligible on day 0."""
-    active = _share_after(supply.start_day / step, times.size)
-    budget = received = spendable = jnp.full_like(times, jnp.inf)
+def supply_schedule(supply: Supply, grid: TimeGrid, eligible: PerGroup) -> SupplySchedule:
+    """Lay a supply out over the steps, given who is eligible on day 0."""
+    active = grid.share_after(supply.start_day)
+    budget = received = spendable = jnp.full_like(active, jnp.inf)
     if supply.per_day is not None:
-        budget = active * _mean_over_steps(supply.per_day, times, step)
+        budget = active * grid.mean_over_steps(supply.per_day)
     if carries_over(supply):
-        received = jnp.zeros_like(times) + (0.0 if supply.stock is None else supply.stock)
+        received = jnp.zeros_like(active) + (0.0 if supply.stock is None else supply.stock)
         if supply.deliveries is not None:
-            received += jnp.cumsum(supply.deliveries)[_day(times, supply.deliveries.size)]
+            received += grid.at_step_starts(jnp.cumsum(supply.deliveries))
         budget = jnp.where(received > 0, budget, 0.0)
         minimum = jnp.minimum(active * (supply.min_rate * eligible).sum(), budget)
-        promised = jnp.cumsum(step * minimum)
+        promised = jnp.cumsum(grid.step * minimum)
         spendable = promised + jax.lax.cummin(received - promised, reverse=True)
-    return Timetable(active, budget, received, spendable)
-
-
-def _floor(value: Array) -> Array:
-    """Round down, except from a whole number that round-off has left just short."""
-    return jnp.floor(value * (1 + 8 * jnp.finfo(value.dtype).eps))
-
-
-def _day(times: PerStep, days: int) -> Array:
-    return jnp.minimum(_floor(times), days - 1).astype(int)
-
-
-def _share_after(start: Scalar, steps: int) -> PerStep:
-    """The share of each step that lies after `start`, which counts in steps.
-
-    The step in which supply starts always carries the derivative of a later start.
-    """
-    first, index = _floor(start), jnp.arange(steps, dtype=start.dtype)
-    return jnp.where(index == first, first + 1 - start, (index > first).astype(start.dtype))
-
-
-def _mean_over_steps(daily: Float[Array, "*day"], times: PerStep, step: Scalar) -> PerStep:
-    if daily.ndim == 0:
-        return jnp.broadcast_to(daily, times.shape)
-    before = jnp.cumsum(daily) - daily
-    first, last = _day(times, daily.size), _day(times + step, daily.size)
-    # Counted from the first day, so that the usual step inside one day loses no digits.
-    whole_days = before[last] - before[first]
-    total = whole_days + daily[last] * (times + step - last) - daily[first] * (times - first)
-    return jnp.where(first == last, daily[first], jnp.maximum(total / step, 0.0))
+    return SupplySchedule(active, budget, received, spendable)

@@ -1,1 +1,1 @@
-"""Files in and out. Each folder imports only from those before it: text, tables, networks, store."""
+"""Files in and out. In order of import: text, tables, networks, store."""

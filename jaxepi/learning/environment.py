@@ -11,25 +11,25 @@ from jaxtyping import Array, Float
 
 from .._arrays import ratio
 from ..control.allocator import project
-from ..control.integrate import Tick, observe, ticks
+from ..control.integrate import StepInfo, observe, step_infos
 from ..control.problem import Problem
 from ..errors import InputError
 from ..models.base import Allocation, Scalar
-from .value import Position, outcome
+from .value import MarkovState, outcome
 
-Vector = Float[np.ndarray, " entry"]
+Vector = Float[np.ndarray, " _"]
 
 
 @eqx.filter_jit
 def _advance(
-    problem: Problem, tick: Tick, position: Position, action: Float[Array, " entry"]
-) -> tuple[Scalar, Position, Allocation]:
-    moment = observe(problem, tick, *position)
-    room = moment.room
-    share = (action.reshape(room.eligible.shape) + 1) / 2
-    wanted = room.min_rate + share * (room.max_rate - room.min_rate)
-    allocation = room.eligible * jax.vmap(project)(wanted, room, 0 * position.used)[0]
-    cost, position = outcome(problem, moment, allocation)
+    problem: Problem, info: StepInfo, position: MarkovState, action: Float[Array, " entry"]
+) -> tuple[Scalar, MarkovState, Allocation]:
+    observation = observe(problem, info, *position)
+    feasible = observation.feasible
+    share = (action.reshape(feasible.eligible.shape) + 1) / 2
+    wanted = feasible.min_rate + share * (feasible.max_rate - feasible.min_rate)
+    allocation = feasible.eligible * jax.vmap(project)(wanted, feasible, 0 * position.used)[0]
+    cost, position = outcome(problem, observation, allocation)
     return -cost / problem.model.population.total, position, allocation
 
 
@@ -38,10 +38,10 @@ class EpidemicEnv(gymnasium.Env):
 
     def __init__(self, problem: Problem):
         self.problem = problem
-        self._ticks = jax.device_get(ticks(problem))
-        self._start = Position(problem.initial_state, jnp.zeros(len(problem.supplies)))
+        self._infos = jax.device_get(step_infos(problem))
+        self._start = MarkovState(problem.initial_state, jnp.zeros(len(problem.supplies)))
         self._position, self._number = self._start, 0
-        received = self._ticks.supply.received[-1]
+        received = self._infos.supply.received[-1]
         self._per_unit = np.asarray(ratio(1.0, np.where(np.isfinite(received), received, 0.0)))
         self._per_member = np.asarray(ratio(1.0, problem.model.population.sizes))
         actions = len(problem.supplies) * self._per_member.size
@@ -63,9 +63,9 @@ class EpidemicEnv(gymnasium.Env):
             raise gymnasium.error.ResetNeeded("The last day has passed. Call reset.")
         if np.shape(action) != self.action_space.shape or not np.isfinite(action).all():
             raise InputError(f"An action is finite numbers of shape {self.action_space.shape}.")
-        tick = jax.tree.map(lambda column: np.asarray(column[self._number]), self._ticks)
+        info = jax.tree.map(lambda column: np.asarray(column[self._number]), self._infos)
         wanted = jnp.asarray(np.clip(action, -1, 1), self.problem.step.dtype)
-        reward, self._position, allocation = _advance(self.problem, tick, self._position, wanted)
+        reward, self._position, allocation = _advance(self.problem, info, self._position, wanted)
         self._number += 1
         ended = self._number == self.problem.steps
         return (

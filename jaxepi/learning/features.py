@@ -1,4 +1,7 @@
-"""What a network sees of a moment: the state, the time and the stock."""
+"""What a network sees of an observation: the state, the time and the stock."""
+
+import abc
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -7,8 +10,8 @@ from jaxtyping import Array, Float
 
 from .._arrays import ratio
 from ..control.integrate import PerResource
-from ..control.problem import Problem, timetables
-from ..control.simulate import AbstractPolicy
+from ..control.policy import AbstractPolicy
+from ..control.problem import Problem, supply_schedules
 from ..errors import InputError, listing
 from ..models.base import PerGroup, Scalar, State
 
@@ -50,9 +53,9 @@ class Features(eqx.Module):
         infected = jnp.any((transmits > 0) | (filled > 0), axis=1).astype(start.dtype)
         contacts = population.mix(jnp.ones_like(population.sizes))
         emphasis = (1 + ratio(contacts * population.total, contacts @ population.sizes)) / 2
-        received = timetables(problem).received[-1]
+        received = supply_schedules(problem).received[-1]
         stock = jnp.where(jnp.isfinite(received), received, 0.0)
-        days = problem.step * problem.steps
+        days = problem.grid.horizon
         return cls(clear, infected, emphasis, population.total, days, stock, _layout(problem))
 
     @property
@@ -65,8 +68,8 @@ class Features(eqx.Module):
 
     def __call__(self, time: Scalar, state: State, used: PerResource) -> Float[Array, " feature"]:
         prevalence, elapsed = self.prevalence(state), time / self.days
-        change = (state - self.start) * self.emphasis / self.people
-        spread = self.infected[:, None] * state * self.emphasis / prevalence
+        change = (state - self.start) * self.emphasis[None] / self.people
+        spread = self.infected[:, None] * state * self.emphasis[None] / prevalence
         level = jnp.log(prevalence / self.people) / 4 + 2
         overall = jnp.stack([level, 4 * elapsed - 2, jnp.exp(-20 * elapsed)])
         by_group = _GAIN * jnp.concatenate([change.ravel(), spread.ravel()])
@@ -80,6 +83,10 @@ def _layout(problem: Problem) -> tuple[tuple[str, ...], ...]:
 
 class AbstractLearnedPolicy(AbstractPolicy):
     features: Features
+
+    @abc.abstractmethod
+    def _description(self) -> dict[str, Any]:
+        """What a file needs, beside the arrays, to build the policy again."""
 
     def prepare(self, problem: Problem) -> "AbstractLearnedPolicy":
         kinds = "groups", "compartments", "resources"

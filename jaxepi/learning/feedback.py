@@ -1,6 +1,7 @@
 """A feedback policy whose allocation is feasible, and smooth in its network's output."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -8,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arrays import ratio
-from ..control.allocator import Room
-from ..control.integrate import Moment, PerResource
+from ..control.allocator import FeasibleSet
+from ..control.integrate import Observation, PerResource
 from ..control.problem import Problem
 from ..models.base import Allocation, PerGroup, Scalar
 from .features import AbstractLearnedPolicy
@@ -17,7 +18,7 @@ from .features import AbstractLearnedPolicy
 Network = Callable[[Float[Array, " feature"]], Float[Array, " output"]]
 MakeNetwork = Callable[[int, int, PRNGKeyArray], Network]
 
-_HALVINGS = 14
+_BISECTIONS = 14
 _OUTPUT_GAIN = 4.0
 
 
@@ -31,32 +32,32 @@ def perceptron(inputs: int, outputs: int, key: PRNGKeyArray, width: int, depth: 
     )
 
 
-def soft_fill(scores: PerGroup, room: Room) -> PerGroup:
+def soft_fill(scores: PerGroup, feasible: FeasibleSet) -> PerGroup:
     """Give each group its minimum and sigmoid(score - shift) of its remaining room.
 
     The shift is the least, from 0 up, that keeps the budget. This is sort-and-fill with soft edges.
     """
-    extra = room.upper - room.lower
-    spare = jnp.clip(room.budget - room.lower.sum(), 0.0, extra.sum())
+    extra = feasible.upper - feasible.lower
+    spare = jnp.clip(feasible.budget - feasible.lower.sum(), 0.0, extra.sum())
 
     def excess(shift: Scalar) -> Scalar:
         return extra @ jax.nn.sigmoid(scores - shift) - spare
 
-    def halve(_: int, bracket: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+    def bisect(_: Array, bracket: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
         low, high = bracket
         middle = (low + high) / 2
         over = jax.lax.stop_gradient(excess(middle)) > 0
         return jnp.where(over, middle, low), jnp.where(over, high, middle)
 
     top = jax.lax.stop_gradient(jnp.maximum(scores.max(), 0.0)) + 25
-    low, _ = jax.lax.fori_loop(0, _HALVINGS, halve, (0 * top, top))
+    low, _ = jax.lax.fori_loop(0, _BISECTIONS, bisect, (0 * top, top))
     # One Newton step from the root found gives the shift its true derivative.
     shares = jax.lax.stop_gradient(jax.nn.sigmoid(scores - low))
     slope = jax.lax.stop_gradient(extra @ (shares * (1 - shares)))
     shift = low + jnp.clip(ratio(excess(low), slope), 0.0, 1.0)
     given = extra * jax.nn.sigmoid(scores - shift)
     over = jax.lax.stop_gradient(ratio(jnp.maximum(given.sum() - spare, 0.0), given.sum()))
-    return room.lower + given * (1 - over)
+    return feasible.lower + given * (1 - over)
 
 
 class FeedbackPolicy(AbstractLearnedPolicy):
@@ -68,9 +69,15 @@ class FeedbackPolicy(AbstractLearnedPolicy):
     network: Network
     shape: tuple[int, int] | None = eqx.field(static=True)
 
+    def _description(self) -> dict[str, Any]:
+        shape = self.shape and dict(zip(("width", "depth"), self.shape, strict=True))
+        return {"method": "neural", "network": shape}
+
     def allocate(
-        self, problem: Problem, moment: Moment, memory: PerResource
+        self, problem: Problem, observation: Observation, memory: PerResource
     ) -> tuple[Allocation, PerResource]:
-        outputs = self.network(self.features(moment.tick.time, moment.state, moment.used))
-        scores = _OUTPUT_GAIN * outputs.reshape(moment.room.eligible.shape)
-        return jax.vmap(soft_fill)(scores, moment.room), memory
+        outputs = self.network(
+            self.features(observation.info.time, observation.state, observation.used)
+        )
+        scores = _OUTPUT_GAIN * outputs.reshape(observation.feasible.eligible.shape)
+        return jax.vmap(soft_fill)(scores, observation.feasible), memory

@@ -7,46 +7,48 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..control.integrate import Moment, Plan, Run, Tick, observe, rollout, ticks
-from ..control.problem import Problem, has_stock
+from ..control.integrate import Observation, Plan, Rollout, StepInfo, observe, rollout, step_infos
+from ..control.problem import Problem, has_stock, plan_shape
 from ..models.base import Allocation, Scalar
-from .value import GreedyPolicy, Moments, Position, ValueNetwork, corner, outcome
+from .value import GreedyPolicy, MarkovState, Moments, ValueNetwork, outcome
 
 
 class Episode(NamedTuple):
-    """Where each step started, and the priorities that chose its corner."""
+    """Where each step started, and the priorities that chose its vertex."""
 
-    positions: Position
-    priorities: Plan
+    positions: MarkovState
+    priorities: Float[Array, "*episode step resource group"]
 
 
 class Target(NamedTuple):
     """What the value and its slope should be at a position. Leading axes count the examples."""
 
     time: Float[Array, "..."]
-    position: Position
+    position: MarkovState
     value: Float[Array, "..."]
-    slope: Position
+    slope: MarkovState
 
 
-def episode_of(problem: Problem, run: Run, priorities: Plan) -> Episode:
+def episode_of(problem: Problem, run: Rollout, priorities: Plan) -> Episode:
     spent = problem.step * run.allocation.sum(axis=-1)
-    return Episode(Position(run.states, jnp.cumsum(spent, axis=0) - spent), priorities)
+    return Episode(MarkovState(run.states, jnp.cumsum(spent, axis=0) - spent), priorities)
 
 
 def explore(
     problem: Problem, policy: GreedyPolicy, epsilon: Scalar, key: PRNGKeyArray
 ) -> tuple[Episode, Scalar]:
-    """Play ε-greedily: at each step, with chance ε, take a random corner. Gives the loss too."""
+    """Play ε-greedily: at each step, with chance ε, take a random vertex. Gives the loss too."""
     for_choice, for_order = jax.random.split(key)
-    shape = problem.steps, len(problem.supplies), len(problem.model.population.labels)
+    shape = plan_shape(problem)
     at_random = jax.random.uniform(for_choice, shape[:1]) < epsilon
     # With a stock, waiting is a choice too, so some random priorities fall below zero.
     orders = jax.random.uniform(for_order, shape, minval=-0.5 * has_stock(problem))
 
-    def decide(moment: Moment, drawn: tuple, _: None) -> tuple[Allocation, Allocation, None]:
-        priorities = jnp.where(drawn[0], drawn[1], policy.priorities(problem, moment))
-        return corner(moment, priorities), priorities, None
+    def decide(
+        observation: Observation, drawn: tuple, _: None
+    ) -> tuple[Allocation, Allocation, None]:
+        priorities = jnp.where(drawn[0], drawn[1], policy.priorities(problem, observation))
+        return observation.feasible.vertex(priorities), priorities, None
 
     run, priorities = rollout(problem, decide, (at_random, orders))
     return episode_of(problem, run, priorities), run.loss
@@ -58,28 +60,30 @@ def targets(problem: Problem, policy: GreedyPolicy, episode: Episode, trace: Sca
     With λ = 0 it is the one-step target of the paper's Algorithm 2.
     """
 
-    def greedy(tick: Tick, position: Position) -> Scalar:
-        moment = observe(problem, tick, *position)
-        best = corner(moment, policy.priorities(problem, jax.lax.stop_gradient(moment)))
-        return policy.q(problem, moment, best)
+    def greedy(info: StepInfo, position: MarkovState) -> Scalar:
+        observation = observe(problem, info, *position)
+        best = observation.feasible.vertex(
+            policy.priorities(problem, jax.lax.stop_gradient(observation))
+        )
+        return policy.q(problem, observation, best)
 
-    def retreat(later: tuple[Scalar, Position], given: tuple) -> tuple[tuple, tuple]:
-        tick, position, priorities, one_step = given
+    def step_back(later: tuple[Scalar, MarkovState], given: tuple) -> tuple[tuple, tuple]:
+        info, position, priorities, one_step = given
 
-        def taken(position: Position) -> tuple[Scalar, Position]:
-            moment = observe(problem, tick, *position)
-            return outcome(problem, moment, corner(moment, priorities))
+        def taken(position: MarkovState) -> tuple[Scalar, MarkovState]:
+            observation = observe(problem, info, *position)
+            return outcome(problem, observation, observation.feasible.vertex(priorities))
 
         (cost, _), pull_back = jax.vjp(taken, position)
         followed = cost + later[0], pull_back((jnp.ones_like(cost), later[1]))[0]
         mixed = jax.tree.map(lambda a, b: (1 - trace) * a + trace * b, one_step, followed)
         return mixed, mixed
 
-    timed = ticks(problem)
-    one_step = jax.vmap(jax.value_and_grad(greedy, argnums=1))(timed, episode.positions)
+    infos = step_infos(problem)
+    one_step = jax.vmap(jax.value_and_grad(greedy, argnums=1))(infos, episode.positions)
     end = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[0]), one_step)
-    _, (value, slope) = jax.lax.scan(retreat, end, (timed, *episode, one_step), reverse=True)
-    return Target(timed.time, episode.positions, value, slope)
+    _, (value, slope) = jax.lax.scan(step_back, end, (infos, *episode, one_step), reverse=True)
+    return Target(infos.time, episode.positions, value, slope)
 
 
 def fit_error(

@@ -1,7 +1,7 @@
 """A network for the cost still to come, and the policy that is greedy under it."""
 
 from itertools import pairwise
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,10 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arrays import ratio
-from ..control.allocator import sort_and_fill
-from ..control.integrate import Moment, PerResource, Tick, closing_cost, heun_step
+from ..control.integrate import Observation, PerResource, StepInfo, heun_step, terminal_cost
 from ..control.problem import Problem
-from ..models.base import Allocation, Scalar, State
+from ..models.base import Allocation, Scalar
 from .features import AbstractLearnedPolicy
 
 Activation = Literal["silu", "relu", "tanh"]
@@ -76,15 +75,15 @@ class ValueNetwork(eqx.Module):
         return outputs, moments[0]
 
 
-class Position(NamedTuple):
+class MarkovState(NamedTuple):
     """All that the future depends on, beside the time."""
 
-    state: State
-    used: PerResource
+    state: Float[Array, "*batch row group"]
+    used: Float[Array, "*batch resource"]
 
 
 class GreedyPolicy(AbstractLearnedPolicy):
-    """Pick the corner of the budget set that sort-and-fill finds on the gradient of Q.
+    """Pick the vertex of the budget set that sort-and-fill finds on the gradient of Q.
 
     Q(S, A) = R + δ V(S′), as a cost. The network gives asinh(V / unit), so that values many
     orders of magnitude apart are learned to one relative accuracy.
@@ -93,49 +92,52 @@ class GreedyPolicy(AbstractLearnedPolicy):
     network: ValueNetwork
     scale: Scalar
 
+    def _description(self) -> dict[str, Any]:
+        depth, _, width = self.network.gains.shape
+        layers = {"activation": self.network.activation, "batch_norm": self.network.batch_norm}
+        return {"method": "q-learning", "network": {"width": width, "depth": depth, **layers}}
+
     def unit(self, problem: Problem, time: Scalar) -> Scalar:
         """A small cost, which shrinks with the discount and with the time left."""
-        left = jnp.maximum(1 - time / (problem.step * problem.steps), 0.5 / problem.steps)
+        left = jnp.maximum(1 - time / problem.grid.horizon, 0.5 / problem.steps)
         weight = jnp.maximum(problem.discount**time, jnp.finfo(left.dtype).eps ** 2)
         return self.scale * weight * left
 
-    def value(self, problem: Problem, time: Scalar, position: Position) -> Scalar:
+    def value(self, problem: Problem, time: Scalar, position: MarkovState) -> Scalar:
         """The discounted cost from a time on."""
         output = self.network(self.features(time, *position))
         return self.unit(problem, time) * jnp.sinh(jnp.clip(output, -30, 30))
 
-    def q(self, problem: Problem, moment: Moment, allocation: Allocation) -> Scalar:
-        cost, position = outcome(problem, moment, allocation)
-        to_come = self.value(problem, moment.tick.time + problem.step, position)
-        return cost + jnp.where(is_last(problem, moment.tick), 0.0, to_come)
+    def q(self, problem: Problem, observation: Observation, allocation: Allocation) -> Scalar:
+        cost, position = outcome(problem, observation, allocation)
+        to_come = self.value(problem, observation.info.time + problem.step, position)
+        return cost + jnp.where(is_last(problem, observation.info), 0.0, to_come)
 
-    def priorities(self, problem: Problem, moment: Moment) -> Allocation:
+    def priorities(self, problem: Problem, observation: Observation) -> Allocation:
         """-∂Q/∂A, taken where every group gets the same share of what it could."""
-        room = moment.room
-        extra = room.upper - room.lower
-        spare = jnp.minimum(room.budget - room.lower.sum(axis=-1), extra.sum(axis=-1) / 2)
-        even = room.lower + extra * ratio(spare, extra.sum(axis=-1))[:, None]
-        return -jax.grad(lambda allocation: self.q(problem, moment, allocation))(even)
+        feasible = observation.feasible
+        extra = feasible.upper - feasible.lower
+        spare = jnp.minimum(feasible.budget - feasible.lower.sum(axis=-1), extra.sum(axis=-1) / 2)
+        even = feasible.lower + extra * ratio(spare, extra.sum(axis=-1))[:, None]
+        return -jax.grad(lambda allocation: self.q(problem, observation, allocation))(even)
 
     def allocate(
-        self, problem: Problem, moment: Moment, memory: PerResource
+        self, problem: Problem, observation: Observation, memory: PerResource
     ) -> tuple[Allocation, PerResource]:
-        return corner(moment, self.priorities(problem, moment)), memory
+        return observation.feasible.vertex(self.priorities(problem, observation)), memory
 
 
-def outcome(problem: Problem, moment: Moment, allocation: Allocation) -> tuple[Scalar, Position]:
+def outcome(
+    problem: Problem, observation: Observation, allocation: Allocation
+) -> tuple[Scalar, MarkovState]:
     """The cost of one step, and where it leads."""
-    after = heun_step(problem, moment.tick, moment.state, allocation, moment.force)
-    closing = jnp.where(is_last(problem, moment.tick), closing_cost(problem, after.state), 0.0)
-    used = moment.used + problem.step * allocation.sum(axis=-1)
-    return after.cost.sum() + closing, Position(after.state, used)
+    after = heun_step(problem, observation.info, observation.state, allocation, observation.force)
+    closing = jnp.where(
+        is_last(problem, observation.info), terminal_cost(problem, after.state), 0.0
+    )
+    used = observation.used + problem.step * allocation.sum(axis=-1)
+    return after.cost.sum() + closing, MarkovState(after.state, used)
 
 
-def corner(moment: Moment, priorities: Allocation) -> Allocation:
-    """The extreme point of the budget set that serves groups in order of priority."""
-    room = moment.room
-    return sort_and_fill(jax.lax.stop_gradient(priorities), room.lower, room.upper, room.budget)
-
-
-def is_last(problem: Problem, tick: Tick) -> Array:
-    return tick.number == problem.steps - 1
+def is_last(problem: Problem, info: StepInfo) -> Array:
+    return info.number == problem.steps - 1

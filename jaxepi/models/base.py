@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from ..population.population import Population
 
 Scalar = Float[Array, ""]
 PerGroup = Float[Array, " group"]
-State = Float[Array, "compartment group"]
+State = Float[Array, "row group"]
 Allocation = Float[Array, "resource group"]
 Flows = dict[str, PerGroup]
 
@@ -88,6 +89,24 @@ class AbstractModel(eqx.Module):
             f'{type(self).__name__} has no hand-derived costates. Use adjoint="autodiff", or '
             "give the model a hamiltonian_gradient method."
         )
+
+    def _declared(self, user: str) -> Any:
+        """The same model as a `CompartmentModel`. `user` says who needs it, for the message."""
+        raise InputError(
+            f"{user} cannot represent {type(self).__name__}, whose transitions it cannot see. "
+            "Declare it as a CompartmentModel."
+        )
+
+    def _with_people(self, state: State, people: Float[Array, "compartment group"]) -> State:
+        """A state corrected to the people counted in a stochastic run."""
+        return people
+
+    def _transmissibility(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Transmissions along one contact in a whole infection: their mean, and the chance of any.
+
+        None unless this is a mean-field model that has an edge-based form.
+        """
+        return None
 
 
 def has_costates(model: AbstractModel) -> bool:

@@ -1,42 +1,22 @@
 """Whether the choice of closure matters on a network, judged by the two final-size equations."""
 
-import equinox as eqx
 import numpy as np
+from jaxtyping import ArrayLike, Float
 
-from ..errors import InputError
-from .base import AbstractModel, PerGroup
-from .compartments import CompartmentModel, infectiousness_to_come
-from .edge_based import EdgeBased
-from .paper import AbstractPaperModel
+from .base import AbstractModel
 
 _MOST_ITERATIONS = 2000
-_to_come = eqx.filter_jit(infectiousness_to_come)
 
 
-def _transmission(model: AbstractModel) -> tuple[np.ndarray, np.ndarray] | None:
-    """Transmissions along one contact in a whole infection: their mean, and the chance of any."""
-    if isinstance(model, AbstractPaperModel):
-        mean = float(model.beta) * np.asarray(model.infectious_days, float)
-        return mean, mean / (1 + mean)
-    if not isinstance(model, CompartmentModel):
-        return None
-    try:
-        EdgeBased(model)
-    except InputError:
-        return None
-    mean, chance = (
-        float(model.beta) * np.asarray(_to_come(model, used * model.beta)) for used in (0, 1)
-    )
-    return mean, chance
-
-
-def final_sizes(model: AbstractModel, infected: PerGroup) -> tuple[float, float] | None:
+def final_sizes(
+    model: AbstractModel, infected: Float[ArrayLike, "*group"]
+) -> tuple[float, float] | None:
     """The share infected in the end with no intervention, mean-field and then edge-based.
 
     None if the model has no edge-based form. It takes NumPy a millisecond and compiles nothing.
     """
     population = model.population
-    if population.degrees is None or (transmission := _transmission(model)) is None:
+    if population.degrees is None or (transmission := model._transmissibility()) is None:
         return None
     mean, chance = transmission
     sizes, degrees = np.asarray(population.sizes, float), np.asarray(population.degrees, float)
@@ -55,7 +35,7 @@ def final_sizes(model: AbstractModel, infected: PerGroup) -> tuple[float, float]
     return float(weights @ (start - spared)), float(weights @ (start * (1 - theta**degrees)))
 
 
-def closure_advice(model: AbstractModel, infected: PerGroup) -> list[str]:
+def closure_advice(model: AbstractModel, infected: Float[ArrayLike, "*group"]) -> list[str]:
     both = final_sizes(model, infected) if np.any(np.asarray(infected)) else None
     if both is None or both[0] - both[1] < np.clip(0.25 * both[0], 0.01, 0.05):
         return []

@@ -2,10 +2,10 @@
 
 import functools
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import ArrayLike
 
 from .._arrays import Numbers, check_per_group, floats, ratio
@@ -22,19 +22,20 @@ from .base import (
     by_name,
     transmission_rate,
 )
+from .next_generation import infectiousness_to_come
+from .structure import edge_based_fault, leading_to, of_kind
 from .transitions import (
     AbstractTransition,
+    Exposure,
     Infection,
     Intervention,
     Progression,
     Schedule,
     Value,
     check_shares,
-    value_at,
     weighted,
 )
 
-Kind = TypeVar("Kind", bound=AbstractTransition)
 Names = str | Sequence[str] | Mapping[str, Numbers]
 
 
@@ -121,16 +122,13 @@ class CompartmentModel(AbstractModel):
         people = by_name(self, state)
         change = dict.fromkeys(self.compartments, jnp.zeros_like(force))
         flows: Flows = {}
+        exposure = self._exposure(time, people, allocation, force)
         for move in self.transitions:
-            rates = hazards(self, move, time, people, allocation, force)
-            for (source, target), share in zip(move.arrows, move.shares, strict=True):
-                flow = share * rates[source] * people[source]
-                if isinstance(move, Intervention) and len(move.eligible) == 1:
-                    # Every unit lands here, even in a stage that has just emptied the compartment.
-                    flow = share * allocation[self.resources.index(move.resource)]
+            for (source, target), flow in zip(
+                move.arrows, move._flows(exposure, people), strict=True
+            ):
                 change[source], change[target] = change[source] - flow, change[target] + flow
-                kind = "infection" if isinstance(move, Infection) else None
-                for name in dict.fromkeys([kind, move.name, f"{source}->{target}"]):
+                for name in dict.fromkeys([*move._totals, move.name, f"{source}->{target}"]):
                     if name is not None:
                         flows[name] = flows[name] + flow if name in flows else flow
         return jnp.stack(list(change.values())), flows
@@ -149,10 +147,10 @@ class CompartmentModel(AbstractModel):
 
     def safe_rate(self, time: Scalar, state: State, force: PerGroup, step: Scalar) -> Allocation:
         spare = dict.fromkeys(self.compartments, jnp.full_like(force, 1 / step))
-        for move in of_kind(self, Infection):
-            spare[move.sources[0]] -= value_at(move.susceptibility, time) * force
-        for move in of_kind(self, Progression):
-            spare[move.sources[0]] -= value_at(move.rate, time)
+        nothing = dict.fromkeys(self.resources, 0.0)
+        for move in self.transitions:
+            for source in move.sources:
+                spare[source] -= move.hazard(source, Exposure(time, force, nothing, nothing))
         interventions, rows = of_kind(self, Intervention), []
         for move in interventions:
             least = functools.reduce(jnp.minimum, map(move.weight, move.eligible))
@@ -168,13 +166,29 @@ class CompartmentModel(AbstractModel):
             rows.append(margin * jnp.maximum(functools.reduce(jnp.minimum, caps), 0.0))
         return jnp.stack(rows)
 
+    def _exposure(
+        self, time: Scalar, people: dict[str, PerGroup], allocation: Allocation, force: PerGroup
+    ) -> Exposure:
+        units, rates = dict(zip(self.resources, allocation, strict=True)), {}
+        for move in of_kind(self, Intervention):
+            pool = _pool(self, move, people)
+            if move.weights is not None:
+                pool = total(weight * people[name] for name, weight in move.weights.items())
+            rates[move.resource] = units[move.resource] * ratio(1.0, pool)
+        return Exposure(time, force, units, rates)
+
+    def _declared(self, user: str) -> "CompartmentModel":
+        return self
+
+    def _transmissibility(self) -> tuple[np.ndarray, np.ndarray] | None:
+        if edge_based_fault(self):
+            return None
+        mean, chance = (np.asarray(_to_come(self, used * self.beta)) for used in (0, 1))
+        return float(self.beta) * mean, float(self.beta) * chance
+
 
 def total(terms: Iterable[PerGroup]) -> PerGroup:
     return functools.reduce(jnp.add, terms)
-
-
-def of_kind(model: CompartmentModel, kind: type[Kind]) -> list[Kind]:
-    return [move for move in model.transitions if isinstance(move, kind)]
 
 
 def _pool(model: CompartmentModel, move: Intervention, people: dict[str, PerGroup]) -> PerGroup:
@@ -183,68 +197,7 @@ def _pool(model: CompartmentModel, move: Intervention, people: dict[str, PerGrou
     return total(people[name] for name in move.eligible)
 
 
-def hazards(
-    model: CompartmentModel,
-    move: AbstractTransition,
-    time: Scalar,
-    people: dict[str, PerGroup],
-    allocation: Allocation,
-    force: PerGroup,
-) -> dict[str, Value]:
-    """For each compartment that a transition acts on, the rate at which it reaches one person."""
-    if isinstance(move, Infection):
-        return {move.sources[0]: value_at(move.susceptibility, time) * force}
-    if isinstance(move, Progression):
-        return {move.sources[0]: value_at(move.rate, time)}
-    assert isinstance(move, Intervention)
-    pool = _pool(model, move, people)
-    if move.weights is not None:
-        pool = total(weight * people[name] for name, weight in move.weights.items())
-    rate = allocation[model.resources.index(move.resource)] * ratio(1.0, pool)
-    return {source: move.weight(source) * rate for source in move.sources}
-
-
-def leading_to(model: CompartmentModel, ends: Iterable[str], *kinds: type) -> tuple[str, ...]:
-    """These compartments, and those from which transitions of the given kinds lead to them."""
-    found = set(ends)
-    arrows = [
-        arrow for move in model.transitions if isinstance(move, kinds) for arrow in move.arrows
-    ]
-    while more := {source for source, target in arrows if target in found} - found:
-        found |= more
-    return tuple(name for name in model.compartments if name in found)
-
-
-def infectiousness_to_come(model: CompartmentModel, depletion: Scalar | float = 0.0) -> PerGroup:
-    """For each group, the susceptibility of a member times the infectious days that then follow.
-
-    `depletion` is the rate at which an infectious person uses up a contact, if that counts.
-    """
-    stages = leading_to(model, model.infectious, Progression)
-    sizes, day_zero = model.population.sizes, jnp.zeros_like(model.beta)
-    spread = jnp.stack(
-        [model.infectious.get(name, 0.0) + jnp.zeros_like(sizes) for name in stages], 1
-    )
-    exits = depletion * spread[:, :, None] * jnp.eye(len(stages), dtype=sizes.dtype)[None]
-    for move in of_kind(model, Progression):
-        for (source, target), share in zip(move.arrows, move.shares, strict=True):
-            if source in stages:
-                at, rate = stages.index(source), share * value_at(move.rate, day_zero)
-                exits = exits.at[:, at, at].add(rate)
-                if target in stages:
-                    exits = exits.at[:, at, stages.index(target)].add(-rate)
-    to_come = jnp.linalg.solve(exits, spread[..., None])[..., 0]
-    infections = of_kind(model, Infection)
-    weights = jnp.zeros_like(sizes)
-    for move in infections:
-        for (source, target), share in zip(move.arrows, move.shares, strict=True):
-            if source in model.start and target in stages:
-                chance = model.start[source] * value_at(move.susceptibility, day_zero) * share
-                weights += chance * to_come[:, stages.index(target)]
-    sources = {move.sources[0] for move in infections}
-    return ratio(
-        weights, sum(share for name, share in model.start.items() if name in sources) + 0 * sizes
-    )
+_to_come = eqx.filter_jit(infectiousness_to_come)
 
 
 @eqx.filter_jit

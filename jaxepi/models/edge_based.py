@@ -2,23 +2,17 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
+from jaxtyping import Array, Float
 
-from .._arrays import ratio, traced
+from .._arrays import ratio
 from ..errors import InputError
 from ..population.population import Population
 from ..population.reproduction import contact_radius
 from .base import AbstractModel, Allocation, Flows, PerGroup, Scalar, State, by_name, people_rows
-from .compartments import (
-    CompartmentModel,
-    hazards,
-    infectiousness_to_come,
-    leading_to,
-    of_kind,
-    total,
-)
-from .standard import as_compartments
-from .transitions import AbstractTransition, Infection, Intervention, Progression, Schedule
+from .compartments import CompartmentModel, total
+from .next_generation import infectiousness_to_come
+from .structure import edge_based_fault, leading_to
+from .transitions import Intervention, Progression
 
 
 class EdgeBased(AbstractModel):
@@ -39,11 +33,12 @@ class EdgeBased(AbstractModel):
     _stages: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(self, model: AbstractModel):
-        self.mean_field = as_compartments(model, "The edge-based closure")
+        self.mean_field = model._declared("The edge-based closure")
         self._stages = leading_to(
             self.mean_field, self.mean_field.infectious, Progression, Intervention
         )
-        _check(self.mean_field, self._stages)
+        if fault := edge_based_fault(self.mean_field):
+            raise InputError(f'The edge-based closure {fault}. Use closure = "mean-field".')
 
     @property
     def population(self) -> Population:
@@ -110,14 +105,14 @@ class EdgeBased(AbstractModel):
         moving = {
             name: -self.beta * model.infectious.get(name, 0.0) * waiting[name] for name in waiting
         }
+        exposure = model._exposure(time, people, allocation, force)
         for move in model.transitions:
-            rates = hazards(model, move, time, people, allocation, force)
-            for (source, target), share in zip(move.arrows, move.shares, strict=True):
+            for source, target, rate in move._arrow_hazards(exposure):
                 if source in waiting:
-                    flow = share * rates[source] * waiting[source]
+                    flow = rate * waiting[source]
                     moving[source] -= flow
                 else:
-                    flow = share * rates[source] * people[source] * others
+                    flow = rate * people[source] * others
                 if target in waiting:
                     moving[target] += flow
         return jnp.stack([*change, *moving.values(), -force * per_contact * state[-1]]), flows
@@ -128,8 +123,11 @@ class EdgeBased(AbstractModel):
     def safe_rate(self, time: Scalar, state: State, force: PerGroup, step: Scalar) -> Allocation:
         return self.mean_field.safe_rate(time, state, force, step)
 
-    def _with_people(self, state: State, people: State) -> State:
-        """A state corrected to the people counted in a stochastic run, with φ scaled to match."""
+    def _declared(self, user: str) -> CompartmentModel:
+        return self.mean_field
+
+    def _with_people(self, state: State, people: Float[Array, "compartment group"]) -> State:
+        """A run has no θ and φ to show, so those of `state` are kept, with φ scaled to match."""
         expected, counted = by_name(self.mean_field, state), by_name(self.mean_field, people)
         waiting = [
             counted[name] * (1 - ratio(expected[name] - edges, expected[name]).clip(0, 1))
@@ -144,31 +142,3 @@ def _edge_based_r0(model: EdgeBased) -> Scalar:
     return contact_radius(
         model.population, transmissibility * ratio(model._degrees - 1, model._degrees)
     )
-
-
-def _fault(move: AbstractTransition, at_risk: set[str], stages: tuple[str, ...]) -> str | None:
-    if isinstance(move, Infection):
-        level = move.susceptibility
-        if isinstance(level, Schedule) or (not traced(level) and np.any(np.asarray(level) != 1)):
-            return "partial susceptibility, as with a leaky vaccine or false positives"
-        return "infection of someone infected" if move.sources[0] in stages else None
-    if any(target in at_risk and source not in at_risk for source, target in move.arrows):
-        return "a return to susceptibility, as with waning immunity"
-    return None
-
-
-def _check(model: CompartmentModel, stages: tuple[str, ...]) -> None:
-    remedy = 'Use closure = "mean-field".'
-    if model.population.degrees is None:
-        raise InputError(
-            "The edge-based closure needs groups whose members share one degree: a network without "
-            f"degree_bins, or a degree distribution. {remedy}"
-        )
-    if model.absent:
-        raise InputError(f"The edge-based closure cannot represent absent compartments. {remedy}")
-    at_risk = {move.sources[0] for move in of_kind(model, Infection)}
-    for move in model.transitions:
-        if fault := _fault(move, at_risk, stages):
-            raise InputError(
-                f"The edge-based closure cannot represent {fault}: {move.title}. {remedy}"
-            )

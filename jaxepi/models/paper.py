@@ -1,15 +1,19 @@
 """The paper's two models, with hand-derived costate equations."""
 
-from typing import ClassVar
+import abc
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import ArrayLike
 
 from .._arrays import Numbers, check_per_group, floats
 from ..population.population import Population
 from ..population.reproduction import contact_radius
 from .base import AbstractModel, Allocation, Flows, PerGroup, Scalar, State, transmission_rate
+from .compartments import CompartmentModel
+from .standard import Testing, Vaccination, standard_model
 
 
 @eqx.filter_jit
@@ -43,6 +47,20 @@ class AbstractPaperModel(AbstractModel):
         nobody = jnp.zeros_like(infected)
         return jnp.stack([self.population.sizes - infected, infected, nobody, nobody])
 
+    @abc.abstractmethod
+    def _options(self) -> dict[str, Any]:
+        """What makes `standard_model` the same model."""
+
+    def _declared(self, user: str) -> CompartmentModel:
+        if type(self).__module__ != __name__:  # A subclass may have changed the equations.
+            return super()._declared(user)
+        disease = {"infectious_days": self.infectious_days, "beta": self.beta}
+        return standard_model(self.population, **disease, **self._options())
+
+    def _transmissibility(self) -> tuple[np.ndarray, np.ndarray]:
+        mean = float(self.beta) * np.asarray(self.infectious_days, float)
+        return np.atleast_1d(mean), np.atleast_1d(mean / (1 + mean))
+
 
 class TestingModel(AbstractPaperModel):
     """SIR in which tests go to anyone in a group, and isolate the infectious people they find.
@@ -75,6 +93,9 @@ class TestingModel(AbstractPaperModel):
         self._set_disease(population, infectious_days, r0, beta)
         self.isolated_transmission = floats("isolated_transmission", isolated_transmission)
         check_per_group("isolated_transmission", self.isolated_transmission, len(population.labels))
+
+    def _options(self) -> dict[str, Any]:
+        return {"testing": Testing(isolated_transmission=self.isolated_transmission)}
 
     def force_of_infection(self, time: Scalar, state: State) -> PerGroup:
         spreading = state[1] + self.isolated_transmission * state[2]
@@ -158,6 +179,9 @@ class VaccinationModel(AbstractPaperModel):
         beta: ArrayLike | None = None,
     ):
         self._set_disease(population, infectious_days, r0, beta)
+
+    def _options(self) -> dict[str, Any]:
+        return {"vaccination": Vaccination()}
 
     def force_of_infection(self, time: Scalar, state: State) -> PerGroup:
         return self.beta * self.population.mix(self.population.per_member(state[1]))

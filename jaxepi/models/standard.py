@@ -1,7 +1,7 @@
 """The paper's models with ready options, assembled as a compartment model."""
 
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Literal
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,9 +10,7 @@ from jaxtyping import ArrayLike
 from .._arrays import Numbers, floats, traced
 from ..errors import InputError, position
 from ..population.population import Population
-from .base import AbstractModel
 from .compartments import CompartmentModel
-from .paper import TestingModel, VaccinationModel
 from .transitions import AbstractTransition, Infection, Intervention, Progression, Targets
 
 _CLOSED = "_ineligible"
@@ -192,24 +190,3 @@ def _add_testing(draft: _Draft, tests: Testing, suffixes: list[str], days: Numbe
     odds = jnp.exp(floats("bias", tests.bias, low=-20.0, high=20.0))
     chances = {name: odds if name.startswith("infectious") else 1.0 for name in pool}
     return Intervention("testing", eligible=chances, moves=moves)
-
-
-def as_compartments(model: AbstractModel, user: str) -> CompartmentModel:
-    """A model's declared form. `user` says who needs it, for the message if there is none."""
-    if isinstance(model, CompartmentModel):
-        return model
-    # A subclass may have changed the equations, so only the two classes themselves will do.
-    paper: Any = model
-    options: dict[str, Any]
-    if type(model) is TestingModel:
-        options = {"testing": Testing(isolated_transmission=paper.isolated_transmission)}
-    elif type(model) is VaccinationModel:
-        options = {"vaccination": Vaccination()}
-    else:
-        raise InputError(
-            f"{user} cannot represent {type(model).__name__}, whose transitions it cannot see. "
-            "Declare it as a CompartmentModel."
-        )
-    return standard_model(
-        model.population, infectious_days=paper.infectious_days, beta=paper.beta, **options
-    )

@@ -1,8 +1,8 @@
 """The three ways in which people move between compartments."""
 
 import abc
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from .._arrays import Numbers, floats, traced
 from ..errors import InputError, about
-from .base import Scalar
+from .base import PerGroup, Scalar
 
 Value = Float[Array, "..."]
 Targets = str | Mapping[str, Numbers]
@@ -36,13 +36,13 @@ class Schedule(eqx.Module):
         if not traced(self.days) and np.any(np.diff(np.asarray(self.days)) <= 0):
             raise InputError("the days of a schedule must rise.")
 
-    def __call__(self, time: Scalar) -> Value:
+    def __call__(self, time: Scalar | float) -> Value:
         if self.values.ndim == 1:
             return jnp.interp(time, self.days, self.values)
         return jax.vmap(jnp.interp, (None, None, 1))(time, self.days, self.values)
 
 
-def value_at(value: Value | Schedule, time: Scalar) -> Value:
+def value_at(value: Value | Schedule, time: Scalar | float) -> Value:
     return value(time) if isinstance(value, Schedule) else value
 
 
@@ -75,12 +75,28 @@ class Arrow(NamedTuple):
     target: str
 
 
+class Exposure(NamedTuple):
+    """What drives the transitions at one time.
+
+    Attributes:
+        force: The force of infection.
+        units: Units a day of each resource.
+        rates: The same for each eligible person whose relative chance is 1.
+    """
+
+    time: Scalar | float
+    force: PerGroup | float
+    units: Mapping[str, PerGroup | float]
+    rates: Mapping[str, PerGroup | float]
+
+
 class AbstractTransition(eqx.Module):
     """Arrows between compartments, each with the share of those who leave that take it."""
 
     name: str | None = eqx.field(static=True)
     arrows: tuple[Arrow, ...] = eqx.field(static=True)
     shares: tuple[Value, ...]
+    _totals: ClassVar[tuple[str, ...]] = ()
 
     @property
     def title(self) -> str:
@@ -91,6 +107,23 @@ class AbstractTransition(eqx.Module):
     @property
     def sources(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(arrow.source for arrow in self.arrows))
+
+    @property
+    def varies(self) -> bool:
+        """Whether a schedule changes it with time."""
+        return any(isinstance(value, Schedule) for value in self._numbers())
+
+    @abc.abstractmethod
+    def hazard(self, source: str, exposure: Exposure) -> Value | float:
+        """The rate at which this transition reaches one person in a compartment it acts on."""
+
+    def _arrow_hazards(self, exposure: Exposure) -> Iterator[tuple[str, str, Value]]:
+        for (source, target), share in zip(self.arrows, self.shares, strict=True):
+            yield source, target, share * self.hazard(source, exposure)
+
+    def _flows(self, exposure: Exposure, people: Mapping[str, PerGroup]) -> list[PerGroup]:
+        """People a day along each arrow."""
+        return [rate * people[source] for source, _, rate in self._arrow_hazards(exposure)]
 
     @abc.abstractmethod
     def _numbers(self) -> Sequence[Value | Schedule]:
@@ -122,6 +155,7 @@ class Infection(AbstractTransition):
     """
 
     susceptibility: Value | Schedule
+    _totals: ClassVar = ("infection",)
 
     def __init__(
         self,
@@ -134,6 +168,9 @@ class Infection(AbstractTransition):
         self._connect(name, {source: target}, whole=True)
         with about(self.title):
             self.susceptibility = _varying("susceptibility", susceptibility)
+
+    def hazard(self, source: str, exposure: Exposure) -> Value:
+        return value_at(self.susceptibility, exposure.time) * exposure.force
 
     def _numbers(self) -> Sequence[Value | Schedule]:
         return [self.susceptibility]
@@ -169,6 +206,9 @@ class Progression(AbstractTransition):
                 self.rate = 1 / floats("days", days, positive=True)
             else:
                 raise InputError("give exactly one of rate and days.")
+
+    def hazard(self, source: str, exposure: Exposure) -> Value:
+        return value_at(self.rate, exposure.time)
 
     def _numbers(self) -> Sequence[Value | Schedule]:
         return [self.rate]
@@ -206,6 +246,15 @@ class Intervention(AbstractTransition):
                 floats("a relative chance", weight, positive=True)
         self.eligible = tuple(weights)
         self.weights = weights if isinstance(eligible, Mapping) else None
+
+    def hazard(self, source: str, exposure: Exposure) -> Value | float:
+        return self.weight(source) * exposure.rates[self.resource]
+
+    def _flows(self, exposure: Exposure, people: Mapping[str, PerGroup]) -> list[PerGroup]:
+        if len(self.eligible) > 1:
+            return super()._flows(exposure, people)
+        # Every unit lands here, even in a stage that has just emptied the compartment.
+        return [share * exposure.units[self.resource] for share in self.shares]
 
     def _numbers(self) -> Sequence[Value | Schedule]:
         return list((self.weights or {}).values())

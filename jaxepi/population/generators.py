@@ -44,10 +44,7 @@ def barabasi_albert(people: int = 100_000, links: int = 2, *, seed: int = 0) -> 
 
 
 def stochastic_block(
-    people: int = 100_000,
-    probabilities: Sequence[Sequence[float]] | None = None,
-    *,
-    seed: int = 0,
+    people: int = 100_000, probabilities: Sequence[Sequence[float]] | None = None, *, seed: int = 0
 ) -> Network:
     """Link the people of equal blocks at random. Each gets a `block` attribute, counted from 1.
 

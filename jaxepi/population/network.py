@@ -11,9 +11,6 @@ from jaxtyping import Int, Shaped
 
 from .. import limits
 from ..errors import InputError, position, warn
-from .chunks import THREADS, in_pieces
-
-_PAIRS_WORTH_THREADS = 2**17
 
 
 class Groups(NamedTuple):
@@ -30,26 +27,10 @@ def _distinct_pairs(
     """Each pair once, the lower position first, and without loops."""
     from scipy import sparse
 
-    parts = THREADS if first.size > _PAIRS_WORTH_THREADS else 1
-    # With ends drawn evenly, these bounds on the lower end give each thread as many pairs.
-    bounds = (people * (1 - np.sqrt(1 - np.arange(parts + 1) / parts))).astype(int).tolist()
-
-    def merged(part: slice) -> Int[np.ndarray, "2 contact"]:
-        start, stop = bounds[part.start], bounds[part.stop]
-        lows, highs = [], []
-        for at in range(0, max(first.size, 1), _PAIRS_WORTH_THREADS):
-            a, b = first[at : at + _PAIRS_WORTH_THREADS], second[at : at + _PAIRS_WORTH_THREADS]
-            low = np.minimum(a, b)
-            kept = np.flatnonzero((low >= start) & (low < stop) & (a != b))
-            lows.append(low[kept] - start)
-            highs.append(np.maximum(a, b)[kept])
-        ends = np.concatenate(lows), np.concatenate(highs)
-        # Bucketing by row merges repeats more than twice as fast as one sort of all the pairs.
-        upper = sparse.csr_array((np.ones(len(ends[0]), bool), ends), shape=(stop - start, people))
-        rows = np.repeat(np.arange(start, stop, dtype=np.int32), np.diff(upper.indptr))
-        return np.stack([rows, upper.indices], dtype=np.int32)
-
-    return np.concatenate(in_pieces(merged, parts, 1), axis=1).T
+    apart = first != second
+    ends = np.minimum(first, second)[apart], np.maximum(first, second)[apart]
+    upper = sparse.csr_array((np.ones(len(ends[0]), bool), ends), shape=(people, people)).tocoo()
+    return np.stack([upper.row, upper.col], dtype=np.int32).T
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,12 +99,7 @@ class Network:
     @cached_property
     def degrees(self) -> Int[np.ndarray, " person"]:
         """The number of contacts of each person."""
-        ends = self.edges.ravel("K")
-        size = max(2**21, 2 * self.people)
-        counts = in_pieces(
-            lambda piece: np.bincount(ends[piece], minlength=self.people), ends.size, size
-        )
-        return np.sum(counts, axis=0)
+        return np.bincount(self.edges.ravel("K"), minlength=self.people)
 
     def cut(self, max_degree: int) -> "Network":
         """Remove the people above a degree, once. Those left may then have any lower degree."""

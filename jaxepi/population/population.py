@@ -11,7 +11,6 @@ from jaxtyping import Array, Float
 
 from .._arrays import Numbers, floats, ratio, traced
 from ..errors import InputError, listing, position, warn
-from .chunks import in_pieces
 from .network import as_network
 
 
@@ -87,14 +86,8 @@ class Population(eqx.Module):
             network = network.cut(max_degree)
         groups = network.groups
         count = len(groups.labels)
-        membership = groups.membership.astype(np.int16)
-
-        def count_ends(piece: slice) -> np.ndarray:
-            first, second = membership.take(network.edges[piece].T)
-            return np.bincount(first * np.intp(count) + second, minlength=count**2)
-
-        pieces = in_pieces(count_ends, len(network.edges), max(2**18, 8 * count**2))
-        ends = np.sum(pieces, axis=0).reshape(count, count)
+        first, second = groups.membership.astype(np.int16)[network.edges.T]
+        ends = np.bincount(first * np.intp(count) + second, minlength=count**2).reshape(count, -1)
         sizes = np.bincount(groups.membership, minlength=count)
         contacts = (ends + ends.T) / sizes[:, None]
         return cls(contacts, sizes, groups.labels, degrees=groups.degrees, check_orientation=False)

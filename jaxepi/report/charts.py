@@ -1,48 +1,71 @@
-"""The charts of a plan."""
+"""What the charts of a plan show. `svg` and `figures` draw them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from ..results.plans import by_day
 from ..results.record import Record
 from ..results.summary import INFECTIONS
-from .style import PALETTE, STRATEGIES, rate_title, unit_name
-from .svg import Series, heat_chart, line_chart, side_by_side
+from .style import PALETTE, strategies, unit_name
 
 
-def allocation_charts(record: Record) -> list[str]:
-    rates = 100 * record.per_member(record["allocation"])
+class Series(NamedTuple):
+    title: str
+    colour: str
+    dashes: tuple[int, ...]
+    values: np.ndarray
+
+
+class LineChart(NamedTuple):
+    title: str
+    x: np.ndarray
+    series: Sequence[Series]
+    across: str = "Day"
+    from_zero: bool = True
+
+
+class HeatMap(NamedTuple):
+    """Values by time and group. They are drawn on a square-root scale, so that small ones show."""
+
+    title: str
+    days: float
+    labels: list[str]
+    values: np.ndarray
+
+
+Chart = LineChart | HeatMap
+
+
+def allocation_charts(record: Record) -> list[HeatMap]:
     days, step = record.summary["days"], record.summary["step"]
-    if step < 1 and days % 1 == 0:
-        rates = by_day(rates, step)
+    units = record.daily if step < 1 and days % 1 == 0 else record["allocation"]
+    rates, groups = 100 * record.per_member(units), record.names("group")
     return [
-        heat_chart(rate_title(resource), days, record.names("group"), rates[:, at])
-        for at, resource in enumerate(record.names("resource"))
+        HeatMap(
+            f"{unit_name(name).capitalize()}s a day per 100 members", days, groups, rates[:, at]
+        )
+        for at, name in enumerate(record.names("resource"))
     ]
 
 
-def by_strategy(record: Record, values: np.ndarray) -> list[Series]:
+def _by_strategy(record: Record, values: np.ndarray) -> list[Series]:
     names = record.names("strategy")
     return [
-        Series(title, colour, dashes, values[:, names.index(name)])
-        for name, (title, colour, dashes) in STRATEGIES.items()
+        Series(*style, values[:, names.index(name)]) for name, style in strategies(names).items()
     ]
 
 
-def infected_chart(record: Record) -> str:
+def epidemic_charts(record: Record) -> list[LineChart]:
     infected = record["infected_fraction"] * record.summary["people"]
-    return line_chart("People infected so far", record["state_time"], by_strategy(record, infected))
+    new = np.diff(infected, axis=0) / record.summary["step"]
+    return [
+        LineChart("People infected so far", record["state_time"], _by_strategy(record, infected)),
+        LineChart("New infections a day", record["time"], _by_strategy(record, new)),
+    ]
 
 
-def incidence_chart(record: Record) -> str:
-    new = (
-        np.diff(record["infected_fraction"], axis=0)
-        * record.summary["people"]
-        / record.summary["step"]
-    )
-    return line_chart("New infections a day", record["time"], by_strategy(record, new))
-
-
-def budget_charts(record: Record) -> list[str]:
+def budget_charts(record: Record) -> list[LineChart]:
     """Units a day against the budget, and the running total against any stock."""
     found, times = [], record["time"]
     for at, resource in enumerate(record.names("resource")):
@@ -54,11 +77,11 @@ def budget_charts(record: Record) -> list[str]:
         daily = [Series("Given", PALETTE[0], (), given)]
         if np.isfinite(budget).all():
             daily.insert(0, Series("Budget", PALETTE[4], (3, 5), budget))
-        found.append(line_chart(f"{units} a day", times, daily))
+        found.append(LineChart(f"{units} a day", times, daily))
         if np.isfinite(received).all():
             so_far = Series("Given", PALETTE[0], (), given.cumsum() * record.summary["step"])
             found.append(
-                line_chart(
+                LineChart(
                     f"{units} so far",
                     times,
                     [Series("Delivered", PALETTE[4], (3, 5), received), so_far],
@@ -67,12 +90,12 @@ def budget_charts(record: Record) -> list[str]:
     return found
 
 
-def value_charts(record: Record) -> list[str]:
+def value_charts(record: Record) -> list[LineChart]:
     summary = record.summary
     plain = "Discounted infections" if summary["discount"] < 1 else "Infections"
     what = plain if summary["objective"] == INFECTIONS else "Cost"
     return [
-        line_chart(
+        LineChart(
             f"{what} averted by one more {unit_name(resource)}",
             record["time"],
             [Series("Averted", PALETTE[0], (), record["marginal_value"][:, at])],
@@ -81,14 +104,14 @@ def value_charts(record: Record) -> list[str]:
     ]
 
 
-def convergence_chart(record: Record) -> str:
+def convergence_chart(record: Record) -> LineChart:
     history = record["history"]
     iterations = np.flatnonzero(np.isfinite(history))
     losses = [Series("Loss", PALETTE[0], (), history[iterations])]
-    return line_chart(
+    return LineChart(
         "Loss after each iteration", iterations + 1, losses, "Iteration", from_zero=False
     )
 
 
-def plan_svg(record: Record) -> str:
-    return side_by_side([*allocation_charts(record), infected_chart(record)])
+def plan_charts(record: Record) -> list[Chart]:
+    return [*allocation_charts(record), epidemic_charts(record)[0]]

@@ -11,7 +11,8 @@ from matplotlib.colors import LinearSegmentedColormap, PowerNorm
 from matplotlib.figure import Figure
 
 from ..results.record import Record
-from .style import HEAT, STRATEGIES, rate_title
+from .charts import HeatMap, LineChart, plan_charts
+from .style import HEAT
 
 _MOST_TICKS = 16
 _HEAT = LinearSegmentedColormap.from_list("jaxepi", HEAT)
@@ -42,8 +43,8 @@ def panels(
     return figure, axes
 
 
-def heat_map(axes: Axes, values: np.ndarray, days: float, labels: list[str], title: str) -> None:
-    """Draw values by time and group, on a square-root scale so that small ones show."""
+def heat_map(axes: Axes, chart: HeatMap) -> None:
+    title, days, labels, values = chart
     image = axes.imshow(
         values.T,
         origin="lower",
@@ -65,23 +66,19 @@ def line_style(dashes: tuple[int, ...]) -> Any:
     return (0, dashes) if dashes else "-"
 
 
+def line_chart(axes: Axes, chart: LineChart) -> None:
+    for title, colour, dashes, values in chart.series:
+        axes.plot(chart.x, values, color=colour, linestyle=line_style(dashes), label=title)
+    axes.set(xlabel=chart.across, title=chart.title, xlim=(chart.x[0], chart.x[-1]))
+    if chart.from_zero:
+        axes.set_ylim(bottom=0)
+    axes.legend(frameon=False)
+
+
 def plan_figure(record: Record) -> Figure:
     """A heat map for each resource, and infections against the fixed rules."""
-    resources, times = record.names("resource"), record["state_time"]
-    figure, axes = panels(1, len(resources) + 1)
-    rates = 100 * record.per_member(record["allocation"])
-    for at, resource in enumerate(resources):
-        heat_map(axes[0, at], rates[:, at], times[-1], record.names("group"), rate_title(resource))
-    curves = axes[0, -1]
-    for name, (title, colour, dashes) in STRATEGIES.items():
-        share = record["infected_fraction"][:, record.names("strategy").index(name)]
-        curves.plot(
-            times,
-            share * record.summary["people"],
-            color=colour,
-            linestyle=line_style(dashes),
-            label=title,
-        )
-    curves.set(xlabel="Day", title="People infected so far", xlim=(0, times[-1]), ylim=(0, None))
-    curves.legend(frameon=False)
+    charts = plan_charts(record)
+    figure, axes = panels(1, len(charts))
+    for panel, chart in zip(axes.flat, charts, strict=True):
+        heat_map(panel, chart) if isinstance(chart, HeatMap) else line_chart(panel, chart)
     return figure

@@ -6,12 +6,12 @@ from importlib import resources
 from typing import Any
 
 from ..results.record import Record
-from . import charts, wording
+from . import charts, svg, wording
 from .style import amount, unit_name
 
 _FLAG = '<p class="flag">Read the <a href="#warnings">warnings</a> before acting on this plan.</p>'
 _ON_ALLOCATION = "Darker means more for each member. Point at any chart to read its values."
-_ON_THE_EPIDEMIC = "The plan beside three fixed rules, with the same supply."
+_ON_THE_EPIDEMIC = "The plan beside the fixed rules, with the same supply."
 _ON_VALUE = "What one extra unit on a given day would avert, if it were put to its best use."
 _ASSUMPTIONS = (
     "The model is deterministic. It shows no chance events, such as an outbreak dying out early.",
@@ -24,8 +24,10 @@ def _each(tag: str, texts: Iterable[str]) -> str:
     return "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts)
 
 
-def _section(title: str, text: Iterable[str], figures: Iterable[str] = (), more: str = "") -> str:
-    drawn = "".join(f"<figure>{figure}</figure>" for figure in figures)
+def _section(
+    title: str, text: Iterable[str], figures: Iterable[charts.Chart] = (), more: str = ""
+) -> str:
+    drawn = "".join(f"<figure>{svg.draw(figure)}</figure>" for figure in figures)
     body = f'{_each("p", text)}<div class="charts">{drawn}</div>{more}'
     return f'<section id="{title.lower().replace(" ", "-")}"><h2>{title}</h2>{body}</section>'
 
@@ -83,11 +85,10 @@ def _asset(name: str) -> str:
 def report_html(record: Record) -> str:
     summary, warnings = record.summary, record.summary["warnings"]
     opening = answer(record) + _each("p", [wording.aim(record)]) + _FLAG * bool(warnings)
-    epidemic = charts.infected_chart(record), charts.incidence_chart(record)
     sections = [
         f'<section class="answer"><h1>Who comes first</h1>{opening}</section>',
         _section("Allocation", [_ON_ALLOCATION], charts.allocation_charts(record)),
-        _section("The epidemic", [_ON_THE_EPIDEMIC], epidemic),
+        _section("The epidemic", [_ON_THE_EPIDEMIC], charts.epidemic_charts(record)),
         _section("Use of the budget", _use(summary), charts.budget_charts(record)),
         _section("The value of one more unit", [_ON_VALUE], charts.value_charts(record)),
         _section("Convergence", [_convergence(summary)], [charts.convergence_chart(record)]),
@@ -107,5 +108,5 @@ def report_html(record: Record) -> str:
 def notebook_html(record: Record) -> str:
     summary = record.summary
     ending = "Loss {loss:.6g}; {solver}: {status}; gap {gap:.1e}. {gap_meaning}".format(**summary)
-    parts = answer(record), charts.plan_svg(record), _each("p", [ending])
+    parts = answer(record), svg.side_by_side(charts.plan_charts(record)), _each("p", [ending])
     return f'<div style="max-width:900px">{"".join(parts)}</div>'

@@ -1,5 +1,6 @@
 """Save a solution as the files of `jaxepi plan`."""
 
+import dataclasses
 import json
 import os
 from collections.abc import Sequence
@@ -7,13 +8,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..io.store.output import write_results
-from ..results.plans import by_day, plan_csv
+from ..learning.features import AbstractLearnedPolicy
+from ..results.plans import plan_csv
 from ..results.policies import policy_bytes
 from ..results.record import Record, record_of
-from ..learning.features import AbstractLearnedPolicy
-from .._solution import Solution
-from .charts import plan_svg
+from ..solvers.result import Result
+from .charts import plan_charts
 from .page import report_html
+from .svg import side_by_side
 
 if TYPE_CHECKING:
     from ..scenario.load import Scenario
@@ -22,7 +24,7 @@ RESULT_FILES = ("summary.json", "plan.csv", "result.nc", "report.html", "plan.sv
 
 
 def save_result(
-    solution: Solution,
+    solution: Result,
     folder: str | os.PathLike[str],
     *,
     scenario: "Scenario | None" = None,
@@ -41,7 +43,7 @@ def save_result(
 
 def save_record(
     record: Record,
-    solution: Solution,
+    solution: Result,
     folder: Path,
     scenario: "Scenario | None",
     warnings: Sequence[str],
@@ -54,14 +56,15 @@ def save_record(
         settings = scenario.settings
         seed = settings["solver"].get("seed", 0)
         summary |= {"notes": list(scenario.notes), "scenario": settings, "seed": seed}
-    record = Record(record.arrays, summary)
-    daily = by_day(record["allocation"], record.summary["step"])
+    record = dataclasses.replace(record, summary=summary)
     learned = isinstance(solution.policy, AbstractLearnedPolicy)
     files = {
         "result.nc": record.to_netcdf(),
-        "plan.csv": plan_csv(daily, record.names("resource"), record.names("group")).encode(),
+        "plan.csv": plan_csv(
+            record.daily, record.names("resource"), record.names("group")
+        ).encode(),
         "report.html": report_html(record).encode(),
-        "plan.svg": plan_svg(record).encode(),
+        "plan.svg": side_by_side(plan_charts(record)).encode(),
         # A policy left by an earlier run would not belong to this plan, so None removes it.
         "policy.npz": policy_bytes(solution.policy) if learned else None,
         "summary.json": json.dumps(summary, indent=2).encode() + b"\n",

@@ -1,23 +1,31 @@
 """Names and colours that the figures and the page share."""
 
+from collections.abc import Container
+from itertools import cycle
+
+from ..solvers.registry import BASELINES
+
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
-STRATEGIES = {
-    "plan": ("This plan", PALETTE[0], ()),
-    "most_contacts_first": ("Most contacts first", PALETTE[1], (6, 2)),
-    "uniform": ("Uniform", PALETTE[2], (2, 2)),
-    "none": ("No intervention", PALETTE[6], (6, 2, 1, 2)),
-}
-"""Each strategy's title, colour and dashes."""
+_RULE_STYLES = (
+    (PALETTE[6], (6, 2, 1, 2)),
+    (PALETTE[2], (2, 2)),
+    (PALETTE[1], (6, 2)),
+    (PALETTE[3], (10, 3)),
+    (PALETTE[4], (1, 3)),
+)
 HEAT = ("#F7F9FB", "#C6DBEF", "#6BAED6", "#2171B5", "#08306B")
+
+
+def strategies(rules: Container[str]) -> dict[str, tuple[str, str, tuple[int, ...]]]:
+    """The title, colour and dashes of the plan, and then of these baselines."""
+    styled = list(zip(BASELINES.items(), cycle(_RULE_STYLES)))[::-1]
+    others = {name: (entry.title, c, d) for (name, entry), (c, d) in styled if name in rules}
+    return {"plan": ("This plan", PALETTE[0], ()), **others}
 
 
 def unit_name(resource: str) -> str:
     return {"testing": "test", "vaccination": "dose"}.get(resource, f"{resource} unit")
-
-
-def rate_title(resource: str) -> str:
-    return f"{unit_name(resource).capitalize()}s a day per 100 members"
 
 
 def amount(value: float) -> str:

@@ -12,21 +12,15 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image
 
+from .charts import Chart, HeatMap, LineChart
 from .style import HEAT, amount
 
 WIDTH, HEIGHT = 420, 300
-_TOP, _RIGHT, _BOTTOM = 56, 12, 40
+_TOP, _RIGHT, _BOTTOM = 66, 12, 40
 _LETTER = 6.8
 _MOST_POINTS = 400
 _MOST_LABELS = 14
 _INK, _GRID = "#222", "#ddd"
-
-
-class Series(NamedTuple):
-    title: str
-    colour: str
-    dashes: tuple[int, ...]
-    values: np.ndarray
 
 
 def _safe(text: str) -> str:
@@ -88,10 +82,9 @@ class _Frame(NamedTuple):
         )
 
 
-def line_chart(
-    title: str, x: np.ndarray, series: Sequence[Series], across: str = "Day", from_zero: bool = True
-) -> str:
-    """Up to four lines, told apart by colour and by dashes."""
+def _line_chart(chart: LineChart) -> str:
+    """Up to six lines, told apart by colour and by dashes."""
+    title, x, series, across, from_zero = chart
     kept = np.unique(np.linspace(0, len(x) - 1, _MOST_POINTS).round().astype(int))
     x, lines = x[kept], [line.values[kept] for line in series]
     low, high = float(np.min(lines)), float(np.max(lines))
@@ -137,8 +130,8 @@ def _picture(shades: np.ndarray, x: float, y: float, width: float, height: float
     )
 
 
-def heat_chart(title: str, days: float, labels: list[str], values: np.ndarray) -> str:
-    """Values by time and group, on a square-root scale so that small ones show."""
+def _heat_map(chart: HeatMap) -> str:
+    title, days, labels, values = chart
     columns = min(len(values), max(min(_MOST_POINTS, 100_000 // len(labels)), 20))
     values = (
         np.stack([part.mean(axis=0) for part in np.array_split(values, columns)])
@@ -164,9 +157,13 @@ def heat_chart(title: str, days: float, labels: list[str], values: np.ndarray) -
     )
 
 
-def side_by_side(charts: Sequence[str]) -> str:
+def draw(chart: Chart) -> str:
+    return _heat_map(chart) if isinstance(chart, HeatMap) else _line_chart(chart)
+
+
+def side_by_side(charts: Sequence[Chart]) -> str:
     """A file of its own, without the numbers that only a page's script reads."""
-    bare = (re.sub(r" data-chart='[^']*'", "", chart, count=1) for chart in charts)
+    bare = (re.sub(r" data-chart='[^']*'", "", draw(chart), count=1) for chart in charts)
     placed = (
         chart.replace("<svg ", f'<svg x="{at * WIDTH}" width="{WIDTH}" height="{HEIGHT}" ', 1)
         for at, chart in enumerate(bare)

@@ -5,8 +5,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..solvers.registry import BASELINES
 from .figures import line_style, panels
-from .style import PALETTE, STRATEGIES
+from .style import PALETTE, strategies
 
 _MARKERS = "os^Dv<>"
 _MOST_KEYS = 3
@@ -57,10 +58,8 @@ def _lines(axes: Axes, sweep: xr.Dataset, key: str, others: list[str], measure: 
         )
     if others or measure != "loss":
         return
-    rules = {name: style for name, style in STRATEGIES.items() if name != "plan"}
-    for name, (title, colour, dashes) in (
-        rules | {"optimal": ("Optimised", PALETTE[3], (1, 1))}
-    ).items():
+    styles = strategies(BASELINES) | {"optimal": ("Optimised", PALETTE[5], (1, 1))}
+    for name, (title, colour, dashes) in styles.items():
         if f"{name}_loss" in sweep:
             values = sweep[f"{name}_loss"].values.ravel()
             axes.plot(x, values, color=colour, linestyle=line_style(dashes), label=title)

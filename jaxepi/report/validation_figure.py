@@ -5,13 +5,16 @@ from matplotlib.figure import Figure
 
 from ..stochastic.validate import Validation
 from .figures import panels
-from .style import STRATEGIES
+from .style import strategies
 
 
 def validation_figure(validation: Validation) -> Figure:
     """For each strategy, the simulated mean and 95% of the runs, beside the model's curve."""
-    figure, axes = panels(2, 2, height=3.2)
-    for panel, (name, (title, colour, _)) in zip(axes.flat, STRATEGIES.items(), strict=True):
+    styles = strategies(validation.simulated)
+    figure, axes = panels(-(-len(styles) // 2), 2, height=3.2)
+    for spare in axes.flat[len(styles) :]:
+        spare.set_visible(False)
+    for panel, (name, (title, colour, _)) in zip(axes.flat, styles.items(), strict=False):
         runs, new = validation.simulated[name], np.asarray(validation.predicted[name].infections)
         band = np.quantile(runs.infections, [0.025, 0.975], axis=0)
         panel.fill_between(runs.times, *band, color=colour, alpha=0.2, lw=0, label="95% of runs")

@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..results.plans import by_day
 from ..results.record import Record
-from ..solvers.rules import RULE_PHRASES
+from ..solvers.registry import BASELINES
 from .style import amount, unit_name
 
 _LEADING_SHARE = 0.8
@@ -70,7 +69,7 @@ def _whom(record: Record, groups: list[int]) -> str:
 
 def who_comes_first(record: Record) -> list[str]:
     """One paragraph for each resource."""
-    daily, paragraphs = by_day(record["allocation"], record.summary["step"]), []
+    daily, paragraphs = record.daily, []
     for at, resource in enumerate(record.names("resource")):
         units = f"{unit_name(resource)}s"
         phases = _phases(daily[:, at], record["group_size"])
@@ -100,8 +99,8 @@ def what_it_averts(record: Record) -> list[str]:
         f"The model then expects {amount(summary['infections'])} infections among "
         f"{amount(summary['people'])} people in {summary['days']:g} days. That is:"
     ]
-    for name, phrase in RULE_PHRASES.items():
-        theirs = summary["baselines"][name]["infections"]
+    for name, score in summary["baselines"].items():
+        phrase, theirs = BASELINES[name].phrase, score["infections"]
         averted = theirs - summary["infections"]
         if abs(averted) <= 1e-5 * theirs:
             lines.append(f"the same as with {phrase}")

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 import jaxepi as je
 
+from ..report.charts import HeatMap
 from ..report.figures import heat_map, panels
 from ..report.style import PALETTE
 from .setting import NETWORKS, RESOURCES, SEED_SHARE, Claim, Setting, infected_so_far
@@ -45,7 +46,7 @@ def _by_degree(axes: Axes, problem: je.Problem, values: np.ndarray, title: str) 
     sizes = np.asarray(problem.model.population.sizes)
     top = np.flatnonzero(sizes)[-1] + 1
     shares = (values / np.where(sizes > 0, sizes, np.nan))[:, :top]
-    heat_map(axes, shares, float(problem.times[-1]), [str(k) for k in range(top)], title)
+    heat_map(axes, HeatMap(title, float(problem.times[-1]), [str(k) for k in range(top)], shares))
     axes.set_ylabel("Degree")
 
 

@@ -5,11 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..control.integrate import Plan, replay, rooms_along
+from ..control.integrate import Plan, feasible_sets, replay
+from ..control.policy import AbstractPolicy
 from ..control.problem import Problem, supply_by_step
-from ..control.simulate import AbstractPolicy, as_plan, simulate
+from ..control.simulate import as_plan, simulate
 from ..solvers.advice import trajectory_advice
-from .plans import Days, Steps, by_day
+from .plans import Days, Steps
 from .summary import FORMAT, comparison, run_baselines
 
 _SLACK = 1e-6
@@ -19,27 +20,26 @@ _BOUND_SLACK = 0.05
 
 @jax.jit
 def _bounds(problem: Problem, plan: Plan) -> tuple[Plan, Plan]:
-    room = rooms_along(problem, replay(problem, plan))
-    return room.lower, room.upper
+    feasible = feasible_sets(problem, replay(problem, plan))
+    return feasible.lower, feasible.upper
 
 
 def _breaches(problem: Problem, plan: Steps) -> list[str]:
-    step, supply = float(problem.step), supply_by_step(problem)
+    grid, supply = problem.grid, supply_by_step(problem)
     lower, upper = (
-        by_day(np.asarray(bound), step) for bound in _bounds(problem, as_plan(problem, plan))
+        grid.by_day(np.asarray(bound)) for bound in _bounds(problem, as_plan(problem, plan))
     )
-    given = by_day(plan, step)
+    given = grid.by_day(plan)
     totals = given.sum(axis=2, keepdims=True)
-    unlimited = 10 * totals.sum() / step + 1
+    unlimited = 10 * totals.sum() / float(grid.step) + 1
     budget = np.minimum(supply.budget, unlimited)
-    ends = np.minimum(np.ceil(np.arange(1, len(given) + 1) / step - 1e-6), len(plan)).astype(int)
-    received = np.asarray(supply.received)[ends - 1, :, None]
+    received = grid.at_day_ends(np.asarray(supply.received))[..., None]
     fuzz = 1e-3 * min(1.0, given.max())
     checks: list[tuple[str, Days, Days, Days]] = [
         (
             "the budget is",
             totals,
-            daily := by_day(budget[..., None], step),
+            daily := grid.by_day(budget[..., None]),
             daily * (1 + _SLACK) - totals,
         ),
         (

@@ -8,34 +8,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..control.simulate import AbstractPolicy
+from ..control.policy import AbstractPolicy
 from ..errors import InputError, about
-from ..learning.features import Features
-from ..learning.feedback import FeedbackPolicy, MakeNetwork, perceptron
-from ..learning.value import GreedyPolicy, ValueNetwork
 from ..io.store.archive import filled, named_arrays, pack, unpack
 from ..io.store.output import write_file
+from ..learning.features import AbstractLearnedPolicy, Features
+from ..learning.feedback import FeedbackPolicy, MakeNetwork, perceptron
+from ..learning.value import GreedyPolicy, ValueNetwork
 
 
 def policy_bytes(policy: AbstractPolicy | None) -> bytes:
-    if isinstance(policy, GreedyPolicy):
-        network = policy.network
-        depth, _, width = network.gains.shape
-        shape = {
-            "width": width,
-            "depth": depth,
-            "activation": network.activation,
-            "batch_norm": network.batch_norm,
-        }
-        description = {"method": "q-learning", "network": shape}
-    elif isinstance(policy, FeedbackPolicy):
-        shape = policy.shape and dict(zip(("width", "depth"), policy.shape, strict=True))
-        description = {"method": "neural", "network": shape}
-    else:
+    if not isinstance(policy, AbstractLearnedPolicy):
         raise InputError("Only a trained policy can be saved: that of QLearning or NeuralControl.")
     features = policy.features
     about_features = {"layout": features.layout, "dtype": str(features.start.dtype)}
-    return pack({"kind": "policy", **description, **about_features}, named_arrays(policy))
+    return pack("policy", {**policy._description(), **about_features}, named_arrays(policy))
 
 
 def save_policy(

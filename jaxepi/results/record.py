@@ -7,6 +7,7 @@ import json
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from io import BytesIO
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +15,8 @@ import numpy as np
 
 from ..control.problem import supply_by_step
 from ..control.simulate import Trajectory
-from .._solution import Solution
+from ..control.time_grid import TimeGrid
+from ..solvers.result import Result
 from .summary import FORMAT, run_baselines, summarise
 
 if TYPE_CHECKING:
@@ -44,12 +46,18 @@ _LAYOUT = {
 class Record:
     arrays: dict[str, np.ndarray]
     summary: dict[str, Any]
+    grid: TimeGrid
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self.arrays[name]
 
     def names(self, dimension: str) -> list[str]:
         return [str(name) for name in self.arrays[dimension]]
+
+    @cached_property
+    def daily(self) -> np.ndarray:
+        """Units given on each day."""
+        return self.grid.by_day(self["allocation"])
 
     def per_member(self, values: np.ndarray) -> np.ndarray:
         sizes = self["group_size"]
@@ -99,7 +107,7 @@ def _group_coordinate(labels: tuple[str, ...]) -> np.ndarray:
     return np.array(labels, object)
 
 
-def record_of(solution: Solution, baselines: Mapping[str, Trajectory] | None = None) -> Record:
+def record_of(solution: Result, baselines: Mapping[str, Trajectory] | None = None) -> Record:
     problem, trajectory = solution.problem, solution.trajectory
     model, supply = problem.model, supply_by_step(problem)
     baselines = run_baselines(problem) if baselines is None else baselines
@@ -126,4 +134,5 @@ def record_of(solution: Solution, baselines: Mapping[str, Trajectory] | None = N
         "group_size": sizes,
         "history": solution.history,
     }
-    return Record({k: np.asarray(v) for k, v in arrays.items()}, summarise(solution, baselines))
+    arrays = {name: np.asarray(values) for name, values in arrays.items()}
+    return Record(arrays, summarise(solution, baselines), problem.grid)

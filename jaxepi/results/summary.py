@@ -13,9 +13,9 @@ from ..control.problem import Problem, supply_by_step
 from ..control.simulate import Trajectory, simulate
 from ..models.closures import closure_advice
 from ..population.population import Population
+from ..solvers import registry
 from ..solvers.advice import solution_advice
-from ..solvers.rules import BASELINES
-from .._solution import Solution
+from ..solvers.result import Result
 
 FORMAT = 1
 INFECTIONS = "new infections"
@@ -23,7 +23,7 @@ GAP_MEANING = "A first-order gap near 0 certifies a stationary point, not a glob
 
 
 def run_baselines(problem: Problem) -> dict[str, Trajectory]:
-    return {name: simulate(problem, rule) for name, rule in BASELINES.items()}
+    return {name: simulate(problem, rule) for name, rule in registry.baselines(problem).items()}
 
 
 def score(problem: Problem, trajectory: Trajectory) -> dict[str, float]:
@@ -66,6 +66,7 @@ def comparison(
         **{name: None if rate is None else float(rate) for name, rate in rates.items()},
         "people": float(np.asarray(model.population.sizes).sum()),
         "days": round(problem.steps * float(problem.step), 6),
+        "start_date": (date := problem.grid.start_date) and date.isoformat(),
         "step": float(problem.step),
         "discount": float(problem.discount),
         "resources": resource_use(problem, trajectory),
@@ -93,7 +94,7 @@ def _grouped_by_degree(population: Population) -> bool:
     return population.labels == tuple(f"{degree:.0f}" for degree in degrees)
 
 
-def summarise(solution: Solution, baselines: Mapping[str, Trajectory]) -> dict[str, Any]:
+def summarise(solution: Result, baselines: Mapping[str, Trajectory]) -> dict[str, Any]:
     problem = solution.problem
     return {
         "format": FORMAT,

@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Float
 
 from ..errors import InputError, about
-from ..population.population import Population, merging
 from ..io.tables.ages import bands_from, nest
-from ..io.text.files import File
 from ..io.tables.group_table import GroupTable, read_groups
 from ..io.tables.labels import Labels, age_bands, match_labels
 from ..io.tables.matrices import Matrix, read_matrix
+from ..io.text.files import File
+from ..population.population import Population, merging
 from .people import Columns, People, Values
 from .schema import PopulationSection
 

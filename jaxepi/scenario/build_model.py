@@ -14,13 +14,7 @@ from ..models.paper import TestingModel, VaccinationModel
 from ..models.standard import Testing, Vaccination, standard_model
 from ..models.transitions import AbstractTransition, Infection, Intervention, Progression, Schedule
 from .people import People
-from .schema import (
-    ModelSection,
-    ScenarioFile,
-    Section,
-    SupplySection,
-    TransitionSection,
-)
+from .schema import ModelSection, ScenarioFile, Section, SupplySection, TransitionSection
 from .values import Timed
 
 _COURSE = ("infectious_days", "latent_days", "immunity_days")

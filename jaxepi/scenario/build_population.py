@@ -4,11 +4,11 @@ import re
 from pathlib import Path
 
 from ..errors import InputError, listing
+from ..io.networks.read_network import read_network
+from ..io.tables.group_table import GroupTable, read_groups
 from ..population.generators import barabasi_albert, stochastic_block
 from ..population.population import Population
 from .build_groups import from_matrices
-from ..io.tables.group_table import GroupTable, read_groups
-from ..io.networks.read_network import read_network
 from .people import People
 from .schema import PopulationSection
 

@@ -10,9 +10,9 @@ from .. import limits
 from ..control.problem import Problem
 from ..control.supply import Supply
 from ..errors import InputError, about
-from .build_model import build_model, build_objective
 from ..io.tables.deliveries import Deliveries, read_deliveries
 from ..io.tables.labels import Labels
+from .build_model import build_model, build_objective
 from .people import People
 from .schema import ScenarioFile, SupplySection
 
@@ -54,6 +54,7 @@ def build_problem(
         days=time.days,
         step=time.step,
         discount=time.discount,
+        start_date=time.start_date or next(iter(starts), None),
         objective=build_objective(settings, people),
     )
     return problem, notes

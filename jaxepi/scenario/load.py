@@ -8,13 +8,13 @@ from typing import Any
 
 from ..control.problem import Problem
 from ..errors import about
+from ..io.tables.deliveries import Deliveries
+from ..io.text.files import File
 from ..population.network import Network
 from ..solvers.base import AbstractSolver
 from .build_population import build_population
 from .build_problem import build_problem
 from .build_solver import build_solver, solver_options
-from ..io.tables.deliveries import Deliveries
-from ..io.text.files import File
 from .people import People
 from .schema import ScenarioFile
 from .settings import as_plain, overridden, read_toml, validated

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Float
 
 from ..errors import InputError, listing
+from ..io.tables.labels import Labels
 from ..population.network import Network
 from ..population.population import Population
-from ..io.tables.labels import Labels
 from .values import Share
 
 Values = Float[np.ndarray, " group"]

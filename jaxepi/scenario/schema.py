@@ -4,13 +4,7 @@ import os
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import (
-    BaseModel,
-    ConfigDict,
-    Field,
-    StrictBool,
-    model_validator,
-)
+from pydantic import BaseModel, ConfigDict, Field, StrictBool, model_validator
 
 from .. import limits
 from ..errors import InputError, unknown
@@ -25,13 +19,13 @@ from .values import (
     Date,
     Keyword,
     Listed,
-    Moment,
     Number,
     Positive,
     Probability,
     Regrouping,
     Signed,
     Target,
+    Timestamp,
     Varying,
     Whole,
     plain_key,
@@ -110,7 +104,7 @@ class PopulationSection(Section):
     columns: ColumnPair | None = None
     layout: Annotated[Literal["edge-list", "adjacency"], Keyword] | None = None
     measure_columns: dict[str, ColumnName] | None = None
-    time_window: list[Moment] | None = None
+    time_window: list[Timestamp] | None = None
     max_distance: Number | None = None
     min_duration: Number | None = None
     min_weight: Signed | None = None

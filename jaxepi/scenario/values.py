@@ -4,11 +4,7 @@ import datetime
 import math
 from typing import Annotated, Any, NamedTuple
 
-from pydantic import (
-    BeforeValidator,
-    Field,
-    PlainValidator,
-)
+from pydantic import BeforeValidator, Field, PlainValidator
 
 from ..errors import InputError
 from ..io.text.numbers import is_number, parse
@@ -101,7 +97,7 @@ def _regrouping(value: Any) -> list[int] | dict[str, list[str]]:
     return [_whole(age) for age in _listed(value)]
 
 
-def _moment(value: Any) -> float | str:
+def _timestamp(value: Any) -> float | str:
     return str(value) if isinstance(value, datetime.date) or _is_name(value) else _number(value)
 
 
@@ -151,7 +147,7 @@ Target = Annotated[Any, PlainValidator(_target)]
 Compartments = Annotated[Any, PlainValidator(_compartments)]
 Regrouping = Annotated[Any, PlainValidator(_regrouping)]
 Date = Annotated[Any, PlainValidator(_date)]
-Moment = Annotated[Any, PlainValidator(_moment)]
+Timestamp = Annotated[Any, PlainValidator(_timestamp)]
 Signed = Annotated[float, BeforeValidator(_number)]
 ColumnName = Annotated[Any, PlainValidator(_column)]
 ColumnPair = Annotated[list[ColumnName], BeforeValidator(_pair)]

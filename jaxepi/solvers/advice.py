@@ -6,10 +6,10 @@ import numpy as np
 from ..control.problem import Problem
 from ..control.simulate import Trajectory
 from ..models.base import Allocation
-from .._solution import Solution
+from .result import Result
 
 
-def solution_advice(solution: Solution) -> list[str]:
+def solution_advice(solution: Result) -> list[str]:
     advice = trajectory_advice(solution.problem, solution.trajectory)
     if not solution.status.ok:
         ending = f"Status {solution.status}, with a gap of {float(solution.gap):.2g}."
@@ -23,8 +23,8 @@ def trajectory_advice(problem: Problem, trajectory: Trajectory) -> list[str]:
     new = np.asarray(trajectory.infections)[-2:].sum(axis=1)
     if new[-1] > new[0] * (1 + 1e-6) > 0:
         advice.append(
-            f"The epidemic is still growing on the last day (day {problem.steps * step:g}), so the "
-            "plan may only be delaying it. Lengthen the horizon to see."
+            f"The epidemic is still growing on the last day (day {problem.grid.horizon:g}), so "
+            "the plan may only be delaying it. Lengthen the horizon to see."
         )
     safe = np.asarray(_safe_before_infection(problem))
     for name, supply, caps in zip(problem.model.resources, problem.supplies, safe, strict=True):

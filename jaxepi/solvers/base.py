@@ -1,66 +1,80 @@
 """What every solver provides."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, ArrayLike, Int, Shaped
 
-from ..control.integrate import Run
-from ..control.optimality import Appraisal, appraise
+from ..control.integrate import Plan, Rollout
+from ..control.optimality import KKTResidual, kkt_residual
+from ..control.policy import AbstractPolicy, run_policy, run_within_limits
 from ..control.problem import Problem
-from ..control.simulate import AbstractPolicy
-from ..errors import InputError
+from ..control.simulate import as_plan
 from ..models.base import Scalar
 
-
-class Report(NamedTuple):
-    """What one iteration tells the loop: the loss it tried, and a code from `status`."""
-
-    loss: Scalar
-    code: Int[Array, ""]
+Iteration = Int[Array, ""]
+Ending = Shaped[ArrayLike, ""]
+"""Whether a solver has converged, or any code from `status`. False and True are its first two."""
 
 
 class Outcome(NamedTuple):
     """A solver's answer."""
 
-    run: Run
-    appraisal: Appraisal
+    run: Rollout
+    kkt: KKTResidual
     policy: AbstractPolicy | None = None
 
 
 class AbstractSolver(eqx.Module):
-    """A method that `solve` can drive: `init`, `step` until it reports an end, then `finish`."""
+    """A method that `solve` can drive: `init`, `step` until it has converged, then `finish`.
+
+    The three are compiled, so they are pure JAX functions. A subclass gets progress, checkpoints,
+    `jit`, `vmap`, the optimality gap and the report from `solve`.
+
+    Attributes:
+        name: What the outputs call it.
+        max_iterations: The most calls of `step`.
+    """
 
     name: eqx.AbstractClassVar[str]
     max_iterations: eqx.AbstractVar[int]
+    _learns: ClassVar[bool] = False
 
     @abc.abstractmethod
     def init(self, problem: Problem) -> Any:
         """The first state, a pytree of arrays."""
 
     @abc.abstractmethod
-    def step(self, problem: Problem, state: Any, iteration: Int[Array, ""]) -> tuple[Any, Report]:
-        """One iteration."""
+    def step(
+        self, problem: Problem, state: Any, iteration: Iteration
+    ) -> tuple[Any, Scalar, Ending]:
+        """One iteration: the next state, the loss to record, and whether it has converged."""
 
     @abc.abstractmethod
-    def finish(self, problem: Problem, state: Any) -> Outcome:
-        """The best plan found."""
+    def finish(self, problem: Problem, state: Any) -> Plan | AbstractPolicy:
+        """The answer: a policy, or units a day, which `solve` clips to the limits."""
+
+    def _postprocess(self, problem: Problem, state: Any) -> Outcome:
+        """Run the answer and its adjoint. A solver that has them at hand need not."""
+        answer = self.finish(problem, state)
+        if isinstance(answer, AbstractPolicy):
+            run = run_policy(problem, answer.prepare(problem))
+            return Outcome(run, kkt_residual(problem, run, "auto"), answer)
+        run = run_within_limits(problem, as_plan(problem, answer))
+        return Outcome(run, kkt_residual(problem, run, "auto"))
+
+    def _check(self, problem: Problem) -> None:
+        """Refuse options that do not fit the problem, before anything is compiled."""
+
+    def _for_one_solve(self, problem: Problem) -> "AbstractSolver":
+        """The same method, set up for a process in which compiling counts as much as solving."""
+        return self
 
 
-def appraised(problem: Problem, run: Run, policy: AbstractPolicy | None = None) -> Outcome:
-    return Outcome(run, appraise(problem, run, "auto"), policy)
-
-
-def blank(function: Any, *arguments: Any) -> Any:
+def zeros_like_result(function: Any, *arguments: Any) -> Any:
     """Zeros in the shape of a function's result, to start a loop's state without compiling it."""
     shapes = eqx.filter_eval_shape(function, *arguments)
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-
-
-def counted(name: str, value: int, least: int = 1, most: int = 10_000_000) -> int:
-    if isinstance(value, bool) or not isinstance(value, int) or not least <= value <= most:
-        raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")
-    return value

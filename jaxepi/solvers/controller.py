@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from ..control.allocator import project
-from ..control.integrate import Moment, PerResource
+from ..control.integrate import Observation, PerResource
+from ..control.policy import AbstractPolicy
 from ..control.problem import Problem
-from ..control.simulate import AbstractPolicy
 from ..models.base import Allocation, PerGroup, Scalar, by_name
 
 
@@ -26,12 +26,10 @@ class Controller(AbstractPolicy):
     rates: Callable[[Scalar, dict[str, PerGroup]], ArrayLike]
 
     def allocate(
-        self, problem: Problem, moment: Moment, memory: PerResource
+        self, problem: Problem, observation: Observation, memory: PerResource
     ) -> tuple[Allocation, PerResource]:
-        room, people = (
-            moment.room,
-            by_name(problem.model, moment.state),
-        )
-        wanted = jnp.zeros_like(room.eligible) + self.rates(moment.tick.time, people)
-        rate, shift = jax.vmap(project)(wanted, room, memory)
-        return rate * room.eligible, shift
+        feasible, people = observation.feasible, by_name(problem.model, observation.state)
+        wanted = jnp.asarray(self.rates(observation.info.time, people), feasible.eligible.dtype)
+        wanted = jnp.broadcast_to(wanted, feasible.eligible.shape)
+        rate, shift = jax.vmap(project)(wanted, feasible, memory)
+        return rate * feasible.eligible, shift

@@ -12,45 +12,46 @@ from . import status
 from .base import AbstractSolver
 
 
-class Loop(NamedTuple):
+class LoopState(NamedTuple):
     """A solver's own state, and the record that is kept beside it."""
 
     state: Any
-    iteration: Int[Array, ""]
-    code: Int[Array, ""]
-    history: Float[Array, " iteration"]
+    iteration: Int[Array, "*batch"]
+    code: Int[Array, "*batch"]
+    history: Float[Array, "*batch iteration"]
 
 
-def _strongly_typed(loop: Loop) -> Loop:
+def _strongly_typed(loop: LoopState) -> LoopState:
     """A type that is weak in one call of `advance` and strong in the next compiles it twice."""
-    return jax.tree.map(lambda leaf: jax.lax.convert_element_type(leaf, leaf.dtype), loop)
+    return jax.tree.map(
+        lambda leaf: jax.lax.convert_element_type(leaf, jnp.result_type(leaf)), loop
+    )
 
 
 @eqx.filter_jit
-def begin(problem: Problem, solver: AbstractSolver) -> Loop:
+def begin(problem: Problem, solver: AbstractSolver) -> LoopState:
     history = jnp.zeros(solver.max_iterations, problem.step.dtype)
-    loop = Loop(solver.init(problem), jnp.array(0), jnp.array(status.RUNNING), history)
+    loop = LoopState(solver.init(problem), jnp.array(0), jnp.array(status.RUNNING), history)
     return _strongly_typed(loop)
 
 
 @eqx.filter_jit(donate="all-except-first")
-def advance(task: tuple[Problem, AbstractSolver, Int[ArrayLike, ""]], loop: Loop) -> Loop:
+def advance(task: tuple[Problem, AbstractSolver, Int[ArrayLike, ""]], loop: LoopState) -> LoopState:
     """Iterate until the solver ends or the count reaches the task's third member."""
     problem, solver, until = task
 
-    def iterate(loop: Loop) -> Loop:
-        state, report = solver.step(problem, loop.state, loop.iteration)
-        spent = (report.code == status.RUNNING) & (loop.iteration + 1 >= solver.max_iterations)
-        code = jnp.where(spent, status.MAX_ITERATIONS, report.code).astype(loop.code.dtype)
-        return Loop(
-            state, loop.iteration + 1, code, loop.history.at[loop.iteration].set(report.loss)
-        )
+    def iterate(loop: LoopState) -> LoopState:
+        state, loss, ending = solver.step(problem, loop.state, loop.iteration)
+        code = jnp.asarray(ending).astype(loop.code.dtype)
+        spent = (code == status.RUNNING) & (loop.iteration + 1 >= solver.max_iterations)
+        code = jnp.where(spent, status.MAX_ITERATIONS, code)
+        return LoopState(state, loop.iteration + 1, code, loop.history.at[loop.iteration].set(loss))
 
-    def unfinished(loop: Loop) -> Array:
+    def unfinished(loop: LoopState) -> Array:
         return (loop.code == status.RUNNING) & (loop.iteration < until)
 
     return _strongly_typed(jax.lax.while_loop(unfinished, iterate, loop))
 
 
-def run_to_end(problem: Problem, solver: AbstractSolver) -> Loop:
+def run_to_end(problem: Problem, solver: AbstractSolver) -> LoopState:
     return advance((problem, solver, jnp.array(solver.max_iterations)), begin(problem, solver))

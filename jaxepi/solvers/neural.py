@@ -1,5 +1,6 @@
 """Neural ODE control: a feedback policy trained through the integrator."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
@@ -9,16 +10,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from .._arrays import floats, ratio, select, traced
-from ..control.integrate import observe, ticks
-from ..control.problem import Problem
-from ..control.simulate import run_policy
-from ..errors import InputError
+from ..control.integrate import observe, step_infos
+from ..control.policy import run_policy
+from ..control.problem import Problem, plan_shape
+from ..errors import InputError, check_count
 from ..learning.features import Features
 from ..learning.feedback import FeedbackPolicy, MakeNetwork, perceptron
 from ..learning.returns import episode_of
 from ..models.base import Scalar
+from .base import AbstractSolver, Ending, Iteration
 from .training import as_seed, optimiser, pontryagin_run, training_code
-from .base import AbstractSolver, Outcome, Report, appraised, counted
 
 Range = Float[Array, "2"]
 
@@ -62,6 +63,7 @@ class NeuralControl(AbstractSolver):
     """
 
     name: ClassVar[str] = "neural"
+    _learns: ClassVar[bool] = True
     seed: Int[Array, ""]
     learning_rate: Scalar
     r0_range: Range | None
@@ -88,24 +90,24 @@ class NeuralControl(AbstractSolver):
         warm_start: bool = False,
     ):
         self.seed = as_seed(seed)
-        self.max_iterations = counted("max_iterations", max_iterations)
+        self.max_iterations = check_count("max_iterations", max_iterations)
         self.learning_rate = floats("learning_rate", learning_rate)
         self.width, self.depth = (
-            counted("width", width, most=2048),
-            counted("depth", depth, most=32),
+            check_count("width", width, most=2048),
+            check_count("depth", depth, most=32),
         )
         self.r0_range = _range("r0_range", r0_range)
         self.infected_range = _range("infected_range", infected_range)
-        self.batch_size = counted("batch_size", batch_size, most=1024)
+        self.batch_size = check_count("batch_size", batch_size, most=1024)
         self.network, self.warm_start = network, warm_start
 
     @property
-    def _varies(self) -> bool:
+    def _randomised(self) -> bool:
         return self.r0_range is not None or self.infected_range is not None
 
     def _policy(self, problem: Problem, weights: Any = None) -> FeedbackPolicy:
         features, key = Features.of(problem), jax.random.key(self.seed)
-        sizes = features.size, len(problem.supplies) * len(problem.model.population.labels)
+        sizes = features.size, math.prod(plan_shape(problem)[1:])
         if self.network is None:
             shape = self.width, self.depth
             network = perceptron(*sizes, key, *shape)
@@ -121,37 +123,38 @@ class NeuralControl(AbstractSolver):
         weights = eqx.filter(self._policy(problem).network, eqx.is_inexact_array)
         if self.warm_start:
             weights = self._imitate(problem, weights)
-        moving = optimiser(self.learning_rate, self.max_iterations).init(weights)
-        return _State(weights, moving, weights, problem.step + jnp.inf)
+        adam_state = optimiser(self.learning_rate, self.max_iterations).init(weights)
+        return _State(weights, adam_state, weights, problem.step + jnp.inf)
 
     def _imitate(self, problem: Problem, weights: Any) -> Any:
         run = pontryagin_run(problem)
         positions = episode_of(problem, run, run.allocation).positions
-        moments = jax.vmap(lambda *at: observe(problem, *at))(ticks(problem), *positions)
-        daily = run.allocation.sum(axis=-1, keepdims=True).max(axis=0)
+        observations = jax.vmap(lambda *at: observe(problem, *at))(step_infos(problem), *positions)
+        daily = run.allocation.sum(axis=-1, keepdims=True).max(axis=0, keepdims=True)
         adam = optimiser(self.learning_rate, _IMITATION_STEPS)
 
-        def misplaced(weights: Any) -> Scalar:
+        def imitation_loss(weights: Any) -> Scalar:
             policy = self._policy(problem, weights)
-            given, _ = jax.vmap(lambda at: policy.allocate(problem, at, at.used))(moments)
+            given, _ = jax.vmap(lambda at: policy.allocate(problem, at, at.used))(observations)
             # The Hellinger distance, which heeds small groups more than a squared error would.
             roots = [jnp.sqrt(ratio(amounts, daily) + 1e-9) for amounts in (given, run.allocation)]
             return jnp.sum((roots[0] - roots[1]) ** 2) / problem.steps
 
-        def update(_: int, carry: tuple) -> tuple:
-            change, moving = adam.update(jax.grad(misplaced)(carry[0]), carry[1])
-            return eqx.apply_updates(carry[0], change), moving
+        def update(_: Array, carry: tuple) -> tuple:
+            change, adam_state = adam.update(jax.grad(imitation_loss)(carry[0]), carry[1])
+            return eqx.apply_updates(carry[0], change), adam_state
 
         return jax.lax.fori_loop(0, _IMITATION_STEPS, update, (weights, adam.init(weights)))[0]
 
-    def _outbreak(self, problem: Problem, key: PRNGKeyArray) -> Problem:
+    def _sample_problem(self, problem: Problem, key: PRNGKeyArray) -> Problem:
         strength, size = jax.random.uniform(key, (2,))
         if self.r0_range is not None:
             model: Any = problem.model
             if not (hasattr(model, "beta") and hasattr(model, "r0")):
                 raise InputError("r0_range needs a model with the attributes beta and r0.")
             r0 = self.r0_range[0] + strength * (self.r0_range[1] - self.r0_range[0])
-            problem = eqx.tree_at(lambda p: p.model.beta, problem, model.beta * ratio(r0, model.r0))
+            beta = model.beta * ratio(r0, model.r0)
+            problem = jax.tree.map(lambda leaf: beta if leaf is model.beta else leaf, problem)
         if self.infected_range is not None:
             low, high = self.infected_range
             seeds = problem.initial_infected
@@ -160,15 +163,15 @@ class NeuralControl(AbstractSolver):
         return problem
 
     def step(
-        self, problem: Problem, state: _State, iteration: Int[Array, ""]
-    ) -> tuple[_State, Report]:
+        self, problem: Problem, state: _State, iteration: Iteration
+    ) -> tuple[_State, Scalar, Ending]:
         def objective(weights: Any) -> tuple[Scalar, Scalar]:
             policy = self._policy(problem, weights)
-            if self._varies:
+            if self._randomised:
                 key = jax.random.fold_in(jax.random.key(self.seed), iteration)
                 keys = jax.random.split(key, self.batch_size)
                 losses = jax.vmap(
-                    lambda key: run_policy(self._outbreak(problem, key), policy).loss
+                    lambda key: run_policy(self._sample_problem(problem, key), policy).loss
                 )(keys)
             else:
                 losses = run_policy(problem, policy).loss
@@ -176,14 +179,15 @@ class NeuralControl(AbstractSolver):
             return jnp.mean(ratio(losses, jax.lax.stop_gradient(jnp.abs(losses)))), jnp.mean(losses)
 
         gradient, loss = jax.grad(objective, has_aux=True)(state.weights)
-        change, moving = optimiser(self.learning_rate, self.max_iterations).update(
+        change, adam_state = optimiser(self.learning_rate, self.max_iterations).update(
             gradient, state.optimiser
         )
         # Losses on different draws cannot be compared, so there the latest weights count as best.
-        best = select((loss < state.best_loss) | self._varies, (state.weights, loss), state[-2:])
-        state = _State(eqx.apply_updates(state.weights, change), moving, *best)
-        return state, Report(loss, training_code(iteration, self.max_iterations))
+        best = select(
+            (loss < state.best_loss) | self._randomised, (state.weights, loss), state[-2:]
+        )
+        state = _State(eqx.apply_updates(state.weights, change), adam_state, *best)
+        return state, loss, training_code(iteration, self.max_iterations)
 
-    def finish(self, problem: Problem, state: _State) -> Outcome:
-        policy = self._policy(problem, state.best)
-        return appraised(problem, run_policy(problem, policy), policy)
+    def finish(self, problem: Problem, state: _State) -> FeedbackPolicy:
+        return self._policy(problem, state.best)

@@ -8,22 +8,22 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._arrays import floats, select
 from ..control.adjoint import Adjoint, backward, check_adjoint, switching_function
-from ..control.allocator import sort_and_fill
-from ..control.integrate import Moment, Run, rollout, rooms_along
-from ..control.optimality import appraise, price_of_stock
+from ..control.integrate import Observation, Plan, Rollout, feasible_sets, rollout
+from ..control.optimality import kkt_residual, price_of_stock
+from ..control.policy import run_policy
 from ..control.problem import Problem
-from ..control.simulate import run_policy
+from ..errors import check_count
 from ..models.base import Allocation, Scalar
 from . import status
-from .base import AbstractSolver, Outcome, Report, counted
+from .base import AbstractSolver, Ending, Iteration, Outcome
 from .rules import Uniform
 
 _PATIENCE = 16
 
 
 class _State(NamedTuple):
-    latest: Run
-    best: Run
+    latest: Rollout
+    best: Rollout
     recent_losses: Float[Array, " patience"]
     best_iteration: Int[Array, ""]
 
@@ -52,7 +52,7 @@ class PontryaginSweep(AbstractSolver):
     ):
         check_adjoint(adjoint)
         self.tolerance = floats("tolerance", tolerance)
-        self.max_iterations = counted("max_iterations", max_iterations)
+        self.max_iterations = check_count("max_iterations", max_iterations)
         self.adjoint = adjoint
 
     def init(self, problem: Problem) -> _State:
@@ -60,18 +60,18 @@ class PontryaginSweep(AbstractSolver):
         return _State(run, run, jnp.full(_PATIENCE, jnp.inf, run.loss.dtype), jnp.array(0))
 
     def step(
-        self, problem: Problem, state: _State, iteration: Int[Array, ""]
-    ) -> tuple[_State, Report]:
+        self, problem: Problem, state: _State, iteration: Iteration
+    ) -> tuple[_State, Scalar, Ending]:
         old = state.latest
         value, costates = backward(problem, old, self.adjoint)
-        prices = price_of_stock(problem, rooms_along(problem, old), value)
+        prices = price_of_stock(problem, feasible_sets(problem, old), value)
 
-        def decide(moment: Moment, given: tuple, _: None) -> tuple[Allocation, None, None]:
+        def decide(
+            observation: Observation, given: tuple, _: None
+        ) -> tuple[Allocation, None, None]:
             allocation, costate, price = given
-            worth = switching_function(problem, self.adjoint, moment, allocation, costate)
-            room = moment.room
-            filled = sort_and_fill(worth - price[:, None], room.lower, room.upper, room.budget)
-            return filled, None, None
+            worth = switching_function(problem, self.adjoint, observation, allocation, costate)
+            return observation.feasible.vertex(worth - price[:, None]), None, None
 
         run, _ = rollout(problem, decide, (old.allocation, costates, prices))
         better = run.loss < state.best.loss
@@ -82,7 +82,10 @@ class PontryaginSweep(AbstractSolver):
         code = jnp.select([settled, cycling], [status.CONVERGED, status.CYCLING], status.RUNNING)
         recent = jnp.roll(state.recent_losses, 1).at[0].set(old.loss)
         best = select(better, run, state.best)
-        return _State(run, best, recent, best_iteration), Report(run.loss, code)
+        return _State(run, best, recent, best_iteration), run.loss, code
 
-    def finish(self, problem: Problem, state: _State) -> Outcome:
-        return Outcome(state.best, appraise(problem, state.best, self.adjoint))
+    def finish(self, problem: Problem, state: _State) -> Plan:
+        return state.best.allocation
+
+    def _postprocess(self, problem: Problem, state: _State) -> Outcome:
+        return Outcome(state.best, kkt_residual(problem, state.best, self.adjoint))

@@ -9,17 +9,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 
 from .._arrays import floats, ratio, select
-from ..control.integrate import rooms_along
+from ..control.integrate import feasible_sets
+from ..control.policy import run_policy
 from ..control.problem import Problem
-from ..control.simulate import run_policy
-from ..errors import position
+from ..errors import check_count, position
 from ..learning.features import Features
 from ..learning.returns import Episode, Target, episode_of, explore, fit_error, targets
 from ..learning.value import Activation, GreedyPolicy, ValueNetwork
 from ..models.base import Scalar
-from .training import as_seed, optimiser, pontryagin_run, training_code
-from .base import AbstractSolver, Outcome, Report, appraised, blank, counted
+from .base import AbstractSolver, Ending, Iteration, zeros_like_result
 from .rules import Uniform
+from .training import as_seed, optimiser, pontryagin_run, training_code
 
 _MOST_NUMBERS_REMEMBERED = 20_000_000
 _WARM_ROUNDS = 10
@@ -37,7 +37,7 @@ class _State(NamedTuple):
 class QLearning(AbstractSolver):
     """Deep Q-learning with replay memory, a target network and ε-greedy exploration.
 
-    Actions are the corners of the budget set, and Q(S, A) = R + δ V(S′) with V a network. Each
+    Actions are the vertices of the budget set, and Q(S, A) = R + δ V(S′) with V a network. Each
     round plays episodes into memory and then fits V to targets from replayed ones. The greedy
     policy is scored every round, which is the learning curve, and the best one is returned.
 
@@ -61,6 +61,7 @@ class QLearning(AbstractSolver):
     """
 
     name: ClassVar[str] = "q-learning"
+    _learns: ClassVar[bool] = True
     seed: Int[Array, ""]
     trace: Scalar
     learning_rate: Scalar
@@ -97,17 +98,17 @@ class QLearning(AbstractSolver):
         warm_start: bool = False,
     ):
         self.seed = as_seed(seed)
-        self.max_iterations = counted("episodes", episodes)
-        self.environments = counted("environments", environments, most=256)
-        self.updates = counted("updates", updates, least=0)
-        self.target_refresh = counted("target_refresh", target_refresh, most=10_000)
-        self.batch_size = counted("batch_size", batch_size, least=2, most=4096)
-        self.memory = counted("memory", memory, least=environments)
+        self.max_iterations = check_count("episodes", episodes)
+        self.environments = check_count("environments", environments, most=256)
+        self.updates = check_count("updates", updates, least=0)
+        self.target_refresh = check_count("target_refresh", target_refresh, most=10_000)
+        self.batch_size = check_count("batch_size", batch_size, least=2, most=4096)
+        self.memory = check_count("memory", memory, least=environments)
         self.trace = floats("trace", trace, high=1.0)
         self.learning_rate = floats("learning_rate", learning_rate)
         self.width, self.depth = (
-            counted("width", width, most=2048),
-            counted("depth", depth, most=32),
+            check_count("width", width, most=2048),
+            check_count("depth", depth, most=32),
         )
         position("activation", activation, ("silu", "relu", "tanh"))
         self.activation, self.batch_norm = activation, batch_norm
@@ -134,44 +135,46 @@ class QLearning(AbstractSolver):
         network = ValueNetwork(features.size, *shape, key)
         typical = jnp.abs(run_policy(problem, Uniform().prepare(problem)).loss) * features.people
         policy = GreedyPolicy(features, network, 0.01 * jnp.where(typical > 0, typical, 1.0))
-        episode, loss = blank(explore, problem, policy, self.trace, key)
+        episode, loss = zeros_like_result(explore, problem, policy, self.trace, key)
         fitting = _MOST_NUMBERS_REMEMBERED // sum(leaf.size for leaf in jax.tree.leaves(episode))
         slots = max(min(self.memory, fitting), self.environments)
         memory = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (slots, *leaf.shape)), episode)
         state = _State(
             policy, self._optimiser().init(network), memory, jnp.array(0), policy, loss + jnp.inf
         )
-        return self._warmed(problem, state, key) if self.warm_start else state
+        return self._pretrain(problem, state, key) if self.warm_start else state
 
-    def _warmed(self, problem: Problem, state: _State, key: PRNGKeyArray) -> _State:
+    def _pretrain(self, problem: Problem, state: _State, key: PRNGKeyArray) -> _State:
         run = pontryagin_run(problem)
-        room = rooms_along(problem, run)
+        feasible = feasible_sets(problem, run)
         episode = episode_of(
-            problem, run, ratio(run.allocation - room.lower, room.upper - room.lower)
+            problem, run, ratio(run.allocation - feasible.lower, feasible.upper - feasible.lower)
         )
-        state = _remember(state, jax.tree.map(lambda leaf: leaf[None], episode))
+        state = _add_to_replay(state, jax.tree.map(lambda leaf: leaf[None], episode))
 
-        def rehearse(state: _State, key: PRNGKeyArray) -> tuple[_State, None]:
+        def fit(state: _State, key: PRNGKeyArray) -> tuple[_State, None]:
             return self._learn(problem, state, jnp.ones_like(self.trace), key), None
 
-        return jax.lax.scan(rehearse, state, jax.random.split(key, _WARM_ROUNDS))[0]
+        return jax.lax.scan(fit, state, jax.random.split(key, _WARM_ROUNDS))[0]
 
     def step(
-        self, problem: Problem, state: _State, iteration: Int[Array, ""]
-    ) -> tuple[_State, Report]:
+        self, problem: Problem, state: _State, iteration: Iteration
+    ) -> tuple[_State, Scalar, Ending]:
         for_play, for_replay = jax.random.split(
             jax.random.fold_in(jax.random.key(self.seed), iteration)
         )
         # ε falls from 1 to 0.05. One more episode is played with none, to score the policy.
-        falling = jnp.maximum(1 - 1.5 * iteration / self.max_iterations, 0.05)
+        falling = jnp.maximum(
+            1 - 1.5 * iteration.astype(self.trace.dtype) / self.max_iterations, 0.05
+        )
         epsilons = falling * jnp.linspace(0, 1, self.environments + 1)
         keys = jax.random.split(for_play, self.environments + 1)
         played, losses = jax.vmap(lambda *at: explore(problem, state.policy, *at))(epsilons, keys)
         best, best_loss = select(losses[0] < state.best_loss, (state.policy, losses[0]), state[-2:])
         state = state._replace(best=best, best_loss=best_loss)
-        state = _remember(state, jax.tree.map(lambda leaf: leaf[1:], played))
+        state = _add_to_replay(state, jax.tree.map(lambda leaf: leaf[1:], played))
         state = self._learn(problem, state, self.trace ** (100 / problem.steps), for_replay)
-        return state, Report(losses[0], training_code(iteration, self.max_iterations))
+        return state, losses[0], training_code(iteration, self.max_iterations)
 
     def _learn(self, problem: Problem, state: _State, trace: Scalar, key: PRNGKeyArray) -> _State:
         filled = jnp.minimum(state.remembered, len(state.memory.priorities))
@@ -191,29 +194,29 @@ class QLearning(AbstractSolver):
             return jax.lax.scan(partial(update, wanted), carry, picks)[0], None
 
         def update(wanted: Target, carry: tuple, picks: Array) -> tuple[tuple, None]:
-            network, moving = carry
+            network, adam_state = carry
             batch = jax.tree.map(lambda leaf: leaf[picks], wanted)
             gradient, moments = jax.grad(fit_error, has_aux=True)(
                 network, problem, policy, batch, self.slopes
             )
-            change, moving = self._optimiser().update(gradient, moving)
+            change, adam_state = self._optimiser().update(gradient, adam_state)
             moments = 0.9 * network.moments + 0.1 * moments
             network = eqx.tree_at(
                 lambda net: net.moments, eqx.apply_updates(network, change), moments
             )
-            return (network, moving), None
+            return (network, adam_state), None
 
         keys = jax.random.split(key, -(-self.updates // self.target_refresh))
-        (network, moving), _ = jax.lax.scan(refresh, (policy.network, state.optimiser), keys)
+        (network, adam_state), _ = jax.lax.scan(refresh, (policy.network, state.optimiser), keys)
         return state._replace(
-            policy=eqx.tree_at(lambda p: p.network, policy, network), optimiser=moving
+            policy=eqx.tree_at(lambda p: p.network, policy, network), optimiser=adam_state
         )
 
-    def finish(self, problem: Problem, state: _State) -> Outcome:
-        return appraised(problem, run_policy(problem, state.best), state.best)
+    def finish(self, problem: Problem, state: _State) -> GreedyPolicy:
+        return state.best
 
 
-def _remember(state: _State, episodes: Episode) -> _State:
+def _add_to_replay(state: _State, episodes: Episode) -> _State:
     count = len(episodes.priorities)
     slots = (state.remembered + jnp.arange(count)) % len(state.memory.priorities)
     memory = jax.tree.map(lambda old, new: old.at[slots].set(new), state.memory, episodes)

@@ -8,23 +8,25 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool
 
 from .._arrays import floats, ratio
-from ..control.allocator import Room, project
-from ..control.integrate import Moment, PerResource, Run
-from ..control.problem import Problem
-from ..control.simulate import AbstractPolicy, run_policy
+from ..control.allocator import FeasibleSet, project
+from ..control.integrate import Observation, PerResource, Rollout, replay
+from ..control.objective import counts_infections
+from ..control.optimality import kkt_residual
+from ..control.policy import AbstractPolicy, run_policy
+from ..control.problem import Problem, has_stock, plan_shape
 from ..errors import InputError, position
-from ..models.base import Allocation, PerGroup
+from ..models.base import Allocation, PerGroup, Scalar
 from ..population.population import Population
 from . import status
-from .base import AbstractSolver, Outcome, Report, appraised, blank
+from .base import AbstractSolver, Ending, Iteration, Outcome, zeros_like_result
 
 Share = Literal["eligible", "size"]
 
 
-class Tiers(AbstractPolicy):
+class TieredPriority(AbstractPolicy):
     """Every fixed rule in one form, so that one compiled program runs them all.
 
     Each group gets its minimum, then tiers are filled from the highest number down. Groups in
@@ -36,24 +38,28 @@ class Tiers(AbstractPolicy):
     gives: Bool[Array, ""]
 
     def allocate(
-        self, problem: Problem, moment: Moment, memory: PerResource
+        self, problem: Problem, observation: Observation, memory: PerResource
     ) -> tuple[Allocation, PerResource]:
-        room = moment.room
-        people = jnp.where(self.by_size, problem.model.population.sizes, room.eligible)
-        scale = jnp.where(self.by_size, ratio(room.eligible, people), 1.0)
-        room = Room(people, room.min_rate * scale, room.max_rate * scale, room.budget)
+        feasible = observation.feasible
+        people = jnp.where(self.by_size, problem.model.population.sizes[None], feasible.eligible)
+        scale = jnp.where(self.by_size, ratio(feasible.eligible, people), 1.0)
+        feasible = FeasibleSet(
+            people, feasible.min_rate * scale, feasible.max_rate * scale, feasible.budget
+        )
         # Targets this far apart are served one after the other.
-        spacing = jax.lax.stop_gradient(2 * room.max_rate.max(axis=-1, keepdims=True))
-        rate, shift = jax.vmap(project)((self.tiers + 1) * spacing, room, memory)
+        spacing = jax.lax.stop_gradient(2 * feasible.max_rate.max(axis=-1, keepdims=True))
+        rate, shift = jax.vmap(project)((self.tiers[None] + 1) * spacing, feasible, memory)
         return jnp.where(self.gives, rate * people, 0.0), shift
 
 
-def _tiers(tiers: PerGroup | np.ndarray, share: Share = "eligible", gives: bool = True) -> Tiers:
+def _tiers(
+    tiers: PerGroup | np.ndarray, share: Share = "eligible", gives: bool = True
+) -> TieredPriority:
     flags = jax.device_put((np.array(share == "size"), np.array(gives)))
-    return Tiers(tiers if isinstance(tiers, jax.Array) else floats("tiers", tiers), *flags)
+    return TieredPriority(tiers if isinstance(tiers, jax.Array) else floats("tiers", tiers), *flags)
 
 
-def _level(problem: Problem) -> np.ndarray:
+def _one_tier(problem: Problem) -> np.ndarray:
     return np.zeros(len(problem.model.population.labels))
 
 
@@ -69,26 +75,43 @@ def contact_ranks(population: Population) -> PerGroup:
     return ranks(population.mix(jnp.ones_like(population.sizes)))
 
 
+@eqx.filter_jit
+def _risk_ranks(problem: Problem) -> PerGroup:
+    costs = replay(problem, jnp.zeros(plan_shape(problem), problem.step.dtype)).costs
+    return ranks(problem.model.population.per_member(costs))
+
+
 class AbstractRule(AbstractSolver, AbstractPolicy):
     max_iterations: ClassVar[int] = 1
 
     @abc.abstractmethod
-    def prepare(self, problem: Problem) -> Tiers: ...
+    def prepare(self, problem: Problem) -> TieredPriority: ...
 
     def allocate(
-        self, problem: Problem, moment: Moment, memory: PerResource
+        self, problem: Problem, observation: Observation, memory: PerResource
     ) -> tuple[Allocation, PerResource]:
-        return self.prepare(problem).allocate(problem, moment, memory)
+        return self.prepare(problem).allocate(problem, observation, memory)
 
-    def init(self, problem: Problem) -> Run:
-        return blank(run_policy, problem, self.prepare(problem))
+    def init(self, problem: Problem) -> Rollout:
+        return zeros_like_result(run_policy, problem, self.prepare(problem))
 
-    def step(self, problem: Problem, state: Run, iteration: Int[Array, ""]) -> tuple[Run, Report]:
+    def step(
+        self, problem: Problem, state: Rollout, iteration: Iteration
+    ) -> tuple[Rollout, Scalar, Ending]:
         run = run_policy(problem, self.prepare(problem))
-        return run, Report(run.loss, jnp.array(status.FIXED_RULE))
+        return run, run.loss, jnp.array(status.FIXED_RULE)
 
-    def finish(self, problem: Problem, state: Run) -> Outcome:
-        return appraised(problem, state, self)
+    def finish(self, problem: Problem, state: Rollout) -> AbstractPolicy:
+        return self
+
+    def _postprocess(self, problem: Problem, state: Rollout) -> Outcome:
+        return Outcome(state, kkt_residual(problem, state, "auto"), self)
+
+    def _is_baseline(self, problem: Problem) -> bool:
+        return True
+
+    def _is_open_loop(self, problem: Problem) -> bool:
+        return not (problem.model.limits_follow_state or has_stock(problem))
 
 
 class NoIntervention(AbstractRule):
@@ -96,8 +119,11 @@ class NoIntervention(AbstractRule):
 
     name: ClassVar[str] = "none"
 
-    def prepare(self, problem: Problem) -> Tiers:
-        return _tiers(_level(problem), gives=False)
+    def prepare(self, problem: Problem) -> TieredPriority:
+        return _tiers(_one_tier(problem), gives=False)
+
+    def _is_open_loop(self, problem: Problem) -> bool:
+        return True
 
 
 class Uniform(AbstractRule):
@@ -114,8 +140,8 @@ class Uniform(AbstractRule):
     def __check_init__(self) -> None:
         position("share", self.share, ("eligible", "size"))
 
-    def prepare(self, problem: Problem) -> Tiers:
-        return _tiers(_level(problem), self.share)
+    def prepare(self, problem: Problem) -> TieredPriority:
+        return _tiers(_one_tier(problem), self.share)
 
 
 class MostContactsFirst(AbstractRule):
@@ -123,8 +149,23 @@ class MostContactsFirst(AbstractRule):
 
     name: ClassVar[str] = "most-contacts-first"
 
-    def prepare(self, problem: Problem) -> Tiers:
+    def prepare(self, problem: Problem) -> TieredPriority:
         return _tiers(contact_ranks(problem.model.population))
+
+
+class MostAtRiskFirst(AbstractRule):
+    """Give each group its minimum, then fill groups in order of risk, the highest first.
+
+    A group's risk is the objective's cost for each of its members, with no intervention.
+    """
+
+    name: ClassVar[str] = "most-at-risk-first"
+
+    def prepare(self, problem: Problem) -> TieredPriority:
+        return _tiers(_risk_ranks(problem))
+
+    def _is_baseline(self, problem: Problem) -> bool:
+        return not counts_infections(problem.objective)
 
 
 class Priority(AbstractRule):
@@ -148,8 +189,8 @@ class Priority(AbstractRule):
         position("share", share, ("eligible", "size"))
         self.share = share
 
-    def prepare(self, problem: Problem) -> Tiers:
-        tiers = _level(problem)
+    def prepare(self, problem: Problem) -> TieredPriority:
+        tiers = _one_tier(problem)
         for rank, tier in enumerate(self.order):
             for label in tier:
                 at = position("group", label, problem.model.population.labels)
@@ -158,14 +199,5 @@ class Priority(AbstractRule):
                 tiers[at] = len(self.order) - rank
         return _tiers(tiers, self.share)
 
-
-RULE_PHRASES = {
-    "none": "no intervention",
-    "uniform": "uniform allocation",
-    "most_contacts_first": "most contacts first",
-}
-BASELINES: dict[str, AbstractRule] = {
-    "none": NoIntervention(),
-    "uniform": Uniform(),
-    "most_contacts_first": MostContactsFirst(),
-}
+    def _check(self, problem: Problem) -> None:
+        self.prepare(problem)

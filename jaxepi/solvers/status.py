@@ -29,7 +29,7 @@ RUNNING, CONVERGED, FIXED_RULE, TRAINED, MAX_ITERATIONS, STALLED, CYCLING, STEP_
 
 
 @jax.jit
-def _is_ok(code: Int[Array, ""]) -> Bool[Array, ""]:
+def _is_ok(code: Int[Array, "*batch"]) -> Bool[Array, "*batch"]:
     return (code >= CONVERGED) & (code <= TRAINED)
 
 
@@ -40,13 +40,13 @@ class Status(eqx.Module):
     and `step-too-long`.
     """
 
-    _code: Int[Array, ""]
+    _code: Int[Array, "*batch"]
 
-    def __eq__(self, other: object) -> Bool[Array, ""]:  # pyright: ignore[reportIncompatibleMethodOverride]
+    def __eq__(self, other: object) -> Bool[Array, "*batch"]:  # pyright: ignore[reportIncompatibleMethodOverride]
         code = other._code if isinstance(other, Status) else position("status", other, NAMES)
         return self._code == code
 
-    def __ne__(self, other: object) -> Bool[Array, ""]:  # pyright: ignore[reportIncompatibleMethodOverride]
+    def __ne__(self, other: object) -> Bool[Array, "*batch"]:  # pyright: ignore[reportIncompatibleMethodOverride]
         return ~(self == other)
 
     def __str__(self) -> str:
@@ -58,7 +58,7 @@ class Status(eqx.Module):
         return f"Status({self})"
 
     @property
-    def ok(self) -> Bool[Array, ""]:
+    def ok(self) -> Bool[Array, "*batch"]:
         """Whether the solver did all that it was asked to."""
         return _is_ok(self._code)
 

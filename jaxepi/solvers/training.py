@@ -6,28 +6,31 @@ import optax
 from jaxtyping import Array, ArrayLike, Int
 
 from .._arrays import traced
-from ..control.integrate import Run
+from ..control.integrate import Rollout
 from ..control.problem import Problem
+from ..errors import check_count
 from ..models.base import Scalar
 from . import status
-from .base import counted
 from .loop import run_to_end
 from .pontryagin import PontryaginSweep
 
 
 def as_seed(seed: ArrayLike) -> Int[Array, ""]:
     if not traced(seed):
-        counted("seed", jax.device_get(jnp.asarray(seed)).item(), least=0, most=2**31 - 1)
+        check_count("seed", jax.device_get(jnp.asarray(seed)).item(), least=0, most=2**31 - 1)
     return jnp.asarray(seed, jnp.int32)
 
 
 def optimiser(learning_rate: Scalar, updates: int) -> optax.GradientTransformation:
     """Adam with a cosine decay. A gradient that is not finite counts as zero."""
     decay = optax.cosine_decay_schedule(1.0, max(updates, 1), alpha=0.05)
+    adam = optax.adam(lambda count: learning_rate * decay(count), b2=0.99)
+    # Optax mixes its integer count with floats, which a caller's strict promotion would refuse.
+    update = jax.numpy_dtype_promotion("standard")(adam.update)
     return optax.chain(
         optax.stateless(lambda g, _: jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0.0), g)),
         optax.clip_by_global_norm(1.0),
-        optax.adam(lambda count: learning_rate * decay(count), b2=0.99),
+        optax.GradientTransformation(adam.init, update),
     )
 
 
@@ -35,6 +38,6 @@ def training_code(iteration: Int[Array, ""], iterations: int) -> Int[Array, ""]:
     return jnp.where(iteration + 1 >= iterations, status.TRAINED, status.RUNNING)
 
 
-def pontryagin_run(problem: Problem) -> Run:
+def pontryagin_run(problem: Problem) -> Rollout:
     """The best plan of Algorithm 1, for a warm start."""
     return run_to_end(problem, PontryaginSweep(max_iterations=30)).state.best

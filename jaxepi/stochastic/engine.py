@@ -27,10 +27,10 @@ def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(nogil=True)(function)
 
 
-class World(NamedTuple):
+class EventTables(NamedTuple):
     """The graph and the model, as tables. Moves go from the middle axis to the last."""
 
-    first_contact: Int[np.ndarray, " person+1"]
+    first_contact: Int[np.ndarray, " boundary"]
     contacts: Int[np.ndarray, " end"]
     group: Int[np.ndarray, " person"]
     first_member: Int[np.ndarray, " group"]
@@ -43,14 +43,14 @@ class World(NamedTuple):
     intervention: Float[np.ndarray, "resource group compartment compartment"]
 
 
-class Outbreak(NamedTuple):
+class EpidemicState(NamedTuple):
     """One run's changing state.
 
     Attributes:
         members: By compartment, the people in it, with each group's packed from its first slot.
         slot: Where each person stands in `members`.
         rates: A binary tree of sums, whose leaves are each person's total rate of events.
-        tally: New infections so far, people infected now, and the most infected at once.
+        totals: New infections so far, people infected now, and the most infected at once.
     """
 
     compartment: Int[np.ndarray, " person"]
@@ -58,20 +58,20 @@ class Outbreak(NamedTuple):
     slot: Int[np.ndarray, " person"]
     counts: Int[np.ndarray, "group compartment"]
     rates: Float[np.ndarray, " node"]
-    tally: Int[np.ndarray, "3"]
+    totals: Int[np.ndarray, "3"]
 
 
 @_compiled
-def _enter(world: World, run: Outbreak, person: int, compartment: int) -> None:
-    group = world.group[person]
+def _insert(tables: EventTables, run: EpidemicState, person: int, compartment: int) -> None:
+    group = tables.group[person]
     run.compartment[person] = compartment
-    run.slot[person] = world.first_member[group] + run.counts[group, compartment]
+    run.slot[person] = tables.first_member[group] + run.counts[group, compartment]
     run.members[compartment, run.slot[person]] = person
     run.counts[group, compartment] += 1
-    run.tally[1] += world.infected[compartment]
-    run.tally[2] = max(run.tally[2], run.tally[1])
-    degree = world.first_contact[person + 1] - world.first_contact[person]
-    rate = world.leaving[group, compartment] + world.transmission[group, compartment] * degree
+    run.totals[1] += tables.infected[compartment]
+    run.totals[2] = max(run.totals[2], run.totals[1])
+    degree = tables.first_contact[person + 1] - tables.first_contact[person]
+    rate = tables.leaving[group, compartment] + tables.transmission[group, compartment] * degree
     rates, node = run.rates, len(run.rates) // 2 + person
     if rates[node] != rate:
         rates[node] = rate
@@ -81,18 +81,18 @@ def _enter(world: World, run: Outbreak, person: int, compartment: int) -> None:
 
 
 @_compiled
-def _move(world: World, run: Outbreak, person: int, compartment: int) -> None:
-    group, old = world.group[person], run.compartment[person]
+def _move(tables: EventTables, run: EpidemicState, person: int, compartment: int) -> None:
+    group, old = tables.group[person], run.compartment[person]
     run.counts[group, old] -= 1
-    last = run.members[old, world.first_member[group] + run.counts[group, old]]
+    last = run.members[old, tables.first_member[group] + run.counts[group, old]]
     run.members[old, run.slot[person]] = last
     run.slot[last] = run.slot[person]
-    run.tally[1] -= world.infected[old]
-    _enter(world, run, person, compartment)
+    run.totals[1] -= tables.infected[old]
+    _insert(tables, run, person, compartment)
 
 
 @_compiled
-def _pick(weights: Float[np.ndarray, " choice"], draw: float) -> int:
+def _sample_index(weights: Float[np.ndarray, " choice"], draw: float) -> int:
     """The choice in whose stretch a draw falls, or -1 if it falls past them all."""
     for choice in range(len(weights)):
         draw -= weights[choice]
@@ -102,13 +102,15 @@ def _pick(weights: Float[np.ndarray, " choice"], draw: float) -> int:
 
 
 @_compiled
-def populate(world: World, run: Outbreak, compartments: Int[np.ndarray, " person"]) -> None:
+def initialise(
+    tables: EventTables, run: EpidemicState, compartments: Int[np.ndarray, " person"]
+) -> None:
     for person in range(len(compartments)):
-        _enter(world, run, person, compartments[person])
+        _insert(tables, run, person, compartments[person])
 
 
 @_compiled
-def _spread(world: World, run: Outbreak, days: float, random: Random) -> None:
+def _gillespie(tables: EventTables, run: EpidemicState, days: float, random: Random) -> None:
     """Let time pass. Waits are memoryless, so stopping and starting changes nothing."""
     rates, leaves = run.rates, len(run.rates) // 2
     while rates[1] > 0:
@@ -122,59 +124,61 @@ def _spread(world: World, run: Outbreak, days: float, random: Random) -> None:
                 draw -= rates[node]
                 node += 1
         person = node - leaves
-        group, compartment = world.group[person], run.compartment[person]
+        group, compartment = tables.group[person], run.compartment[person]
         first, degree = (
-            world.first_contact[person],
-            world.first_contact[person + 1] - world.first_contact[person],
+            tables.first_contact[person],
+            tables.first_contact[person + 1] - tables.first_contact[person],
         )
         draw = random.random() * rates[node]
-        if draw < world.leaving[group, compartment] or degree == 0:
-            target = _pick(world.progression[group, compartment], draw)
+        if draw < tables.leaving[group, compartment] or degree == 0:
+            target = _sample_index(tables.progression[group, compartment], draw)
         else:
-            person = world.contacts[first + int(random.random() * degree)]
-            target = _pick(
-                world.infection[world.group[person], run.compartment[person]], random.random()
+            person = tables.contacts[first + int(random.random() * degree)]
+            target = _sample_index(
+                tables.infection[tables.group[person], run.compartment[person]], random.random()
             )
-            run.tally[0] += target >= 0
+            run.totals[0] += target >= 0
         if target >= 0:
-            _move(world, run, person, target)
+            _move(tables, run, person, target)
 
 
 @_compiled
-def _give(world: World, run: Outbreak, resource: int, group: int, random: Random) -> bool:
+def _give_unit(
+    tables: EventTables, run: EpidemicState, resource: int, group: int, random: Random
+) -> bool:
     """Give one unit to an eligible member of a group, drawn at random, if there is one."""
-    chances = world.eligibility[resource, group] * run.counts[group]
-    compartment = _pick(chances, random.random() * chances.sum())
+    chances = tables.eligibility[resource, group] * run.counts[group]
+    compartment = _sample_index(chances, random.random() * chances.sum())
     if compartment < 0:
         return False
-    place = world.first_member[group] + int(random.random() * run.counts[group, compartment])
-    target = _pick(world.intervention[resource, group, compartment], random.random())
+    place = tables.first_member[group] + int(random.random() * run.counts[group, compartment])
+    target = _sample_index(tables.intervention[resource, group, compartment], random.random())
     if target >= 0:
-        _move(world, run, run.members[compartment, place], target)
+        _move(tables, run, run.members[compartment, place], target)
     return True
 
 
 @_compiled
 def advance(
-    world: World,
-    run: Outbreak,
-    lengths: Float[np.ndarray, " piece"],
-    units: Int[np.ndarray, "piece resource group"],
+    tables: EventTables,
+    run: EpidemicState,
+    lengths: Float[np.ndarray, " interval"],
+    units: Int[np.ndarray, "interval resource group"],
     random: Random,
-) -> tuple[Int[np.ndarray, "piece 2"], Int[np.ndarray, "piece resource"]]:
-    """Run through pieces of time, giving each one's units at its middle.
+) -> tuple[Int[np.ndarray, "interval 2"], Int[np.ndarray, "interval resource"]]:
+    """Run through intervals of time, giving each one's units at its middle.
 
-    Returns the tally after each piece, and the units that found a taker.
+    Returns the totals after each interval, and the units that found a taker.
     """
-    tallies, given = np.zeros((len(lengths), 2), np.int64), np.zeros(units.shape[:2], np.int64)
-    for piece in range(len(lengths)):
-        _spread(world, run, lengths[piece] / 2, random)
+    totals, given = np.zeros((len(lengths), 2), np.int64), np.zeros(units.shape[:2], np.int64)
+    for interval in range(len(lengths)):
+        _gillespie(tables, run, lengths[interval] / 2, random)
         for resource in range(units.shape[1]):
             for group in range(units.shape[2]):
-                for _ in range(units[piece, resource, group]):
-                    if not _give(world, run, resource, group, random):
+                for _ in range(units[interval, resource, group]):
+                    if not _give_unit(tables, run, resource, group, random):
                         break
-                    given[piece, resource] += 1
-        _spread(world, run, lengths[piece] / 2, random)
-        tallies[piece, 0], tallies[piece, 1] = run.tally[0], run.tally[1]
-    return tallies, given
+                    given[interval, resource] += 1
+        _gillespie(tables, run, lengths[interval] / 2, random)
+        totals[interval, 0], totals[interval, 1] = run.totals[0], run.totals[1]
+    return totals, given

@@ -7,22 +7,19 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from .._arrays import Numbers
-from ..control.integrate import PerResource, Tick, heun_step, observe, ticks
-from ..control.problem import Problem, has_stock
-from ..control.simulate import AbstractPolicy, as_plan, simulate
-from ..errors import warn
+from ..control.integrate import PerResource, StepInfo, heun_step, observe, step_infos
+from ..control.policy import AbstractPolicy
+from ..control.problem import Problem
+from ..control.simulate import as_plan, simulate
+from ..errors import check_count, warn
 from ..models.base import Allocation, State
-from ..models.edge_based import EdgeBased
-from ..models.standard import as_compartments
 from ..population.network import as_network
-from ..solvers.base import counted
-from ..solvers.rules import AbstractRule, NoIntervention
 from . import engine
-from .rationing import Calendar, Rations
-from .world import build_world, start_outbreak
+from .rounding import IntegerAllocator, IntegerSupply
+from .tables import event_tables, initial_state
 
 _PEOPLE_AT_ONCE = 2_000_000
 _MOST_RUNS_AT_ONCE = 100
@@ -54,65 +51,70 @@ class Outbreaks(NamedTuple):
         return self.infections[:, -1] / self.people
 
 
-class _Run:
-    """One outbreak, with its own random numbers, its rations and its record."""
+class _Realisation:
+    """One outbreak, with its own random numbers, its rounding and its record."""
 
-    def __init__(self, world: engine.World, calendar: Calendar, begin: Callable, seed: list[int]):
-        self._world, self._calendar = world, calendar
-        self._random, for_rations = np.random.default_rng(seed).spawn(2)
-        self.outbreak: engine.Outbreak = begin(self._random)
-        self._rations = Rations(calendar, len(world.first_member), for_rations)
-        self._tallies = np.tile(self.outbreak.tally[:2], (len(calendar.lengths) + 1, 1))
-        self.given = np.zeros(calendar.budget.shape, np.int64)
+    def __init__(
+        self, tables: engine.EventTables, supply: IntegerSupply, begin: Callable, seed: list[int]
+    ):
+        self._tables, self._supply = tables, supply
+        self._random, for_rounding = np.random.default_rng(seed).spawn(2)
+        self.outbreak: engine.EpidemicState = begin(self._random)
+        self._allocator = IntegerAllocator(supply, len(tables.first_member), for_rounding)
+        self._totals = np.tile(self.outbreak.totals[:2], (len(supply.lengths) + 1, 1))
+        self.given = np.zeros(supply.budget.shape, np.int64)
 
-    def carry_out(self, step: int, plan: Float[np.ndarray, "step resource group"]) -> None:
+    def advance(self, step: int, plan: Float[np.ndarray, "step resource group"]) -> None:
         """Go on from a step, for as many steps as the plan has."""
-        calendar = self._calendar
-        bounds = calendar.first_piece[step : step + len(plan) + 1]
+        supply = self._supply
+        bounds = supply.first_interval[step : step + len(plan) + 1]
         first, last = bounds[0], bounds[-1]
         rates = np.repeat(plan, np.diff(bounds), axis=0)
         units = np.zeros(rates.shape, np.int64)
         for at in np.flatnonzero(rates.any(axis=(1, 2))):
-            units[at] = self._rations.issue(first + at, rates[at])
-        lengths = calendar.lengths[first:last]
-        self._tallies[first + 1 : last + 1], given = engine.advance(
-            self._world, self.outbreak, lengths, units, self._random
+            units[at] = self._allocator.allocate(first + at, rates[at])
+        lengths = supply.lengths[first:last]
+        self._totals[first + 1 : last + 1], given = engine.advance(
+            self._tables, self.outbreak, lengths, units, self._random
         )
-        np.add.at(self.given, calendar.day[first:last], given)
+        np.add.at(self.given, supply.day[first:last], given)
 
-    def record(self) -> tuple[np.ndarray, ...]:
-        return *self._tallies[self._calendar.first_piece].T, self.outbreak.tally[2], self.given
+    def record(self) -> tuple[np.ndarray | np.integer, ...]:
+        return *self._totals[self._supply.first_interval].T, self.outbreak.totals[2], self.given
 
 
 @eqx.filter_jit
-def _decide(problem: Problem, policy: AbstractPolicy, tick: Tick, *by_run: Any) -> tuple:
+def _decide(problem: Problem, policy: AbstractPolicy, info: StepInfo, *by_run: Any) -> tuple:
     def one(
-        people: State, used: PerResource, expected: State, memory: PerResource
-    ) -> tuple[Allocation, State, PerResource]:
-        model, state = problem.model, people
-        if isinstance(model, EdgeBased):
-            # A run has no θ and φ to show, so the model's own are carried along beside it.
-            state = model._with_people(expected, people)
-        moment = observe(problem, tick, state, used)
-        allocation, memory = policy.allocate(problem, moment, memory)
-        return allocation, heun_step(problem, tick, state, allocation, moment.force).state, memory
+        people: Float[Array, "compartment group"], used: PerResource, expected: State, memory: Any
+    ) -> tuple[Allocation, State, Any]:
+        state = problem.model._with_people(expected, people)
+        observation = observe(problem, info, state, used)
+        allocation, memory = policy.allocate(problem, observation, memory)
+        return (
+            allocation,
+            heun_step(problem, info, state, allocation, observation.force).state,
+            memory,
+        )
 
     return jax.vmap(one)(*by_run)
 
 
-def _follow(problem: Problem, policy: AbstractPolicy, runs: list[_Run]) -> None:
-    timed, dtype = jax.device_get(jax.jit(ticks)(problem)), problem.step.dtype
+def _run_feedback(problem: Problem, policy: AbstractPolicy, runs: list[_Realisation]) -> None:
+    infos, dtype = jax.device_get(jax.jit(step_infos)(problem)), problem.step.dtype
     expected = np.tile(problem.initial_state, (len(runs), 1, 1))
-    memory = np.zeros((len(runs), len(problem.supplies)), dtype)
+    memory = jax.tree.map(
+        lambda *each: np.stack(each), *[policy.initial_memory(problem)] * len(runs)
+    )
     for step in range(problem.steps):
-        tick = jax.tree.map(lambda column, step=step: np.asarray(column[step]), timed)
+        info = jax.tree.map(lambda column, step=step: np.asarray(column[step]), infos)
         people = np.array([run.outbreak.counts.T for run in runs], dtype)
         used = np.array([run.given.sum(axis=0) for run in runs], dtype)
         allocations, expected, memory = _decide(
-            problem, policy, tick, people, used, expected, memory
+            problem, policy, info, people, used, expected, memory
         )
         for run, allocation in zip(runs, np.asarray(allocations, float), strict=True):
-            run.carry_out(step, allocation[None])
+            run.advance(step, allocation[None])
 
 
 def play(
@@ -138,21 +140,18 @@ def play(
         seed: The random seed. Run n starts from the same first cases under any plan.
         progress: Called with the runs finished and their total.
     """
-    counted("runs", runs, most=1_000_000)
-    counted("seed", seed, least=0, most=2**31 - 1)
+    check_count("runs", runs, most=1_000_000)
+    check_count("seed", seed, least=0, most=2**31 - 1)
     network = as_network(network)
-    model = problem.model.mean_field if isinstance(problem.model, EdgeBased) else problem.model
-    model = as_compartments(model, "The simulator")
+    model = problem.model._declared("The simulator")
     if not engine.COMPILED and runs * network.people > _PEOPLE_WORTH_NUMBA:
         warn("Without Numba this is slow. Install jaxepi's stochastic extra.")
-    world, calendar = build_world(model, network), Calendar.of(problem)
-    if isinstance(plan, NoIntervention):
-        plan = 0.0
-    elif isinstance(plan, AbstractRule) and not (model.limits_follow_state or has_stock(problem)):
-        plan = simulate(problem, plan).allocation  # It gives the same in every run.
+    tables, supply = event_tables(model, network), IntegerSupply.of(problem)
+    if isinstance(plan, AbstractPolicy) and plan._is_open_loop(problem):
+        plan = simulate(problem, plan).allocation
     policy = plan.prepare(problem) if isinstance(plan, AbstractPolicy) else None
     fixed = None if isinstance(plan, AbstractPolicy) else np.asarray(as_plan(problem, plan), float)
-    begin = partial(start_outbreak, world, model, np.asarray(problem.initial_infected, float))
+    begin = partial(initial_state, tables, model, np.asarray(problem.initial_infected, float))
     # A policy is asked for many runs at once, so those go in step.
     together = (
         1 if policy is None else np.clip(_PEOPLE_AT_ONCE // network.people, 1, _MOST_RUNS_AT_ONCE)
@@ -160,13 +159,13 @@ def play(
     records = []
     for first in range(0, runs, together):
         block = [
-            _Run(world, calendar, begin, [seed, n])
+            _Realisation(tables, supply, begin, [seed, n])
             for n in range(first, min(first + together, runs))
         ]
         if policy is not None:
-            _follow(problem, policy, block)
+            _run_feedback(problem, policy, block)
         elif fixed is not None:
-            block[0].carry_out(0, fixed)
+            block[0].advance(0, fixed)
         records += [run.record() for run in block]
         if progress is not None:
             progress(len(records), runs)

@@ -7,12 +7,12 @@ import numpy as np
 from scipy.special import stdtrit
 
 from .._arrays import Numbers
+from ..control.policy import AbstractPolicy
 from ..control.problem import Problem
-from ..control.simulate import AbstractPolicy, Trajectory, simulate
-from ..models.edge_based import EdgeBased
+from ..control.simulate import Trajectory, simulate
+from ..errors import check_count
 from ..population.network import as_network
-from ..solvers.base import counted
-from ..solvers.rules import BASELINES, RULE_PHRASES
+from ..solvers.registry import BASELINES, baselines
 from .play import Outbreaks, play
 
 FORMAT = 1
@@ -20,7 +20,7 @@ _TOLERATED_ERROR = 0.02
 
 
 class Validation(NamedTuple):
-    """What `validate` found. The strategies are `"plan"` and the three fixed rules.
+    """What `validate` found. The strategies are `"plan"` and the fixed rules.
 
     Attributes:
         summary: The figures that `jaxepi validate --json` prints, with `verdicts` in plain words.
@@ -107,9 +107,10 @@ def validate(
 
     The arguments are those of `play`, with `runs` for each strategy.
     """
-    counted("runs", runs, least=2)
+    check_count("runs", runs, least=2)
     network = as_network(network)
-    strategies = {"plan": plan, **BASELINES}
+    rules = baselines(problem)
+    strategies = {"plan": plan, **rules}
     predicted = {name: simulate(problem, way) for name, way in strategies.items()}
     simulated: dict[str, Outbreaks] = {}
 
@@ -120,15 +121,14 @@ def validate(
     for name, way in strategies.items():
         simulated[name] = play(problem, way, network, runs=runs, seed=seed, progress=report)
     figures = {name: _figures(predicted[name], simulated[name]) for name in strategies}
-    for name in BASELINES:
+    for name in rules:
         averted = simulated[name].infections[:, -1] - simulated["plan"].infections[:, -1]
         figures[name]["averted"] = {
             "people": float(averted.mean()),
             "interval": _mean_interval(averted),
         }
-    may_help = problem.model.population.degrees is not None and not isinstance(
-        problem.model, EdgeBased
-    )
+    model = problem.model
+    may_help = model.population.degrees is not None and model._transmissibility() is not None
     is_off, verdict = _model_verdict(figures["plan"], may_help)
     summary = {
         "format": FORMAT,
@@ -140,7 +140,7 @@ def validate(
         "model_is_off": is_off,
         "verdicts": [
             verdict,
-            *(_rule_verdict(rule, figures[name]["averted"]) for name, rule in RULE_PHRASES.items()),
+            *(_rule_verdict(BASELINES[name].phrase, figures[name]["averted"]) for name in rules),
             *_whole_unit_verdicts(problem, predicted["plan"], simulated["plan"]),
         ],
     }

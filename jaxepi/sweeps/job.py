@@ -11,7 +11,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..control.simulate import AbstractPolicy, as_plan
+from ..control.policy import AbstractPolicy
+from ..control.simulate import prepared
 from ..errors import InputError
 from ..scenario.load import Scenario
 from ..solvers import status
@@ -70,10 +71,8 @@ def run_chunk(
 
 def _task(job: Job, point: Mapping[str, Any]) -> Task:
     scenario = job.scenario.replace(point)
-    problem, plan = scenario.problem, job.plan
-    if plan is not None:
-        plan = plan.prepare(problem) if isinstance(plan, AbstractPolicy) else as_plan(problem, plan)
-    return Task(problem, scenario.solver, plan)
+    plan = None if job.plan is None else prepared(scenario.problem, job.plan)
+    return Task(scenario.problem, scenario.solver, plan)
 
 
 @dataclass(frozen=True)
@@ -125,7 +124,7 @@ def _row(solved: Row, scored: Row | None) -> Row | None:
     code = solved.pop("code", status.FIXED_RULE)
     if code == status.RUNNING:
         return None
-    if scored is not None and not scored.pop("sound"):
+    if scored is not None and not scored.pop("stable"):
         code = status.STEP_TOO_LONG
     ending = status.Status(np.array(code))  # pyright: ignore[reportArgumentType]
     row = {"status": str(ending), "message": "" if ending.ok else ending.message}

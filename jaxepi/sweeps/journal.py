@@ -10,10 +10,11 @@ from typing import Any
 import jax
 
 from ..errors import InputError, about
-from ..io.store.archive import fingerprint
+from ..io.store.fingerprint import fingerprint, matches
 from ..io.store.output import check_format, replace_files
 from ..scenario.load import Scenario
 from ..scenario.schema import FileSection
+from ..scenario.settings import as_plain, validated
 from .job import Job, Row
 from .points import Points
 
@@ -64,6 +65,10 @@ class Journal:
             earlier = _read(path)
             with about(path):
                 check_format(earlier.get("format"), FORMAT)
+                # Keys and checksums as this version would have written them.
+                earlier["scenario"] = as_plain(validated(earlier.get("scenario", {})))
+            if any(matches(stored, job.plan) for stored in earlier.get("plan", [])[:1]):
+                earlier["plan"][0] = inputs["plan"][0]
             if changed := [
                 key for key in inputs if key != "format" and earlier.get(key) != inputs[key]
             ]:

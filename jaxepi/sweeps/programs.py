@@ -11,13 +11,14 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from ..control.integrate import Plan, replay
+from ..control.integrate import Plan
+from ..control.policy import AbstractPolicy, run_policy
 from ..control.problem import Problem
-from ..control.simulate import AbstractPolicy, is_sound, run_policy
+from ..control.simulate import is_stable, run_plan
 from ..solvers import loop
 from ..solvers.base import AbstractSolver
-from ..solvers.rules import BASELINES
-from .._solve import conclude
+from ..solvers.registry import baselines
+from ..solvers.result import conclude
 
 Figures = dict[str, Array]
 Devices = tuple[Any, ...]
@@ -86,34 +87,33 @@ def batched(function: Callable[..., Any], devices: Devices) -> Callable[..., Any
     return eqx.filter_jit(program, donate="all-except-first" if function is advance else "none")
 
 
-def begin(task: Task) -> loop.Loop:
+def begin(task: Task) -> loop.LoopState:
     return loop.begin(task.problem, task.solver)
 
 
-def advance(task: Task, state: loop.Loop) -> loop.Loop:
+def advance(task: Task, state: loop.LoopState) -> loop.LoopState:
     return loop.advance((task.problem, task.solver, state.iteration + STRIDE), state)
 
 
-def finish(task: Task, state: loop.Loop) -> Figures:
+def finish(task: Task, state: loop.LoopState) -> Figures:
     problem = task.problem
     solution = conclude(problem, task.solver, state)
-    rules = jax.tree.map(
-        lambda *parts: jnp.stack(parts), *(rule.prepare(problem) for rule in BASELINES.values())
-    )
-    losses = jax.lax.map(lambda rule: run_policy(problem, rule).loss, rules)
+    rules = {name: rule.prepare(problem) for name, rule in baselines(problem).items()}
+    stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *rules.values())
+    losses = jax.lax.map(lambda rule: run_policy(problem, rule).loss, stacked)
     return {
         "code": solution.status._code,
         "loss": solution.loss,
         "infected_fraction": solution.infected_fraction,
         "gap": solution.gap,
         "iterations": solution.iterations,
-        **{f"{name}_loss": loss for name, loss in zip(BASELINES, losses, strict=True)},
+        **{f"{name}_loss": loss for name, loss in zip(rules, losses, strict=True)},
     }
 
 
 def score(task: Task) -> Figures:
     problem, plan = task.problem, task.plan
     assert plan is not None
-    run = run_policy(problem, plan) if isinstance(plan, AbstractPolicy) else replay(problem, plan)
+    run = run_plan(problem, plan)
     infected = run.infections.sum() / problem.model.population.total
-    return {"loss": run.loss, "infected_fraction": infected, "sound": is_sound(problem, run)}
+    return {"loss": run.loss, "infected_fraction": infected, "stable": is_stable(problem, run)}

@@ -7,18 +7,18 @@ import xarray as xr
 
 from .._version import __version__
 from ..errors import listing
+from ..report.figures import png_bytes
+from ..report.sweep_figure import sweep_figure
 from ..results.plans import spreadsheet_text
 from ..scenario.schema import SupplySection
 from ..scenario.values import plain_key
-from ..report.figures import png_bytes
-from ..report.sweep_figure import sweep_figure
+from ..solvers.registry import baselines
 from .job import Job, Row
 from .journal import FORMAT
 from .points import Points
 
 SWEEP_FILES = ("sweep.csv", "sweep.nc", "sweep.png")
 _SCORED = ("loss", "infected_fraction")
-_SOLVED = ("gap", "iterations", "none_loss", "uniform_loss", "most_contacts_first_loss")
 _COMPARED = ("optimal_loss", "regret")
 
 
@@ -27,7 +27,12 @@ class Results:
 
     def __init__(self, job: Job, points: Points):
         self._job, self._points = job, points
-        names = _SCORED + (_COMPARED * (job.plan is not None) + _SOLVED) * job.optimise
+        solved = (
+            "gap",
+            "iterations",
+            *(f"{name}_loss" for name in baselines(job.scenario.problem)),
+        )
+        names = _SCORED + (_COMPARED * (job.plan is not None) + solved) * job.optimise
         self._columns = {name: np.full(len(points), np.nan) for name in names}
         self._columns |= {name: np.full(len(points), "", object) for name in ("status", "message")}
 
@@ -37,6 +42,8 @@ class Results:
 
     def add(self, index: int, row: Row) -> None:
         for name, value in row.items():
+            if name not in self._columns:  # A swept objective can call for another rule.
+                self._columns[name] = np.full(len(self._points), np.nan)
             self._columns[name][index] = value
 
     def to_xarray(self) -> xr.Dataset:

@@ -11,13 +11,13 @@ import numpy as np
 import xarray as xr
 
 from .._arrays import Numbers
+from ..control.policy import AbstractPolicy
 from ..control.problem import Problem
-from ..control.simulate import AbstractPolicy, as_plan
-from ..errors import InputError, warn
-from ..io.text.files import FileLike
+from ..control.simulate import as_plan
+from ..errors import InputError, check_count, warn
 from ..io.store.output import check_destination, write_results
+from ..io.text.files import FileLike
 from ..scenario.load import Scenario, load_scenario
-from ..solvers.base import counted
 from . import workers
 from .job import FAILED, Chunk, Job
 from .journal import Journal
@@ -74,7 +74,9 @@ def sweep(
         raise InputError("With nothing to optimise, a sweep needs a plan to score.")
     if not memory_limit > 0:
         raise InputError(f"The memory limit must be above 0, not {memory_limit}.")
-    threads = workers.thread_count() if threads is None else counted("threads", threads, most=4096)
+    threads = (
+        workers.thread_count() if threads is None else check_count("threads", threads, most=4096)
+    )
     threads, lanes = _batching(
         scenario.problem,
         optimise,
@@ -152,5 +154,5 @@ def _batching(
     threads = min(threads, fitting)
     if lanes is None and jax.default_backend() == "cpu":
         lanes = _CPU_LANES if cells <= _CELLS_BATCHED_ON_CPU or not optimise else 1
-    lanes = _MOST_LANES if lanes is None else counted("batch_size", lanes)
+    lanes = _MOST_LANES if lanes is None else check_count("batch_size", lanes)
     return threads, min(fitting // threads, lanes, -(-count // (threads * devices)))

@@ -3,8 +3,8 @@
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from itertools import islice
 from typing import Any, NamedTuple
@@ -20,23 +20,27 @@ _CONNECT_SECONDS = 15
 
 
 class Workers(NamedTuple):
-    """How to start a chunk, how to wait for the first to end, and how many to keep in flight."""
+    """How to start a chunk, how many to keep in flight, and the errors that mean a dead worker."""
 
-    submit: Callable[[Chunk, bool], Any]
-    first_ended: Callable[[list[Any]], Iterable[Any]]
-    result: Callable[[Any, Chunk], Rows]
+    submit: Callable[[Chunk, bool], Future]
     in_flight: Callable[[], int]
+    deaths: tuple[type[Exception], ...] = ()
 
     def run(self, chunks: Iterator[Chunk], patient: bool) -> Iterator[Rows]:
         """Results as they come. Few chunks are started ahead, so memory does not grow with them."""
-        flying: dict[Any, Chunk] = {}
+        flying: dict[Future, Chunk] = {}
         while True:
             for chunk in islice(chunks, max(self.in_flight() - len(flying), 0)):
                 flying[self.submit(chunk, patient)] = chunk
             if not flying:
                 return
-            for future in self.first_ended(list(flying)):
-                yield self.result(future, flying.pop(future))
+            for future in wait(flying, return_when=FIRST_COMPLETED).done:
+                chunk = flying.pop(future)
+                try:
+                    yield future.result()
+                except self.deaths:
+                    message = "Every worker that tried this batch died. Lower the memory limit."
+                    yield {index: {"status": FAILED, "message": message} for index in chunk}
 
 
 def thread_count() -> int:
@@ -61,12 +65,7 @@ def local(job: Job, threads: int) -> Iterator[Workers]:
 
     with ThreadPoolExecutor(threads) as pool:
         try:
-            yield Workers(
-                functools.partial(pool.submit, work),
-                lambda futures: wait(futures, return_when=FIRST_COMPLETED).done,
-                lambda future, _: future.result(),
-                lambda: threads,
-            )
+            yield Workers(functools.partial(pool.submit, work), lambda: threads)
         finally:
             stop.set()
 
@@ -94,7 +93,6 @@ def on_dask(job: Job, scheduler: Any) -> Iterator[Workers]:
 
     with ExitStack() as stack:
         client: Any = scheduler
-        first_ended: Any = functools.partial(distributed.wait, return_when="FIRST_COMPLETED")
         if isinstance(scheduler, str):
             try:
                 client = distributed.Client(
@@ -108,21 +106,10 @@ def on_dask(job: Job, scheduler: Any) -> Iterator[Workers]:
             stack.callback(client.close)
         # As a task's result, not scattered, the job outlives any worker that holds it.
         shipped = client.submit(bytes, cloudpickle.dumps(job), pure=False)
-        double = _is_double()
-        threads_of: Any = client.nthreads
-
-        def result(future: Any, chunk: Chunk) -> Rows:
-            try:
-                return future.result()
-            except distributed.KilledWorker:
-                message = "Every worker that tried this batch died. Lower the memory limit."
-                return {index: {"status": FAILED, "message": message} for index in chunk}
-
+        submit = functools.partial(client.get_executor(pure=False).submit, _on_worker, shipped)
+        double, threads_of = _is_double(), client.nthreads
         yield Workers(
-            lambda chunk, patient: client.submit(
-                _on_worker, shipped, double, list(chunk.items()), patient, pure=False
-            ),
-            lambda futures: first_ended(futures).done,
-            result,
-            lambda: 2 * max(sum(threads_of().values()), 4),
+            lambda chunk, patient: submit(double, list(chunk.items()), patient),
+            lambda: 2 * max(sum(threads_of().values()), 4),  # pyright: ignore
+            (distributed.KilledWorker,),
         )

@@ -1,21 +1,14 @@
-"""Networks given as matrices: a square table, or Matrix Market."""
-
-import re
-from dataclasses import replace
+"""Networks given as square tables."""
 
 import numpy as np
 from jaxtyping import Float
 
-from ... import limits
 from ...errors import InputError
-from .contacts import Contacts
-from ..text.files import File
 from ..tables.labels import Labels
-from ..text.layout import BLANKS
 from ..tables.matrices import Square, as_square, not_square
+from ..text.table import Table
+from .contacts import Contacts
 from .people_columns import named_pair
-from ..text.read_table import table_from_text
-from ..text.table import Column, Table
 
 _SURELY_A_MATRIX = 12
 
@@ -73,69 +66,4 @@ def read_adjacency(square: Square) -> Contacts:
         notes.append("It is not symmetric; an entry in either direction makes a contact.")
     values = np.triu(np.maximum(values, values.T))
     first, second = np.nonzero(values)
-    return _weighted(names, first, second, values[first, second], notes)
-
-
-def _weighted(
-    names: Column, first: Column, second: Column, weights: Column, notes: list[str]
-) -> Contacts:
-    contacts = Contacts(names, first, second, notes=notes)
-    if np.any(weights != 1):
-        contacts.measures["weight"] = lambda: weights
-    return contacts
-
-
-def is_matrix_market(text: bytes) -> bool:
-    return bool(re.match(rb"(?i)\s*%+\s*MatrixMarket", text[:1000]))
-
-
-def read_matrix_market(file: File, text: bytes) -> Contacts:
-    banner = text.lstrip()[:200].partition(b"\n")[0].lower()
-    line = re.search(rb"(?m)^[ \t]*[^%\s].*", text)
-    sizes = line[0].split() if line else []
-    dense = b"array" in banner
-    if not line or len(sizes) != 3 - dense or not all(re.fullmatch(rb"\d{1,15}", n) for n in sizes):
-        raise InputError("its line of sizes (rows, columns and entries) is missing or damaged.")
-    people = int(sizes[0])
-    if people != int(sizes[1]):
-        raise InputError(f"it is {people} by {int(sizes[1])}, but a matrix of people is square.")
-    limits.check("people", people, limits.PEOPLE, "Check the line of sizes.")
-    half = dense and b"general" not in banner
-    skew = b"skew" in banner
-    expected = (
-        (people * (people + 1 - 2 * skew) // 2 if half else people**2) if dense else int(sizes[2])
-    )
-    body = b"\n" * text.count(b"\n", 0, line.end()) + text[line.end() :]
-    if not expected and not body.strip():
-        return Contacts(np.arange(1, people + 1), np.empty(0, int), np.empty(0, int))
-    table = table_from_text(
-        replace(file, delimiter=BLANKS, header=False, decimal="."), body, lambda _: False
-    ).settled(False)
-    if len(table) != expected or len(table.columns) < 2 - dense:
-        raise InputError(
-            f"it declares {expected:,} entries, but has {len(table):,} rows of "
-            f"{len(table.columns)} cells. It may be cut short."
-        )
-    if dense:
-        weights = table.numbers(0, signed=True)
-        first, second = (
-            np.triu_indices(people, skew) if half else np.divmod(np.arange(expected), people)
-        )
-    else:
-        first, second = (_positions(table, at, people) for at in (0, 1))
-        weights = table.numbers(2, signed=True) if len(table.columns) > 2 else np.ones(expected)
-    kept = weights != 0
-    notes = ["Read a Matrix Market file."]
-    if not dense and not kept.all():
-        notes.append(f"Dropped {np.sum(~kept):,} entries that are 0.")
-    return _weighted(np.arange(1, people + 1), first[kept], second[kept], weights[kept], notes)
-
-
-def _positions(table: Table, index: int, people: int) -> Column:
-    numbers = table.numbers(index)
-    if np.any(bad := (numbers < 1) | (numbers > people) | (numbers % 1 != 0)):
-        row = int(bad.argmax())
-        raise InputError(
-            f"{table.place(row, index)}: {numbers[row]:g} is not from 1 to {people}. Correct it."
-        )
-    return numbers.astype(np.int64) - 1
+    return Contacts.weighted(names, first, second, values[first, second], notes)

@@ -10,8 +10,8 @@ from jaxtyping import Float, Int
 from ... import limits
 from ...errors import InputError
 from ..text.numbers import parse
-from .people_columns import role_of
 from ..text.table import Column
+from .people_columns import role_of
 
 Measure = Callable[[], Float[np.ndarray, " record"]]
 
@@ -37,11 +37,18 @@ class Contacts:
     attributes: dict[str, Column] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
+    @classmethod
+    def weighted(
+        cls, names: Column, first: Column, second: Column, weights: Column, notes: list[str]
+    ) -> "Contacts":
+        measures: dict[str, Measure] = {"weight": lambda: weights} if np.any(weights != 1) else {}
+        return cls(names, first, second, measures, notes=notes)
+
 
 Fields = dict[str, str]
 
 
-class Gatherer:
+class GraphBuilder:
     """Collects the nodes and edges of a graph format, one at a time."""
 
     def __init__(self) -> None:

@@ -10,15 +10,14 @@ import pandas as pd
 
 from ... import limits
 from ...errors import InputError, about, listing
-from ...population.chunks import in_pieces
-from .contacts import Contacts
 from ..tables.dates import looks_like_date
 from ..text.files import option
+from ..text.numbers import plain_id
+from ..text.table import Column, Table, as_text, distinct
+from .contacts import Contacts
 from .filters import as_seconds
 from .nodes import add_attribute_columns
-from ..text.numbers import plain_id
 from .people_columns import is_clock, is_konect, people_columns, role_columns, settle_header
-from ..text.table import Column, Table, as_text, distinct
 
 
 def read_edge_list(
@@ -115,18 +114,10 @@ def _number_people(
     if low < 0 or top >= 8 * len(first):
         names, places = distinct(np.concatenate([first, second]))
         return names, places[: len(first)], places[len(first) :]
-    present, ends = np.zeros(top + 1, bool), np.empty((2, len(first)), np.int32)
-
-    def mark(piece: slice) -> None:
-        present[first[piece]] = present[second[piece]] = True
-
-    def place(piece: slice) -> None:
-        ends[0, piece], ends[1, piece] = places.take(first[piece]), places.take(second[piece])
-
-    in_pieces(mark, len(first))
+    present = np.zeros(top + 1, bool)
+    present[first] = present[second] = True
     places = np.cumsum(present, dtype=np.int32) - 1
-    in_pieces(place, len(first))
-    return np.flatnonzero(present), ends[0], ends[1]
+    return np.flatnonzero(present), places[first], places[second]
 
 
 def _distinct_ids(ids: Column, notes: list[str]) -> tuple[Column, Column]:

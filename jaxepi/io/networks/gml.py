@@ -5,7 +5,7 @@ import re
 
 from ... import limits
 from ...errors import InputError
-from .contacts import Fields, Gatherer
+from .contacts import Fields, GraphBuilder
 
 _TOKEN = re.compile(r'"[^"]*"|#[^\n]*|[\[\]"]|[^\s\[\]"]+')
 
@@ -14,8 +14,8 @@ def is_gml(text: bytes) -> bool:
     return bool(re.search(rb"(?im)^[ \t]*graph\s*\[", text[:10_000]))
 
 
-def read_gml(text: bytes) -> Gatherer:
-    source, gatherer = text.decode(), Gatherer()
+def read_gml(text: bytes) -> GraphBuilder:
+    source, graph = text.decode(), GraphBuilder()
     lists: list[tuple[str, Fields]] = []
     key, graphs = None, 0
     for match in _TOKEN.finditer(source):
@@ -25,7 +25,7 @@ def read_gml(text: bytes) -> Gatherer:
         if key is None and token == "]" and lists:
             name, fields = lists.pop()
             if len(lists) == 1 and lists[0][0] == "graph":
-                _gather(gatherer, name, fields)
+                _gather(graph, name, fields)
         elif token in ('"', "]") or (key is None and token[0] in '"['):
             line = source.count("\n", 0, match.start()) + 1
             raise InputError(
@@ -46,11 +46,11 @@ def read_gml(text: bytes) -> Gatherer:
         raise InputError("this GML ends before its brackets close. It may be cut short.")
     if graphs > 1:
         raise InputError("it holds more than one graph. Save the one you want by itself.")
-    return gatherer
+    return graph
 
 
-def _gather(gatherer: Gatherer, name: str, fields: Fields) -> None:
+def _gather(graph: GraphBuilder, name: str, fields: Fields) -> None:
     if name == "node":
-        gatherer.node(fields.pop("id", fields.get("label")), fields)
+        graph.node(fields.pop("id", fields.get("label")), fields)
     elif name == "edge":
-        gatherer.edge(fields.pop("source", None), fields.pop("target", None), fields)
+        graph.edge(fields.pop("source", None), fields.pop("target", None), fields)

@@ -9,8 +9,8 @@ from defusedxml.ElementTree import DefusedXMLParser
 
 from ... import limits
 from ...errors import InputError
-from .contacts import Fields, Gatherer
 from ..text.files import File
+from .contacts import Fields, GraphBuilder
 
 _CHUNK = 2**20
 
@@ -31,7 +31,7 @@ class _Target:
     """What the parser calls. Both formats have nodes and edges, and keyed values inside them."""
 
     def __init__(self) -> None:
-        self.gatherer = Gatherer()
+        self.graph = GraphBuilder()
         self._open: list[tuple[str, Fields]] = []
         self._owners: list[Fields] = []
         self._titles: dict[tuple[str, str], str] = {}
@@ -54,9 +54,9 @@ class _Target:
                 own["time"] = time
             self._owners.append(self._defaults[tag] | own)
             if tag == "node":
-                self.gatherer.node(attributes.get("id"), self._owners[-1])
+                self.graph.node(attributes.get("id"), self._owners[-1])
             else:
-                self.gatherer.edge(
+                self.graph.edge(
                     attributes.get("source"), attributes.get("target"), self._owners[-1]
                 )
         elif tag in ("key", "attribute"):
@@ -71,7 +71,7 @@ class _Target:
     def _enter_graph(self) -> None:
         if self._owners:
             note = "Flattened nested graphs; the nodes that hold them count as people."
-            self.gatherer.notes += [note] * (note not in self.gatherer.notes)
+            self.graph.notes += [note] * (note not in self.graph.notes)
             return
         self._graphs += 1
         if self._graphs > 1:
@@ -107,7 +107,7 @@ class _Target:
         pass
 
 
-def read_xml(text: bytes) -> Gatherer:
+def read_xml(text: bytes) -> GraphBuilder:
     # The text is UTF-8 by now, whatever its declaration says. Blank lines keep their numbers.
     text = re.sub(rb"\A\s*<\?xml[^>]*>", lambda found: b"\n" * found[0].count(b"\n"), text)
     target = _Target()
@@ -123,4 +123,4 @@ def read_xml(text: bytes) -> Gatherer:
         ) from None
     except (ParseError, LookupError) as error:
         raise InputError(f"this XML is damaged ({error}). Export it again.") from None
-    return target.gatherer
+    return target.graph

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from ...errors import InputError, about, listing
-from .contacts import Contacts
 from ..text.files import File
 from ..text.layout import is_text
 from ..text.numbers import plain_id
 from ..text.read_table import read_table
 from ..text.table import Table, as_text, folded
+from .contacts import Contacts
 
 _IDS = ("id", "nodeid", "node", "personid", "person", "i", "name", "label")
 

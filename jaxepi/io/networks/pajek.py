@@ -4,8 +4,8 @@ import re
 
 from ... import limits
 from ...errors import InputError, about
-from .contacts import Gatherer
 from ..text.numbers import is_number, parse
+from .contacts import GraphBuilder
 
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
 _MOST_VERTICES = 5_000_000
@@ -18,7 +18,7 @@ def is_pajek(text: bytes) -> bool:
 
 class _Reader:
     def __init__(self) -> None:
-        self.gatherer = Gatherer()
+        self.graph = GraphBuilder()
         self.count: int | None = None
         self._section, self._cell = "", 0
 
@@ -52,7 +52,7 @@ class _Reader:
         if self._section == "*matrix" and self._cell != (self.count or 0) ** 2:
             raise InputError(f"the matrix has {self._cell} cells for {self.count} vertices.")
         if self._section == "*vertices":
-            nodes = self.gatherer.nodes
+            nodes = self.graph.nodes
             if len(nodes) > (self.count or 0):
                 raise InputError(f"{len(nodes)} vertices are listed, but {self.count} declared.")
             unlisted = (str(n) for n in range(1, (self.count or 0) + 1) if str(n) not in nodes)
@@ -60,7 +60,7 @@ class _Reader:
 
     def row(self, words: list[str]) -> None:
         if self._section == "*vertices":
-            self.gatherer.node(words[0], {"label": words[1]} if len(words) > 1 else {})
+            self.graph.node(words[0], {"label": words[1]} if len(words) > 1 else {})
         elif self._section in ("*edges", "*arcs"):
             weighed = len(words) > 2 and is_number(words[2])
             self._edge(words[0], words[1] if len(words) > 1 else "", words[2] if weighed else None)
@@ -78,12 +78,12 @@ class _Reader:
 
     def _edge(self, source: str, target: str, weight: str | None) -> None:
         for end in (source, target):
-            if end not in self.gatherer.nodes:
+            if end not in self.graph.nodes:
                 raise InputError(f"{end[:40]!r} is none of the {self.count} vertices. Correct it.")
-        self.gatherer.edge(source, target, {} if weight is None else {"weight": weight})
+        self.graph.edge(source, target, {} if weight is None else {"weight": weight})
 
 
-def read_pajek(text: bytes) -> Gatherer:
+def read_pajek(text: bytes) -> GraphBuilder:
     reader = _Reader()
     for number, line in enumerate(text.decode().split("\n"), 1):
         words = [quoted or bare for quoted, bare in _WORD.findall(line)]
@@ -91,4 +91,4 @@ def read_pajek(text: bytes) -> Gatherer:
             with about(f"line {number}"):
                 (reader.heading if words[0].startswith("*") else reader.row)(words)
     reader.close_section()
-    return reader.gatherer
+    return reader.graph

@@ -6,19 +6,20 @@ from typing import Any, Literal
 
 from ...errors import InputError, about, position
 from ...population.network import Network
-from .adjacency import adjacency_square, is_matrix_market, read_adjacency, read_matrix_market
+from ..tables.matrices import as_square
+from ..text.files import File, FileLike, as_file, is_workbook, read_bytes, to_utf8
+from ..text.read_table import read_table, table_from_text
+from ..text.table import Table
+from .adjacency import adjacency_square, read_adjacency
 from .contacts import Contacts
 from .edge_list import read_edge_list
-from ..text.files import File, FileLike, as_file, is_workbook, read_bytes, to_utf8
 from .filters import Filters
 from .gml import is_gml, read_gml
 from .graph_xml import read_xml, with_declared_encoding
-from ..tables.matrices import as_square
+from .matrix_market import is_matrix_market, read_matrix_market
 from .nodes import add_node_table
 from .pajek import is_pajek, read_pajek
 from .people_columns import ROLES, named_pair
-from ..text.read_table import read_table, table_from_text
-from ..text.table import Table
 
 Columns = Sequence[str | int]
 
@@ -88,7 +89,7 @@ def _open(file: File, measures: dict[str, str | int]) -> Table | Contacts:
     text = to_utf8(data, with_declared_encoding(file, data))
     del data
     if is_matrix_market(text):
-        return read_matrix_market(file, text)
+        return read_matrix_market(text)
     for recognises, read in ((_XML.match, read_xml), (is_gml, read_gml), (is_pajek, read_pajek)):
         if recognises(text):
             return read(text).contacts(measures)

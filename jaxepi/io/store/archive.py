@@ -1,8 +1,6 @@
 """Arrays and a JSON description in one NumPy `.npz` file. Nothing in it is pickled."""
 
-import hashlib
 import json
-import re
 import zipfile
 from collections.abc import Mapping
 from io import BytesIO
@@ -19,7 +17,7 @@ from ..text.files import ARCHIVE_ERRORS
 from .output import check_format
 
 Tree = TypeVar("Tree")
-FORMAT = 1
+FORMATS = {"policy": 1, "checkpoint": 2}
 _DESCRIPTION = "description"
 
 
@@ -29,18 +27,10 @@ def named_arrays(tree: Any) -> dict[str, Any]:
     return {jax.tree_util.keystr(path): leaf for path, leaf in leaves if eqx.is_array(leaf)}
 
 
-def fingerprint(tree: Any) -> str:
-    """A checksum of a pytree's values and settings that is the same in every process."""
-    digest = hashlib.sha256(re.sub(r" at 0x[0-9a-f]+", "", str(jax.tree.structure(tree))).encode())
-    for array in map(np.asarray, named_arrays(tree).values()):
-        digest.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
-    return digest.hexdigest()
-
-
-def pack(description: Mapping[str, Any], arrays: Mapping[str, Any]) -> bytes:
+def pack(kind: str, description: Mapping[str, Any], arrays: Mapping[str, Any]) -> bytes:
     stream = BytesIO()
-    text = np.array(json.dumps({"format": FORMAT, **description}))
-    np.savez(stream, allow_pickle=False, **{_DESCRIPTION: text}, **arrays)
+    text = np.array(json.dumps({"format": FORMATS[kind], "kind": kind, **description}))
+    np.savez(stream, **{_DESCRIPTION: text}, **arrays)  # pyright: ignore[reportArgumentType]
     return stream.getvalue()
 
 
@@ -51,14 +41,16 @@ def unpack(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]
         limits.check("unpacked bytes", size, 8 * limits.UNPACKED_BYTES, "Check the file.")
         with np.load(path, allow_pickle=False) as stored:
             arrays = dict(stored)
+        # Under NumPy 2.0 and 2.1, jaxepi 0.1.0 stored an argument of `savez` as one more array.
+        arrays.pop("allow_pickle", None)
         description = dict(json.loads(str(arrays.pop(_DESCRIPTION))))
     except InputError:
         raise
     except (*ARCHIVE_ERRORS, KeyError, TypeError, MemoryError) as error:
         raise InputError(f"this is no readable jaxepi {kind} ({error}). Check the path.") from None
-    check_format(description.get("format"), FORMAT)
-    if description.get("kind") != kind:
-        raise InputError(f"this is a {description.get('kind')}, but a {kind} is needed.")
+    if (found := description.get("kind")) != kind and isinstance(found, str):
+        raise InputError(f"this is a {found[:60]}, but a {kind} is needed.")
+    check_format(description.get("format"), FORMATS[kind])
     return description, arrays
 
 

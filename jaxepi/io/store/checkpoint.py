@@ -5,9 +5,14 @@ import time
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from ...control.problem import Problem
 from ...errors import InputError, about
-from ..._solve import Loop
-from .archive import filled, fingerprint, named_arrays, pack, unpack
+from ...solvers.base import AbstractSolver
+from ...solvers.loop import LoopState
+from .archive import filled, named_arrays, pack, unpack
+from .fingerprint import fingerprint, matches
 from .output import replace_files
 
 
@@ -25,21 +30,40 @@ class Checkpoint:
         self.path, self.seconds = Path(path), seconds
         self._inputs, self._saved = "", 0.0
 
-    def _resume(self, inputs: Any, start: Loop) -> Loop:
-        self._inputs, self._saved = fingerprint(inputs), time.monotonic()
+    def _resume(self, problem: Problem, solver: AbstractSolver, start: LoopState) -> LoopState:
+        self._inputs, self._saved = fingerprint((problem, solver)), time.monotonic()
         if not self.path.exists():
             return start
         with about(self.path):
             description, arrays = unpack(self.path, "checkpoint")
-            if description.get("inputs") != self._inputs:
+            # In format 1 the default solver had another state, though it held the same plan.
+            outdated = ".state.appraisal.gap" in arrays and description["format"] == 1
+            if not matches(description.get("inputs"), (problem, solver)):
                 raise InputError(
                     "this checkpoint is of another problem, solver or seed. Restore those to go "
                     "on, or delete it to start again."
                 )
+            if outdated:
+                return _from_format_1(problem, solver, start, arrays)
             return filled(start, arrays)
 
-    def _save(self, loop: Loop) -> None:
+    def _save(self, loop: LoopState) -> None:
         if time.monotonic() - self._saved >= self.seconds:
-            content = pack({"kind": "checkpoint", "inputs": self._inputs}, named_arrays(loop))
+            content = pack("checkpoint", {"inputs": self._inputs}, named_arrays(loop))
             replace_files(self.path.parent, {self.path.name: content})
             self._saved = time.monotonic()
+
+
+def _from_format_1(
+    problem: Problem, solver: Any, start: LoopState, arrays: dict[str, np.ndarray]
+) -> LoopState:
+    """Go on from the best rates that the default solver had, with its count and history."""
+    earlier = arrays[".state.search.to_beat"] < arrays[".state.run.loss"]
+    rates = arrays[".state.search.kept" if earlier else ".state.appraisal.binding.rate"]
+    history = np.array(start.history)
+    done = min(int(arrays[".iteration"]), len(history) - 1)
+    history[:done] = arrays[".history"][:done]
+    state = solver._starting_at(problem, start.state, rates)
+    return filled(
+        start, named_arrays(start._replace(state=state, iteration=np.array(done), history=history))
+    )

@@ -10,11 +10,11 @@ from jaxtyping import Float, Int
 
 from ... import limits
 from ...errors import InputError, about, listing, unknown, warn
-from .dates import looks_like_date, read_dates
 from ..text.files import FileLike, as_file, option
 from ..text.layout import is_text
 from ..text.read_table import read_table
 from ..text.table import Table, folded
+from .dates import looks_like_date, read_dates
 
 _DATE_NAMES = re.compile(r"(delivery)?(date|day)|data(consegna)?|datum|fecha")
 _AMOUNT_NAMES = re.compile(

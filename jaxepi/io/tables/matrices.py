@@ -10,10 +10,10 @@ from jaxtyping import Float
 from ... import limits
 from ...errors import InputError, about, listing
 from ..text.files import File
-from .labels import match_labels
 from ..text.layout import is_text
 from ..text.read_table import read_table
 from ..text.table import Table
+from .labels import match_labels
 
 
 class Square(NamedTuple):

@@ -1,52 +1,45 @@
-"""Where the default solver starts, and where it looks for a second optimum."""
+"""Where the descents start: candidate plans, ranked by one batch of forward passes."""
 
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Float, Int
 
 from ...control.integrate import Plan
 from ...control.objective import counts_infections
-from ...control.problem import Problem, rate_limits
-from ...control.simulate import as_plan
-from ...models.base import PerGroup, Scalar
-from ..rules import contact_ranks, ranks
-
-Start = Int[Array, ""]
-
-MOST_CONTACTS, UNIFORM, MINIMUM, MOST_AT_RISK, KEPT, NO_START = range(6)
+from ...control.problem import Problem
+from ..registry import baselines
+from .projection import Trial, highest_rate, projected_rollout
 
 
-def first_starts(problem: Problem, guessed: bool) -> list[int]:
-    """The plans to try before descending. The run at the minimum rates shows who is at risk."""
-    by_risk = [] if counts_infections(problem.objective) else [MOST_AT_RISK]
-    return [KEPT] * guessed + [MOST_CONTACTS, UNIFORM, MINIMUM, *by_risk]
+class Starts(NamedTuple):
+    """Plans to descend from, in order.
 
-
-def second_start(
-    problem: Problem, origin: Start, at_once: Bool[Array, ""], searched: bool
-) -> Start:
-    """Where to descend from next, once the descent from `origin` has ended.
-
-    Args:
-        problem: What is being solved.
-        origin: The start of the first descent.
-        at_once: Whether that start was already stationary, as uniform can be by symmetry.
-        searched: Whether a coarser solve has already compared slowing the spread with protecting
-            those at risk, which are often two separate optima.
+    Attributes:
+        guess: Rates from the user or from a coarser solve.
+        tiers: For each start, an order of priority; or NaN, which stands for the guess.
     """
-    other = jnp.where(origin == MOST_AT_RISK, MOST_CONTACTS, MOST_AT_RISK)
-    other = NO_START if searched or counts_infections(problem.objective) else other
-    return jnp.where(at_once & (origin == UNIFORM), MOST_CONTACTS, other)
+
+    guess: Plan
+    tiers: Float[Array, "start resource group"]
+
+    def rates(self, problem: Problem, number: Int[Array, ""]) -> Plan:
+        """Rates whose projection is a start. Targets this far apart are served one by one."""
+        tiers = self.tiers[number][None]
+        return jnp.where(jnp.isnan(tiers), self.guess, 2 * highest_rate(problem) * (tiers + 1))
 
 
-def highest_rate(problem: Problem) -> Scalar:
-    return jnp.clip(rate_limits(problem)[1].max(), 1e-6, 1 / problem.step)
-
-
-def starting_rates(problem: Problem, start: Start, kept: Plan, costs: PerGroup) -> Plan:
-    """Rates whose projection is the named plan. `costs` are each group's at the minimum rates."""
-    population = problem.model.population
-    order = contact_ranks(population)
-    if not counts_infections(problem.objective):
-        order = jnp.where(start == MOST_AT_RISK, ranks(population.per_member(costs)), order)
-    tiers = jnp.where(start == MINIMUM, -1.0, jnp.where(start == UNIFORM, 1.0, order + 1))
-    return jnp.where(start == KEPT, kept, as_plan(problem, 2 * highest_rate(problem) * tiers))
+def choose_starts(problem: Problem, guess: Plan, guessed: bool) -> Starts:
+    """The best of the guess and the fixed rules, and then the rules that serve groups in turn."""
+    rules = [rule.prepare(problem) for rule in baselines(problem).values()][::-1]
+    levels = jnp.stack([jnp.where(rule.gives, rule.tiers, -2.0) for rule in rules])
+    levels = jnp.concatenate([jnp.full_like(levels[:1], jnp.nan)] * guessed + [levels])
+    tiers = jnp.broadcast_to(levels[:, None], (len(levels), *guess.shape[1:]))
+    candidates = Starts(guess, tiers)
+    losses = jax.vmap(
+        lambda number: projected_rollout(problem, Trial.of(candidates.rates(problem, number))).loss
+    )(jnp.arange(len(tiers)))
+    best = tiers[jnp.argmin(jnp.nan_to_num(losses, nan=jnp.inf))]
+    others = tiers[guessed : guessed + 2 - counts_infections(problem.objective)]
+    return Starts(guess, jnp.concatenate([best[None], others]))

@@ -12,28 +12,24 @@ _ROUND_OFF = 1e-9
 _NO_LIMIT = 1e15
 
 
-class Calendar(NamedTuple):
-    """The horizon cut at every step and every midnight, and the whole units allowed.
+class IntegerSupply(NamedTuple):
+    """The whole units allowed in each interval of the time grid.
 
     Attributes:
-        first_piece: Where each step starts among the pieces, and where the last ends.
+        first_interval: Where each step starts among the intervals, and where the last ends.
         whole_rate: The most units a day, lowered so that each day's total is whole.
     """
 
-    lengths: Float[np.ndarray, " piece"]
-    day: Int[np.ndarray, " piece"]
-    first_piece: Int[np.ndarray, " step+1"]
+    lengths: Float[np.ndarray, " interval"]
+    day: Int[np.ndarray, " interval"]
+    first_interval: Int[np.ndarray, " time"]
     budget: Float[np.ndarray, "day resource"]
-    received: Float[np.ndarray, "piece resource"]
-    whole_rate: Float[np.ndarray, "piece resource"]
+    received: Float[np.ndarray, "interval resource"]
+    whole_rate: Float[np.ndarray, "interval resource"]
 
     @classmethod
-    def of(cls, problem: Problem) -> "Calendar":
-        times = np.arange(problem.steps + 1) * float(problem.step)
-        times = np.where(np.abs(times - times.round()) < 1e-4, times.round(), times)
-        cuts = np.union1d(times, np.arange(times[-1]))
-        lengths, day = np.diff(cuts), cuts[:-1].astype(int)
-        step = np.searchsorted(times, cuts[:-1], side="right") - 1
+    def of(cls, problem: Problem) -> "IntegerSupply":
+        lengths, step, day = problem.grid.intervals
         supply = supply_by_step(problem)
         rates = np.minimum(supply.budget, _NO_LIMIT)[step]
         budget = np.add.reduceat(rates * lengths[:, None], np.searchsorted(day, np.unique(day)))
@@ -41,10 +37,17 @@ class Calendar(NamedTuple):
             np.floor(x * (1 + _ROUND_OFF)) for x in (budget, np.asarray(supply.received)[step])
         )
         whole_rate = rates * (daily / budget.clip(1e-300))[day]
-        return cls(lengths, day, np.searchsorted(cuts, times), daily, received, whole_rate)
+        return cls(
+            lengths,
+            day,
+            np.searchsorted(step, np.arange(problem.steps + 1)),
+            daily,
+            received,
+            whole_rate,
+        )
 
 
-class Rations:
+class IntegerAllocator:
     """One run's account of what each group is owed, and of the units handed out.
 
     A group gets a unit whenever it is owed a whole one, so its running total stays within one of
@@ -52,21 +55,21 @@ class Rations:
     opens at a random fraction, which makes the rounding right on average.
     """
 
-    def __init__(self, calendar: Calendar, groups: int, random: Random):
-        self._calendar, self._random = calendar, random
-        self._today = np.zeros_like(calendar.budget)
-        self._so_far = np.zeros(calendar.budget.shape[1])
+    def __init__(self, supply: IntegerSupply, groups: int, random: Random):
+        self._supply, self._random = supply, random
+        self._today = np.zeros_like(supply.budget)
+        self._so_far = np.zeros(supply.budget.shape[1])
         self._owed = random.random((len(self._so_far), groups))
 
-    def issue(
-        self, piece: int, rates: Float[np.ndarray, "resource group"]
+    def allocate(
+        self, interval: int, rates: Float[np.ndarray, "resource group"]
     ) -> Int[np.ndarray, "resource group"]:
-        calendar, day = self._calendar, self._calendar.day[piece]
-        in_hand = calendar.received[piece] - self._so_far
-        allowed = np.minimum(calendar.budget[day] - self._today[day], in_hand)
+        supply, day = self._supply, self._supply.day[interval]
+        in_hand = supply.received[interval] - self._so_far
+        allowed = np.minimum(supply.budget[day] - self._today[day], in_hand)
         # Amounts beyond the whole units that there are would pile up as debts, so they are cut.
-        most = np.minimum(calendar.whole_rate[piece] * calendar.lengths[piece], in_hand)
-        amounts = rates * calendar.lengths[piece]
+        most = np.minimum(supply.whole_rate[interval] * supply.lengths[interval], in_hand)
+        amounts = rates * supply.lengths[interval]
         self._owed += (
             amounts * (np.minimum(most, total := amounts.sum(axis=1)) / total.clip(1e-300))[:, None]
         )

@@ -1,0 +1,59 @@
+"""Feedback policies, and running them."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from .._arrays import ratio
+from ..models.base import Allocation
+from .integrate import Observation, Plan, Rollout, rollout
+from .problem import Problem
+
+
+class AbstractPolicy(eqx.Module):
+    """A controller that decides each step from what it observes. Subclass it, and give `allocate`.
+
+    `simulate`, `play`, `validate` and `sweep` take one in place of a plan.
+    """
+
+    def prepare(self, problem: Problem) -> "AbstractPolicy":
+        """Check the policy against a problem, and do once whatever does not change with time."""
+        return self
+
+    def initial_memory(self, problem: Problem) -> Any:
+        """The arrays that `allocate` gets at the first step. By default, a 0 for each resource."""
+        return jnp.zeros(len(problem.supplies), problem.step.dtype)
+
+    @abc.abstractmethod
+    def allocate(
+        self, problem: Problem, observation: Observation, memory: Any
+    ) -> tuple[Allocation, Any]:
+        """Units a day by resource and group, within `observation.feasible`, and the next memory."""
+
+    def _is_open_loop(self, problem: Problem) -> bool:
+        """Whether it gives the same amounts however the epidemic goes."""
+        return False
+
+
+def run_policy(problem: Problem, policy: AbstractPolicy) -> Rollout:
+    """Run a policy that has been prepared for the problem."""
+
+    def decide(observation: Observation, _: None, memory: Any) -> tuple[Allocation, None, Any]:
+        allocation, memory = policy.allocate(problem, observation, memory)
+        return allocation, None, memory
+
+    return rollout(problem, decide, None, policy.initial_memory(problem))[0]
+
+
+def run_within_limits(problem: Problem, plan: Plan) -> Rollout:
+    """Run a plan, clipped to the rate limits and scaled down to the budget and the stock."""
+
+    def decide(observation: Observation, wanted: Allocation, _: None) -> tuple:
+        feasible = observation.feasible
+        extra = jnp.clip(wanted, feasible.lower, feasible.upper) - feasible.lower
+        spare = jnp.clip(feasible.budget - feasible.lower.sum(axis=-1), 0.0, extra.sum(axis=-1))
+        return feasible.lower + extra * ratio(spare, extra.sum(axis=-1))[:, None], None, None
+
+    return rollout(problem, decide, plan)[0]

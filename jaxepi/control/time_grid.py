@@ -1,0 +1,135 @@
+"""The one place that relates integration steps, days and dates."""
+
+import datetime
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .. import limits
+from .._arrays import floats, traced
+from ..errors import InputError
+from ..models.base import Scalar
+
+PerStep = Float[Array, " step"]
+
+
+class Intervals(NamedTuple):
+    """The horizon cut at every step and every midnight, so that each part lies in one of both."""
+
+    length: Float[np.ndarray, " interval"]
+    step: Int[np.ndarray, " interval"]
+    day: Int[np.ndarray, " interval"]
+
+
+class TimeGrid(eqx.Module):
+    """Equal integration steps from day 0. Each is one decision period.
+
+    A step need not divide a day, or the horizon end at midnight.
+    """
+
+    step: Scalar
+    steps: int = eqx.field(static=True)
+    start_date: datetime.date | None = eqx.field(static=True, default=None)
+
+    @classmethod
+    def over(cls, days: float, step: float, start_date: datetime.date | None) -> "TimeGrid":
+        if traced(days, step):
+            raise InputError("days and step set the shapes of arrays, so they cannot be traced.")
+        floats("days and step", [days, step], positive=True)
+        remedy = "Lengthen the step, or shorten the horizon."
+        limits.check("steps", days / step, limits.STEPS, remedy)
+        steps = round(days / step)
+        if steps == 0 or not math.isclose(steps * step, days, rel_tol=1e-6):
+            raise InputError(
+                f"{days:g} days is not a whole number of steps of {step:g}. Use step = "
+                f"{days / math.ceil(days / step):.8g}, or another that divides the horizon."
+            )
+        return cls(floats("step", step), steps, start_date)
+
+    def with_steps(self, steps: int) -> "TimeGrid":
+        """The same horizon, cut into another number of steps."""
+        return TimeGrid(self.step * (self.steps / steps), steps, self.start_date)
+
+    @property
+    def horizon(self) -> Scalar:
+        return self.step * self.steps
+
+    @property
+    def times(self) -> Float[Array, " time"]:
+        """The start of every step, and the end of the last."""
+        return self.step * jnp.arange(self.steps + 1, dtype=self.step.dtype)
+
+    def share_after(self, day: Scalar) -> PerStep:
+        """The share of each step that lies after a time.
+
+        The step in which that time falls always carries the derivative of a later one.
+        """
+        start, index = day / self.step, jnp.arange(self.steps, dtype=self.step.dtype)
+        first = _floor(start)
+        return jnp.where(index == first, first + 1 - start, (index > first).astype(start.dtype))
+
+    def at_step_starts(self, daily: Float[Array, " day"]) -> PerStep:
+        """The value on the day on which each step starts. The last holds from then on."""
+        return daily[_day(self.times[:-1], daily.size).astype(int)]
+
+    def mean_over_steps(self, daily: Float[Array, "*day"]) -> PerStep:
+        """Each step's mean of a constant, or of values by day whose last holds from then on."""
+        if daily.ndim == 0:
+            return jnp.broadcast_to(daily, (self.steps,))
+        start, end = self.times[:-1], self.times[:-1] + self.step
+        first, last = _day(start, daily.size), _day(end, daily.size)
+        i, j, before = first.astype(int), last.astype(int), jnp.cumsum(daily) - daily
+        # Counted from the first day, so that the usual step inside one day loses no digits.
+        total = before[j] - before[i] + daily[j] * (end - last) - daily[i] * (start - first)
+        return jnp.where(i == j, daily[i], jnp.maximum(total / self.step, 0.0))
+
+    # The rest is NumPy, for files, reports and the stochastic simulator.
+
+    @property
+    def intervals(self) -> Intervals:
+        step = float(self.step)
+        times = np.arange(self.steps + 1) * step
+        at_midnight = np.abs(times - times.round()) < np.minimum(2e-6 * times, step / 4)
+        times = np.where(at_midnight, times.round(), times)
+        cuts = np.union1d(times, np.arange(times[-1]))
+        steps = np.searchsorted(times, cuts[:-1], side="right") - 1
+        return Intervals(np.diff(cuts), steps, cuts[:-1].astype(int))
+
+    @property
+    def day_count(self) -> int:
+        """The days that the horizon touches."""
+        return int(self.intervals.day[-1]) + 1
+
+    def by_day(self, rates: Float[np.ndarray, "step ..."]) -> Float[np.ndarray, "day ..."]:
+        """Units on each day, from units a day at each step."""
+        length, step, day = self.intervals
+        return _rebin(rates * float(self.step), step, day, length)
+
+    def by_step(self, daily: Float[np.ndarray, "day ..."]) -> Float[np.ndarray, "step ..."]:
+        """Units a day at each step, with each day's units spread evenly over it."""
+        length, step, day = self.intervals
+        return _rebin(daily, day, step, length) / float(self.step)
+
+    def at_day_ends(self, values: Float[np.ndarray, "step ..."]) -> Float[np.ndarray, "day ..."]:
+        """The value in the last step of each day."""
+        _, step, day = self.intervals
+        return values[step[np.flatnonzero(np.diff(day, append=-1))]]
+
+
+def _floor(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Round down, except from a whole number that round-off has left just short."""
+    return jnp.floor(value * (1 + 8 * float(jnp.finfo(value.dtype).eps)))
+
+
+def _day(times: PerStep, days: int) -> PerStep:
+    return jnp.minimum(_floor(times), days - 1)
+
+
+def _rebin(amounts: np.ndarray, old: np.ndarray, new: np.ndarray, length: np.ndarray) -> np.ndarray:
+    """Share amounts out from the intervals' old bins, and add them up in their new ones."""
+    parts = (amounts[old].T * (length / np.bincount(old, length)[old])).T
+    return np.add.reduceat(parts, np.flatnonzero(np.diff(new, prepend=-1)), axis=0)

@@ -1,0 +1,81 @@
+"""Checksums of what a checkpoint or a sweep was started from."""
+
+import dataclasses
+import hashlib
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+# Modules that have gained fields since format 1, which hashed the whole structure.
+_FORMAT_1_FIELDS = {"Problem": "model supplies initial_infected discount objective step steps"}
+_FORMAT_1_STATIC = {"steps", "scan"}
+
+
+def _without_addresses(text: str) -> bytes:
+    return re.sub(r" at 0x[0-9a-f]+", "", text).encode()
+
+
+def _values(tree: Any, path: str) -> Iterator[bytes]:
+    if isinstance(tree, eqx.Module):
+        for field in dataclasses.fields(tree):
+            yield from _values(getattr(tree, field.name), f"{path}.{field.name}")
+        yield f"{path}:{type(tree).__name__}".encode()
+    elif isinstance(tree, dict | list | tuple):
+        for key, item in sorted(tree.items()) if isinstance(tree, dict) else enumerate(tree):
+            yield from _values(item, f"{path}[{key}]")
+    elif eqx.is_array(tree):
+        # The last digits of a computed rate can differ between machines.
+        yield f"{path}:{tree.dtype}{tree.shape}".encode() + np.asarray(tree, np.float32).tobytes()
+    elif tree is not None:
+        yield _without_addresses(f"{path}={tree!r}")
+
+
+def fingerprint(tree: Any) -> str:
+    """A checksum of values under their names. A new field leaves it alone while None or empty."""
+    return hashlib.sha256(b"\n".join(_values(tree, ""))).hexdigest()
+
+
+def _format_1_text(tree: Any, style: int, arrays: list[Any]) -> str:
+    """What JAX printed of a pytree's structure. Its arrays are added to `arrays`."""
+
+    def text(item: Any) -> str:
+        return _format_1_text(item, style, arrays)
+
+    if not isinstance(tree, eqx.Module):
+        leaves, structure = jax.tree.flatten(tree, lambda part: isinstance(part, eqx.Module))
+        if leaves and leaves[0] is tree:
+            arrays += [tree] * eqx.is_array(tree)
+            return "*"
+        parts = iter(leaves)
+        return re.sub(r"(?<!['\w])\*(?=[],)}])", lambda _: text(next(parts)), str(structure)[10:-1])
+    kind, fields = type(tree).__name__, dataclasses.fields(tree)
+    names = _FORMAT_1_FIELDS.get(kind, " ".join(field.name for field in fields)).split()
+    if kind == "MLP":  # It gained a field in Equinox 0.13.5.
+        names = [name for name in names if name != "scan"] + ["scan"] * (style == 0)
+    fixed = _FORMAT_1_STATIC | {field.name for field in fields if field.metadata.get("static")}
+    static = {name: getattr(tree, name, False) for name in names if name in fixed}
+    dynamic = tuple(name for name in names if name not in fixed)
+    rest = "".join(f", {value!r}" for value in static.values()) or ","
+    data = (
+        f"(Missing{rest})",  # Equinox 0.13.5 and later
+        f"(<equinox._module._flatten._Missing object>{rest})",  # 0.13.3 and 0.13.4
+        f"{dynamic}, {tuple(static.items())}",  # 0.13.1 and 0.13.2
+    )[style]
+    children = ", ".join(text(getattr(tree, name)) for name in dynamic)
+    return f"CustomNode({kind}[{data}], [{children}])"
+
+
+def matches(stored: object, tree: Any) -> bool:
+    """Whether a stored checksum, of this format or of format 1, is that of a pytree."""
+
+    def format_1(style: int) -> str:
+        arrays: list[Any] = []
+        text = f"PyTreeDef({_format_1_text(tree, style, arrays)})"
+        values = (f"{a.dtype}{a.shape}".encode() + np.asarray(a).tobytes() for a in arrays)
+        return hashlib.sha256(_without_addresses(text) + b"".join(values)).hexdigest()
+
+    return stored == fingerprint(tree) or any(stored == format_1(style) for style in range(3))

@@ -1,0 +1,80 @@
+"""One local descent: a direction, its projection, and a line search along it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from ..._arrays import ratio, select
+from ...control.adjoint import Adjoint
+from ...control.integrate import Plan, Rollout, feasible_sets
+from ...control.optimality import KKTResidual, kkt_residual
+from ...control.problem import Problem
+from ...control.simulate import as_plan
+from ...models.base import Scalar
+from ..base import zeros_like_result
+from .direction import descent_direction, diagonal_scaling
+from .lbfgs import History
+from .line_search import Backtracking
+from .projection import Trial, highest_rate, project_onto_stock, projected_rollout
+
+_kkt_residual = eqx.filter_jit(kkt_residual)  # So that `begin` and `descend` share one trace.
+
+
+class Descent(NamedTuple):
+    """The best iterate of a descent. With `iterations` at 0, the rest is yet to be filled in."""
+
+    run: Rollout
+    kkt: KKTResidual
+    history: History
+    search: Backtracking
+    iterations: Int[Array, ""]
+
+    @classmethod
+    def begin(cls, problem: Problem, adjoint: Adjoint) -> "Descent":
+        trial, zero = Trial.of(as_plan(problem, 0.0)), jnp.array(0)
+        run = zeros_like_result(projected_rollout, problem, trial)
+        kkt = zeros_like_result(_kkt_residual, problem, run, adjoint, trial.planned)
+        return cls(run, kkt, History.like(trial.target), Backtracking(run.loss, zero), zero)
+
+
+def _propose(problem: Problem, descent: Descent) -> tuple[Trial, Scalar]:
+    run, kkt, history, search, _ = descent
+    feasible = feasible_sets(problem, run)
+    scaling = diagonal_scaling(kkt, feasible.eligible)
+    direction, scale = descent_direction(
+        problem, run, kkt, feasible.eligible, scaling, history, search.scale
+    )
+    target = kkt.active_set.rate + direction * search.step_size
+    return project_onto_stock(problem, feasible, target, scaling), scale
+
+
+def descend(
+    problem: Problem, descent: Descent, start: Callable[[], Plan], adjoint: Adjoint
+) -> Descent:
+    """Try one point: the rates that `start` gives at first, and then the line search's next."""
+    fresh, old = descent.iterations == 0, descent.kkt
+    trial, scale = jax.lax.cond(
+        fresh,
+        lambda: (Trial.of(start()), highest_rate(problem)),
+        lambda: _propose(problem, descent),
+    )
+    run = projected_rollout(problem, trial)
+
+    def accept() -> Descent:
+        new = _kkt_residual(problem, run, adjoint, old.active_set.stock_price)
+        y = ratio(old.value, jnp.abs(descent.run.loss)) - ratio(new.value, jnp.abs(run.loss))
+        history = descent.history.add(new.active_set.rate - old.active_set.rate, y)
+        search = descent.search.accept(scale)
+        search = select(fresh, search._replace(scale=scale), search)
+        return Descent(run, new, history.cleared(fresh), search, descent.iterations + 1)
+
+    def reject() -> Descent:
+        search = descent.search.reject()
+        history = descent.history.cleared(search.falls_back)
+        return descent._replace(history=history, search=search, iterations=descent.iterations + 1)
+
+    return jax.lax.cond(fresh | (run.loss < descent.run.loss), accept, reject)

@@ -1,0 +1,72 @@
+"""Limited-memory BFGS by the two-loop recursion (Nocedal, 1980)."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._arrays import ratio
+from ...control.integrate import Plan
+from ...models.base import Scalar
+
+_PAIRS = 5
+
+
+class History(NamedTuple):
+    """The latest steps `s` and changes of gradient `y`, in a ring buffer."""
+
+    s: Float[Array, "pair step resource group"]
+    y: Float[Array, "pair step resource group"]
+    added: Int[Array, ""]
+
+    @classmethod
+    def like(cls, point: Plan) -> "History":
+        pairs = jax.lax.empty((_PAIRS, *point.shape), point.dtype)
+        return cls(pairs, pairs, jnp.array(0))
+
+    def add(self, s: Plan, y: Plan) -> "History":
+        at = self.added % _PAIRS
+        return History(self.s.at[at].set(s), self.y.at[at].set(y), self.added + 1)
+
+    def cleared(self, condition: Bool[Array, ""]) -> "History":
+        return self._replace(added=jnp.where(condition, 0, self.added))
+
+
+def inverse_hessian_product(
+    history: History,
+    vector: Plan,
+    scale: Scalar,
+    dot: Callable[[Plan, Plan], Scalar],
+    precondition: Callable[[Plan], Plan],
+) -> tuple[Plan, Scalar]:
+    """H · vector, and the scale γ of the initial H = γI.
+
+    γ is sᵀy / yᵀy for the newest pair, or `scale` if that pair's curvature sᵀy is not positive.
+    Such pairs are skipped. `precondition` maps each y into the space in which `dot` measures.
+    """
+    kept = jnp.minimum(history.added, _PAIRS)
+
+    def pair(age: Array) -> tuple[Plan, Plan]:
+        at = (history.added - 1 - age) % _PAIRS
+        return history.s[at], precondition(history.y[at])
+
+    def newest_first(age: Array, carry: tuple) -> tuple:
+        q, alphas, curvatures, scale = carry
+        s, y = pair(age)
+        curvature = dot(s, y)
+        alpha, gamma = ratio(dot(s, q), curvature), ratio(curvature, dot(y, y))
+        scale = jnp.where((age == 0) & (gamma > 0), gamma, scale)
+        return q - alpha * y, alphas.at[age].set(alpha), curvatures.at[age].set(curvature), scale
+
+    def oldest_first(index: Array, r: Plan) -> Plan:
+        age = kept - 1 - index
+        s, y = pair(age)
+        return r + (alphas[age] - ratio(dot(y, r), curvatures[age])) * s
+
+    unset = jnp.zeros(_PAIRS, vector.dtype)
+    start = vector, unset, unset, scale
+    q, alphas, curvatures, scale = jax.lax.fori_loop(0, kept, newest_first, start)
+    scale = jnp.clip(scale, 1e-6, 1e4)
+    return jax.lax.fori_loop(0, kept, oldest_first, scale * q), scale

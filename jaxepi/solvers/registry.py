@@ -1,0 +1,53 @@
+"""Every solver and fixed rule, under its name in scenarios and commands.
+
+Classes are imported on use, so that listing the names loads neither JAX nor Optax.
+"""
+
+import importlib
+from typing import Any, NamedTuple
+
+from ..errors import position
+
+
+class Entry(NamedTuple):
+    """Where a class is. A rule with a `title` is a baseline, and a start of the default solver."""
+
+    module: str
+    kind: str
+    title: str = ""
+    phrase: str = ""
+
+
+SOLVERS = {
+    "auto": Entry("projected_gradient.solver", "ProjectedGradient"),
+    "projected-gradient": Entry("projected_gradient.solver", "ProjectedGradient"),
+    "pontryagin": Entry("pontryagin", "PontryaginSweep"),
+    "q-learning": Entry("q_learning", "QLearning"),
+    "neural": Entry("neural", "NeuralControl"),
+    "none": Entry("rules", "NoIntervention", "No intervention", "no intervention"),
+    "uniform": Entry("rules", "Uniform", "Uniform", "uniform allocation"),
+    "most-contacts-first": Entry(
+        "rules", "MostContactsFirst", "Most contacts first", "most contacts first"
+    ),
+    "most-at-risk-first": Entry(
+        "rules", "MostAtRiskFirst", "Most at risk first", "most at risk first"
+    ),
+    "priority": Entry("rules", "Priority"),
+}
+BASELINES = {name.replace("-", "_"): entry for name, entry in SOLVERS.items() if entry.title}
+"""By their keys in the outputs."""
+
+
+def _load(entry: Entry) -> Any:
+    return getattr(importlib.import_module(f".{entry.module}", __package__), entry.kind)
+
+
+def solver_class(name: str) -> Any:
+    position("solver", name, tuple(SOLVERS))
+    return _load(SOLVERS[name])
+
+
+def baselines(problem: Any) -> dict[str, Any]:
+    """The rules to compare a problem's plans with."""
+    rules = {key: _load(entry)() for key, entry in BASELINES.items()}
+    return {key: rule for key, rule in rules.items() if rule._is_baseline(problem)}

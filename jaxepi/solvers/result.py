@@ -1,0 +1,58 @@
+"""What a solve comes to, as plain arrays."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ..control.policy import AbstractPolicy
+from ..control.problem import Problem
+from ..control.simulate import Trajectory, is_stable
+from . import status
+from .base import AbstractSolver
+from .loop import LoopState
+from .status import Status
+
+
+class Result(eqx.Module):
+    """The fields of a `Solution`, which adds the ways of showing them."""
+
+    problem: Problem
+    trajectory: Trajectory
+    gap: Float[Array, "*batch"]
+    marginal_value: Float[Array, "*batch step resource"]
+    status: Status
+    iterations: Int[Array, "*batch"]
+    history: Float[Array, "*batch iteration"]
+    policy: AbstractPolicy | None
+    solver: str = eqx.field(static=True)
+
+    @property
+    def loss(self) -> Float[Array, "*batch"]:
+        """The discounted objective, divided by the population."""
+        return self.trajectory.loss
+
+    @property
+    def allocation(self) -> Float[Array, "*batch step resource group"]:
+        """Units a day, by step, resource and group."""
+        return self.trajectory.allocation
+
+    @property
+    def infected_fraction(self) -> Float[Array, "*batch"]:
+        """New infections by the last day, as a share of the population."""
+        return self.trajectory.infected_fraction
+
+
+@eqx.filter_jit
+def conclude(problem: Problem, solver: AbstractSolver, loop: LoopState) -> Result:
+    run, kkt, policy = solver._postprocess(problem, loop.state)
+    return Result(
+        problem=problem,
+        trajectory=Trajectory(problem, run),
+        gap=kkt.gap,
+        marginal_value=kkt.marginal_value,
+        status=Status(jnp.where(is_stable(problem, run), loop.code, status.STEP_TOO_LONG)),
+        iterations=loop.iteration,
+        history=loop.history[jnp.minimum(jnp.arange(loop.history.size), loop.iteration - 1)],
+        policy=policy,
+        solver=solver.name,
+    )
