@@ -25,6 +25,11 @@ def tracing() -> bool:
     return isinstance(jax.device_put(0), Tracer)
 
 
+def stop_gradient(tree: Tree) -> Tree:
+    """`jax.lax.stop_gradient` for a pytree that may hold functions too."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if traced(leaf) else leaf, tree)
+
+
 def floats(
     name: str, value: Numbers, *, low: float = 0.0, high: float = np.inf, positive: bool = False
 ) -> Float[Array, "..."]:

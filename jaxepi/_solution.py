@@ -24,6 +24,8 @@ class Solution(Result):
         history: The loss after each iteration. In a traced solve it has `max_iterations` entries,
             and the last loss repeats to fill them.
         policy: The controller behind the plan, if the solver makes one.
+        optima: From the default solver, the loss at which each descent ended. One that was
+            abandoned, or never begun, repeats the best.
         solver: The solver's name.
     """
 

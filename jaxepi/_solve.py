@@ -8,18 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._arrays import traced
+from ._arrays import stop_gradient, traced
 from ._solution import Solution
 from .control.problem import Problem
 from .control.simulate import step_too_long
 from .errors import InputError, warn
 from .io.store.checkpoint import Checkpoint
 from .solvers import status
-from .solvers.advice import solution_advice
+from .solvers.advice import run_baselines, solution_advice
 from .solvers.base import AbstractSolver
 from .solvers.loop import advance, begin
 from .solvers.projected_gradient.solver import ProjectedGradient
-from .solvers.result import conclude
+from .solvers.result import conclude, differentiable
 
 _SECONDS_BETWEEN_REPORTS = 0.5
 
@@ -31,7 +31,11 @@ def solve(
     progress: Callable[[int, int, float], None] | None = None,
     checkpoint: Checkpoint | None = None,
 ) -> Solution:
-    """Find a plan. It works under `jit` and `vmap`.
+    """Find a plan. It works under `jit` and `vmap`, and its loss under `grad`.
+
+    The loss of an optimised plan has first derivatives by the problem's numbers, from the envelope
+    theorem. They are as accurate as the plan is stationary. A rule or a trained policy is held
+    fixed, and its whole trajectory has derivatives.
 
     Args:
         problem: What to solve.
@@ -46,10 +50,11 @@ def solve(
     solver = ProjectedGradient() if solver is None else solver
     if not isinstance(solver, AbstractSolver):
         raise InputError(f"Expected a solver such as ProjectedGradient(), not {solver!r}.")
-    loop = begin(problem, solver)
-    if traced(loop):
-        loop = advance((problem, solver, jnp.array(solver.max_iterations)), loop)
-        return Solution(**vars(conclude(problem, solver, loop)))
+    fixed = stop_gradient((problem, solver)) if traced(problem, solver) else (problem, solver)
+    loop = begin(*fixed)
+    if traced(loop, problem):
+        result = conclude(*fixed, advance((*fixed, jnp.array(solver.max_iterations)), loop))
+        return Solution(**vars(differentiable(result, problem)))
     if checkpoint is not None:
         loop = checkpoint._resume(problem, solver, loop)
     # Compiled code cannot be interrupted, and a callback inside it would defeat the cache.
@@ -67,7 +72,8 @@ def solve(
     solution = Solution(**vars(conclude(problem, solver, loop)))
     if int(solution.status._code) == status.STEP_TOO_LONG:
         raise step_too_long(problem)
-    for message in solution_advice(solution):
+    rules = {} if solver._skips_rule_check else run_baselines(problem)
+    for message in solution_advice(solution, rules):
         warn(message)
     history = jax.device_put(np.asarray(solution.history)[:done])
     return eqx.tree_at(lambda s: s.history, solution, history)

@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 def _meanwhile(problem: "Problem") -> dict[str, "Trajectory"]:
     """Work for a second core while the solver compiles."""
     from ..control.problem import supply_by_step
-    from ..results.summary import run_baselines
+    from ..solvers.advice import run_baselines
 
     baselines = run_baselines(problem)
     supply_by_step(problem)

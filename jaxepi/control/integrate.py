@@ -97,13 +97,19 @@ def feasible_set(
     safe = model.safe_rate(info.time, state, force, problem.step)
     high = lesser(high, safe) * supply.active[:, None]
     low = lesser(low * jnp.where(supply.budget > 0, supply.active, 0.0)[:, None], high)
-    budget = supply.budget
+    budget, needed = supply.budget, (low * eligible).sum(axis=-1)
     if used is not None and has_stock(problem):
-        left = jnp.maximum(supply.spendable - used, 0.0)
-        finite = jnp.isfinite(left)
-        budget = lesser(budget, jnp.where(finite, jnp.where(finite, left, 0) / problem.step, left))
-    # Minimum rates are checked against day 0. They give way if more people become eligible later.
-    needed = (low * eligible).sum(axis=-1)
+        finite = jnp.isfinite(supply.received)
+        spendable, in_hand = (
+            jnp.maximum(jnp.where(finite, stock, 0.0) - used, 0.0) / problem.step
+            for stock in (supply.spendable, supply.received)
+        )
+        # The minimum rates may draw on the reserve, which is for them.
+        least = lesser(needed, in_hand)
+        budget = lesser(
+            budget, jnp.where(finite, jnp.where(least > spendable, least, spendable), budget)
+        )
+    # Minimum rates give way if more people become eligible than the supply can serve.
     low *= 1 - ratio(jnp.maximum(needed - budget, 0.0), needed)[:, None]
     return FeasibleSet(eligible, low, high, budget)
 

@@ -43,7 +43,7 @@ def price_of_stock(problem: Problem, feasible: FeasibleSet, value: Plan) -> PerS
         return jnp.zeros_like(feasible.budget)
     return stock_prices(
         lambda price: jnp.minimum(demand_at(feasible, value, price), feasible.budget),
-        supply_schedules(problem).spendable,
+        supply_schedules(problem).received,
         problem.step,
         jnp.max(value, axis=(0, 2), initial=0.0),
     )
@@ -102,5 +102,5 @@ def _duality_gap(
     if not has_stock(problem):
         return problem.step * saving
     fall = -jnp.diff(price, axis=0, append=0.0)
-    in_hand = supply_schedules(problem).spendable - problem.step * jnp.cumsum(spent, axis=0)
+    in_hand = supply_schedules(problem).received - problem.step * jnp.cumsum(spent, axis=0)
     return problem.step * saving + jnp.sum(fall * jnp.where(fall > 0, in_hand, 0.0))

@@ -10,6 +10,7 @@ from .._arrays import ratio
 from ..models.base import Allocation
 from .integrate import Observation, Plan, Rollout, rollout
 from .problem import Problem
+from .reserve import with_reserve
 
 
 class AbstractPolicy(eqx.Module):
@@ -44,7 +45,8 @@ def run_policy(problem: Problem, policy: AbstractPolicy) -> Rollout:
         allocation, memory = policy.allocate(problem, observation, memory)
         return allocation, None, memory
 
-    return rollout(problem, decide, None, policy.initial_memory(problem))[0]
+    memory = policy.initial_memory(problem)
+    return with_reserve(problem, lambda problem: rollout(problem, decide, None, memory)[0])
 
 
 def run_within_limits(problem: Problem, plan: Plan) -> Rollout:
@@ -56,4 +58,4 @@ def run_within_limits(problem: Problem, plan: Plan) -> Rollout:
         spare = jnp.clip(feasible.budget - feasible.lower.sum(axis=-1), 0.0, extra.sum(axis=-1))
         return feasible.lower + extra * ratio(spare, extra.sum(axis=-1))[:, None], None, None
 
-    return rollout(problem, decide, plan)[0]
+    return with_reserve(problem, lambda problem: rollout(problem, decide, plan)[0])

@@ -45,7 +45,7 @@ def budget_prices(
 
 def stock_prices(
     demand: Callable[[PerStepResource], PerStepResource],
-    spendable: PerStepResource,
+    received: PerStepResource,
     step: Scalar,
     top: Float[Array, " resource"],
 ) -> PerStepResource:
@@ -59,11 +59,11 @@ def stock_prices(
         low, high = bracket
         middle = (low + high) / 2
         higher = jax.vmap(_price_is_higher, 1, 1)(
-            jnp.cumsum(step * demand(middle), axis=0), spendable, low
+            jnp.cumsum(step * demand(middle), axis=0), received, low
         )
         return jnp.where(higher, middle, low), jnp.where(higher, high, middle)
 
-    nothing = jnp.zeros_like(spendable)
+    nothing = jnp.zeros_like(received)
     bisections = jnp.finfo(nothing.dtype).nmant
     low, high = jax.lax.fori_loop(0, bisections, bisect, (nothing, nothing + top[None]))
     return jnp.where(low > 0, high, 0.0)
@@ -75,17 +75,17 @@ def _segment_starts(prices: PerStep) -> Array:
     return jax.lax.cummax(jnp.where(prices != jnp.roll(prices, 1), index, 0))
 
 
-def _price_is_higher(used: PerStep, spendable: PerStep, brackets: PerStep) -> Array:
+def _price_is_higher(used: PerStep, received: PerStep, brackets: PerStep) -> Array:
     """The steps whose price is above the one tried.
 
     Steps that share a bracket share the stock that arrives among them. The price is higher up to
     the step at which they overdraw it most.
     """
     index, first = jnp.arange(used.size), _segment_starts(brackets)
-    finite = jnp.isfinite(spendable)
-    overdraft = jnp.where(finite, used - spendable, -1.0)
+    finite = jnp.isfinite(received)
+    overdraft = jnp.where(finite, used - received, -1.0)
     before = jnp.where(first > 0, overdraft[first - 1], 0.0)
-    noise = 4 * jnp.finfo(used.dtype).eps * jnp.where(finite, used + spendable, 0.0)
+    noise = 4 * jnp.finfo(used.dtype).eps * jnp.where(finite, used + received, 0.0)
     worst = jax.ops.segment_max(overdraft, first, used.size)[first]
     at_worst = jnp.where(overdraft >= worst - noise, index, used.size)
     until = jax.ops.segment_min(at_worst, first, used.size)[first]

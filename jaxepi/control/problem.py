@@ -39,6 +39,9 @@ class Problem(eqx.Module):
     discount: Scalar
     objective: Objective
     grid: TimeGrid
+    # Whether the stock to keep back depends on the run, and if known, what it is for. See `reserve`.
+    _reserves: bool | None = eqx.field(static=True, repr=False)
+    _minimums: Float[Array, "step resource"] | None = eqx.field(repr=False)
 
     def __init__(
         self,
@@ -63,6 +66,9 @@ class Problem(eqx.Module):
         self.initial_infected = floats("initial_infected", initial_infected)
         self.discount = floats("discount", discount, high=1.0, positive=True)
         self.objective = Objective() if objective is None else objective
+        rates = [supply.min_rate for supply in self.supplies if carries_over(supply)]
+        guaranteed = traced(rates) or any(np.asarray(rate).any() for rate in rates)
+        self._reserves, self._minimums = (guaranteed and model.limits_follow_state) or None, None
         self.grid = TimeGrid.over(days, step, start_date)
         remedy = "Lengthen the step, shorten the horizon or merge groups."
         limits.check("steps × groups", self.steps * len(labels), limits.STEPS_TIMES_GROUPS, remedy)
@@ -86,12 +92,22 @@ class Problem(eqx.Module):
         return self.grid.times
 
     @property
+    def r_day_0(self) -> Scalar | None:
+        """The reproduction number on day 0, given who is immune or infected, if the model says."""
+        return _r_day_0(self)
+
+    @property
     def initial_state(self) -> State:
         """People by compartment and group on day 0."""
         population, infected = self.model.population, self.initial_infected
         if infected.ndim == 0:
             infected = population.sizes * (infected / population.total)
         return self.model.initial_state(infected)
+
+
+@eqx.filter_jit
+def _r_day_0(problem: Problem) -> Scalar | None:
+    return problem.model._reproduction_number(problem.initial_state)
 
 
 def with_steps(problem: Problem, steps: int) -> Problem:
@@ -107,14 +123,25 @@ def has_stock(problem: Problem) -> bool:
     return any(carries_over(supply) for supply in problem.supplies)
 
 
-def supply_schedules(problem: Problem) -> SupplySchedule:
-    """The schedule of every resource, with fields shaped (step, resource)."""
-    eligible = problem.model.eligible(problem.initial_state)
+def _schedules(problem: Problem, minimums: Float[Array, "step resource"] | None) -> SupplySchedule:
     tables = [
-        supply_schedule(supply, problem.grid, people)
-        for supply, people in zip(problem.supplies, eligible, strict=True)
+        supply_schedule(supply, problem.grid, None if minimums is None else minimums[:, at])
+        for at, supply in enumerate(problem.supplies)
     ]
     return jax.tree.map(lambda *columns: jnp.stack(columns, axis=1), *tables)
+
+
+def day_zero_minimums(problem: Problem) -> Float[Array, "step resource"]:
+    """Units a day that the minimum rates would take, if those eligible on day 0 stayed so."""
+    needed = jnp.sum(rate_limits(problem)[0] * problem.model.eligible(problem.initial_state), -1)
+    schedule = _schedules(problem, None)
+    return jnp.minimum(schedule.active * needed[None], schedule.budget)
+
+
+def supply_schedules(problem: Problem) -> SupplySchedule:
+    """The schedule of every resource, with fields shaped (step, resource)."""
+    known = problem._minimums
+    return _schedules(problem, day_zero_minimums(problem) if known is None else known)
 
 
 _supply_schedules = jax.jit(supply_schedules)
@@ -223,6 +250,10 @@ def _check_minimums(problem: Problem, index: int, min_rate: np.ndarray) -> None:
             f"{name}: the minimum rates need {needed[at] / active[at]:g} units a day, but per_day "
             f"allows {budget[at] / active[at]:g}. Lower min_rate or raise per_day."
         )
+    if problem._reserves and np.any(np.cumsum(needed) * float(problem.step) > received):
+        from .reserve import least_minimums  # It runs the problem, so it imports this module.
+
+        needed = np.asarray(least_minimums(problem))[:, index]
     so_far = np.cumsum(needed) * float(problem.step)
     if np.any(short := so_far > received * (1 + 1e-6)):
         at = int(np.flatnonzero(short)[-1])

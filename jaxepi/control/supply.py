@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .._arrays import Numbers, floats
 from ..errors import InputError
 from ..models.base import PerGroup, Scalar
-from .time_grid import TimeGrid
+from .time_grid import PerStep, TimeGrid
 
 
 class Supply(eqx.Module):
@@ -82,8 +82,8 @@ class SupplySchedule(NamedTuple):
     spendable: Float[Array, "*shape"]
 
 
-def supply_schedule(supply: Supply, grid: TimeGrid, eligible: PerGroup) -> SupplySchedule:
-    """Lay a supply out over the steps, given who is eligible on day 0."""
+def supply_schedule(supply: Supply, grid: TimeGrid, minimums: PerStep | None) -> SupplySchedule:
+    """Lay a supply out over the steps, given the units a day that its minimum rates take."""
     active = grid.share_after(supply.start_day)
     budget = received = spendable = jnp.full_like(active, jnp.inf)
     if supply.per_day is not None:
@@ -93,7 +93,6 @@ def supply_schedule(supply: Supply, grid: TimeGrid, eligible: PerGroup) -> Suppl
         if supply.deliveries is not None:
             received += grid.at_step_starts(jnp.cumsum(supply.deliveries))
         budget = jnp.where(received > 0, budget, 0.0)
-        minimum = jnp.minimum(active * (supply.min_rate * eligible).sum(), budget)
-        promised = jnp.cumsum(grid.step * minimum)
+        promised = jnp.cumsum(grid.step * (0 * active if minimums is None else minimums))
         spendable = promised + jax.lax.cummin(received - promised, reverse=True)
     return SupplySchedule(active, budget, received, spendable)

@@ -32,29 +32,47 @@ def perceptron(inputs: int, outputs: int, key: PRNGKeyArray, width: int, depth: 
     )
 
 
+def _excess(scores: PerGroup, extra: PerGroup, spare: Scalar, shift: Scalar) -> Scalar:
+    return jnp.sum(extra * jax.nn.sigmoid(scores - shift)) - spare
+
+
+def _slope(scores: PerGroup, extra: PerGroup, shift: Scalar) -> Scalar:
+    shares = jax.nn.sigmoid(scores - shift)
+    return jnp.sum(extra * shares * (1 - shares))
+
+
+@jax.custom_jvp
+def _shift(scores: PerGroup, extra: PerGroup, spare: Scalar) -> Scalar:
+    """The least shift from 0 up that leaves no excess, by bisection and then one Newton step."""
+
+    def bisect(_: Array, bracket: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+        low, high = bracket
+        middle = (low + high) / 2
+        over = _excess(scores, extra, spare, middle) > 0
+        return jnp.where(over, middle, low), jnp.where(over, high, middle)
+
+    top = jnp.maximum(scores.max(), 0.0) + 25
+    low, _ = jax.lax.fori_loop(0, _BISECTIONS, bisect, (0 * top, top))
+    newton = ratio(_excess(scores, extra, spare, low), _slope(scores, extra, low))
+    return low + jnp.clip(newton, 0.0, 1.0)
+
+
+@_shift.defjvp
+def _shift_jvp(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
+    """By the implicit function theorem, where the budget binds."""
+    shift = _shift(*primals)
+    _, change = jax.jvp(lambda *given: _excess(*given, shift), primals, tangents)
+    return shift, change * ratio(1.0, jnp.where(shift > 0, _slope(*primals[:2], shift), 0.0))
+
+
 def soft_fill(scores: PerGroup, feasible: FeasibleSet) -> PerGroup:
-    """Give each group its minimum and sigmoid(score - shift) of its remaining room.
+    """Give each group its minimum and sigmoid(score - shift) of what more it can take.
 
     The shift is the least, from 0 up, that keeps the budget. This is sort-and-fill with soft edges.
     """
     extra = feasible.upper - feasible.lower
     spare = jnp.clip(feasible.budget - feasible.lower.sum(), 0.0, extra.sum())
-
-    def excess(shift: Scalar) -> Scalar:
-        return extra @ jax.nn.sigmoid(scores - shift) - spare
-
-    def bisect(_: Array, bracket: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
-        low, high = bracket
-        middle = (low + high) / 2
-        over = jax.lax.stop_gradient(excess(middle)) > 0
-        return jnp.where(over, middle, low), jnp.where(over, high, middle)
-
-    top = jax.lax.stop_gradient(jnp.maximum(scores.max(), 0.0)) + 25
-    low, _ = jax.lax.fori_loop(0, _BISECTIONS, bisect, (0 * top, top))
-    # One Newton step from the root found gives the shift its true derivative.
-    shares = jax.lax.stop_gradient(jax.nn.sigmoid(scores - low))
-    slope = jax.lax.stop_gradient(extra @ (shares * (1 - shares)))
-    shift = low + jnp.clip(ratio(excess(low), slope), 0.0, 1.0)
+    shift = _shift(scores, extra, spare)
     given = extra * jax.nn.sigmoid(scores - shift)
     over = jax.lax.stop_gradient(ratio(jnp.maximum(given.sum() - spare, 0.0), given.sum()))
     return feasible.lower + given * (1 - over)

@@ -90,6 +90,10 @@ class AbstractModel(eqx.Module):
             "give the model a hamiltonian_gradient method."
         )
 
+    def _reproduction_number(self, state: State) -> Scalar | None:
+        """The effective reproduction number in a state on day 0, if the model can tell it."""
+        return None
+
     def _declared(self, user: str) -> Any:
         """The same model as a `CompartmentModel`. `user` says who needs it, for the message."""
         raise InputError(

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._arrays import Numbers, check_per_group, floats, ratio
-from ..errors import InputError, about, listing, position
+from .._arrays import Numbers, check_per_group, floats, ratio, traced, tracing
+from ..errors import InputError, about, listing, position, warn
 from ..population.population import Population
 from ..population.reproduction import contact_radius
 from .base import (
@@ -22,7 +22,7 @@ from .base import (
     by_name,
     transmission_rate,
 )
-from .next_generation import infectiousness_to_come
+from .next_generation import basic_weights, unexplained_mix, weights
 from .structure import edge_based_fault, leading_to, of_kind
 from .transitions import (
     AbstractTransition,
@@ -49,8 +49,9 @@ class CompartmentModel(AbstractModel):
         compartments: Their names.
         transitions: `Infection`, `Progression` and `Intervention` objects.
         infectious: The compartments that transmit. A mapping gives each a relative infectiousness.
-        r0: The basic reproduction number, on day 0 and without intervention, if all who start
-            uninfected were in the starting compartments that can be infected. Give this or `beta`.
+        r0: The basic reproduction number: on day 0, without intervention and with nobody immune.
+            Those who start where a dose or a recovery protects them are left out. Give this or
+            `beta`.
         beta: The transmission rate per contact and day.
         start: Where those not infected on day 0 are, as shares. The default is the first
             compartment.
@@ -94,6 +95,8 @@ class CompartmentModel(AbstractModel):
         self.beta = floats("beta", 1.0)
         _check(self)
         self.beta = transmission_rate(r0, beta, lambda: _r0_per_beta(self))
+        if r0 is not None and len(self.start) > 1 and not traced(self) and not tracing():
+            _warn_of_mixed_start(self)
 
     @property
     def r0(self) -> Scalar:
@@ -177,13 +180,19 @@ class CompartmentModel(AbstractModel):
             rates[move.resource] = units[move.resource] * ratio(1.0, pool)
         return Exposure(time, force, units, rates)
 
+    def _reproduction_number(self, state: State) -> Scalar:
+        people = by_name(self, state)
+        present = self.population.sizes - sum(people[name] for name in self.absent)
+        shares = {name: ratio(count, present) for name, count in people.items()}
+        return self.beta * contact_radius(self.population, weights(self, shares))
+
     def _declared(self, user: str) -> "CompartmentModel":
         return self
 
     def _transmissibility(self) -> tuple[np.ndarray, np.ndarray] | None:
         if edge_based_fault(self):
             return None
-        mean, chance = (np.asarray(_to_come(self, used * self.beta)) for used in (0, 1))
+        mean, chance = (np.asarray(_basic_weights(self, used * self.beta)) for used in (0, 1))
         return float(self.beta) * mean, float(self.beta) * chance
 
 
@@ -197,12 +206,21 @@ def _pool(model: CompartmentModel, move: Intervention, people: dict[str, PerGrou
     return total(people[name] for name in move.eligible)
 
 
-_to_come = eqx.filter_jit(infectiousness_to_come)
+_basic_weights, _unexplained_mix = eqx.filter_jit(basic_weights), eqx.filter_jit(unexplained_mix)
 
 
 @eqx.filter_jit
 def _r0_per_beta(model: CompartmentModel) -> Scalar:
-    return contact_radius(model.population, infectiousness_to_come(model))
+    return contact_radius(model.population, basic_weights(model))
+
+
+def _warn_of_mixed_start(model: CompartmentModel) -> None:
+    if mixed := [name for name, found in _unexplained_mix(model).items() if found]:
+        warn(
+            f"People start in {listing(mixed)}, which differ in how they catch or spread "
+            "infection, and no dose or recovery shows that either is protected. So r0 is taken to "
+            "hold for this mix. If it is meant for nobody immune, give beta instead."
+        )
 
 
 def _check(model: CompartmentModel) -> None:

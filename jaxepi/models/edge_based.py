@@ -10,7 +10,7 @@ from ..population.population import Population
 from ..population.reproduction import contact_radius
 from .base import AbstractModel, Allocation, Flows, PerGroup, Scalar, State, by_name, people_rows
 from .compartments import CompartmentModel, total
-from .next_generation import infectiousness_to_come
+from .next_generation import basic_weights
 from .structure import edge_based_fault, leading_to
 from .transitions import Intervention, Progression
 
@@ -123,6 +123,9 @@ class EdgeBased(AbstractModel):
     def safe_rate(self, time: Scalar, state: State, force: PerGroup, step: Scalar) -> Allocation:
         return self.mean_field.safe_rate(time, state, force, step)
 
+    def _reproduction_number(self, state: State) -> Scalar:
+        return self.mean_field._reproduction_number(people_rows(self, state))
+
     def _declared(self, user: str) -> CompartmentModel:
         return self.mean_field
 
@@ -138,7 +141,7 @@ class EdgeBased(AbstractModel):
 
 @eqx.filter_jit
 def _edge_based_r0(model: EdgeBased) -> Scalar:
-    transmissibility = model.beta * infectiousness_to_come(model.mean_field, model.beta)
+    transmissibility = model.beta * basic_weights(model.mean_field, model.beta)
     return contact_radius(
         model.population, transmissibility * ratio(model._degrees - 1, model._degrees)
     )

@@ -1,20 +1,23 @@
-"""The next-generation matrix of a declared model (Diekmann, Heesterbeek and Roberts, 2010)."""
+"""The next-generation matrix of a declared model (Diekmann, Heesterbeek and Roberts, 2010).
+
+It is β diag(w) C, where w is a member's susceptibility times the infectious days that follow.
+"""
+
+from collections.abc import Mapping
 
 import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
 from .._arrays import ratio
 from .base import PerGroup, Scalar
-from .structure import Declared, leading_to, of_kind
-from .transitions import Infection, Progression, value_at
+from .structure import Declared, leading_to, of_kind, protected_from
+from .transitions import Infection, Progression, Value, value_at
 
 
-def infectiousness_to_come(model: Declared, depletion: Scalar | float = 0.0) -> PerGroup:
-    """For each group, the susceptibility of a member times the infectious days that then follow.
-
-    `depletion` is the rate at which an infectious person uses up a contact, if that counts.
-    """
+def _infectious_days(model: Declared, depletion: Scalar | float) -> dict[str, PerGroup]:
+    """The infectiousness still to come from each stage of infection."""
     stages = leading_to(model, model.infectious, Progression)
-    sizes, day_zero = model.population.sizes, jnp.zeros_like(model.beta)
+    sizes = model.population.sizes
     spread = jnp.stack(
         [model.infectious.get(name, 0.0) + jnp.zeros_like(sizes) for name in stages], 1
     )
@@ -22,19 +25,63 @@ def infectiousness_to_come(model: Declared, depletion: Scalar | float = 0.0) -> 
     for move in of_kind(model, Progression):
         for (source, target), share in zip(move.arrows, move.shares, strict=True):
             if source in stages:
-                at, rate = stages.index(source), share * value_at(move.rate, day_zero)
+                at, rate = stages.index(source), share * value_at(move.rate, 0.0)
                 exits = exits.at[:, at, at].add(rate)
                 if target in stages:
                     exits = exits.at[:, at, stages.index(target)].add(-rate)
-    to_come = jnp.linalg.solve(exits, spread[..., None])[..., 0]
-    infections = of_kind(model, Infection)
-    weights = jnp.zeros_like(sizes)
-    for move in infections:
+    return dict(zip(stages, jnp.linalg.solve(exits, spread[..., None])[..., 0].T, strict=True))
+
+
+def weights(
+    model: Declared, shares: Mapping[str, Value | float], depletion: Scalar | float = 0.0
+) -> PerGroup:
+    """w on day 0, if these shares of each group are in these compartments.
+
+    `depletion` is the rate at which an infectious person uses up a contact, if that counts.
+    """
+    days, found = _infectious_days(model, depletion), jnp.zeros_like(model.population.sizes)
+    for move in of_kind(model, Infection):
         for (source, target), share in zip(move.arrows, move.shares, strict=True):
-            if source in model.start and target in stages:
-                chance = model.start[source] * value_at(move.susceptibility, day_zero) * share
-                weights += chance * to_come[:, stages.index(target)]
-    sources = {move.sources[0] for move in infections}
+            if source in shares and target in days:
+                found += shares[source] * value_at(move.susceptibility, 0.0) * share * days[target]
+    return found
+
+
+def _unprotected(model: Declared) -> dict[str, tuple[Value, PerGroup]]:
+    """For each compartment at risk, its share of the start if nobody in it is immune, and its w.
+
+    People are immune if they cannot be infected, or if a dose or a recovery has brought them to a
+    lower w. A group in which all are immune counts as being in the first compartment at risk.
+    """
+    at_risk = [
+        c for c in model.compartments if any(c in m.sources for m in of_kind(model, Infection))
+    ]
+    if list(model.start) == at_risk[:1]:
+        return {name: (share, weights(model, {name: 1.0})) for name, share in model.start.items()}
+    each = {name: weights(model, {name: 1.0}) for name in at_risk}
+    margin, shares = 1 + 100 * float(jnp.finfo(model.beta.dtype).eps), {}
+    for name in (name for name in model.start if name in at_risk):
+        immune = each[name] <= 0
+        for origin in protected_from(model, name) & set(at_risk):
+            immune |= each[origin] > margin * each[name]
+        shares[name] = jnp.where(immune, 0.0, model.start[name])
+    nobody = sum(shares.values()) + jnp.zeros_like(model.population.sizes) <= 0
+    shares[at_risk[0]] = jnp.where(nobody, 1.0, shares.get(at_risk[0], 0.0))
+    return {name: (share, each[name]) for name, share in shares.items()}
+
+
+def basic_weights(model: Declared, depletion: Scalar | float = 0.0) -> PerGroup:
+    """w with nobody immune."""
+    shares = {name: share for name, (share, _) in _unprotected(model).items()}
     return ratio(
-        weights, sum(share for name, share in model.start.items() if name in sources) + 0 * sizes
+        weights(model, shares, depletion), sum(shares.values()) + 0 * model.population.sizes
     )
+
+
+def unexplained_mix(model: Declared) -> dict[str, Bool[Array, ""]]:
+    """Whether each starting compartment differs in w from others that count as unprotected too."""
+    mean = basic_weights(model)
+    return {
+        name: jnp.any((share > 0) & ~jnp.isclose(w, mean, atol=0))
+        for name, (share, w) in _unprotected(model).items()
+    }

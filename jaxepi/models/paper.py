@@ -51,6 +51,10 @@ class AbstractPaperModel(AbstractModel):
     def _options(self) -> dict[str, Any]:
         """What makes `standard_model` the same model."""
 
+    def _reproduction_number(self, state: State) -> Scalar:
+        days = self.infectious_days * self.population.per_member(state[0])
+        return self.beta * contact_radius(self.population, days)
+
     def _declared(self, user: str) -> CompartmentModel:
         if type(self).__module__ != __name__:  # A subclass may have changed the equations.
             return super()._declared(user)

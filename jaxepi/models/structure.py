@@ -49,3 +49,17 @@ def edge_based_fault(model: Declared) -> str | None:
             fault = "a return to susceptibility, as with waning immunity"
             return f"cannot represent {fault}: {move.title}"
     return None
+
+
+def protected_from(model: Declared, compartment: str) -> set[str]:
+    """The compartments from which a dose, or a recovery from infection, leads people to this."""
+    before = leading_to(model, [compartment], Progression, Intervention)
+    dosed = {a.source for m in of_kind(model, Intervention) for a in m.arrows if a.target in before}
+    stages = leading_to(model, model.infectious, Progression)
+    exits = [a for m in of_kind(model, Progression) for a in m.arrows if a.target not in stages]
+    recoveries = [arrow for arrow in exits if arrow.source in stages]
+    course = leading_to(
+        model, [a.source for a in recoveries if a.target == compartment], Progression
+    )
+    infected = {a.source for m in of_kind(model, Infection) for a in m.arrows if a.target in course}
+    return dosed | (infected - {arrow.target for arrow in recoveries})

@@ -1,5 +1,7 @@
 """The spectral radius behind R0, and the paper's two closed forms."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -7,21 +9,19 @@ from jaxtyping import Array, ArrayLike, Float
 from .._arrays import ratio
 from .population import Outer, Population
 
+Matrix = Float[Array, "n n"]
+
 _MOST_SQUARINGS = 48
 
 
-def spectral_radius(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
-    """The largest eigenvalue of a matrix with no negative entry, with its first derivative.
+def _rayleigh(projector: Matrix, matrix: Matrix) -> Float[Array, ""]:
+    return ratio(jnp.sum(projector.T * matrix), jnp.trace(projector))
 
-    Repeated squaring converges on the projector P onto the leading eigenvector, and the
-    eigenvalue is tr(P A) / tr(P). Unlike a general eigensolver this runs on any device, and
-    its derivative stays finite when the other eigenvalues repeat.
-    """
-    fixed = jax.lax.stop_gradient(matrix)
+
+@jax.custom_jvp
+def _perron_projector(matrix: Matrix) -> Matrix:
+    """A multiple of the projector onto the leading eigenvector, by repeated squaring."""
     tolerance = 50 * jnp.finfo(matrix.dtype).eps
-
-    def estimate(power: Float[Array, "n n"], of: Float[Array, "n n"]) -> Float[Array, ""]:
-        return ratio(jnp.sum(power.T * of), jnp.trace(power))
 
     def square(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, power, _ = carry
@@ -30,13 +30,38 @@ def spectral_radius(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
         return count + 1, squared, jnp.abs(squared - power).sum()
 
     # The shift keeps the powers from cycling when two groups only meet each other.
-    shifted = ratio(fixed, fixed.max()) + 0.1 * jnp.eye(len(matrix), dtype=matrix.dtype)
-    _, power, _ = jax.lax.while_loop(
+    shifted = ratio(matrix, matrix.max()) + 0.1 * jnp.eye(len(matrix), dtype=matrix.dtype)
+    return jax.lax.while_loop(
         lambda carry: (carry[0] < _MOST_SQUARINGS) & (carry[2] > tolerance),
         square,
         (jnp.array(0), shifted, jnp.array(jnp.inf, matrix.dtype)),
-    )
-    return estimate(power, matrix)
+    )[1]
+
+
+@_perron_projector.defjvp
+def _perron_projector_jvp(primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]:
+    """dP = S dA P + P dA S, with S the group inverse of ρI - A (Meyer and Stewart, 1988)."""
+    (matrix,), (change,) = primals, tangents
+    power, radius = _perron_projector(matrix), spectral_radius(matrix)
+    projector, identity = power / jnp.trace(power), jnp.eye(len(matrix), dtype=matrix.dtype)
+    inverse = jnp.linalg.inv(radius * (identity + projector) - matrix) - projector / radius
+    product = partial(jnp.linalg.multi_dot, precision="highest")
+    return power, product([inverse, change, power]) + product([power, change, inverse])
+
+
+@jax.custom_jvp
+def spectral_radius(matrix: Matrix) -> Float[Array, ""]:
+    """The largest eigenvalue of a matrix with no negative entry: tr(P A), with P its projector.
+
+    Unlike a general eigensolver this runs on any device, and its derivatives of every order stay
+    finite when the other eigenvalues repeat.
+    """
+    return _rayleigh(_perron_projector(matrix), matrix)
+
+
+@spectral_radius.defjvp
+def _spectral_radius_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return spectral_radius(*primals), _rayleigh(_perron_projector(*primals), *tangents)
 
 
 def contact_radius(population: Population, weights: Float[Array, " group"]) -> Float[Array, ""]:

@@ -11,7 +11,7 @@ from ..control.problem import Problem, supply_by_step
 from ..control.simulate import as_plan, simulate
 from ..solvers.advice import trajectory_advice
 from .plans import Days, Steps
-from .summary import FORMAT, comparison, run_baselines
+from .summary import FORMAT, comparison
 
 _SLACK = 1e-6
 # A day's doses are spread evenly, so a cap that shrinks within the day is met only roughly.
@@ -71,7 +71,7 @@ def evaluation(problem: Problem, plan: Steps | AbstractPolicy) -> dict[str, Any]
     """What `jaxepi evaluate` reports."""
     trajectory = simulate(problem, plan)
     plan = np.asarray(trajectory.allocation) if isinstance(plan, AbstractPolicy) else plan
-    figures = comparison(problem, trajectory, run_baselines(problem))
+    figures = comparison(problem, trajectory(problem))
     breaches = _breaches(problem, plan)
     warnings = breaches + trajectory_advice(problem, trajectory)
     planned = plan.sum(axis=(0, 2)) * float(problem.step)

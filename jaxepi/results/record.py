@@ -16,8 +16,9 @@ import numpy as np
 from ..control.problem import supply_by_step
 from ..control.simulate import Trajectory
 from ..control.time_grid import TimeGrid
+from ..solvers.advice import run_baselines
 from ..solvers.result import Result
-from .summary import FORMAT, run_baselines, summarise
+from .summary import FORMAT, summarise
 
 if TYPE_CHECKING:
     import xarray

@@ -10,20 +10,15 @@ import numpy as np
 from .._version import __version__
 from ..control.objective import Objective
 from ..control.problem import Problem, supply_by_step
-from ..control.simulate import Trajectory, simulate
+from ..control.simulate import Trajectory
 from ..models.closures import closure_advice
 from ..population.population import Population
-from ..solvers import registry
 from ..solvers.advice import solution_advice
 from ..solvers.result import Result
 
 FORMAT = 1
 INFECTIONS = "new infections"
 GAP_MEANING = "A first-order gap near 0 certifies a stationary point, not a global optimum."
-
-
-def run_baselines(problem: Problem) -> dict[str, Trajectory]:
-    return {name: simulate(problem, rule) for name, rule in registry.baselines(problem).items()}
 
 
 def score(problem: Problem, trajectory: Trajectory) -> dict[str, float]:
@@ -106,7 +101,7 @@ def summarise(solution: Result, baselines: Mapping[str, Trajectory]) -> dict[str
         "objective": _objective_in_words(problem.objective),
         "grouped_by_degree": _grouped_by_degree(problem.model.population),
         **comparison(problem, solution.trajectory, baselines),
-        "warnings": solution_advice(solution)
+        "warnings": solution_advice(solution, baselines)
         + closure_advice(problem.model, problem.initial_infected),
         "versions": {
             "jaxepi": __version__,

@@ -1,20 +1,74 @@
 """What a reader of a plan should be warned of."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import jax
 import numpy as np
 
+from ..control.accuracy import half_step_loss, step_matters
 from ..control.problem import Problem
-from ..control.simulate import Trajectory
+from ..control.simulate import Trajectory, simulate
 from ..models.base import Allocation
+from .registry import BASELINES, baselines
 from .result import Result
 
+_NOTICEABLE = 1e-3
 
-def solution_advice(solution: Result) -> list[str]:
-    advice = trajectory_advice(solution.problem, solution.trajectory)
+
+def run_baselines(problem: Problem) -> dict[str, Trajectory]:
+    return {name: simulate(problem, rule) for name, rule in baselines(problem).items()}
+
+
+def solution_advice(solution: Result, rules: Mapping[str, Trajectory]) -> list[str]:
+    problem, advice = solution.problem, []
     if not solution.status.ok:
         ending = f"Status {solution.status}, with a gap of {float(solution.gap):.2g}."
-        advice.insert(0, f"{ending} {solution.status.message}")
-    return advice
+        advice.append(f"{ending} {solution.status.message}")
+    elif solution._cut_short:
+        advice.append(
+            "The search for better optima ran out of iterations. Raise max_iterations to finish "
+            "it, or lower restarts."
+        )
+    if str(solution.status) != "fixed-rule":
+        advice += _lost_to_a_rule(solution, rules)
+    return (
+        advice
+        + trajectory_advice(problem, solution.trajectory)
+        + step_advice(problem, solution.trajectory)
+    )
+
+
+def keeps_the_limits(problem: Problem, rule: str) -> bool:
+    """Giving nothing is no rival to a plan that has minimum rates to meet."""
+    return rule != "none" or not any(np.asarray(s.min_rate).any() for s in problem.supplies)
+
+
+def loses(loss: Any, rival: Any) -> Any:
+    return loss > rival + _NOTICEABLE * abs(rival)
+
+
+def _lost_to_a_rule(solution: Result, rules: Mapping[str, Trajectory]) -> list[str]:
+    losses = {n: float(r.loss) for n, r in rules.items() if keeps_the_limits(solution.problem, n)}
+    best = min(losses, key=losses.__getitem__, default=None)
+    if best is None or not loses(float(solution.loss), losses[best]):
+        return []
+    return [
+        f"The {solution.solver} solver's plan is worse than a fixed rule: its loss is "
+        f"{float(solution.loss):.4g}, against {losses[best]:.4g} for {BASELINES[best].phrase}. "
+        "Use that rule or the default solver, or give this one more iterations."
+    ]
+
+
+def step_advice(problem: Problem, trajectory: Trajectory) -> list[str]:
+    loss, step = float(trajectory.loss), float(problem.step)
+    finer = float(half_step_loss(problem, trajectory.allocation))
+    if not step_matters(loss, finer):
+        return []
+    return [
+        f"The step of {step:g} days is too long to trust: at half of it, the plan's loss moves "
+        f"from {loss:.4g} to {finer:.4g}. Use step = {step / 2:.8g} or less."
+    ]
 
 
 def trajectory_advice(problem: Problem, trajectory: Trajectory) -> list[str]:

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Int, Shaped
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
 
 from ..control.integrate import Plan, Rollout
 from ..control.optimality import KKTResidual, kkt_residual
@@ -21,11 +21,13 @@ Ending = Shaped[ArrayLike, ""]
 
 
 class Outcome(NamedTuple):
-    """A solver's answer."""
+    """A solver's answer. One that searches adds where its descents ended, and if any were left."""
 
     run: Rollout
     kkt: KKTResidual
     policy: AbstractPolicy | None = None
+    optima: Float[Array, " descent"] | None = None
+    cut_short: Bool[Array, ""] | None = None
 
 
 class AbstractSolver(eqx.Module):
@@ -65,6 +67,11 @@ class AbstractSolver(eqx.Module):
             return Outcome(run, kkt_residual(problem, run, "auto"), answer)
         run = run_within_limits(problem, as_plan(problem, answer))
         return Outcome(run, kkt_residual(problem, run, "auto"))
+
+    @property
+    def _skips_rule_check(self) -> bool:
+        """Whether there is no need to check its plans against the fixed rules."""
+        return False
 
     def _check(self, problem: Problem) -> None:
         """Refuse options that do not fit the problem, before anything is compiled."""

@@ -12,6 +12,7 @@ from ..control.integrate import Observation, Plan, Rollout, feasible_sets, rollo
 from ..control.optimality import kkt_residual, price_of_stock
 from ..control.policy import run_policy
 from ..control.problem import Problem
+from ..control.reserve import with_reserve
 from ..errors import check_count
 from ..models.base import Allocation, Scalar
 from . import status
@@ -73,7 +74,8 @@ class PontryaginSweep(AbstractSolver):
             worth = switching_function(problem, self.adjoint, observation, allocation, costate)
             return observation.feasible.vertex(worth - price[:, None]), None, None
 
-        run, _ = rollout(problem, decide, (old.allocation, costates, prices))
+        inputs = old.allocation, costates, prices
+        run = with_reserve(problem, lambda problem: rollout(problem, decide, inputs)[0])
         better = run.loss < state.best.loss
         best_iteration = jnp.where(better, iteration, state.best_iteration)
         settled = jnp.abs(run.loss - old.loss) <= self.tolerance

@@ -1,10 +1,14 @@
 """What a solve comes to, as plain arrays."""
 
-import equinox as eqx
-import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+import dataclasses
 
-from ..control.policy import AbstractPolicy
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ..control.envelope import optimal_loss, without_derivative
+from ..control.policy import AbstractPolicy, run_policy
 from ..control.problem import Problem
 from ..control.simulate import Trajectory, is_stable
 from . import status
@@ -24,6 +28,8 @@ class Result(eqx.Module):
     iterations: Int[Array, "*batch"]
     history: Float[Array, "*batch iteration"]
     policy: AbstractPolicy | None
+    optima: Float[Array, "*batch descent"] | None
+    _cut_short: Bool[Array, "*batch"] | None
     solver: str = eqx.field(static=True)
 
     @property
@@ -44,7 +50,7 @@ class Result(eqx.Module):
 
 @eqx.filter_jit
 def conclude(problem: Problem, solver: AbstractSolver, loop: LoopState) -> Result:
-    run, kkt, policy = solver._postprocess(problem, loop.state)
+    run, kkt, policy, optima, cut_short = solver._postprocess(problem, loop.state)
     return Result(
         problem=problem,
         trajectory=Trajectory(problem, run),
@@ -54,5 +60,22 @@ def conclude(problem: Problem, solver: AbstractSolver, loop: LoopState) -> Resul
         iterations=loop.iteration,
         history=loop.history[jnp.minimum(jnp.arange(loop.history.size), loop.iteration - 1)],
         policy=policy,
+        optima=optima,
+        _cut_short=cut_short,
         solver=solver.name,
     )
+
+
+def differentiable(result: Result, problem: Problem) -> Result:
+    """Give a result that was found under `stop_gradient` its derivatives by the problem."""
+    run = None if result.policy is None else run_policy(problem, result.policy.prepare(problem))
+    loss = optimal_loss(problem, result.allocation, result.loss) if run is None else run.loss
+    figures = result.trajectory, result.gap, result.marginal_value, result.history, result.optima
+    found, gap, value, history, optima = jax.tree.map(
+        lambda x: without_derivative(x, loss), figures
+    )
+    trajectory = (
+        eqx.tree_at(lambda t: t.loss, found, loss) if run is None else Trajectory(problem, run)
+    )
+    changes = {"gap": gap, "marginal_value": value, "history": history, "optima": optima}
+    return dataclasses.replace(result, problem=problem, trajectory=trajectory, **changes)

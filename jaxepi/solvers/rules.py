@@ -107,6 +107,10 @@ class AbstractRule(AbstractSolver, AbstractPolicy):
     def _postprocess(self, problem: Problem, state: Rollout) -> Outcome:
         return Outcome(state, kkt_residual(problem, state, "auto"), self)
 
+    @property
+    def _skips_rule_check(self) -> bool:
+        return True  # A rule makes no claim to.
+
     def _is_baseline(self, problem: Problem) -> bool:
         return True
 

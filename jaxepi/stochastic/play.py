@@ -11,8 +11,9 @@ from jaxtyping import Array, Float, Int
 
 from .._arrays import Numbers
 from ..control.integrate import PerResource, StepInfo, heun_step, observe, step_infos
-from ..control.policy import AbstractPolicy
+from ..control.policy import AbstractPolicy, run_policy
 from ..control.problem import Problem
+from ..control.reserve import reserving_for
 from ..control.simulate import as_plan, simulate
 from ..errors import check_count, warn
 from ..models.base import Allocation, State
@@ -150,6 +151,8 @@ def play(
     if isinstance(plan, AbstractPolicy) and plan._is_open_loop(problem):
         plan = simulate(problem, plan).allocation
     policy = plan.prepare(problem) if isinstance(plan, AbstractPolicy) else None
+    if policy is not None and problem._reserves:
+        problem = reserving_for(problem, eqx.filter_jit(run_policy)(problem, policy))
     fixed = None if isinstance(plan, AbstractPolicy) else np.asarray(as_plan(problem, plan), float)
     begin = partial(initial_state, tables, model, np.asarray(problem.initial_infected, float))
     # A policy is asked for many runs at once, so those go in step.

@@ -1,5 +1,6 @@
 """A solver's state on disk, from which an interrupted solve goes on."""
 
+import dataclasses
 import os
 import time
 from pathlib import Path
@@ -36,9 +37,11 @@ class Checkpoint:
             return start
         with about(self.path):
             description, arrays = unpack(self.path, "checkpoint")
-            # In format 1 the default solver had another state, though it held the same plan.
-            outdated = ".state.appraisal.gap" in arrays and description["format"] == 1
-            if not matches(description.get("inputs"), (problem, solver)):
+            # In format 1 the default solver had another state, and fewer iterations by default.
+            outdated, earlier = ".state.appraisal.gap" in arrays, solver
+            if outdated and solver.name == "projected-gradient":
+                earlier = dataclasses.replace(solver, max_iterations=len(arrays[".history"]))
+            if not matches(description.get("inputs"), (problem, earlier)):
                 raise InputError(
                     "this checkpoint is of another problem, solver or seed. Restore those to go "
                     "on, or delete it to start again."

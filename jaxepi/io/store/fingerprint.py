@@ -11,7 +11,11 @@ import jax
 import numpy as np
 
 # Modules that have gained fields since format 1, which hashed the whole structure.
-_FORMAT_1_FIELDS = {"Problem": "model supplies initial_infected discount objective step steps"}
+_FORMAT_1_FIELDS = {
+    "Problem": "model supplies initial_infected discount objective step steps",
+    "Objective": "flows days_in unit_costs running final",
+    "ProjectedGradient": "tolerance start max_iterations adjoint coarsen",
+}
 _FORMAT_1_STATIC = {"steps", "scan"}
 
 

@@ -13,6 +13,7 @@ from ...control.adjoint import Adjoint
 from ...control.integrate import Plan, Rollout, feasible_sets
 from ...control.optimality import KKTResidual, kkt_residual
 from ...control.problem import Problem
+from ...control.reserve import reserving_for
 from ...control.simulate import as_plan
 from ...models.base import Scalar
 from ..base import zeros_like_result
@@ -62,7 +63,7 @@ def descend(
         lambda: (Trial.of(start()), highest_rate(problem)),
         lambda: _propose(problem, descent),
     )
-    run = projected_rollout(problem, trial)
+    run = projected_rollout(reserving_for(problem, descent.run), trial)
 
     def accept() -> Descent:
         new = _kkt_residual(problem, run, adjoint, old.active_set.stock_price)

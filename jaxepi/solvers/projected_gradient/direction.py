@@ -1,7 +1,8 @@
 """The descent direction: two-metric projection (Gafni and Bertsekas, 1984).
 
 Rates on a bound take a scaled gradient step, which may free them. The others take an L-BFGS step
-in the null space of the active budget and stock constraints.
+in the null space of the active budget and stock constraints. If the last step met negative curvature,
+as it does on leaving a saddle, the direction also goes on along it (Moré and Sorensen, 1979).
 """
 
 from collections.abc import Callable
@@ -16,6 +17,8 @@ from ...control.prices import PerStepResource
 from ...control.problem import Problem, has_stock, supply_schedules
 from ...models.base import Scalar
 from .lbfgs import History, inverse_hessian_product
+
+_EXTRAPOLATION = 2.0
 
 
 def diagonal_scaling(kkt: KKTResidual, eligible: Plan) -> PerStepResource:
@@ -45,7 +48,7 @@ def _null_space_projection(
         return lambda change: change - (response * jnp.sum(people * change, axis=-1))[..., None]
     steps, own = problem.steps, jnp.arange(problem.steps)[:, None]
     used = problem.step * jnp.cumsum(run.allocation.sum(axis=-1), axis=0)
-    runs_out = used >= supply_schedules(problem).spendable * (1 - jnp.finfo(used.dtype).eps ** 0.6)
+    runs_out = used >= supply_schedules(problem).received * (1 - jnp.finfo(used.dtype).eps ** 0.6)
     until = jax.lax.cummin(jnp.where(runs_out, own, steps), reverse=True)
     constraint = jnp.where(spent, own, steps + until)
 
@@ -79,11 +82,12 @@ def descent_direction(
 
     steepest = kkt.value * inverse
     reduced = tangent(steepest)
-    newton, scale = inverse_hessian_product(
+    newton, scale, curvature = inverse_hessian_product(
         history,
         reduced,
         scale,
         dot=lambda a, b: jnp.sum(scaling * jnp.sum(people * a * b, axis=-1)),
         precondition=lambda y: tangent(y * (jnp.abs(run.loss) * inverse)),
     )
+    newton += jnp.where(curvature < 0, _EXTRAPOLATION * history.newest_step, 0.0)
     return tangent(newton) + scale * (steepest - reduced), scale

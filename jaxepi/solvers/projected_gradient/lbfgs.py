@@ -30,6 +30,10 @@ class History(NamedTuple):
         at = self.added % _PAIRS
         return History(self.s.at[at].set(s), self.y.at[at].set(y), self.added + 1)
 
+    @property
+    def newest_step(self) -> Plan:
+        return self.s[(self.added - 1) % _PAIRS]
+
     def cleared(self, condition: Bool[Array, ""]) -> "History":
         return self._replace(added=jnp.where(condition, 0, self.added))
 
@@ -40,10 +44,10 @@ def inverse_hessian_product(
     scale: Scalar,
     dot: Callable[[Plan, Plan], Scalar],
     precondition: Callable[[Plan], Plan],
-) -> tuple[Plan, Scalar]:
-    """H · vector, and the scale γ of the initial H = γI.
+) -> tuple[Plan, Scalar, Scalar]:
+    """H · vector, the scale γ of the initial H = γI, and the newest pair's curvature sᵀy.
 
-    γ is sᵀy / yᵀy for the newest pair, or `scale` if that pair's curvature sᵀy is not positive.
+    γ is sᵀy / yᵀy for the newest pair, or `scale` if its curvature is not positive.
     Such pairs are skipped. `precondition` maps each y into the space in which `dot` measures.
     """
     kept = jnp.minimum(history.added, _PAIRS)
@@ -69,4 +73,4 @@ def inverse_hessian_product(
     start = vector, unset, unset, scale
     q, alphas, curvatures, scale = jax.lax.fori_loop(0, kept, newest_first, start)
     scale = jnp.clip(scale, 1e-6, 1e4)
-    return jax.lax.fori_loop(0, kept, oldest_first, scale * q), scale
+    return jax.lax.fori_loop(0, kept, oldest_first, scale * q), scale, curvatures[0]

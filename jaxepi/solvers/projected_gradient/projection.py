@@ -10,6 +10,7 @@ from ...control.allocator import FeasibleSet, project
 from ...control.integrate import Observation, PerResource, Plan, Rollout, rollout
 from ...control.prices import PerStepResource, stock_prices
 from ...control.problem import Problem, has_stock, rate_limits, supply_schedules
+from ...control.reserve import with_reserve
 from ...models.base import Scalar
 
 
@@ -42,7 +43,14 @@ def projected_rollout(problem: Problem, trial: Trial) -> Rollout:
         rate, shift = jax.vmap(project)(target, feasible, shift)
         return rate * feasible.eligible, None, shift
 
-    return rollout(problem, decide, tuple(trial), jnp.zeros_like(trial.planned[0]))[0]
+    def run(reserving: Problem) -> Rollout:
+        planned = trial.planned
+        if problem._reserves:  # What the minimum rates no longer need is there to be spent.
+            new, old = (supply_schedules(p).spendable for p in (reserving, problem))
+            planned += jnp.where(jnp.isfinite(old), new - old, 0.0)
+        return rollout(reserving, decide, (trial.target, planned), jnp.zeros_like(planned[0]))[0]
+
+    return with_reserve(problem, run)
 
 
 def project_onto_stock(
@@ -64,7 +72,7 @@ def project_onto_stock(
         return jnp.minimum(jnp.sum(rate * feasible.eligible, axis=-1), feasible.budget)
 
     top = jnp.max(target * scaling[..., None], axis=(0, 2), initial=0.0)
-    price = stock_prices(demand, supply_schedules(problem).spendable, problem.step, top)
+    price = stock_prices(demand, supply_schedules(problem).received, problem.step, top)
     aim = charged(price)
     between = (aim > feasible.min_rate) & (aim < feasible.max_rate) & (feasible.eligible > 0)
     steers = (price > 0) & between.any(axis=-1)

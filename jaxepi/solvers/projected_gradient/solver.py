@@ -1,16 +1,19 @@
 """The default solver: projected gradient descents from several starts."""
 
 import dataclasses
+import math
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Int
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..._arrays import Numbers, floats, ratio
 from ...control.adjoint import Adjoint, check_adjoint
 from ...control.integrate import Plan, Rollout, feasible_sets, replay
+from ...control.objective import counts_infections
 from ...control.optimality import KKTResidual
 from ...control.problem import Problem, plan_shape, with_steps
 from ...control.simulate import as_plan
@@ -21,8 +24,12 @@ from ..base import AbstractSolver, Ending, Iteration, Outcome
 from ..loop import run_to_end
 from .descent import Descent, descend
 from .projection import highest_rate
-from .starts import Starts, choose_starts
+from .starts import Starts, choose_starts, perturbations, perturbed
 
+_SEARCH_CELLS = 100_000
+_USUAL_RESTARTS = 12
+_TRAILING_GAP = 5e-4
+_TRAILING_ITERATIONS = 100
 _COARSE_STEPS = 150
 _COARSE_ITERATIONS = 200
 _CELLS_WORTH_COARSENING = 1_000_000
@@ -40,11 +47,17 @@ class _State(NamedTuple):
     descent: Descent
     incumbent: _Incumbent
     starts: Starts
+    optima: Float[Array, " descent"]
     ended: Int[Array, ""]
 
 
 class ProjectedGradient(AbstractSolver):
-    """Descend from the best fixed rule until the optimality gap closes. This is the default.
+    """Descend from several starts until the optimality gap closes, and keep the best. The default.
+
+    The problem is not convex: serving some regions fully can beat serving all alike, and slowing
+    the spread and protecting those at risk can each be a local optimum. So the fixed rules, subsets
+    of the groups and random orders of priority are first run in batches. Descents then start from
+    the best of them, from others that differ most, and from perturbations of the best optimum.
 
     The unknowns are rates per eligible person. They are projected onto the limits inside the
     forward pass, so every iterate is feasible even where a cap follows the state, and the cap's
@@ -52,12 +65,16 @@ class ProjectedGradient(AbstractSolver):
 
     Args:
         tolerance: Stop at this optimality gap.
-        max_iterations: The most trial plans, over all descents.
+        max_iterations: The most trial plans, over all descents. The default is 400, and 150 more
+            for each restart.
         adjoint: `"costates"`, `"autodiff"`, or `"auto"` for the first where the model has them.
-        start: One more plan to try at the start, in units a day.
+        start: A plan to descend from first, in units a day. The other descents follow it.
         coarsen: Without a `start`, get one by solving with steps this many times longer. That is
             several times faster, but compiles a second program. 1 turns it off. The default
             leaves 150 steps or more, and is off below 600 steps.
+        restarts: The effort of the search: descents after the first. The default is 12, falling to
+            1 or 2 as steps × resources × groups grows from 8,000 to 50,000.
+        seed: The random seed of the search.
     """
 
     name: ClassVar[str] = "projected-gradient"
@@ -66,22 +83,29 @@ class ProjectedGradient(AbstractSolver):
     max_iterations: int = eqx.field(static=True)
     adjoint: Adjoint = eqx.field(static=True)
     coarsen: int | None = eqx.field(static=True)
+    restarts: int | None = eqx.field(static=True)
+    seed: int = eqx.field(static=True)
 
     def __init__(
         self,
         *,
         tolerance: ArrayLike = 2e-4,
-        max_iterations: int = 400,
+        max_iterations: int | None = None,
         adjoint: Adjoint = "auto",
         start: Numbers | None = None,
         coarsen: int | None = None,
+        restarts: int | None = None,
+        seed: int = 0,
     ):
         check_adjoint(adjoint)
         self.tolerance = floats("tolerance", tolerance)
         self.start = None if start is None else floats("start", start)
-        self.max_iterations = check_count("max_iterations", max_iterations, least=4)
         self.coarsen = None if coarsen is None else check_count("coarsen", coarsen)
-        self.adjoint = adjoint
+        self.restarts = None if restarts is None else check_count("restarts", restarts, 0, 1000)
+        if max_iterations is None:
+            max_iterations = 400 + 150 * (_USUAL_RESTARTS if restarts is None else restarts)
+        self.max_iterations = check_count("max_iterations", max_iterations, least=4)
+        self.adjoint, self.seed = adjoint, check_count("seed", seed, least=0, most=2**31 - 1)
 
     def _for_one_solve(self, problem: Problem) -> "ProjectedGradient":
         steps, _, groups = plan_shape(problem)
@@ -105,20 +129,28 @@ class ProjectedGradient(AbstractSolver):
             return ratio(run.allocation, feasible_sets(problem, run).eligible)
         if (factor := self._coarsening(problem)) == 1:
             return None
-        solver = dataclasses.replace(self, max_iterations=_COARSE_ITERATIONS, coarsen=1)
+        solver = dataclasses.replace(self, max_iterations=_COARSE_ITERATIONS, coarsen=1, restarts=0)
         coarse = run_to_end(with_steps(problem, problem.steps // factor), solver)
         active = coarse.state.incumbent.kkt.active_set
         # Where the budget was spent, aim high, so that it is spent on the finer steps too.
         push = jnp.where(active.budget_spent[..., None] & ~active.at_min, highest_rate(problem), 0)
         return jnp.repeat(jnp.nan_to_num(active.rate + push), factor, axis=0)
 
+    def _restarts(self, problem: Problem) -> int:
+        if self.restarts is not None:
+            return self.restarts
+        least = 1 if counts_infections(problem.objective) else 2
+        return int(np.clip(_SEARCH_CELLS // math.prod(plan_shape(problem)), least, _USUAL_RESTARTS))
+
     def init(self, problem: Problem) -> _State:
         descent, guess = Descent.begin(problem, self.adjoint), self._guess(problem)
-        starts = choose_starts(
-            problem, as_plan(problem, 0.0 if guess is None else guess), guess is not None
-        )
+        restarts, given = self._restarts(problem), self.start is not None
+        starts = choose_starts(problem, None if given else guess, restarts, self.seed)
+        if given and guess is not None:
+            starts = Starts(guess, jnp.concatenate([jnp.nan * starts.tiers[:1], starts.tiers]))
+        optima = jnp.full(given + 1 + restarts, jnp.inf, problem.step.dtype)
         nothing = _Incumbent(descent.run, descent.kkt, jnp.array(status.RUNNING))
-        return _State(descent, nothing, starts, jnp.array(0))
+        return _State(descent, nothing, starts, optima, jnp.array(0))
 
     def _starting_at(self, problem: Problem, state: _State, rates: Numbers) -> _State:
         """A first state whose first descent is from these rates."""
@@ -128,27 +160,50 @@ class ProjectedGradient(AbstractSolver):
     def step(
         self, problem: Problem, state: _State, iteration: Iteration
     ) -> tuple[_State, Scalar, Ending]:
-        descent, incumbent, starts, ended = state
-        descent = descend(problem, descent, lambda: starts.rates(problem, ended), self.adjoint)
-        loss = descent.run.loss
-        leads = (ended == 0) | (loss < incumbent.run.loss - self.tolerance * jnp.abs(loss))
-        last = iteration + 1 >= self.max_iterations
-        code = jnp.select(
-            [descent.kkt.gap <= self.tolerance, descent.search.failed | ~jnp.isfinite(loss), last],
-            [status.CONVERGED, status.STALLED, status.MAX_ITERATIONS],
-            status.RUNNING,
+        descent, incumbent, starts, optima, ended = state
+
+        def start() -> Plan:
+            draws = perturbations(problem, len(optima), self.seed)[ended]
+            nearby = perturbed(problem, state.incumbent.kkt.active_set.rate, draws)
+            return jnp.where(ended < len(starts.tiers), starts.rates(problem, ended), nearby)
+
+        descent = descend(problem, descent, start, self.adjoint)
+        loss, best, last = (
+            descent.run.loss,
+            incumbent.run.loss,
+            iteration + 1 >= self.max_iterations,
         )
-        ends = code != status.RUNNING
+        leads = (ended == 0) | ~jnp.isfinite(best) | (loss < best - self.tolerance * jnp.abs(loss))
+        ahead = leads | (loss < best)
+        code = self._ending(
+            descent, ahead, last | (~leads & (descent.iterations >= _TRAILING_ITERATIONS))
+        )
+        ends, converged = code != status.RUNNING, code == status.CONVERGED
         found = _Incumbent(descent.run, descent.kkt, code)
-        incumbent = jax.lax.cond(ends & leads, lambda: found, lambda: incumbent)
+        wins = (leads & ends) | (ahead & converged)
+        incumbent = jax.lax.cond(wins, lambda: found, lambda: incumbent)
+        optima = optima.at[ended].set(jnp.where(leads | converged, loss, jnp.inf))
         descent = descent._replace(iterations=jnp.where(ends, 0, descent.iterations))
         ended = jnp.where(ends, ended + 1, ended)
-        code = jnp.where(last | (ended == len(starts.tiers)), incumbent.code, status.RUNNING)
+        code = jnp.where(last | (ended == len(optima)), incumbent.code, status.RUNNING)
         best = jnp.where(leads, loss, incumbent.run.loss)
-        return _State(descent, incumbent, starts, ended), best, code
+        return _State(descent, incumbent, starts, optima, ended), best, code
+
+    def _ending(self, descent: Descent, ahead: Bool[Array, ""], spent: Bool[Array, ""]) -> Array:
+        """A descent that is behind the incumbent need only show which optimum it leads to."""
+        tolerance = jnp.where(ahead, self.tolerance, jnp.maximum(self.tolerance, _TRAILING_GAP))
+        stalled = descent.search.failed | ~jnp.isfinite(descent.run.loss)
+        codes = [status.CONVERGED, status.STALLED, status.MAX_ITERATIONS]
+        return jnp.select([descent.kkt.gap <= tolerance, stalled, spent], codes, status.RUNNING)
 
     def finish(self, problem: Problem, state: _State) -> Plan:
         return state.incumbent.run.allocation
 
     def _postprocess(self, problem: Problem, state: _State) -> Outcome:
-        return Outcome(state.incumbent.run, state.incumbent.kkt)
+        run, kkt, _ = state.incumbent
+        optima = jnp.where(jnp.isfinite(state.optima), state.optima, run.loss)
+        return Outcome(run, kkt, optima=optima, cut_short=state.ended < len(optima))
+
+    @property
+    def _skips_rule_check(self) -> bool:
+        return self.start is None

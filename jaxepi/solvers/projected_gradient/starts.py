@@ -1,28 +1,36 @@
-"""Where the descents start: candidate plans, ranked by one batch of forward passes."""
+"""Where the descents start: the best of many orders of priority, and perturbed optima."""
 
+import itertools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
+from numpy.random import Generator
 
+from ..._arrays import ratio
 from ...control.integrate import Plan
-from ...control.objective import counts_infections
-from ...control.problem import Problem
+from ...control.problem import Problem, has_stock, plan_shape
+from ...models.base import Scalar
 from ..registry import baselines
 from .projection import Trial, highest_rate, projected_rollout
 
+Tiers = Float[Array, "_ resource group"]
+"""Orders of priority, the highest tier served first. NaN stands for the guess."""
+
+_UNSERVED = -2.0
+_CANDIDATES_A_RESTART = 16
+_SHARE_PERTURBED = 0.1
+_MOST_CANDIDATES = 1024
+_CELLS_AT_ONCE = 1_000_000
+
 
 class Starts(NamedTuple):
-    """Plans to descend from, in order.
-
-    Attributes:
-        guess: Rates from the user or from a coarser solve.
-        tiers: For each start, an order of priority; or NaN, which stands for the guess.
-    """
+    """Plans to descend from, in order. `guess` holds the user's rates, or a coarser solve's."""
 
     guess: Plan
-    tiers: Float[Array, "start resource group"]
+    tiers: Tiers
 
     def rates(self, problem: Problem, number: Int[Array, ""]) -> Plan:
         """Rates whose projection is a start. Targets this far apart are served one by one."""
@@ -30,16 +38,100 @@ class Starts(NamedTuple):
         return jnp.where(jnp.isnan(tiers), self.guess, 2 * highest_rate(problem) * (tiers + 1))
 
 
-def choose_starts(problem: Problem, guess: Plan, guessed: bool) -> Starts:
-    """The best of the guess and the fixed rules, and then the rules that serve groups in turn."""
+def _rules(problem: Problem) -> Tiers:
+    """The baselines, those that give most first, so that they win a tie."""
     rules = [rule.prepare(problem) for rule in baselines(problem).values()][::-1]
-    levels = jnp.stack([jnp.where(rule.gives, rule.tiers, -2.0) for rule in rules])
-    levels = jnp.concatenate([jnp.full_like(levels[:1], jnp.nan)] * guessed + [levels])
-    tiers = jnp.broadcast_to(levels[:, None], (len(levels), *guess.shape[1:]))
-    candidates = Starts(guess, tiers)
-    losses = jax.vmap(
-        lambda number: projected_rollout(problem, Trial.of(candidates.rates(problem, number))).loss
-    )(jnp.arange(len(tiers)))
-    best = tiers[jnp.argmin(jnp.nan_to_num(losses, nan=jnp.inf))]
-    others = tiers[guessed : guessed + 2 - counts_infections(problem.objective)]
-    return Starts(guess, jnp.concatenate([best[None], others]))
+    tiers = jnp.stack([jnp.where(rule.gives, rule.tiers, _UNSERVED) for rule in rules])
+    return jnp.broadcast_to(tiers[:, None], (len(tiers), *plan_shape(problem)[1:]))
+
+
+def _subsets(problem: Problem, most: int) -> Tiers:
+    """Every subset of the groups served alike, if there are few enough of them."""
+    _, resources, groups = plan_shape(problem)
+    every = itertools.product([0.0, _UNSERVED], repeat=groups)
+    subsets = np.array(list(every)[1:-1] if 2**groups <= most else []).reshape(-1, 1, groups)
+    return jnp.asarray(subsets.repeat(resources, axis=1), problem.step.dtype)
+
+
+def _random_orders(problem: Problem, rules: Tiers, count: int, random: Generator) -> Tiers:
+    """A rule's order with noise on it, cut off after a random number of groups."""
+    _, resources, groups = plan_shape(problem)
+    spread, cut, alike = random.random((3, count, resources, 1))
+    noise = jnp.asarray(
+        3 * groups * spread * random.random((count, resources, groups)), rules.dtype
+    )
+    ranks = jnp.argsort(jnp.argsort(rules[np.arange(count) % len(rules)] + noise))
+    # Without a stock, what the first groups cannot take is lost, so more orders serve everyone.
+    left_out = (groups * (1.5 * cut - 0.5 if has_stock(problem) else 3 * cut - 2)).astype(int)
+    tiers = jnp.where(alike < 0.2, 0.0, ranks.astype(rules.dtype))
+    return jnp.where(ranks >= jnp.asarray(left_out, ranks.dtype), tiers, _UNSERVED)
+
+
+def _screen(problem: Problem, starts: Starts) -> tuple[Float[Array, " _"], Float[Array, "_ _"]]:
+    """Each candidate's loss, and the units that it gives each group while they still count."""
+
+    def run(number: Int[Array, ""]) -> tuple[Scalar, Array]:
+        run = projected_rollout(problem, Trial.of(starts.rates(problem, number)))
+        to_come = jax.lax.cumsum(run.infections.sum(axis=1), reverse=True)
+        units = jnp.sum(ratio(to_come, to_come[0])[:, None, None] * run.allocation, axis=0)
+        return run.loss, ratio(units, units.sum(axis=1, keepdims=True)).ravel()
+
+    count = len(starts.tiers)
+    batches = -(-count // min(max(_CELLS_AT_ONCE // starts.guess.size, 1), 64))
+    numbers = np.resize(np.arange(count), (batches, -(-count // batches)))
+    losses, shares = jax.lax.map(jax.vmap(run), jnp.asarray(numbers))
+    return jnp.nan_to_num(losses.ravel()[:count], nan=jnp.inf), jnp.concatenate(shares)[:count]
+
+
+def _best_of_each_basin(
+    losses: Float[Array, " candidate"],
+    points: Float[Array, "candidate _"],
+    trusted: int,
+    count: int,
+) -> Int[Array, " _"]:
+    """The best candidate, and those that are good and far from any better one.
+
+    This is nearest-better clustering (Preuss, 2010). Distances are discounted by rank, except for
+    the first `trusted` candidates: a rule can start badly and still lead to the best optimum.
+    """
+    order, rank = jnp.argsort(losses), np.arange(len(losses))
+    distances = jax.lax.map(
+        lambda point: jnp.abs(points[order] - point[None]).sum(axis=1), points[order]
+    )
+    nearest_better = jnp.where(rank[None] < rank[:, None], distances, jnp.inf).min(axis=1)
+    discount = jnp.where(order < trusted, 1.0, jnp.asarray(1 - rank / len(rank), losses.dtype))
+    return order[jax.lax.top_k(nearest_better * discount, count)[1]]
+
+
+def choose_starts(problem: Problem, guess: Plan | None, restarts: int, seed: int) -> Starts:
+    """Run the guess, the rules and other orders in batches, and keep one for every other restart."""
+    rules = _rules(problem)
+    tiers = jnp.concatenate([jnp.full_like(rules[:1], jnp.nan)] * (guess is not None) + [rules])
+    guess = jnp.zeros(plan_shape(problem), rules.dtype) if guess is None else guess
+    trusted = len(tiers) - 1  # The last rule gives nothing.
+    if more := min(_CANDIDATES_A_RESTART * restarts, _MOST_CANDIDATES):
+        subsets = _subsets(problem, more // 2)
+        orders = _random_orders(problem, rules, more - len(subsets), np.random.default_rng(seed))
+        tiers = jnp.concatenate([tiers, subsets, orders])
+    losses, shares = _screen(problem, Starts(guess, tiers))
+    if restarts < 2:
+        return Starts(guess, tiers[jnp.argmin(losses)][None])
+    return Starts(guess, tiers[_best_of_each_basin(losses, shares, trusted, 1 + restarts // 2)])
+
+
+def perturbations(problem: Problem, count: int, seed: int) -> Float[Array, "_ 2 resource group"]:
+    """The random numbers for `perturbed`, one set for each descent."""
+    draws = np.random.default_rng([seed, 1]).random((count, 2, *plan_shape(problem)[1:]))
+    return jnp.asarray(draws, problem.step.dtype)
+
+
+def perturbed(problem: Problem, rates: Plan, draws: Float[Array, "2 resource group"]) -> Plan:
+    """An optimum with some groups left out and others put first: basin hopping (Wales and Doye, 1997).
+
+    Those left out are drawn mostly from the groups that it serves.
+    """
+    to_drop, to_raise = draws[0] * rates.sum(axis=0) ** 0.25, draws[1]
+    dropped = (to_drop >= to_drop.max(axis=-1, keepdims=True)) | (draws[0] > 1 - _SHARE_PERTURBED)
+    raised = (to_raise >= to_raise.max(axis=-1, keepdims=True)) | (to_raise > 1 - _SHARE_PERTURBED)
+    giving, top = rates.max(axis=-1, keepdims=True) > 0, highest_rate(problem)
+    return jnp.where(dropped[None], -top, jnp.where(raised[None] & giving, rates + 2 * top, rates))

@@ -1,0 +1,31 @@
+"""How much of a plan's loss is owed to the length of the step."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from .._arrays import ratio
+from ..models.base import Allocation, Scalar
+from .integrate import Observation, Plan, rollout
+from .problem import Problem, with_steps
+
+
+def step_matters(loss: Any, finer: Any) -> Any:
+    """Whether a loss and that at half the step differ by more than 1%."""
+    return abs(finer - loss) > 0.01 * abs(loss)
+
+
+@eqx.filter_jit
+def half_step_loss(problem: Problem, plan: Plan) -> Scalar:
+    """The loss of a plan at half the step. Units that a tighter cap holds up are given later."""
+    finer = with_steps(problem, 2 * problem.steps)
+
+    def decide(observation: Observation, _: None, owed: Allocation) -> tuple:
+        wanted = owed + plan[observation.info.number // 2]
+        allowed = jnp.minimum(wanted, observation.feasible.upper)
+        total = allowed.sum(axis=-1)
+        given = allowed * ratio(jnp.minimum(total, observation.info.supply.budget), total)[:, None]
+        return given, None, wanted - given
+
+    return rollout(finer, decide, None, jnp.zeros_like(plan[0]))[0].loss
