@@ -5,7 +5,7 @@ from .control.allocator import sort_and_fill
 from .control.gradients import check_gradients, loss_and_gradient
 from .control.integrate import Observation
 from .control.objective import Objective
-from .control.policy import AbstractPolicy
+from .control.policy import AbstractPolicy, Controller
 from .control.problem import Problem
 from .control.simulate import Trajectory, simulate
 from .control.supply import Supply
@@ -31,7 +31,6 @@ from .results.plans import read_plan
 from .results.policies import load_policy, save_policy
 from .scenario.load import Scenario, load_scenario
 from .solvers.base import AbstractSolver
-from .solvers.controller import Controller
 from .solvers.neural import NeuralControl
 from .solvers.pontryagin import PontryaginSweep
 from .solvers.projected_gradient.solver import ProjectedGradient

@@ -1,7 +1,8 @@
 """Array helpers that work on concrete and traced values alike."""
 
-from collections.abc import Sequence
-from typing import Any, TypeVar
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from .errors import InputError
 
 Numbers = ArrayLike | Sequence[Any]
 Tree = TypeVar("Tree")
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def traced(*trees: Any) -> bool:
@@ -58,6 +60,22 @@ def check_per_group(name: str, value: Float[Array, "..."], groups: int) -> None:
             f"{name} must be one number, or one for each of the {groups} groups, "
             f"but has shape {value.shape}."
         )
+
+
+def dot(a: ArrayLike, b: ArrayLike) -> Float[Array, "..."]:
+    """`a @ b` in full precision. Recent GPUs would otherwise round float32 to about 3 digits."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+def full_precision(function: Function) -> Function:
+    """The same for every product inside a function, such as those of a user's model or network."""
+
+    @functools.wraps(function)
+    def wrapped(*arguments: Any, **options: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(*arguments, **options)
+
+    return cast(Function, wrapped)
 
 
 def ratio(top: ArrayLike, bottom: ArrayLike) -> Float[Array, "..."]:

@@ -37,7 +37,7 @@ class Solution(Result):
         return record_of(self).to_xarray()
 
     def plot(self) -> "Figure":
-        """A heat map of the allocation, and infections against the fixed rules."""
+        """A heat map of the allocation, and the objective against the fixed rules."""
         from .report.figures import plan_figure
         from .results.record import record_of
 

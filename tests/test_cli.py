@@ -117,11 +117,15 @@ def test_another_solver_drops_the_files_options_for_its_own(town):
     assert je.load_scenario(town, {"solver.name": "uniform"}).replace({}).solver == je.Uniform()
 
 
+@pytest.mark.slow
 def test_a_second_run_reuses_compiled_code_from_the_users_cache(town, tmp_path):
     settings = {k: v for k, v in os.environ.items() if "CACHE" not in k}
     settings |= {"HOME": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path / "cache")}
     listings = []
-    for r0 in (2, 3):
+    for r0 in (2, 3, 4):
+        if r0 == 4:
+            largest = max(tmp_path.rglob("*-cache"), key=lambda path: path.stat().st_size)
+            largest.write_bytes(largest.read_bytes()[:100])
         command = [sys.executable, "-m", "jaxepi", "plan", town, "--out", tmp_path / "out"]
         ran = subprocess.run(
             [*command, "--set", f"disease.r0={r0}"], env=settings, capture_output=True
@@ -129,4 +133,18 @@ def test_a_second_run_reuses_compiled_code_from_the_users_cache(town, tmp_path):
         assert (ran.returncode, ran.stderr) == (0, b"")
         listings.append({path.name for path in tmp_path.rglob("*-cache")})
     assert any(name.startswith("jit_advance") for name in listings[0])
-    assert listings[0] == listings[1]
+    assert listings[0] == listings[1] == listings[2]
+    assert largest.stat().st_size > 100, "the truncated entry was not repaired"
+
+
+def test_the_cache_drops_what_was_used_longest_ago(tmp_path):
+    cache = tmp_path / "jaxepi"
+    cache.mkdir()
+    for age, name in enumerate(["new-cache", "old-cache", "oldest-cache", "notes.txt"]):
+        with open(cache / name, "wb") as sparse:
+            sparse.truncate(200 * 2**20)
+        os.utime(cache / name, (1e9 - age, 1e9 - age))
+    settings = {k: v for k, v in os.environ.items() if "CACHE" not in k}
+    command = [sys.executable, "-m", "jaxepi", "--version"]
+    subprocess.run(command, env=settings | {"XDG_CACHE_HOME": str(tmp_path)}, check=True)
+    assert sorted(os.listdir(cache)) == ["new-cache", "notes.txt", "old-cache"]

@@ -252,3 +252,52 @@ def test_a_model_declared_in_a_scenario(town):
     ]:
         with pytest.raises(je.InputError, match=message):
             je.load_scenario(town, change)
+
+
+def _with_immunity(start, *more, **options):
+    transitions = [
+        je.Infection("S", "I"),
+        je.Progression("I", "R", days=5),
+        je.Intervention("vaccination", eligible=["S"], moves={"S": "W"}),
+        je.Progression("W", "V", days=10),
+        *more,
+    ]
+    population = je.Population(np.ones((2, 2)) / 2, [500, 500])
+    return je.CompartmentModel(
+        population, list("SIRWV"), transitions, infectious="I", start=start, **options
+    )
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("start", "more", "at_risk"),
+    [
+        ({"S": 0.4, "V": 0.6}, [], 0.4),
+        ({"S": 0.4, "V": 0.6}, [je.Infection("V", "I", susceptibility=0)], 0.4),
+        (
+            {"S": 0.4, "V": 0.6},
+            [je.Infection("V", "I", susceptibility=0.5), je.Progression("V", "S", days=99)],
+            0.7,
+        ),
+        ({"S": 0.4, "R": 0.6}, [je.Infection("R", "I", susceptibility=0.5)], 0.7),
+        ({"S": [1, 0], "V": [0, 1]}, [], 0.5),
+    ],
+)
+def test_r0_is_for_nobody_immune_and_day_0_has_its_own_number(start, more, at_risk):
+    model = _with_immunity(start, *more, r0=2)
+    assert model.beta == approx(2 / 5)
+    assert cases.problem(model, initial_infected=0).r_day_0 == approx(2 * at_risk)
+
+
+def test_a_start_whose_protection_is_not_plain_gets_a_warning():
+    transitions = [je.Infection("S", "I"), je.Infection("P", "I", susceptibility=0.5), DOSES]
+    with pytest.warns(je.InputWarning, match="start in 'P', 'S'.*give beta"):
+        model = je.CompartmentModel(
+            je.Population([[1]], [1000]),
+            list("SPIR"),
+            [*transitions, je.Progression("I", "R", days=5)],
+            infectious="I",
+            start={"S": 0.5, "P": 0.5},
+            r0=1.5,
+        )
+    assert model.beta == approx(1.5 / (5 * 0.75))

@@ -20,6 +20,21 @@ def test_each_scenario_converges_and_beats_the_rules(path):
     assert solution.loss < 0.99 * je.simulate(scenario.problem, je.Uniform()).loss
 
 
+@pytest.mark.slow
+def test_a_guaranteed_minimum_costs_no_more_deaths_than_it_must():
+    solution = je.solve(je.load_scenario(EXAMPLES / "deaths_by_age.toml").problem)
+    assert 1e5 * solution.loss < 146.6
+    assert 0.5 * solution.allocation.sum() < 25_000 + 1e-6
+    oldest = solution.trajectory["susceptible"][:-1, -1]
+    assert (solution.allocation[:, 0, -1] >= 0.005 * oldest - 1e-6).all()
+
+
+@pytest.mark.slow
+def test_two_doses_in_a_fast_epidemic_go_beyond_the_first_optimum():
+    problem = je.load_scenario(EXAMPLES / "two_doses.toml", {"disease.r0": 3}).problem
+    assert je.solve(problem).loss < 0.9925 * je.simulate(problem, je.MostContactsFirst()).loss
+
+
 def test_a_subclassed_model_with_its_own_costates_and_objective():
     names = runpy.run_path(str(EXAMPLES / "own_model.py"))
     assert names["check"].passed

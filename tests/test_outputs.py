@@ -1,12 +1,17 @@
+import csv
 import errno
+import io
 import os
 import signal
 
+import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 
 import jaxepi as je
+from jaxepi.results import record
+from jaxepi.results.plans import plan_csv
 
 from . import cases
 from .cases import approx
@@ -51,6 +56,31 @@ def test_ctrl_c_while_files_move_in_waits_for_the_last(cli, town, tmp_path, monk
     assert {"summary.json", "plan.csv", "result.nc"} <= set(contents(tmp_path / "out"))
 
 
+@pytest.mark.parametrize("locked", ["result.nc", "plan.csv", "summary.json"])
+@pytest.mark.parametrize("links", [True, False])
+def test_a_file_that_is_open_elsewhere_leaves_every_file_as_it_was(
+    cli, town, tmp_path, monkeypatch, locked, links
+):
+    out, replace = tmp_path / "out", os.replace
+    cli("plan", town, "--out", out)
+    (out / "report.html").unlink()
+    before = contents(out)
+
+    def refuse(source, target):
+        if (not links and source.name[0] != ".") or target.name == locked:
+            raise PermissionError(errno.EACCES, "The file is in use")
+        # Staged anywhere else, a file would keep that folder's permissions on Windows.
+        assert source.parent == out
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", refuse)
+    if not links:
+        monkeypatch.setattr(os, "link", refuse)
+    ran = cli("plan", town, "--out", out, "--set", "disease.r0=3")
+    assert (ran.code, contents(out)) == (2, before)
+    assert f"{locked}: cannot write here" in ran.err
+
+
 def test_an_edited_or_foreign_file_is_replaced_only_when_forced(cli, town, tmp_path):
     command = "plan", town, "--out", tmp_path / "out"
     assert cli(*command).code == cli(*command).code == 0
@@ -72,7 +102,37 @@ def test_awkward_labels_stay_text_and_survive_the_trip(cli, tmp_path):
     assert scored["loss"] == approx(summary["loss"], rel=1e-3)
 
 
-def test_a_saved_result_loads_as_the_dataset_it_was(tmp_path):
+@pytest.mark.parametrize(
+    ("label", "saved"),
+    [
+        *(("5-9", cell) for cell in ("9-May", "05-Sep", "05. Sep", "5-sept.", "09/05/2026")),
+        *(("5-9", cell) for cell in ("2026-05-09", "2026-09-05 00:00:00", "46151", "5月9日")),
+        *(("10-19", cell) for cell in ("Oct-19", "19-Oct", "Okt 19", "10/1/2019", "01.10.2019")),
+        *(("2/12", "12-Feb"), ("007", "7"), ("1e3", "1.00E+03")),
+        *((label, label) for label in ("two\nlines", "a,\n# b\n\nc", "cr\rhere")),
+    ],
+)
+def test_a_label_survives_a_spreadsheet(tmp_path, label, saved):
+    population = je.Population(cases.CONTACTS, cases.SIZES, ["0-4", label, "1-5"])
+    problem = cases.problem(je.VaccinationModel(population, beta=0.1, infectious_days=4))
+    daily = np.random.default_rng(0).random((cases.DAYS, 1, 3))
+    written = plan_csv(daily, ["vaccination"], list(population.labels))
+    rows = csv.reader(io.StringIO(written, newline=""))
+    with open(tmp_path / "plan.csv", "w", newline="", encoding="utf-8") as stream:
+        csv.writer(stream).writerows([saved if cell == label else cell for cell in r] for r in rows)
+    assert je.read_plan(tmp_path / "plan.csv", problem)[::2] == pytest.approx(daily)
+
+
+def test_a_date_that_two_labels_could_have_become_is_refused(write):
+    population = je.Population(cases.CONTACTS, cases.SIZES, ["1/2", "2/1", "2/2"])
+    problem = cases.problem(je.VaccinationModel(population, beta=0.1, infectious_days=4))
+    with pytest.raises(je.InputError, match=r"line 4.*any of '1/2', '2/1'"):
+        je.read_plan(write('day,group,amount,note\n0,1/2,1,"a\nb"\n0,2-Jan,1,\n'), problem)
+
+
+@pytest.mark.parametrize("limit", [2**31, 0], ids=["small", "as if over 2 GiB"])
+def test_a_saved_result_loads_as_the_dataset_it_was(tmp_path, monkeypatch, limit):
+    monkeypatch.setattr(record, "_LARGEST_FIXED_ARRAY", limit)
     solution = je.solve(cases.problem("testing"))
     je.save_result(solution, tmp_path)
     xr.testing.assert_identical(je.load_result(tmp_path), solution.to_xarray())

@@ -151,3 +151,18 @@ def test_a_controller_of_your_own_is_kept_within_the_limits():
     greedy = je.simulate(problem, je.Controller(lambda time, people: 1 + people["infectious"]))
     assert independent.replay(problem, greedy.allocation) == approx(greedy.loss)
     np.testing.assert_allclose(greedy.allocation.sum(axis=2), 600)
+
+
+@pytest.mark.parametrize(
+    "solver", [je.ProjectedGradient(), cases.slow(je.NeuralControl(r0_range=(1, 2)))]
+)
+def test_every_matrix_product_asks_for_full_precision(solver):
+    def loss(mobility):
+        regions = je.Population.from_mobility(mobility, cases.SIZES).regroup({"a": "01", "b": "2"})
+        model = je.VaccinationModel(regions, r0=2, infectious_days=4)
+        return je.solve(cases.problem(model), solver).loss
+
+    program = jax.jit(jax.grad(loss)).lower(np.eye(3)).as_text()
+    products = [line for line in program.splitlines() if "stablehlo.dot" in line]
+    assert len(products) > 10
+    assert [line for line in products if "HIGHEST, HIGHEST" not in line] == []

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ import pytest
 
 import jaxepi as je
 
-from .cases import approx
+from .cases import approx, slow
 
 FORMAT_1 = Path(__file__).parent / "format_1"
 CHECKPOINTS = json.loads((FORMAT_1 / "interrupted/checkpoints.json").read_text())
@@ -39,7 +40,9 @@ def test_results_policies_and_sweeps_open():
     assert np.all(np.diff(je.load_result(FORMAT_1 / "sweep.nc")["loss"]) > 0)
 
 
-@pytest.mark.parametrize("name", CHECKPOINTS)
+@pytest.mark.parametrize(
+    "name", ["projected-gradient", "neural", slow("pontryagin"), slow("q-learning")]
+)
 def test_a_half_done_solve_resumes(interrupted, name):
     stored, seen = CHECKPOINTS[name], []
     scenario = je.load_scenario(interrupted / "ward.toml", stored["overrides"])
@@ -59,7 +62,7 @@ def test_a_half_done_solve_resumes(interrupted, name):
     assert solution.loss == approx(stored["loss"], rel=2e-4)
 
 
-@pytest.mark.parametrize("name", ["sweep", "scoring"])
+@pytest.mark.parametrize("name", [slow("sweep"), "scoring"])
 def test_a_half_done_sweep_resumes(interrupted, name):
     scenario, options, seen = interrupted / "ward.toml", {"batch_size": 1, "threads": 1}, []
     if name == "scoring":
@@ -76,3 +79,14 @@ def test_a_half_done_sweep_resumes(interrupted, name):
     assert seen == [3, 4]
     assert resumed["loss"][:2].values.tolist() == [row["loss"] for row in stored.values()]
     assert np.all(np.diff(resumed["loss"]) < 0)
+
+
+def test_a_policy_saved_under_numpy_2_0_opens(tmp_path):
+    with (
+        np.load(FORMAT_1 / "result/policy.npz") as stored,
+        zipfile.ZipFile(shutil.copy(FORMAT_1 / "result/policy.npz", tmp_path), "a") as archive,
+        archive.open("allow_pickle.npy", "w") as member,
+    ):
+        np.save(member, False)
+        scale = stored[".features.people"]
+    assert je.load_policy(tmp_path / "policy.npz").features.people == scale

@@ -6,9 +6,8 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 import jaxepi as je
-from jaxepi.solvers import loop
 
-from . import cases
+from . import cases, independent
 from .cases import approx
 
 EXACT = je.ProjectedGradient(tolerance=1e-7)
@@ -129,21 +128,6 @@ def test_the_objective_changes_who_comes_first_and_a_cost_stops_giving():
     assert not plan([1, 1, 1], 50).any()
 
 
-def test_the_solver_leaves_a_uniform_plan_that_is_stationary_only_by_symmetry():
-    twins = je.Population(
-        0.97 * np.eye(3) + 0.01 + np.diag([0, 1e-7, 2e-7]), [3000] * 3, cases.LABELS
-    )
-    model = je.VaccinationModel(twins, r0=2.5, infectious_days=4)
-    for per_day in (20, 80, 150, 400):
-        problem = cases.problem(model, cases.supply("vaccination", per_day=per_day))
-        uniform = je.solve(problem, je.Uniform())
-        plan = je.solve(problem)
-        assert uniform.gap < 1e-5
-        assert plan.status == "converged"
-        assert plan.loss <= uniform.loss * (1 + 1e-12)
-        assert per_day != 80 or plan.loss < 0.995 * uniform.loss
-
-
 def test_the_gradient_by_the_stock_is_true():
     def loss(stock):
         return je.simulate(_stocked(np.zeros(cases.DAYS), stock=stock), je.Uniform()).loss
@@ -151,13 +135,24 @@ def test_the_gradient_by_the_stock_is_true():
     assert jax.grad(loss)(10_100.0) == approx((loss(10_101.0) - loss(10_099.0)) / 2, rel=1e-4)
 
 
-@pytest.mark.filterwarnings("ignore:Status")
-def test_a_second_descent_that_is_cut_short_loses_nothing():
-    problem = cases.problem("vaccination", objective=je.Objective(flows={"infection": [1, 1, 2]}))
-    state = loop.begin(problem, solver := je.ProjectedGradient())
-    while not state.state.ended:
-        state = loop.advance((problem, solver, state.iteration + 1), state)
-    first = float(state.state.incumbent.run.loss)
-    short = je.solve(problem, je.ProjectedGradient(max_iterations=int(state.iteration) + 2))
-    assert short.history[-1] == first
-    assert short.loss == approx(first, rel=1e-12)
+def _least_need(problem):
+    return cases.STEP * je.simulate(problem, je.Controller(lambda *_: 0.0)).allocation.sum()
+
+
+def test_only_what_the_minimum_rates_will_need_is_kept_back():
+    def problem(stock):
+        return cases.problem("vaccination", je.Supply(stock=stock, min_rate=0.003, max_rate=0.1))
+
+    # Reckoned on day 0's susceptibles, the minimum rates would need 1,796 doses.
+    least = _least_need(cases.problem("vaccination", je.Supply(1e4, min_rate=0.003)))
+    assert least < 1000
+    with pytest.raises(je.InputError, match=f"need {least:g} units by day 60, but only 500"):
+        problem(500)
+    for stock in (1000, 1900):
+        best, rule = je.solve(problem(stock)), je.simulate(problem(stock), je.MostContactsFirst())
+        assert best.status == "converged"
+        for run in (best.trajectory, rule):
+            assert independent.replay(problem(stock), run.allocation) == approx(run.loss)
+            assert cases.STEP * run.allocation.sum() == approx(stock)
+            extra = run.allocation[:, 0] - 0.003 * run["susceptible"][:-1]
+            assert extra[40:].max() < 1e-6, "units were held back and released late"

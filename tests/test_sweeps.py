@@ -1,11 +1,15 @@
 import functools
+import json
 import os
 import signal
+import socket
 import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
+import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -14,7 +18,8 @@ import xarray as xr
 from distributed import Client, LocalCluster
 
 import jaxepi as je
-from jaxepi.sweeps import job, run
+from jaxepi.control.simulate import as_plan
+from jaxepi.sweeps import job, memory, programs
 
 from . import cases
 from .cases import approx
@@ -115,11 +120,61 @@ def test_keys_that_change_shapes_or_the_population_can_vary(town):
         assert result["loss"].sel(point).item() == approx(expected)
 
 
-def test_batches_keep_under_the_memory_limit():
-    problem = cases.problem("testing")
-    assert run._batching(problem, True, 1000, 2e9, 2, None) == (2, 32)
-    assert run._batching(problem, True, 1000, 1e6, 2, None) == (2, 2)
-    assert run._batching(problem, True, 1000, 1, 2, None) == (1, 1)
+def test_batches_shrink_to_keep_under_the_memory_limit(town, monkeypatch):
+    stack, sizes = programs.stack, {}
+
+    def recorded(tasks, *rest):
+        sizes[tasks[0].problem.steps] = len(tasks)
+        return stack(tasks, *rest)
+
+    monkeypatch.setattr(programs, "stack", recorded)
+    limit = 8.5 * memory.scenario_bytes(cases.problem("vaccination"), None, True)
+    grid = {"time.days": [60, 120], "disease.r0": np.linspace(1, 3, 8)}
+    je.sweep(town, grid, plan=je.Uniform(), optimise=False, threads=2, memory_limit=limit)
+    assert sizes == {120: 4, 240: 2}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("example", "solver"),
+    [
+        ("testing_and_vaccination", {}),
+        ("deaths_by_age", {"solver.restarts": 0}),
+        ("two_doses", {"solver.name": "neural", "solver.r0_range": [1.5, 2]}),
+    ],
+)
+def test_the_memory_estimate_covers_what_xla_allocates(example, solver):
+    scenario = je.load_scenario(Path(__file__).parents[1] / f"examples/{example}.toml", solver)
+    problem, devices = scenario.problem, tuple(jax.local_devices())
+    task = programs.Task(problem, scenario.solver, as_plan(problem, 0.0))
+    batch = programs.stack([task] * 2, True, devices)
+    shapes = eqx.filter_eval_shape(programs.batched(programs.begin, devices), batch)
+    state = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+
+    def allocated(program, *rest):
+        lowered = programs.batched(program, devices).lower(batch, *rest)
+        found = lowered.compile().compiled.memory_analysis()
+        arrays = found.argument_size_in_bytes + found.output_size_in_bytes
+        return (arrays + found.temp_size_in_bytes - found.alias_size_in_bytes) / 2
+
+    solving = max(allocated(programs.begin), allocated(programs.advance, state))
+    assert solving < memory.scenario_bytes(problem, scenario.solver, True)
+    assert allocated(programs.score) < memory.scenario_bytes(problem, None, True)
+
+
+def test_a_file_that_was_briefly_missing_is_tried_again(town, tmp_path):
+    groups, moved = tmp_path / "groups.csv", tmp_path / "late.csv"
+    grid = {"population.groups": ["late.csv", "groups.csv"]}
+    options = {"plan": je.Uniform(), "optimise": False, "out": tmp_path / "out", "threads": 1}
+    with pytest.warns(je.InputWarning, match="no such file"):
+        assert list(je.sweep(town, grid, **options)["status"]) == ["invalid", "fixed-rule"]
+    moved.write_bytes(groups.read_bytes())
+    for _ in range(2):
+        losses = je.sweep(town, grid, **options)["loss"].values
+        assert losses[0] == approx(losses[1])
+    moved.write_text("group,size\nyoung,1\nadult,5000\nold,3000\n")
+    with pytest.raises(je.InputError, match="changed: data files"):
+        je.sweep(town, grid, **options)
 
 
 def test_the_command_writes_its_files_and_refuses_changed_inputs(cli, town, tmp_path, alone):
@@ -164,7 +219,7 @@ def test_a_killed_sweep_on_two_devices_resumes_with_nothing_lost_or_repeated(tow
 
 
 @pytest.mark.slow
-def test_dask_agrees_and_a_killed_worker_costs_only_time(cli, town, tmp_path, alone):
+def test_dask_agrees_and_a_killed_worker_costs_only_time(town, alone):
     options = {
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",
@@ -183,6 +238,45 @@ def test_dask_agrees_and_a_killed_worker_costs_only_time(cli, town, tmp_path, al
 
         result = je.sweep(scenario, GRID, scheduler=client, batch_size=1, progress=kill_one)
         np.testing.assert_allclose(result["loss"], alone, rtol=1e-8)
-        remote = "--scheduler", cluster.scheduler_address, "--batch-size", 1, "--json"
-        ran = cli("sweep", town, "--out", tmp_path / "out", "--vary", "disease.r0=2,3", *remote)
-        assert [row["loss"] for row in ran.json["rows"]] == approx(alone[[1, 3], 1])
+
+
+def _free_address():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return "127.0.0.1", str(probe.getsockname()[1])
+
+
+@pytest.mark.slow
+def test_the_command_in_its_own_process_runs_on_a_scheduler_and_a_worker(town, tmp_path, alone):
+    host, port = _free_address()
+    address, dask = f"tcp://{host}:{port}", [sys.executable, "-m", "dask"]
+    local = "--host", host, "--no-dashboard", "--dashboard-address", f"{host}:0"
+    servers = [
+        subprocess.Popen([*dask, "scheduler", "--port", port, *local]),
+        subprocess.Popen([*dask, "worker", address, "--nthreads", "1", "--no-nanny", *local]),
+    ]
+    try:
+        remote = "--scheduler", address, "--batch-size", "1", "--json"
+        command = _command(town, tmp_path / "out", 4, *remote)
+        ran = subprocess.run(command, capture_output=True, timeout=300)
+    finally:
+        for server in servers:
+            server.kill()
+            server.wait()
+    assert ran.returncode == 0, ran.stderr
+    assert [row["loss"] for row in json.loads(ran.stdout)["rows"]] == approx(alone[:, 1])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("address", ["tcp://{}:{}", "tpc://{}:{}"])
+def test_an_unreachable_scheduler_gets_one_line(town, tmp_path, address):
+    command = _command(town, tmp_path / "out", 2, "--scheduler", address.format(*_free_address()))
+    ran = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    assert (ran.returncode, ran.stderr.count("\n")) == (2, 1), ran.stderr
+    assert "No Dask scheduler answers at" in ran.stderr
+
+
+def test_a_client_that_only_submits_leaves_the_gpu_alone(cli, town, tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "environ", settings := {})
+    cli("sweep", town, "--out", tmp_path, "--scheduler", "unused")
+    assert settings["JAX_PLATFORMS"] == "cpu"

@@ -129,18 +129,24 @@ def print_table(rows: Sequence[Sequence[str]]) -> None:
 
 
 def print_comparison(figures: Mapping[str, Any]) -> None:
-    """The plan beside the fixed rules, in people."""
-    on_network = f" (edge-based {r0:.3g})" if (r0 := figures["edge_based_r0"]) else ""
-    disease = f"R0 {figures['r0']:.3g}{on_network}"
+    """The plan beside the fixed rules: the objective first, in its own units."""
+    rates = {"R0": "r0", "edge-based": "edge_based_r0", "on day 0": "r_day_0"}
+    disease = ", ".join(
+        f"{name} {figures[key]:.3g}" for name, key in rates.items() if figures[key] is not None
+    )
     print(f"{amount(figures['people'])} people over {figures['days']:g} days; {disease}\n")
-    rows = [("", "Infected", "Share", "Plan averts", "Loss")]
-    for name, (title, *_) in strategies(figures["baselines"]).items():
-        score = figures if name == "plan" else figures["baselines"][name]
-        averted = (
-            "" if name == "plan" else amount(round(score["infections"] - figures["infections"], 6))
-        )
-        share = f"{score['infected_fraction']:.1%}"
-        rows.append((title, amount(score["infections"]), share, averted, f"{score['loss']:.6g}"))
+    name, terms = figures["objective_name"], list(figures["objective_terms"])
+    terms, also = terms * (len(terms) > 1), ["Infected"] * (name != "infections")
+    rows = [
+        ("", name[0].upper() + name[1:], *terms, "Plan averts", *also, "Share infected", "Loss")
+    ]
+    for key, (title, *_) in strategies(figures["baselines"]).items():
+        score = figures["baselines"].get(key, figures)
+        counts = score["objective_total"], *(score["objective_terms"][term] for term in terms)
+        averted = "" if key == "plan" else amount(round(counts[0] - figures["objective_total"], 6))
+        infected = [amount(score["infections"])] * len(also)
+        share, loss = f"{score['infected_fraction']:.1%}", f"{score['loss']:.6g}"
+        rows.append((title, *map(amount, counts), averted, *infected, share, loss))
     print_table(rows)
     print()
     if figures["discount"] < 1:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import typer
 
 from ..errors import about, warn
+from ..report.style import optima_found
 from .common import (
     Force,
     Json,
@@ -31,12 +32,13 @@ if TYPE_CHECKING:
 
 
 def _meanwhile(problem: "Problem") -> dict[str, "Trajectory"]:
-    """Work for a second core while the solver compiles."""
-    from ..control.problem import supply_by_step
-    from ..solvers.advice import run_baselines
+    """Run the rules and compile the checks, on a second core while the solver compiles."""
+    from ..results.summary import comparison
+    from ..solvers.advice import run_baselines, step_advice
 
     baselines = run_baselines(problem)
-    supply_by_step(problem)
+    comparison(problem, baselines["none"], {})
+    step_advice(problem, baselines["none"])
     importlib.import_module("scipy.io")
     return baselines
 
@@ -81,7 +83,7 @@ def plan(
     print_comparison(summary)
     print(
         f"Solver {summary['solver']}: {summary['status']} at iteration {summary['iterations']}, "
-        f"gap {summary['gap']:.1e}.\n{summary['gap_meaning']}\n"
+        f"gap {summary['gap']:.1e}.{optima_found(summary)}\n{summary['gap_meaning']}\n"
         f"The plan is in {out}; open {out / 'report.html'}."
     )
 

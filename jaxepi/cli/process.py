@@ -2,12 +2,20 @@
 
 import contextlib
 import gc
+import glob
+import itertools
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
 
 import platformdirs
+
+_CACHE_BYTES = 2**29
+_CACHE_ERROR = r"Error (reading|writing) persistent compilation cache entry for '(.*?)'"
 
 
 def xla_flags() -> str:
@@ -33,13 +41,45 @@ def _configure_jax() -> None:
     # XLA logs a harmless error about CPU features whenever it loads cached code.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    cache = os.environ.setdefault(
-        "JAX_COMPILATION_CACHE_DIR", platformdirs.user_cache_dir("jaxepi")
-    )
-    # A cache that cannot be read or written only costs time.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-    with contextlib.suppress(OSError):
-        os.makedirs(cache, mode=0o700, exist_ok=True)
+    own = platformdirs.user_cache_dir("jaxepi")
+    cache = Path(os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", own))
+    _repair_on_error(cache)
+    with contextlib.suppress(OSError):  # A cache that cannot be used only costs time.
+        cache.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if cache == Path(own):  # Another folder may hold other programs' code too.
+            _prune(cache)
+
+
+def _prune(cache: Path) -> None:
+    """Delete the entries that were used longest ago, until the rest fit."""
+    entries = [(path.stat(), path) for path in cache.glob("*-cache")]
+    entries.sort(key=lambda entry: max(entry[0].st_atime, entry[0].st_mtime), reverse=True)
+    sizes = itertools.accumulate(stat.st_size for stat, _ in entries)
+    for size, (_, path) in zip(sizes, entries, strict=True):
+        if size > _CACHE_BYTES:
+            path.unlink(missing_ok=True)
+
+
+def _repair_on_error(cache: Path) -> None:
+    """JAX warns of an entry that it cannot read, but never writes over it. So delete it."""
+    show_others = warnings.showwarning
+
+    def show(message: Warning | str, *where: Any, **more: Any) -> None:
+        if not (found := re.match(_CACHE_ERROR, str(message))):
+            show_others(message, *where, **more)
+        elif found[1] == "reading":
+            with contextlib.suppress(OSError):
+                for path in cache.glob(f"{glob.escape(found[2])}-*-cache"):
+                    path.unlink()
+
+    warnings.filterwarnings("always", _CACHE_ERROR)
+    warnings.showwarning = show
+
+
+def leave_accelerators_alone() -> None:
+    """For a process that only hands out work. JAX would otherwise claim most of a GPU's memory."""
+    os.environ.setdefault("JAX_PLATFORMS", "cpu")
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
 @contextlib.contextmanager

@@ -23,6 +23,7 @@ from .common import (
     progress_bar,
     told_warnings,
 )
+from .process import leave_accelerators_alone
 
 _MOST_ROWS_SHOWN = 20
 _MOST_VALUES = 1_000_000
@@ -80,6 +81,8 @@ def sweep(
     """Solve a scenario over a grid or a table of values. Run it again to resume."""
     import json
 
+    if scheduler is not None:
+        leave_accelerators_alone()
     from ..sweeps.run import sweep as run
 
     axes = assignments(vary, "--vary")

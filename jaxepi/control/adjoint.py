@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import ratio
+from .._arrays import full_precision, ratio
 from ..errors import position
 from ..models.base import AbstractModel, Allocation, PerGroup, Scalar, State, has_costates
 from .allocator import FeasibleSet
@@ -196,6 +196,7 @@ def switching_function(
     return -jax.grad(hamiltonian)(allocation)
 
 
+@full_precision
 def backward(
     problem: Problem, run: Rollout, adjoint: Adjoint, active_set: ActiveSet | None = None
 ) -> Sensitivity:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import lesser, ratio
+from .._arrays import dot, lesser, ratio
 from ..models.base import PerGroup, Scalar
 
 _MOST_ROOT_STEPS = 100
@@ -69,7 +69,7 @@ def _shift_to_budget(target: PerGroup, feasible: FeasibleSet, guess: Scalar) -> 
         wanted = target - shift
         free = (wanted > feasible.min_rate) & (wanted <= feasible.max_rate)
         rate = jnp.clip(wanted, feasible.min_rate, feasible.max_rate)
-        spent, slope = jnp.stack([rate, free.astype(rate.dtype)]) @ feasible.eligible
+        spent, slope = dot(jnp.stack([rate, free.astype(rate.dtype)]), feasible.eligible)
         excess = spent - feasible.budget
         low, high = jnp.where(excess > 0, shift, low), jnp.where(excess > 0, high, shift)
         newton = jnp.maximum(shift + excess / slope, 0.0)
@@ -99,7 +99,7 @@ def _shift_jvp(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
     above, below = wanted > feasible.max_rate, wanted <= feasible.min_rate
     rate = jnp.clip(wanted, feasible.min_rate, feasible.max_rate)
     d_rate = jnp.where(above, d_feasible.max_rate, jnp.where(below, d_feasible.min_rate, d_target))
-    d_excess = d_rate @ feasible.eligible + rate @ d_feasible.eligible - d_feasible.budget
+    d_excess = dot(d_rate, feasible.eligible) + dot(rate, d_feasible.eligible) - d_feasible.budget
     slope = jnp.where(above | below | (shift <= 0), 0.0, feasible.eligible).sum()
     return shift, d_excess * ratio(1.0, slope)
 
@@ -118,9 +118,7 @@ def project(target: PerGroup, feasible: FeasibleSet, guess: Scalar) -> tuple[Per
         wanted <= feasible.min_rate, feasible.min_rate, lesser(wanted, feasible.max_rate)
     )
     # A large shift costs digits. Take back what round-off overspent.
-    extra, spare = (
-        (rate - feasible.min_rate) @ feasible.eligible,
-        feasible.budget - feasible.lower.sum(),
-    )
+    extra = dot(rate - feasible.min_rate, feasible.eligible)
+    spare = feasible.budget - feasible.lower.sum()
     over = jax.lax.stop_gradient(ratio(jnp.maximum(extra - jnp.maximum(spare, 0), 0.0), extra))
     return rate - over * (rate - feasible.min_rate), shift

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._arrays import lesser, ratio
+from .._arrays import full_precision, lesser, ratio
 from ..models.base import Allocation, PerGroup, Scalar, State
 from .allocator import FeasibleSet
 from .objective import final_cost, running_cost
@@ -114,6 +114,7 @@ def feasible_set(
     return FeasibleSet(eligible, low, high, budget)
 
 
+@full_precision
 def observe(problem: Problem, info: StepInfo, state: State, used: PerResource) -> Observation:
     force = problem.model.force_of_infection(info.time, state)
     return Observation(info, state, force, used, feasible_set(problem, info, state, force, used))
@@ -134,6 +135,7 @@ def _map_rows(function: Callable[..., Array], *states: State) -> State:
     )
 
 
+@full_precision
 def heun_step(
     problem: Problem,
     info: StepInfo,
@@ -168,6 +170,7 @@ def terminal_cost(problem: Problem, state: State) -> Scalar:
     return weight * final_cost(problem.objective, problem.model, state)
 
 
+@full_precision
 def rollout(
     problem: Problem, decide: ControlLaw, inputs: Any = None, memory: Any = None
 ) -> tuple[Rollout, Any]:

@@ -28,6 +28,7 @@ class Objective(eqx.Module):
         running: Any differentiable `running(time, people, flows, allocation)` that gives a cost
             per day. The last three arguments map names to a value for each group.
         final: Any differentiable `final(people)` that gives a cost on the last day.
+        name: What the costs count, such as `"deaths"`, for the outputs to say.
     """
 
     flows: Weights
@@ -35,6 +36,7 @@ class Objective(eqx.Module):
     unit_costs: Weights
     running: Callable[[Scalar, Named, Named, Named], Array] | None
     final: Callable[[Named], Array] | None
+    name: str | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -44,7 +46,9 @@ class Objective(eqx.Module):
         unit_costs: Mapping[str, Numbers] | None = None,
         running: Callable[[Scalar, Named, Named, Named], Array] | None = None,
         final: Callable[[Named], Array] | None = None,
+        name: str | None = None,
     ):
+        self.name = name or None
         if flows is None and not (days_in or running or final):
             flows = {"infection": 1.0}
         self.flows, self.days_in, self.unit_costs = (
@@ -56,7 +60,7 @@ class Objective(eqx.Module):
 
 def _as_pytree(function: Any) -> Any:
     """Hide a plain function from `jit`, which takes arrays only."""
-    if function is None or isinstance(function, eqx.Module):
+    if function is None or isinstance(function, eqx.Module | jax.tree_util.Partial):
         return function
     return jax.tree_util.Partial(function)
 
@@ -66,6 +70,18 @@ def counts_infections(objective: Objective) -> bool:
     others = objective.days_in, objective.running is not None, objective.final is not None
     flows = {name: weight.ndim for name, weight in objective.flows.items()}
     return flows == {"infection": 0} and not any(others)
+
+
+def terms(objective: Objective) -> dict[str, Objective]:
+    """Each cost as an objective of its own, under a key such as `"flows.infection"`."""
+    weighted = {
+        f"{kind}.{name}": {kind: {name: weight}}
+        for kind in ("flows", "days_in", "unit_costs")
+        for name, weight in getattr(objective, kind).items()
+    }
+    functions = {kind: {kind: getattr(objective, kind)} for kind in ("running", "final")}
+    given = weighted | {kind: part for kind, part in functions.items() if part[kind] is not None}
+    return {key: Objective(**{"flows": {}, **part}) for key, part in given.items()}
 
 
 def running_cost(

@@ -1,14 +1,18 @@
 """Feedback policies, and running them."""
 
 import abc
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+from jaxtyping import ArrayLike
 
 from .._arrays import ratio
-from ..models.base import Allocation
-from .integrate import Observation, Plan, Rollout, rollout
+from ..models.base import Allocation, PerGroup, Scalar, by_name
+from .allocator import project
+from .integrate import Observation, PerResource, Plan, Rollout, rollout
 from .problem import Problem
 from .reserve import with_reserve
 
@@ -38,7 +42,31 @@ class AbstractPolicy(eqx.Module):
         return False
 
 
-def run_policy(problem: Problem, policy: AbstractPolicy) -> Rollout:
+class Controller(AbstractPolicy):
+    """Any feedback rule, as a policy for `simulate`, `play`, `validate` or `sweep`.
+
+    Args:
+        rates: A JAX function `rates(time, people)`, where `people` maps each compartment to its
+            count in every group. It returns the units wanted per eligible person and day, by group
+            or by resource and group. These are projected onto the limits: if the budget is short,
+            every rate is lowered by one amount, so the highest are served first.
+    """
+
+    rates: Callable[[Scalar, dict[str, PerGroup]], ArrayLike]
+
+    def allocate(
+        self, problem: Problem, observation: Observation, memory: PerResource
+    ) -> tuple[Allocation, PerResource]:
+        feasible, people = observation.feasible, by_name(problem.model, observation.state)
+        wanted = jnp.asarray(self.rates(observation.info.time, people), feasible.eligible.dtype)
+        wanted = jnp.broadcast_to(wanted, feasible.eligible.shape)
+        rate, shift = jax.vmap(project)(wanted, feasible, memory)
+        return rate * feasible.eligible, shift
+
+
+def run_policy(
+    problem: Problem, policy: AbstractPolicy, reserve: Callable = with_reserve
+) -> Rollout:
     """Run a policy that has been prepared for the problem."""
 
     def decide(observation: Observation, _: None, memory: Any) -> tuple[Allocation, None, Any]:
@@ -46,7 +74,7 @@ def run_policy(problem: Problem, policy: AbstractPolicy) -> Rollout:
         return allocation, None, memory
 
     memory = policy.initial_memory(problem)
-    return with_reserve(problem, lambda problem: rollout(problem, decide, None, memory)[0])
+    return reserve(problem, lambda problem: rollout(problem, decide, None, memory)[0])
 
 
 def run_within_limits(problem: Problem, plan: Plan) -> Rollout:

@@ -39,7 +39,7 @@ class Problem(eqx.Module):
     discount: Scalar
     objective: Objective
     grid: TimeGrid
-    # Whether the stock to keep back depends on the run, and if known, what it is for. See `reserve`.
+    # Whether the stock to keep back depends on the run, and what it is for. See `reserve`.
     _reserves: bool | None = eqx.field(static=True, repr=False)
     _minimums: Float[Array, "step resource"] | None = eqx.field(repr=False)
 

@@ -67,10 +67,14 @@ def _fixed_point(residual: Callable[[Minimums], Minimums], guess: Minimums) -> M
 
 def _linear_solve(product: Callable[[Minimums], Minimums], right: Minimums) -> Minimums:
     """The Jacobian is minus the identity but for one rank for each time that the stock runs out."""
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        return jax.scipy.sparse.linalg.gmres(
-            product, right, tol=1e-9, maxiter=3, solve_method="incremental"
-        )[0]
+
+    def gmres(product: Callable[[Minimums], Minimums], right: Minimums) -> Minimums:
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            options = {"tol": 1e-9, "maxiter": 3, "solve_method": "incremental"}
+            return jax.scipy.sparse.linalg.gmres(product, right, **options)[0]
+
+    # GMRES scales its tolerance by the right side, so reverse mode must not look inside it.
+    return jax.lax.custom_linear_solve(product, right, gmres, gmres)
 
 
 def with_reserve(problem: Problem, run: Callable[[Problem], Rollout]) -> Rollout:
@@ -92,3 +96,12 @@ def with_reserve(problem: Problem, run: Callable[[Problem], Rollout]) -> Rollout
 
     guess = cautious if problem._minimums is None else problem._minimums
     return run(_reserving(problem, jax.lax.custom_root(residual, guess, solve, _linear_solve)))
+
+
+def with_rough_reserve(problem: Problem, run: Callable[[Problem], Rollout]) -> Rollout:
+    """As `with_reserve`, from one pass and with no derivative through it. That serves training."""
+    return run(
+        reserving_for(problem, jax.lax.stop_gradient(run(problem)))
+        if problem._reserves
+        else problem
+    )

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .. import limits
-from .._arrays import Numbers, floats, traced
+from .._arrays import Numbers, floats, full_precision, traced
 from ..errors import InputError, position
 from ..models.base import Scalar, people_rows
 from .integrate import Plan, Rollout, replay
@@ -105,6 +105,7 @@ def simulate(problem: Problem, plan: AbstractPolicy | Numbers) -> Trajectory:
     return trajectory
 
 
+@full_precision
 def is_stable(problem: Problem, run: Rollout) -> Bool[Array, ""]:
     """Whether the steps were short enough: all is finite, and nobody is negative.
 

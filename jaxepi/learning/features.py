@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import ratio
+from .._arrays import dot, ratio
 from ..control.integrate import PerResource
 from ..control.policy import AbstractPolicy
 from ..control.problem import Problem, supply_schedules
@@ -52,7 +52,7 @@ class Features(eqx.Module):
         )
         infected = jnp.any((transmits > 0) | (filled > 0), axis=1).astype(start.dtype)
         contacts = population.mix(jnp.ones_like(population.sizes))
-        emphasis = (1 + ratio(contacts * population.total, contacts @ population.sizes)) / 2
+        emphasis = (1 + ratio(contacts * population.total, dot(contacts, population.sizes))) / 2
         received = supply_schedules(problem).received[-1]
         stock = jnp.where(jnp.isfinite(received), received, 0.0)
         days = problem.grid.horizon
@@ -64,7 +64,9 @@ class Features(eqx.Module):
 
     def prevalence(self, state: State) -> Scalar:
         """The number of people in the rows that carry infection."""
-        return jnp.maximum(self.infected @ state.sum(axis=1), 0.0) + _FEWEST_INFECTED * self.people
+        return (
+            jnp.maximum(dot(self.infected, state.sum(axis=1)), 0.0) + _FEWEST_INFECTED * self.people
+        )
 
     def __call__(self, time: Scalar, state: State, used: PerResource) -> Float[Array, " feature"]:
         prevalence, elapsed = self.prevalence(state), time / self.days

@@ -91,11 +91,13 @@ class FeedbackPolicy(AbstractLearnedPolicy):
         shape = self.shape and dict(zip(("width", "depth"), self.shape, strict=True))
         return {"method": "neural", "network": shape}
 
+    def scores(self, inputs: Float[Array, " feature"]) -> Allocation:
+        return _OUTPUT_GAIN * self.network(inputs).reshape(self.features.stock.size, -1)
+
     def allocate(
         self, problem: Problem, observation: Observation, memory: PerResource
     ) -> tuple[Allocation, PerResource]:
-        outputs = self.network(
+        scores = self.scores(
             self.features(observation.info.time, observation.state, observation.used)
         )
-        scores = _OUTPUT_GAIN * outputs.reshape(observation.feasible.eligible.shape)
         return jax.vmap(soft_fill)(scores, observation.feasible), memory

@@ -8,12 +8,13 @@ from collections.abc import Mapping
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._arrays import ratio
+from .._arrays import full_precision, ratio
 from .base import PerGroup, Scalar
 from .structure import Declared, leading_to, of_kind, protected_from
 from .transitions import Infection, Progression, Value, value_at
 
 
+@full_precision
 def _infectious_days(model: Declared, depletion: Scalar | float) -> dict[str, PerGroup]:
     """The infectiousness still to come from each stage of infection."""
     stages = leading_to(model, model.infectious, Progression)

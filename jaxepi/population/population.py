@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Numbers, floats, ratio, traced
+from .._arrays import Numbers, dot, floats, ratio, traced
 from ..errors import InputError, listing, position, warn
 from .network import as_network
 
@@ -130,8 +130,8 @@ class Population(eqx.Module):
                     "not 1. A row holds the shares of one origin: check the orientation, or divide "
                     "counts of trips by their row's total."
                 )
-        met = ratio(shares * regions.sizes[:, None], (regions.sizes @ shares)[None, :])
-        return cls(shares @ met.T, sizes, regions.labels, check_orientation=False)
+        met = ratio(shares * regions.sizes[:, None], dot(regions.sizes, shares)[None, :])
+        return cls(dot(shares, met.T), sizes, regions.labels, check_orientation=False)
 
     @property
     def total(self) -> Float[Array, ""]:
@@ -148,14 +148,14 @@ class Population(eqx.Module):
     def mix(self, values: Float[Array, " group"]) -> Float[Array, " group"]:
         """`contacts @ values`: for a member of each group, the sum of a value over its contacts."""
         if isinstance(self._matrix, Outer):
-            return self._matrix.rows * (self._matrix.columns @ values)
-        return jnp.matmul(self._matrix, values, precision="highest")
+            return self._matrix.rows * dot(self._matrix.columns, values)
+        return dot(self._matrix, values)
 
     def mix_back(self, values: Float[Array, " group"]) -> Float[Array, " group"]:
         """`contacts.T @ values`, which costate equations need."""
         if isinstance(self._matrix, Outer):
-            return self._matrix.columns * (self._matrix.rows @ values)
-        return jnp.matmul(values, self._matrix, precision="highest")
+            return self._matrix.columns * dot(self._matrix.rows, values)
+        return dot(values, self._matrix)
 
     def per_member(self, people: Float[Array, " group"]) -> Float[Array, " group"]:
         """Divide by the size of each group, giving 0 for an empty one."""
@@ -167,9 +167,9 @@ class Population(eqx.Module):
         Args:
             members: For each new label, the old labels that it holds. Each appears once in all.
         """
-        merge = merging(self.labels, members)
-        sizes = merge @ self.sizes
-        totals = merge @ (self.sizes[:, None] * self.contacts) @ merge.T
+        merge = merging(self.labels, members).astype(self.sizes.dtype)
+        sizes = dot(merge, self.sizes)
+        totals = dot(dot(merge, self.sizes[:, None] * self.contacts), merge.T)
         contacts = ratio(totals, sizes[:, None])
         return Population(contacts, sizes, list(members), check_orientation=False)
 

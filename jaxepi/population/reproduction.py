@@ -1,12 +1,10 @@
 """The spectral radius behind R0, and the paper's two closed forms."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import ratio
+from .._arrays import dot, ratio
 from .population import Outer, Population
 
 Matrix = Float[Array, "n n"]
@@ -25,7 +23,7 @@ def _perron_projector(matrix: Matrix) -> Matrix:
 
     def square(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, power, _ = carry
-        squared = jnp.matmul(power, power, precision="highest")
+        squared = dot(power, power)
         squared = ratio(squared, squared.sum())
         return count + 1, squared, jnp.abs(squared - power).sum()
 
@@ -45,8 +43,7 @@ def _perron_projector_jvp(primals: tuple, tangents: tuple) -> tuple[Matrix, Matr
     power, radius = _perron_projector(matrix), spectral_radius(matrix)
     projector, identity = power / jnp.trace(power), jnp.eye(len(matrix), dtype=matrix.dtype)
     inverse = jnp.linalg.inv(radius * (identity + projector) - matrix) - projector / radius
-    product = partial(jnp.linalg.multi_dot, precision="highest")
-    return power, product([inverse, change, power]) + product([power, change, inverse])
+    return power, dot(dot(inverse, change), power) + dot(power, dot(change, inverse))
 
 
 @jax.custom_jvp
@@ -78,7 +75,7 @@ def uncorrelated_r0(
     """R0 if degrees were uncorrelated: (β/γ) (⟨k⟩ + Var[k] / ⟨k⟩)."""
     degrees = population.mix(jnp.ones_like(population.sizes))
     ends = population.sizes * degrees
-    return ratio(ends @ degrees, ends.sum()) * beta * infectious_days
+    return ratio(dot(ends, degrees), ends.sum()) * beta * infectious_days
 
 
 def kiss_r0(

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..results.costs import INFECTIONS
 from ..results.record import Record
-from ..results.summary import INFECTIONS
 from .style import PALETTE, strategies, unit_name
 
 
@@ -59,8 +59,12 @@ def _by_strategy(record: Record, values: np.ndarray) -> list[Series]:
 def epidemic_charts(record: Record) -> list[LineChart]:
     infected = record["infected_fraction"] * record.summary["people"]
     new = np.diff(infected, axis=0) / record.summary["step"]
+    name, times = record.summary["objective_name"], record["state_time"]
+    title = f"{name[0].upper()}{name[1:]} so far"
+    objective = [LineChart(title, times, _by_strategy(record, record["objective"]))]
     return [
-        LineChart("People infected so far", record["state_time"], _by_strategy(record, infected)),
+        *objective * (name != INFECTIONS),
+        LineChart("People infected so far", times, _by_strategy(record, infected)),
         LineChart("New infections a day", record["time"], _by_strategy(record, new)),
     ]
 
@@ -92,11 +96,10 @@ def budget_charts(record: Record) -> list[LineChart]:
 
 def value_charts(record: Record) -> list[LineChart]:
     summary = record.summary
-    plain = "Discounted infections" if summary["discount"] < 1 else "Infections"
-    what = plain if summary["objective"] == INFECTIONS else "Cost"
+    what = "discounted " * (summary["discount"] < 1) + summary["objective_name"]
     return [
         LineChart(
-            f"{what} averted by one more {unit_name(resource)}",
+            f"{what[0].upper()}{what[1:]} averted by one more {unit_name(resource)}",
             record["time"],
             [Series("Averted", PALETTE[0], (), record["marginal_value"][:, at])],
         )

@@ -76,7 +76,7 @@ def line_chart(axes: Axes, chart: LineChart) -> None:
 
 
 def plan_figure(record: Record) -> Figure:
-    """A heat map for each resource, and infections against the fixed rules."""
+    """A heat map for each resource, and the objective against the fixed rules."""
     charts = plan_charts(record)
     figure, axes = panels(1, len(charts))
     for panel, chart in zip(axes.flat, charts, strict=True):

@@ -7,7 +7,7 @@ from typing import Any
 
 from ..results.record import Record
 from . import charts, svg, wording
-from .style import amount, unit_name
+from .style import amount, optima_found, unit_name
 
 _FLAG = '<p class="flag">Read the <a href="#warnings">warnings</a> before acting on this plan.</p>'
 _ON_ALLOCATION = "Darker means more for each member. Point at any chart to read its values."
@@ -52,8 +52,14 @@ def answer(record: Record) -> str:
 
 def _assumptions(record: Record) -> str:
     summary = record.summary
-    rates = {"R0": summary["r0"], "edge-based R0": summary["edge_based_r0"], "β": summary["beta"]}
+    rates = {
+        "R0": summary["r0"],
+        "edge-based R0": summary["edge_based_r0"],
+        "β": summary["beta"],
+        "R on day 0": summary["r_day_0"],
+    }
     rows = [(name, f"{value:.4g}") for name, value in rates.items() if value is not None]
+    rows += [("date of day 0", summary["start_date"])] * bool(summary["start_date"])
     rows += [*_flattened(summary.get("scenario", {})), ("jaxepi", summary["versions"]["jaxepi"])]
     table = "".join(
         f"<tr><th>{escape(key)}</th><td>{escape(value)}</td></tr>" for key, value in rows
@@ -74,7 +80,7 @@ def _convergence(summary: dict[str, Any]) -> str:
         f"The solver ({summary['solver']}) ended as “{summary['status']}” at iteration "
         f"{summary['iterations']}. By a first-order estimate, changes to the plan could save "
         f"{summary['gap']:.2%} more of the loss. Even at zero, that marks a stationary point, not "
-        "a global optimum: a quite different plan may do better."
+        "a global optimum: a quite different plan may do better." + optima_found(summary)
     )
 
 

@@ -1,7 +1,8 @@
 """Names and colours that the figures and the page share."""
 
-from collections.abc import Container
+from collections.abc import Container, Mapping
 from itertools import cycle
+from typing import Any
 
 from ..solvers.registry import BASELINES
 
@@ -31,3 +32,16 @@ def unit_name(resource: str) -> str:
 def amount(value: float) -> str:
     """A count of people or units, with decimals only where it is small."""
     return f"{value:,.0f}" if abs(value) >= 99.5 else f"{value:.3g}"
+
+
+def optima_found(summary: Mapping[str, Any]) -> str:
+    """A sentence on the search, with a space before it, if the solver made one."""
+    optima = summary["optima"]
+    if optima is None or optima["descents"] == 1:
+        return ""
+    if optima["distinct"] == 1:
+        return f" {optima['descents']} descents found one optimum."
+    return (
+        f" {optima['descents']} descents found {optima['distinct']} distinct optima, the worst "
+        f"{optima['spread']:.1%} above this one."
+    )

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..results.costs import INFECTIONS, term_in_words
 from ..results.record import Record
 from ..solvers.registry import BASELINES
 from .style import amount, unit_name
@@ -93,28 +94,40 @@ def who_comes_first(record: Record) -> list[str]:
 
 
 def what_it_averts(record: Record) -> list[str]:
-    """The outcome, and then one line for each fixed rule."""
+    """The outcome in the objective's own units, and then one line for each fixed rule."""
     summary = record.summary
+    total, name = summary["objective_total"], summary["objective_name"]
+    outcome = f"a cost of {amount(total)}" if name == "cost" else f"{amount(total)} {name}"
     lines = [
-        f"The model then expects {amount(summary['infections'])} infections among "
-        f"{amount(summary['people'])} people in {summary['days']:g} days. That is:"
+        f"The model then expects {outcome} among {amount(summary['people'])} people in "
+        f"{summary['days']:g} days. That is:"
     ]
-    for name, score in summary["baselines"].items():
-        phrase, theirs = BASELINES[name].phrase, score["infections"]
-        averted = theirs - summary["infections"]
-        if abs(averted) <= 1e-5 * theirs:
+    for key, score in summary["baselines"].items():
+        phrase, theirs = BASELINES[key].phrase, score["objective_total"]
+        averted = theirs - total
+        if abs(averted) <= 1e-5 * abs(theirs):
             lines.append(f"the same as with {phrase}")
         else:
-            change = f"{abs(averted) / theirs:.1%}" if theirs > 0 else "all"
-            direction = "fewer" if averted > 0 else "more"
-            lines.append(f"{amount(abs(averted))} {direction} than with {phrase} ({change})")
+            change = f" ({abs(averted / theirs):.1%})" if theirs else ""
+            direction = "more" if averted < 0 else "less" if name == "cost" else "fewer"
+            lines.append(f"{amount(abs(averted))} {direction} than with {phrase}{change}")
     return lines
 
 
 def aim(record: Record) -> str:
     """What was minimised."""
     summary = record.summary
+    name, terms = summary["objective_name"], summary["objective_terms"]
+    parts = " plus ".join(
+        f"{amount(total)} from {term_in_words(key)}" for key, total in terms.items()
+    )
     sentence = f"The plan is judged by {summary['objective']}."
+    if name != INFECTIONS:
+        counted = parts if len(terms) > 1 else summary["objective"]
+        sentence = (
+            f"The plan is judged by {name}: {counted}. It leads to "
+            f"{amount(summary['infections'])} infections."
+        )
     if summary["discount"] < 1:
         sentence += (
             f" Each day counts for {summary['discount']:g} of the day before, which rewards delay."

@@ -9,7 +9,7 @@ from ..control.integrate import Plan, feasible_sets, replay
 from ..control.policy import AbstractPolicy
 from ..control.problem import Problem, supply_by_step
 from ..control.simulate import as_plan, simulate
-from ..solvers.advice import trajectory_advice
+from ..solvers.advice import run_baselines, step_advice, trajectory_advice
 from .plans import Days, Steps
 from .summary import FORMAT, comparison
 
@@ -71,9 +71,10 @@ def evaluation(problem: Problem, plan: Steps | AbstractPolicy) -> dict[str, Any]
     """What `jaxepi evaluate` reports."""
     trajectory = simulate(problem, plan)
     plan = np.asarray(trajectory.allocation) if isinstance(plan, AbstractPolicy) else plan
-    figures = comparison(problem, trajectory(problem))
+    figures = comparison(problem, trajectory, run_baselines(problem))
     breaches = _breaches(problem, plan)
-    warnings = breaches + trajectory_advice(problem, trajectory)
+    warnings = breaches or step_advice(problem, trajectory)
+    warnings = warnings + trajectory_advice(problem, trajectory)
     planned = plan.sum(axis=(0, 2)) * float(problem.step)
     for (resource, use), total in zip(figures["resources"].items(), planned, strict=True):
         use["planned"] = float(total)

@@ -1,7 +1,6 @@
 """plan.csv: the units to give on each day."""
 
-import csv
-from io import StringIO
+import re
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from jaxtyping import Float
 from ..control.problem import Problem
 from ..errors import InputError, about, listing, warn
 from ..io.tables.labels import Labels
+from ..io.tables.spreadsheet import originals, spreadsheet_text
 from ..io.text.files import FileLike, as_file
 from ..io.text.read_table import read_table
 from ..io.text.table import Table, folded
@@ -18,22 +18,21 @@ Steps = Float[np.ndarray, "step resource group"]
 Days = Float[np.ndarray, "day resource group"]
 
 _COLUMNS = ("day", "resource", "group", "amount")
-_FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r", "'", "#", "%")
 
 
-def spreadsheet_text(label: object) -> object:
-    """Keep a spreadsheet from taking text for a formula, by the usual leading apostrophe."""
-    return f"'{label}" if isinstance(label, str) and label.startswith(_FORMULA_SIGNS) else label
+def _cell(label: str) -> str:
+    text = str(spreadsheet_text(label))
+    return '"' + text.replace('"', '""') + '"' if re.search('[,"\n\r]', text) else text
 
 
 def plan_csv(daily: Days, resources: list[str], groups: list[str]) -> str:
-    text = StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(_COLUMNS)
-    cells = [tuple(map(spreadsheet_text, (r, g))) for r in resources for g in groups]
-    for day, amounts in enumerate(daily.reshape(len(daily), -1).tolist()):
-        writer.writerows((day, *cell, f"{a:.12g}") for cell, a in zip(cells, amounts, strict=True))
-    return text.getvalue()
+    cells = [f"{_cell(resource)},{_cell(group)}" for resource in resources for group in groups]
+    rows = (
+        f"{day},{cell},{amount:.12g}\n"
+        for day, amounts in enumerate(daily.reshape(len(daily), -1))
+        for cell, amount in zip(cells, amounts.tolist(), strict=True)
+    )
+    return ",".join(_COLUMNS) + "\n" + "".join(rows)
 
 
 def read_plan(file: FileLike, problem: Problem) -> Steps:
@@ -90,5 +89,12 @@ def _positions(table: Table, kind: str, valid: tuple[str, ...]) -> Any:
     for row, cell in enumerate(cells):
         if cell not in escaped:
             with about(table.place(row, index)):
-                escaped[cell] = labels.position(cell, kind)
+                mangled = originals(cell, valid) if labels.find(cell) is None else []
+                if len(mangled) > 1:
+                    either = listing(valid[at] for at in mangled)
+                    raise InputError(
+                        f"a spreadsheet may have made {cell!r} of any of {either}. Retype it, and "
+                        "import the column as text."
+                    )
+                escaped[cell] = mangled[0] if mangled else labels.position(cell, kind)
     return np.array([escaped[cell] for cell in cells], int)

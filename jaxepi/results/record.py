@@ -13,16 +13,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..control.problem import supply_by_step
+from ..control.problem import Problem, supply_by_step
 from ..control.simulate import Trajectory
 from ..control.time_grid import TimeGrid
 from ..solvers.advice import run_baselines
 from ..solvers.result import Result
+from .costs import costs_by_step
 from .summary import FORMAT, summarise
 
 if TYPE_CHECKING:
     import xarray
 
+_LARGEST_FIXED_ARRAY = 2**31 - 4
 _LAYOUT = {
     "time": ("time", "day on which the step starts"),
     "state_time": ("state_time", "day"),
@@ -34,6 +36,7 @@ _LAYOUT = {
     "infections": ("time group", "new infections in the step"),
     "people": ("state_time compartment group", "people"),
     "infected_fraction": ("state_time strategy", "share newly infected so far"),
+    "objective": ("state_time strategy", "the objective so far, undiscounted"),
     "loss": ("strategy", "loss"),
     "marginal_value": ("time resource", "cost averted by one more unit"),
     "budget": ("time resource", "most units a day"),
@@ -84,6 +87,8 @@ class Record:
         with netcdf_file(stream, "w", version=2) as file:
             for name, value in self._attributes().items():
                 setattr(file, name, value)
+            if self["people"].nbytes >= _LARGEST_FIXED_ARRAY:
+                file.createDimension("state_time", None)  # Its arrays are then stored by record.
             for name, (spaced, meaning) in _LAYOUT.items():
                 dimensions, values, attributes = spaced.split(), self[name], {"long_name": meaning}
                 if values.dtype == object:
@@ -108,6 +113,11 @@ def _group_coordinate(labels: tuple[str, ...]) -> np.ndarray:
     return np.array(labels, object)
 
 
+def _objective_so_far(problem: Problem, trajectory: Trajectory) -> np.ndarray:
+    costs = sum(costs_by_step(problem, trajectory).values(), np.zeros(problem.steps))
+    return np.append(0.0, costs.cumsum())
+
+
 def record_of(solution: Result, baselines: Mapping[str, Trajectory] | None = None) -> Record:
     problem, trajectory = solution.problem, solution.trajectory
     model, supply = problem.model, supply_by_step(problem)
@@ -128,6 +138,7 @@ def record_of(solution: Result, baselines: Mapping[str, Trajectory] | None = Non
         # The check of the step has passed, so anything below zero here is round-off.
         "people": people.clip(0),
         "infected_fraction": np.vstack([np.zeros(len(runs)), new.cumsum(axis=0) / sizes.sum()]),
+        "objective": np.stack([_objective_so_far(problem, run) for run in runs.values()], axis=1),
         "loss": [float(run.loss) for run in runs.values()],
         "marginal_value": solution.marginal_value,
         "budget": supply.budget,

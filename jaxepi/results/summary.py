@@ -8,23 +8,24 @@ import jax
 import numpy as np
 
 from .._version import __version__
-from ..control.objective import Objective
+from ..control.accuracy import half_step_loss
 from ..control.problem import Problem, supply_by_step
 from ..control.simulate import Trajectory
 from ..models.closures import closure_advice
 from ..population.population import Population
-from ..solvers.advice import solution_advice
+from ..solvers.advice import loses, solution_advice
 from ..solvers.result import Result
+from .costs import objective_figures, objective_in_words, objective_name
 
 FORMAT = 1
-INFECTIONS = "new infections"
 GAP_MEANING = "A first-order gap near 0 certifies a stationary point, not a global optimum."
 
 
-def score(problem: Problem, trajectory: Trajectory) -> dict[str, float]:
+def score(problem: Problem, trajectory: Trajectory) -> dict[str, Any]:
     infections = float(np.asarray(trajectory.infections).sum())
     people = float(np.asarray(problem.model.population.sizes).sum())
     return {
+        **objective_figures(problem, trajectory),
         "loss": float(trajectory.loss),
         "infected_fraction": infections / people,
         "infections": infections,
@@ -56,7 +57,10 @@ def comparison(
     """The figures that `plan` and `evaluate` share."""
     model = problem.model
     rates = {name: getattr(model, name, None) for name in ("beta", "r0", "edge_based_r0")}
+    rates["r_day_0"] = problem.r_day_0
     return {
+        "objective_name": objective_name(problem.objective),
+        "objective": objective_in_words(problem.objective),
         **score(problem, trajectory),
         **{name: None if rate is None else float(rate) for name, rate in rates.items()},
         "people": float(np.asarray(model.population.sizes).sum()),
@@ -69,19 +73,20 @@ def comparison(
     }
 
 
-def _objective_in_words(objective: Objective) -> str:
-    terms = [
-        INFECTIONS
-        if name == "infection" and np.all(np.asarray(weight) == 1)
-        else f"the weighted flow “{name}”"
-        for name, weight in objective.flows.items()
-    ]
-    terms += [f"days spent in “{name}”" for name in objective.days_in]
-    terms += [f"the cost of {name}" for name in objective.unit_costs]
-    terms += ["a cost given in Python"] * (
-        objective.running is not None or objective.final is not None
-    )
-    return " plus ".join(terms) or "nothing"
+def _optima(solution: Result) -> dict[str, Any] | None:
+    """The distinct losses at which the descents ended, and the worst one's excess over the best."""
+    if solution.optima is None:
+        return None
+    losses = [float(solution.loss)]
+    for loss in np.sort(np.asarray(solution.optima)).tolist():
+        losses += [loss] * loses(loss, losses[-1])
+    spread = (losses[-1] - losses[0]) / abs(losses[0]) if losses[0] else 0.0
+    return {
+        "descents": solution.optima.size,
+        "distinct": len(losses),
+        "losses": losses,
+        "spread": spread,
+    }
 
 
 def _grouped_by_degree(population: Population) -> bool:
@@ -98,7 +103,8 @@ def summarise(solution: Result, baselines: Mapping[str, Trajectory]) -> dict[str
         "iterations": int(solution.iterations),
         "gap": float(solution.gap),
         "gap_meaning": GAP_MEANING,
-        "objective": _objective_in_words(problem.objective),
+        "optima": _optima(solution),
+        "half_step_loss": float(half_step_loss(problem, solution.allocation)),
         "grouped_by_degree": _grouped_by_degree(problem.model.population),
         **comparison(problem, solution.trajectory, baselines),
         "warnings": solution_advice(solution, baselines)

@@ -135,8 +135,8 @@ def _declared(section: ModelSection, strength: dict[str, Any], people: People) -
 
 
 def build_objective(settings: ScenarioFile, people: People) -> Objective:
-    terms = settings.objective.given()
+    terms = settings.objective.given("flows", "days_in", "unit_costs")
     weights: dict[str, Any] = {
         key: _resolved(f"objective.{key}", terms[key], people) for key in terms
     }
-    return Objective(**weights)
+    return Objective(**weights, name=settings.objective.name)

@@ -189,6 +189,7 @@ class ModelSection(Section):
 
 
 class ObjectiveSection(Section):
+    name: Annotated[str, Field(max_length=60)] | None = None
     flows: dict[str, ByGroup] | None = None
     days_in: dict[str, ByGroup] | None = None
     unit_costs: dict[str, ByGroup] | None = None
@@ -207,6 +208,7 @@ class SolverSection(Section):
     max_iterations: Whole | None = None
     adjoint: Annotated[str, Keyword] | None = None
     coarsen: Whole | None = None
+    restarts: Whole | None = None
     order: list[Any] | None = None
     share: Annotated[str, Keyword] | None = None
     seed: Whole | None = None

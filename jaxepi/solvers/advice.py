@@ -56,7 +56,9 @@ def _lost_to_a_rule(solution: Result, rules: Mapping[str, Trajectory]) -> list[s
     return [
         f"The {solution.solver} solver's plan is worse than a fixed rule: its loss is "
         f"{float(solution.loss):.4g}, against {losses[best]:.4g} for {BASELINES[best].phrase}. "
-        "Use that rule or the default solver, or give this one more iterations."
+        "Use that rule or the default solver."
+        + (solution.policy is not None)
+        * " A policy trained over a range can lose at one end of it."
     ]
 
 

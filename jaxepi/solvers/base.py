@@ -76,6 +76,10 @@ class AbstractSolver(eqx.Module):
     def _check(self, problem: Problem) -> None:
         """Refuse options that do not fit the problem, before anything is compiled."""
 
+    def _scratch(self, problem: Problem, rows: int) -> int:
+        """The most numbers that it holds beside its state, if that is more than a few runs."""
+        return 0
+
     def _for_one_solve(self, problem: Problem) -> "AbstractSolver":
         """The same method, set up for a process in which compiling counts as much as solving."""
         return self

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from .._arrays import full_precision
 from ..control.problem import Problem
 from . import status
 from .base import AbstractSolver
@@ -29,6 +30,7 @@ def _strongly_typed(loop: LoopState) -> LoopState:
 
 
 @eqx.filter_jit
+@full_precision
 def begin(problem: Problem, solver: AbstractSolver) -> LoopState:
     history = jnp.zeros(solver.max_iterations, problem.step.dtype)
     loop = LoopState(solver.init(problem), jnp.array(0), jnp.array(status.RUNNING), history)
@@ -36,6 +38,7 @@ def begin(problem: Problem, solver: AbstractSolver) -> LoopState:
 
 
 @eqx.filter_jit(donate="all-except-first")
+@full_precision
 def advance(task: tuple[Problem, AbstractSolver, Int[ArrayLike, ""]], loop: LoopState) -> LoopState:
     """Iterate until the solver ends or the count reaches the task's third member."""
     problem, solver, until = task

@@ -2,28 +2,31 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._arrays import floats, ratio, select, traced
-from ..control.integrate import observe, step_infos
+from ..control.objective import counts_infections
 from ..control.policy import run_policy
 from ..control.problem import Problem, plan_shape
+from ..control.reserve import with_rough_reserve
 from ..errors import InputError, check_count
 from ..learning.features import Features
 from ..learning.feedback import FeedbackPolicy, MakeNetwork, perceptron
-from ..learning.returns import episode_of
 from ..models.base import Scalar
 from .base import AbstractSolver, Ending, Iteration
-from .training import as_seed, optimiser, pontryagin_run, training_code
+from .imitation import best_rule_error, imitate, pontryagin_error
+from .training import as_seed, optimiser, tape_size, training_code
 
 Range = Float[Array, "2"]
 
-_IMITATION_STEPS = 300
+_FINE_TUNING = 0.3
 
 
 class _State(NamedTuple):
@@ -105,6 +108,10 @@ class NeuralControl(AbstractSolver):
     def _randomised(self) -> bool:
         return self.r0_range is not None or self.infected_range is not None
 
+    def _scratch(self, problem: Problem, rows: int) -> int:
+        runs = max(self.batch_size, 8) if self._randomised else 1
+        return runs * tape_size(problem, rows, self.width * self.depth)
+
     def _policy(self, problem: Problem, weights: Any = None) -> FeedbackPolicy:
         features, key = Features.of(problem), jax.random.key(self.seed)
         sizes = features.size, math.prod(plan_shape(problem)[1:])
@@ -121,33 +128,25 @@ class NeuralControl(AbstractSolver):
 
     def init(self, problem: Problem) -> _State:
         weights = eqx.filter(self._policy(problem).network, eqx.is_inexact_array)
+        clone = partial(imitate, policy=partial(self._policy, problem), rate=self.learning_rate)
         if self.warm_start:
-            weights = self._imitate(problem, weights)
+            weights = clone(pontryagin_error(problem), weights=weights, steps=300)
+        elif self._has_rival_optima(problem):
+            # A rank-one lattice covers each range, and their product, evenly.
+            lattice = jnp.asarray(
+                (np.arange(8)[:, None] * [1, 3] + 0.5) / 8 % 1, problem.step.dtype
+            )
+            outbreak = partial(self._sample_problem, problem)
+            error = best_rule_error(Features.of(problem), outbreak, lattice)
+            weights = clone(error, weights=weights, steps=1000)
         adam_state = optimiser(self.learning_rate, self.max_iterations).init(weights)
         return _State(weights, adam_state, weights, problem.step + jnp.inf)
 
-    def _imitate(self, problem: Problem, weights: Any) -> Any:
-        run = pontryagin_run(problem)
-        positions = episode_of(problem, run, run.allocation).positions
-        observations = jax.vmap(lambda *at: observe(problem, *at))(step_infos(problem), *positions)
-        daily = run.allocation.sum(axis=-1, keepdims=True).max(axis=0, keepdims=True)
-        adam = optimiser(self.learning_rate, _IMITATION_STEPS)
+    def _has_rival_optima(self, problem: Problem) -> bool:
+        return self._randomised and not counts_infections(problem.objective)
 
-        def imitation_loss(weights: Any) -> Scalar:
-            policy = self._policy(problem, weights)
-            given, _ = jax.vmap(lambda at: policy.allocate(problem, at, at.used))(observations)
-            # The Hellinger distance, which heeds small groups more than a squared error would.
-            roots = [jnp.sqrt(ratio(amounts, daily) + 1e-9) for amounts in (given, run.allocation)]
-            return jnp.sum((roots[0] - roots[1]) ** 2) / problem.steps
-
-        def update(_: Array, carry: tuple) -> tuple:
-            change, adam_state = adam.update(jax.grad(imitation_loss)(carry[0]), carry[1])
-            return eqx.apply_updates(carry[0], change), adam_state
-
-        return jax.lax.fori_loop(0, _IMITATION_STEPS, update, (weights, adam.init(weights)))[0]
-
-    def _sample_problem(self, problem: Problem, key: PRNGKeyArray) -> Problem:
-        strength, size = jax.random.uniform(key, (2,))
+    def _sample_problem(self, problem: Problem, quantiles: Float[Array, "2"]) -> Problem:
+        strength, size = quantiles
         if self.r0_range is not None:
             model: Any = problem.model
             if not (hasattr(model, "beta") and hasattr(model, "r0")):
@@ -167,21 +166,24 @@ class NeuralControl(AbstractSolver):
     ) -> tuple[_State, Scalar, Ending]:
         def objective(weights: Any) -> tuple[Scalar, Scalar]:
             policy = self._policy(problem, weights)
+
+            def loss_of(outbreak: Problem) -> Scalar:
+                return run_policy(outbreak, policy, with_rough_reserve).loss
+
             if self._randomised:
                 key = jax.random.fold_in(jax.random.key(self.seed), iteration)
                 keys = jax.random.split(key, self.batch_size)
-                losses = jax.vmap(
-                    lambda key: run_policy(self._sample_problem(problem, key), policy).loss
-                )(keys)
+                draws = jax.vmap(lambda key: jax.random.uniform(key, (2,)))(keys)
+                losses = jax.vmap(lambda draw: loss_of(self._sample_problem(problem, draw)))(draws)
             else:
-                losses = run_policy(problem, policy).loss
+                losses = loss_of(problem)
             # The gradient of the log, so that mild outbreaks count as much as severe ones.
             return jnp.mean(ratio(losses, jax.lax.stop_gradient(jnp.abs(losses)))), jnp.mean(losses)
 
         gradient, loss = jax.grad(objective, has_aux=True)(state.weights)
-        change, adam_state = optimiser(self.learning_rate, self.max_iterations).update(
-            gradient, state.optimiser
-        )
+        # Long steps would saturate the scores, and undo what imitation has taught.
+        rate = self.learning_rate * (_FINE_TUNING if self._has_rival_optima(problem) else 1.0)
+        change, adam_state = optimiser(rate, self.max_iterations).update(gradient, state.optimiser)
         # Losses on different draws cannot be compared, so there the latest weights count as best.
         best = select(
             (loss < state.best_loss) | self._randomised, (state.weights, loss), state[-2:]

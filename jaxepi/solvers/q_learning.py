@@ -19,7 +19,7 @@ from ..learning.value import Activation, GreedyPolicy, ValueNetwork
 from ..models.base import Scalar
 from .base import AbstractSolver, Ending, Iteration, zeros_like_result
 from .rules import Uniform
-from .training import as_seed, optimiser, pontryagin_run, training_code
+from .training import as_seed, optimiser, pontryagin_run, tape_size, training_code
 
 _MOST_NUMBERS_REMEMBERED = 20_000_000
 _WARM_ROUNDS = 10
@@ -124,6 +124,9 @@ class QLearning(AbstractSolver):
         network = {"width": 30, "depth": 4, "batch_norm": True, "activation": "relu"}
         play = {"episodes": 100, "environments": 1, "memory": 100, "target_refresh": 4}
         return cls(**{**network, **play, "trace": 0.0, "slopes": False, **changes})
+
+    def _scratch(self, problem: Problem, rows: int) -> int:
+        return max(self.environments + 1, 8) * tape_size(problem, rows, self.width * self.depth)
 
     def _optimiser(self) -> Any:
         rounds = self.max_iterations + _WARM_ROUNDS * self.warm_start

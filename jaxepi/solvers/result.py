@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._arrays import full_precision
 from ..control.envelope import optimal_loss, without_derivative
 from ..control.policy import AbstractPolicy, run_policy
 from ..control.problem import Problem
@@ -49,6 +50,7 @@ class Result(eqx.Module):
 
 
 @eqx.filter_jit
+@full_precision
 def conclude(problem: Problem, solver: AbstractSolver, loop: LoopState) -> Result:
     run, kkt, policy, optima, cut_short = solver._postprocess(problem, loop.state)
     return Result(

@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Int
 
 from .._arrays import traced
 from ..control.integrate import Rollout
-from ..control.problem import Problem
+from ..control.problem import Problem, plan_shape
 from ..errors import check_count
 from ..models.base import Scalar
 from . import status
@@ -41,3 +41,9 @@ def training_code(iteration: Int[Array, ""], iterations: int) -> Int[Array, ""]:
 def pontryagin_run(problem: Problem) -> Rollout:
     """The best plan of Algorithm 1, for a warm start."""
     return run_to_end(problem, PontryaginSweep(max_iterations=30)).state.best
+
+
+def tape_size(problem: Problem, rows: int, hidden_units: int) -> int:
+    """The numbers that reverse mode keeps of one run under a network."""
+    steps, resources, groups = plan_shape(problem)
+    return steps * (groups * (12 * rows + 10 * resources) + 4 * hidden_units)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._arrays import Numbers
+from .._arrays import Numbers, full_precision
 from ..control.integrate import PerResource, StepInfo, heun_step, observe, step_infos
 from ..control.policy import AbstractPolicy, run_policy
 from ..control.problem import Problem
@@ -85,6 +85,7 @@ class _Realisation:
 
 
 @eqx.filter_jit
+@full_precision
 def _decide(problem: Problem, policy: AbstractPolicy, info: StepInfo, *by_run: Any) -> tuple:
     def one(
         people: Float[Array, "compartment group"], used: PerResource, expected: State, memory: Any

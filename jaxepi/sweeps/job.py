@@ -17,12 +17,13 @@ from ..errors import InputError
 from ..scenario.load import Scenario
 from ..solvers import status
 from . import programs
+from .memory import scenario_bytes
 from .programs import Batch, Devices, Task, batched
 
 Row = dict[str, Any]
 Chunk = Mapping[int, Mapping[str, Any]]
 
-FAILED = "failed"
+FAILED, INVALID = "failed", "invalid"
 _LEAST_PATIENCE = 24
 _FIRST_CALL = threading.Lock()
 _compiled: set[Hashable] = set()
@@ -30,13 +31,23 @@ _compiled: set[Hashable] = set()
 
 @dataclass(frozen=True)
 class Job:
-    """All that is the same for every point. `lanes` is the number of scenarios on each device."""
+    """All that is the same for every point.
+
+    A batch has at most `lanes` scenarios on each device, and takes at most `memory` bytes there.
+    """
 
     scenario: Scenario
     plan: np.ndarray | AbstractPolicy | None
     optimise: bool
     same_people: bool
     lanes: int
+    memory: float
+
+    def lanes_for(self, task: Task) -> int:
+        each = scenario_bytes(
+            task.problem, task.solver if self.optimise else None, self.same_people
+        )
+        return int(np.clip(self.memory // each, 1, self.lanes))
 
 
 def run_chunk(
@@ -49,13 +60,13 @@ def run_chunk(
         try:
             task = _task(job, point)
         except InputError as error:
-            rows[index] = {"status": "invalid", "message": str(error)}
+            rows[index] = {"status": INVALID, "message": str(error)}
             continue
         arrays, structure = jax.tree.flatten(eqx.filter(task, eqx.is_array))
         alike.setdefault((structure, tuple(array.shape for array in arrays)), {})[index] = task
     devices = tuple(jax.local_devices())
-    size = job.lanes * len(devices)
     for form, tasks in alike.items():
+        size = job.lanes_for(next(iter(tasks.values()))) * len(devices)
         for start in range(0, len(tasks), size):
             indices = list(tasks)[start : start + size]
             # Padding keeps to one shape, and so to one compilation.

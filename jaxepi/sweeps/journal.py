@@ -15,7 +15,7 @@ from ..io.store.output import check_format, replace_files
 from ..scenario.load import Scenario
 from ..scenario.schema import FileSection
 from ..scenario.settings import as_plain, validated
-from .job import Job, Row
+from .job import FAILED, INVALID, Job, Row
 from .points import Points
 
 FORMAT = 1
@@ -61,24 +61,23 @@ class Journal:
         self._folder = folder / "batches"
         inputs = json.loads(json.dumps({"format": FORMAT, **_inputs(job, points)}))
         path = self._folder / _INPUTS
-        if path.exists() and not force:
-            earlier = _read(path)
-            with about(path):
-                check_format(earlier.get("format"), FORMAT)
-                # Keys and checksums as this version would have written them.
-                earlier["scenario"] = as_plain(validated(earlier.get("scenario", {})))
-            if any(matches(stored, job.plan) for stored in earlier.get("plan", [])[:1]):
-                earlier["plan"][0] = inputs["plan"][0]
-            if changed := [
-                key for key in inputs if key != "format" and earlier.get(key) != inputs[key]
-            ]:
-                raise InputError(
-                    f"{folder}: this holds a sweep with other inputs (changed: "
-                    f"{', '.join(changed)}), so it cannot be resumed. Choose another folder, or "
-                    "start again with --force."
-                )
-        elif not path.exists() or path.read_bytes() != json.dumps(inputs, indent=1).encode():
-            stale = dict.fromkeys(batch.name for batch in self._batches())
+        try:
+            earlier = _read(path) if path.exists() else None
+            changed = [] if earlier is None else _changes(path, earlier, inputs, job)
+        except InputError:
+            if not force:
+                raise
+            earlier, changed = None, []
+        if changed and not force:
+            raise InputError(
+                f"{folder}: this holds a sweep with other inputs (changed: {', '.join(changed)}), "
+                "so it cannot be resumed. Choose another folder, or start again with --force."
+            )
+        resumes = earlier is not None and not changed
+        if earlier is not None and resumes:
+            inputs["data files"] = earlier["data files"] | inputs["data files"]
+        if not resumes or inputs != earlier:
+            stale = dict.fromkeys(batch.name for batch in self._batches() if not resumes)
             replace_files(self._folder, {**stale, _INPUTS: json.dumps(inputs, indent=1).encode()})
 
     def _batches(self) -> Iterator[Path]:
@@ -86,11 +85,34 @@ class Journal:
 
     def rows(self) -> Iterator[tuple[int, Row]]:
         for path in self._batches():
-            yield from ((int(index), row) for index, row in _read(path).items())
+            yield from ((int(index), row) for index, row in _final(_read(path)).items())
 
     def add(self, rows: Mapping[int, Row]) -> None:
-        if rows:
-            replace_files(self._folder, {f"batch-{min(rows):08}.json": json.dumps(rows).encode()})
+        if rows := _final(rows):
+            path = self._folder / f"batch-{min(rows):08}.json"
+            kept = _final(_read(path)) if path.exists() else {}
+            replace_files(self._folder, {path.name: json.dumps(kept | rows).encode()})
+
+
+def _final(rows: Mapping[Any, Row]) -> dict[Any, Row]:
+    """The rows that need no second try. A refusal may come of a file that was briefly missing."""
+    return {index: row for index, row in rows.items() if row["status"] not in (FAILED, INVALID)}
+
+
+def _changes(path: Path, earlier: dict[str, Any], inputs: dict[str, Any], job: Job) -> list[str]:
+    """What differs from the stored inputs, once those are put as this version would put them."""
+    with about(path):
+        check_format(earlier.get("format"), FORMAT)
+        stored = earlier | {"scenario": as_plain(validated(earlier.get("scenario", {})))}
+    if missing := [key for key in inputs if type(stored.get(key)) is not type(inputs[key])]:
+        return missing
+    if stored["plan"] and matches(stored["plan"][0], job.plan):
+        stored["plan"] = [inputs["plan"][0], *stored["plan"][1:]]
+    # A file that is missing at either time cannot be said to have changed.
+    stored["data files"] = {
+        n: stored["data files"].get(n, d) for n, d in inputs["data files"].items()
+    }
+    return [key for key in inputs if key != "format" and stored.get(key) != inputs[key]]
 
 
 def _read(path: Path) -> dict[str, Any]:

@@ -11,6 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
+from ..control.accuracy import half_step_loss
 from ..control.integrate import Plan
 from ..control.policy import AbstractPolicy, run_policy
 from ..control.problem import Problem
@@ -106,6 +107,7 @@ def finish(task: Task, state: loop.LoopState) -> Figures:
         "loss": solution.loss,
         "infected_fraction": solution.infected_fraction,
         "gap": solution.gap,
+        "half_step_loss": half_step_loss(problem, solution.allocation),
         "iterations": solution.iterations,
         **{f"{name}_loss": loss for name, loss in zip(rules, losses, strict=True)},
     }

@@ -6,13 +6,15 @@ import numpy as np
 import xarray as xr
 
 from .._version import __version__
+from ..control.accuracy import step_matters
 from ..errors import listing
+from ..io.tables.spreadsheet import spreadsheet_text
 from ..report.figures import png_bytes
 from ..report.sweep_figure import sweep_figure
-from ..results.plans import spreadsheet_text
 from ..scenario.schema import SupplySection
 from ..scenario.values import plain_key
-from ..solvers.registry import baselines
+from ..solvers.advice import keeps_the_limits, loses
+from ..solvers.registry import BASELINES, baselines
 from .job import Job, Row
 from .journal import FORMAT
 from .points import Points
@@ -31,6 +33,7 @@ class Results:
             "gap",
             "iterations",
             *(f"{name}_loss" for name in baselines(job.scenario.problem)),
+            "half_step_loss",
         )
         names = _SCORED + (_COMPARED * (job.plan is not None) + solved) * job.optimise
         self._columns = {name: np.full(len(points), np.nan) for name in names}
@@ -73,15 +76,33 @@ def _coordinate(values: list) -> np.ndarray:
     return np.array([str(value) for value in values], object)
 
 
-def sweep_advice(dataset: xr.Dataset, amounts_fixed: bool) -> list[str]:
-    """What a reader should be warned of. `amounts_fixed` is for a plan that is not a policy."""
+def _accuracy_advice(dataset: xr.Dataset, job: Job) -> list[str]:
+    loss, problem = dataset.get("optimal_loss", dataset["loss"]), job.scenario.problem
+    rivals = [n for n in BASELINES if f"{n}_loss" in dataset and keeps_the_limits(problem, n)]
+    beaten = np.any([loses(loss, dataset[f"{name}_loss"]) for name in rivals], axis=0)
+    counts = {
+        "the solver's plan is worse than a fixed rule; compare the losses": beaten
+        & (dataset["status"].values != "fixed-rule"),
+        "the loss moves by over 1% at half the step; see half_step_loss, and shorten time.step": (
+            step_matters(loss, dataset["half_step_loss"]).values
+        ),
+    }
+    return [
+        f"In {n.sum()} of {loss.size} scenarios {what}." for what, n in counts.items() if n.any()
+    ]
+
+
+def sweep_advice(dataset: xr.Dataset, job: Job) -> list[str]:
+    """What a reader should be warned of."""
     messages, advice = dataset["message"].values.ravel(), []
     if troubled := [message for message in messages if message]:
         advice.append(
             f"{len(troubled)} of {len(messages)} scenarios failed or stopped short; see status and "
             f"message. The first says: {troubled[0]}"
         )
-    if not amounts_fixed:
+    if "gap" in dataset:
+        advice += _accuracy_advice(dataset, job)
+    if not isinstance(job.plan, np.ndarray):
         return advice
     limits = [
         key

@@ -19,8 +19,9 @@ from ..io.store.output import check_destination, write_results
 from ..io.text.files import FileLike
 from ..scenario.load import Scenario, load_scenario
 from . import workers
-from .job import FAILED, Chunk, Job
+from .job import Chunk, Job
 from .journal import Journal
+from .memory import scenario_bytes
 from .points import Columns, Points, make_points
 from .results import SWEEP_FILES, Results, sweep_advice, sweep_files
 
@@ -77,23 +78,26 @@ def sweep(
     threads = (
         workers.thread_count() if threads is None else check_count("threads", threads, most=4096)
     )
-    threads, lanes = _batching(
-        scenario.problem,
-        optimise,
-        len(points),
-        memory_limit,
-        threads if scheduler is None else 1,
-        batch_size,
+    same_people = not any(key.casefold().startswith("population") for key in points.columns)
+    each = scenario_bytes(scenario.problem, scenario.solver if optimise else None, same_people)
+    memory = min(memory_limit, 1e18) / jax.local_device_count()
+    threads = int(np.clip(memory // each, 1, threads if scheduler is None else 1))
+    lanes = min(
+        _lanes(scenario.problem, optimise)
+        if batch_size is None
+        else check_count("batch_size", batch_size),
+        max(int(memory / threads // each), 1),
+        -(-len(points) // (threads * jax.local_device_count())),
     )
     if plan is not None and not isinstance(plan, AbstractPolicy):
         plan = np.asarray(as_plan(scenario.problem, plan))
-    same_people = not any(key.casefold().startswith("population") for key in points.columns)
     job = Job(
         dataclasses.replace(scenario, path=scenario.path.absolute()),
         plan,
         optimise,
         same_people,
         lanes,
+        memory / threads,
     )
     results, journal = Results(job, points), None
     if out is not None:
@@ -116,9 +120,7 @@ def sweep(
             ):
                 ended = {index: row for index, row in rows.items() if row is not None}
                 if journal is not None:
-                    journal.add(
-                        {index: row for index, row in ended.items() if row["status"] != FAILED}
-                    )
+                    journal.add(ended)
                 for index, row in ended.items():
                     results.add(index, row)
                 done += len(ended)
@@ -127,7 +129,7 @@ def sweep(
     dataset = results.to_xarray()
     if out is not None:
         write_results(Path(out), sweep_files(dataset), force)
-    for message in sweep_advice(dataset, amounts_fixed=isinstance(plan, np.ndarray)):
+    for message in sweep_advice(dataset, job):
         warn(message)
     return dataset
 
@@ -137,22 +139,9 @@ def _chunks(points: Points, indices: Sequence[int] | np.ndarray, size: int) -> I
         yield {int(index): points[index] for index in indices[start : start + size]}
 
 
-def _batching(
-    problem: Problem,
-    optimise: bool,
-    count: int,
-    memory_limit: float,
-    threads: int,
-    lanes: int | None,
-) -> tuple[int, int]:
-    """The threads to use, and the scenarios for each on each device. Both are at least 1."""
-    rows = len(problem.model.compartments) + 3
-    arrays = 4 * rows + 50 * len(problem.supplies) if optimise else 2 * rows
-    cells, devices = problem.steps * len(problem.model.population.labels), jax.local_device_count()
-    each = arrays * cells * problem.step.dtype.itemsize
-    fitting = max(int(min(memory_limit, 1e18) / (each * devices)), 1)
-    threads = min(threads, fitting)
-    if lanes is None and jax.default_backend() == "cpu":
-        lanes = _CPU_LANES if cells <= _CELLS_BATCHED_ON_CPU or not optimise else 1
-    lanes = _MOST_LANES if lanes is None else check_count("batch_size", lanes)
-    return threads, min(fitting // threads, lanes, -(-count // (threads * devices)))
+def _lanes(problem: Problem, optimise: bool) -> int:
+    """The scenarios in a batch on each device, if memory allows."""
+    if jax.default_backend() != "cpu":
+        return _MOST_LANES
+    cells = problem.steps * len(problem.model.population.labels)
+    return _CPU_LANES if cells <= _CELLS_BATCHED_ON_CPU or not optimise else 1

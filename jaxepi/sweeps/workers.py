@@ -98,9 +98,9 @@ def on_dask(job: Job, scheduler: Any) -> Iterator[Workers]:
                 client = distributed.Client(
                     scheduler, timeout=_CONNECT_SECONDS, set_as_default=False
                 )
-            except (OSError, ValueError) as error:
+            except (OSError, ValueError, TypeError, RuntimeError):
                 raise InputError(
-                    f"No Dask scheduler answers at {scheduler} ({error}). Start one with "
+                    f"No Dask scheduler answers at {scheduler}. Start one with "
                     "`dask scheduler`, and give the address that it prints."
                 ) from None
             stack.callback(client.close)

@@ -3,11 +3,13 @@
 import hashlib
 import json
 import os
+import shutil
 import signal
 import tempfile
 import threading
+import uuid
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from ...errors import InputError
@@ -34,7 +36,7 @@ def _writing(place: Path) -> Iterator[None]:
     except OSError as error:
         raise InputError(
             f"{place}: cannot write here ({error.strerror or error}). Earlier results are as they "
-            "were. Free some space, or choose another place."
+            "were. Close any program that has them open, free some space, or choose another place."
         ) from None
 
 
@@ -77,22 +79,56 @@ def _uninterrupted() -> Iterator[None]:
             signal.raise_signal(caught[0])
 
 
+def _move_in(moves: Mapping[Path, Path | None], backups: Mapping[Path, Path]) -> None:
+    """Replace or remove every file. If one cannot be, put back those that were."""
+    done: list[Path] = []
+    try:
+        for path, new in moves.items():
+            with _writing(path):
+                path.unlink(missing_ok=True) if new is None else os.replace(new, path)
+            done.append(path)
+    except InputError:
+        for path in done:
+            os.replace(backups[path], path) if path in backups else path.unlink(missing_ok=True)
+        raise
+
+
 def replace_files(folder: Path, files: Mapping[str, bytes | None]) -> None:
-    """Write all the files aside, then move them in together. `None` removes a file."""
-    with _writing(folder):
+    """Write all the files aside, then move them in: all of them, or none. `None` removes a file.
+
+    They are staged in the folder itself. On Windows they would keep a private folder's permissions.
+    """
+    with _writing(folder), ExitStack() as cleanup:
+
+        def aside() -> Path:
+            path = folder / f".jaxepi-{uuid.uuid4().hex}"
+            cleanup.callback(_discard, path)
+            return path
+
         folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=folder, prefix=".jaxepi-") as aside:
-            for name, content in files.items():
-                with open(Path(aside, name), "wb") as stream:
-                    stream.write(content or b"")
+        moves: dict[Path, Path | None] = dict.fromkeys(folder / name for name in files)
+        for name, content in files.items():
+            if content is not None:
+                moves[folder / name] = new = aside()
+                with open(new, "xb") as stream:
+                    stream.write(content)
                     stream.flush()
                     os.fsync(stream.fileno())
-            with _uninterrupted():
-                for name, content in files.items():
-                    if content is None:
-                        (folder / name).unlink(missing_ok=True)
-                    else:
-                        os.replace(Path(aside, name), folder / name)
+        # The last move needs no backup, since nothing after it can fail.
+        backups = {path: aside() for path in list(moves)[:-1] if path.exists()}
+        for path, backup in backups.items():
+            try:
+                os.link(path, backup)
+            except OSError:
+                with _writing(path):
+                    shutil.copy2(path, backup)
+        with _uninterrupted():
+            _move_in(moves, backups)
+
+
+def _discard(path: Path) -> None:
+    with suppress(OSError):
+        path.unlink()
 
 
 def write_results(folder: Path, files: Mapping[str, bytes | None], force: bool) -> None:

@@ -22,7 +22,7 @@ _WORDY = [
     )
     for a, b in ((_DAY, _MONTH), (_MONTH, _DAY))
 ]
-_SPREADSHEET_ZERO = datetime.date(1899, 12, 30)
+SPREADSHEET_ZERO = datetime.date(1899, 12, 30)
 
 
 def looks_like_date(cell: str) -> bool:
@@ -47,7 +47,7 @@ def _date(cell: str, day_first: bool | None) -> datetime.date:
             month = _MONTHS.index(found["month"].lower()) + 1
             return datetime.date(_year(found["year"]), month, int(found["day"]))
     if re.fullmatch("[3-6][0-9]{4}", cell):
-        return _SPREADSHEET_ZERO + datetime.timedelta(int(cell))
+        return SPREADSHEET_ZERO + datetime.timedelta(int(cell))
     raise ValueError("its form is unknown")
 
 

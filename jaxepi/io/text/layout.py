@@ -4,6 +4,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Callable
+from io import BytesIO
 from typing import NamedTuple
 
 from ... import limits
@@ -11,6 +12,8 @@ from ...errors import InputError
 from .numbers import MISSING, is_number
 
 BLANKS = " "
+LINE_BREAK = "\x01"
+"""Stands for a line break inside quotes, so that every row is one line."""
 _DELIMITERS = ("\t", ";", ",", "|")
 _SAMPLE_LINES = 200
 _SAMPLE_CELLS = 20_000
@@ -30,7 +33,17 @@ def split(line: str, delimiter: str) -> list[str]:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
     except csv.Error as error:
         raise InputError(f"this is not a table ({error}). Save it as CSV.") from None
-    return [cell.strip() for cell in cells]
+    return [cell.replace(LINE_BREAK, "\n").strip() for cell in cells]
+
+
+def one_line_a_row(text: bytes) -> bytes:
+    """Mask the line breaks in quoted cells. Empty lines after each such row keep the numbering."""
+    if b'"' not in text or not any(line.count(b'"') % 2 for line in BytesIO(text)):
+        return text
+    mask = LINE_BREAK.encode()
+    quoted = rb'(?<![^\n,;\t| ])"(?:[^"]|"")*+"(?![^\n,;\t| ])'
+    text = re.sub(quoted, lambda cell: cell[0].replace(b"\n", mask), text)
+    return re.sub(rb"(?m)^.*%s.*" % mask, lambda row: row[0] + b"\n" * row[0].count(mask), text)
 
 
 def first_lines(text: bytes) -> list[tuple[int, str]]:

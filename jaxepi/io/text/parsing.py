@@ -11,7 +11,7 @@ import pandas as pd
 
 from ...errors import InputError
 from .files import option
-from .layout import BLANKS
+from .layout import BLANKS, LINE_BREAK
 from .table import Column, distinct
 
 _LARGE_BYTES = 2**16
@@ -80,7 +80,9 @@ def parse_columns(
 def _tidy(column: Any) -> Column:
     cells, codes = distinct(column.to_numpy())
     tidy = [
-        (cell if cell.isascii() else unicodedata.normalize("NFC", cell)).strip()
+        (cell if cell.isascii() else unicodedata.normalize("NFC", cell))
+        .replace(LINE_BREAK, "\n")
+        .strip()
         for cell in cells.tolist()
     ]
     return np.array([*tidy, ""], object)[codes]

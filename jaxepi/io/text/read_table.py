@@ -9,7 +9,16 @@ import numpy as np
 from ... import limits
 from ...errors import InputError
 from .files import File, is_workbook, read_bytes, to_utf8
-from .layout import BLANKS, Row, count_titles, find_delimiter, first_lines, split, usual_width
+from .layout import (
+    BLANKS,
+    Row,
+    count_titles,
+    find_delimiter,
+    first_lines,
+    one_line_a_row,
+    split,
+    usual_width,
+)
 from .numbers import is_number
 from .parsing import count_lines, parse_columns
 from .table import Table
@@ -61,7 +70,7 @@ def table_from_text(file: File, text: bytes, is_header: IsHeader) -> Table:
         raise InputError(
             f'the delimiter must be one plain character, such as ";", not {delimiter!r}.'
         )
-    text, comments, notes = _without_comments(text)
+    text, comments, notes = _without_comments(one_line_a_row(text))
     lines = first_lines(text)
     if not lines:
         raise InputError("the file holds no rows.")

@@ -1,8 +1,8 @@
 """The descent direction: two-metric projection (Gafni and Bertsekas, 1984).
 
 Rates on a bound take a scaled gradient step, which may free them. The others take an L-BFGS step
-in the null space of the active budget and stock constraints. If the last step met negative curvature,
-as it does on leaving a saddle, the direction also goes on along it (Moré and Sorensen, 1979).
+in the null space of the active budget and stock constraints. If the last step met negative
+curvature, as on leaving a saddle, the direction also goes on along it (Moré and Sorensen, 1979).
 """
 
 from collections.abc import Callable

@@ -24,7 +24,7 @@ from ..base import AbstractSolver, Ending, Iteration, Outcome
 from ..loop import run_to_end
 from .descent import Descent, descend
 from .projection import highest_rate
-from .starts import Starts, choose_starts, perturbations, perturbed
+from .starts import Starts, batch_size, choose_starts, perturbations, perturbed
 
 _SEARCH_CELLS = 100_000
 _USUAL_RESTARTS = 12
@@ -111,6 +111,10 @@ class ProjectedGradient(AbstractSolver):
         steps, _, groups = plan_shape(problem)
         small = steps * groups < _CELLS_WORTH_COARSENING
         return dataclasses.replace(self, coarsen=1) if small and self.coarsen is None else self
+
+    def _scratch(self, problem: Problem, rows: int) -> int:
+        steps, resources, groups = plan_shape(problem)
+        return batch_size(problem) * steps * groups * (rows + 3 * resources + 3)
 
     def _coarsening(self, problem: Problem) -> int:
         """How many times longer the steps of a first solve are. 1 means that there is none."""

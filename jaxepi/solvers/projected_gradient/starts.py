@@ -1,6 +1,7 @@
 """Where the descents start: the best of many orders of priority, and perturbed optima."""
 
 import itertools
+import math
 from typing import NamedTuple
 
 import jax
@@ -67,6 +68,11 @@ def _random_orders(problem: Problem, rules: Tiers, count: int, random: Generator
     return jnp.where(ranks >= jnp.asarray(left_out, ranks.dtype), tiers, _UNSERVED)
 
 
+def batch_size(problem: Problem) -> int:
+    """The most candidates that are run at once."""
+    return min(max(_CELLS_AT_ONCE // math.prod(plan_shape(problem)), 1), 64)
+
+
 def _screen(problem: Problem, starts: Starts) -> tuple[Float[Array, " _"], Float[Array, "_ _"]]:
     """Each candidate's loss, and the units that it gives each group while they still count."""
 
@@ -77,7 +83,7 @@ def _screen(problem: Problem, starts: Starts) -> tuple[Float[Array, " _"], Float
         return run.loss, ratio(units, units.sum(axis=1, keepdims=True)).ravel()
 
     count = len(starts.tiers)
-    batches = -(-count // min(max(_CELLS_AT_ONCE // starts.guess.size, 1), 64))
+    batches = -(-count // batch_size(problem))
     numbers = np.resize(np.arange(count), (batches, -(-count // batches)))
     losses, shares = jax.lax.map(jax.vmap(run), jnp.asarray(numbers))
     return jnp.nan_to_num(losses.ravel()[:count], nan=jnp.inf), jnp.concatenate(shares)[:count]
@@ -104,7 +110,7 @@ def _best_of_each_basin(
 
 
 def choose_starts(problem: Problem, guess: Plan | None, restarts: int, seed: int) -> Starts:
-    """Run the guess, the rules and other orders in batches, and keep one for every other restart."""
+    """Run the guess, rules and other orders in batches, and keep some for half the restarts."""
     rules = _rules(problem)
     tiers = jnp.concatenate([jnp.full_like(rules[:1], jnp.nan)] * (guess is not None) + [rules])
     guess = jnp.zeros(plan_shape(problem), rules.dtype) if guess is None else guess
@@ -126,9 +132,9 @@ def perturbations(problem: Problem, count: int, seed: int) -> Float[Array, "_ 2 
 
 
 def perturbed(problem: Problem, rates: Plan, draws: Float[Array, "2 resource group"]) -> Plan:
-    """An optimum with some groups left out and others put first: basin hopping (Wales and Doye, 1997).
+    """An optimum with some groups left out and others put first.
 
-    Those left out are drawn mostly from the groups that it serves.
+    This is basin hopping (Wales and Doye, 1997). Those left out are mostly groups that it serves.
     """
     to_drop, to_raise = draws[0] * rates.sum(axis=0) ** 0.25, draws[1]
     dropped = (to_drop >= to_drop.max(axis=-1, keepdims=True)) | (draws[0] > 1 - _SHARE_PERTURBED)

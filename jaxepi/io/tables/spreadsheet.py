@@ -1,0 +1,58 @@
+"""Labels on their way through a spreadsheet, which takes some for formulas, dates or numbers."""
+
+import datetime
+import re
+import unicodedata
+from collections.abc import Sequence
+
+from ..text.numbers import parse
+from .dates import SPREADSHEET_ZERO
+
+_FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r", "'", "#", "%")
+# How months start in English, French, German, Italian, Spanish, Portuguese and Dutch.
+_MONTHS = (
+    *("jan|gen|ene", "fe[bv]", "mar|mrz|mrt|maa", "a[pbv]r", "ma[yig]|mei", "jun|juin|giu"),
+    *("jul|juil|lug", "aug|aou|ago", "se[pt]", "o[ckut]t", "nov", "de[cz]|dic"),
+)
+
+
+def spreadsheet_text(label: object) -> object:
+    """Keep a spreadsheet from taking text for a formula, by the usual leading apostrophe."""
+    return f"'{label}" if isinstance(label, str) and label.startswith(_FORMULA_SIGNS) else label
+
+
+def _date_parts(cell: str) -> list[int]:
+    """The two or three numbers of a date in any common form, in the order written."""
+    if re.fullmatch("[1-6][0-9]{4}", cell):
+        cell = str(SPREADSHEET_ZERO + datetime.timedelta(int(cell)))
+    text = re.sub(
+        r"[\u0300-\u036f]|[ t]00:00(:00)?$", "", unicodedata.normalize("NFKD", cell).lower()
+    )
+    for number, month in enumerate(_MONTHS, 1):
+        text = re.sub(rf"\b(?:{month})[a-z]*", f" {number} ", text)
+    is_date = re.fullmatch(r"[ ]*[0-9]{1,4}([-/., 年月]+[0-9]{1,4}){1,2}[. 日]*", text)
+    # Two bare numbers are a label as it was typed, and not what a spreadsheet made of one.
+    typed = re.fullmatch(r"[0-9]+[-/][0-9]+", cell)
+    return [int(part) for part in re.findall("[0-9]+", text)] if is_date and not typed else []
+
+
+def _readings(parts: list[int]) -> set[tuple[int, int]]:
+    """The pairs that could have been typed: a month and a year, or a day and a month."""
+    if len(parts) < 3:
+        parts = [part % 100 for part in parts]
+        return {(a, b) for a, b in (parts, parts[::-1])} if parts else set()
+    year, *rest = parts if parts[0] > 31 else [parts[2], *parts[:2]]
+    either = {(a, b) for a, b in (rest, rest[::-1])}
+    return {(month, year % 100) for day, month in either if day == 1} | either
+
+
+def originals(cell: str, labels: Sequence[str]) -> list[int]:
+    """The labels that a spreadsheet could save as this cell: `5-9` as `9-May`, `07` as `7`."""
+    value, pairs = parse(cell, "."), _readings(_date_parts(cell))
+    found = []
+    for at, label in enumerate(labels):
+        pair = re.fullmatch(r"([0-9]{1,2}) ?[-/] ?([0-9]{1,2})", label)
+        dated = pair is not None and (int(pair[1]), int(pair[2])) in pairs
+        if dated or (value is not None and parse(label, ".") == value):
+            found.append(at)
+    return found

@@ -1,0 +1,72 @@
+"""The objective in its own units, term by term and undiscounted."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..control.integrate import Plan, heun_step, replay, step_infos, terminal_cost
+from ..control.objective import Objective, terms
+from ..control.problem import Problem
+from ..control.simulate import Trajectory
+
+INFECTIONS = "infections"
+
+
+def _is_infection_count(key: str, term: Objective) -> bool:
+    return key == "flows.infection" and bool(np.all(np.asarray(term.flows["infection"]) == 1))
+
+
+def counts_only_infections(objective: Objective) -> bool:
+    parts = terms(objective)
+    return len(parts) == 1 and _is_infection_count(*parts.popitem())
+
+
+def objective_name(objective: Objective) -> str:
+    return objective.name or (INFECTIONS if counts_only_infections(objective) else "cost")
+
+
+def term_in_words(key: str) -> str:
+    kind, _, name = key.partition(".")
+    return {
+        "flows": f"the weighted flow “{name}”",
+        "days_in": f"days spent in “{name}”",
+        "unit_costs": f"the cost of {name}",
+    }.get(kind, f"the {kind} cost given in Python")
+
+
+def objective_in_words(objective: Objective) -> str:
+    words = [
+        "new infections" if _is_infection_count(key, term) else term_in_words(key)
+        for key, term in terms(objective).items()
+    ]
+    return " plus ".join(words) or "nothing"
+
+
+@eqx.filter_jit
+def _costs_by_step(problem: Problem, plan: Plan) -> dict[str, Float[Array, " step"]]:
+    run = replay(problem, plan)
+
+    def costs(term: Objective) -> Float[Array, " step"]:
+        parts = term, jnp.ones_like(problem.discount)
+        alone = eqx.tree_at(lambda p: (p.objective, p.discount), problem, parts)
+        step = jax.vmap(lambda *point: heun_step(alone, *point).cost.sum())
+        found = step(step_infos(alone), run.states, run.allocation, run.forces)
+        return found.at[-1].add(terminal_cost(alone, run.final_state))
+
+    return {key: costs(term) for key, term in terms(problem.objective).items()}
+
+
+def costs_by_step(problem: Problem, trajectory: Trajectory) -> dict[str, np.ndarray]:
+    """What each term comes to in each step. A cost on the last day falls in the last step."""
+    if counts_only_infections(problem.objective):
+        return {"flows.infection": np.asarray(trajectory.infections).sum(axis=1)}
+    return jax.device_get(_costs_by_step(problem, trajectory.allocation))
+
+
+def objective_figures(problem: Problem, trajectory: Trajectory) -> dict[str, Any]:
+    totals = {key: float(costs.sum()) for key, costs in costs_by_step(problem, trajectory).items()}
+    return {"objective_total": sum(totals.values(), 0.0), "objective_terms": totals}

@@ -1,0 +1,32 @@
+"""How much memory one scenario of a batch takes, reckoned before anything is compiled."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+
+from ..control.problem import Problem, plan_shape
+from ..solvers import loop
+from ..solvers.base import AbstractSolver
+
+
+def _bytes(tree: Any) -> int:
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if hasattr(leaf, "shape"))
+    return sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays)
+
+
+def scenario_bytes(problem: Problem, solver: AbstractSolver | None, same_people: bool) -> float:
+    """A bound on its arrays at their peak. A test holds it above what XLA says it allocates."""
+    steps, resources, groups = plan_shape(problem)
+    rows, number = (
+        eqx.filter_eval_shape(lambda: problem.initial_state).shape[0],
+        problem.step.itemsize,
+    )
+    run = steps * groups * (3 * rows + 8 * resources) * number
+    # A population of its own is held as it was read, as it is stacked, and on the device.
+    run += 0 if same_people else 4 * _bytes(problem.model.population)
+    if solver is None:
+        return run
+    state = _bytes(eqx.filter_eval_shape(loop.begin, problem, solver))
+    return run + state + max(1.5 * state, solver._scratch(problem, rows) * number)

@@ -1,0 +1,120 @@
+"""Derivatives of optimal losses, and of everything with a custom rule, to second order."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.test_util import check_grads
+
+import jaxepi as je
+from jaxepi.control.allocator import FeasibleSet, project
+from jaxepi.learning.feedback import soft_fill
+
+from . import cases
+from .cases import approx, slow
+
+TIGHT = je.ProjectedGradient(tolerance=1e-6, restarts=0)
+POINT = {"r0": 2.5, "days": 4.0, "infected": 20.0, "max_rate": 0.1, "start_day": 2.2}
+SUPPLIES = {
+    "doses a day": ("vaccination", {"per_day": 80.0, "min_rate": 0.002}),
+    "tests a day": ("testing", {"per_day": 500.0, "min_rate": 0.002}),
+    "a stock of tests": ("testing", {"stock": 9000.0, "per_day": 700.0, "min_rate": 0.002}),
+    "a stock of doses": ("vaccination", {"stock": 2000.0, "per_day": 153.0, "min_rate": 0.002}),
+}
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxepi.InputWarning")
+
+
+def build(resource, values):
+    values = dict(values)
+    model = cases.model(resource, r0=values.pop("r0"), infectious_days=values.pop("days"))
+    infected = values.pop("infected")
+    return cases.problem(model, je.Supply(**values), initial_infected=infected)
+
+
+@pytest.mark.parametrize("case", ["doses a day", *map(slow, list(SUPPLIES)[1:])])
+def test_the_optimal_loss_has_the_derivative_that_solving_again_shows(case):
+    resource, supply = SUPPLIES[case]
+    point = POINT | supply
+
+    def loss(values):
+        return je.solve(build(resource, values), TIGHT).loss
+
+    gradient, solved = jax.jit(jax.grad(loss))(point), jax.jit(loss)
+    for name, value in point.items():
+        up, down = (solved(point | {name: value * factor}) for factor in (1.005, 0.995))
+        assert gradient[name] == approx((up - down) / (0.01 * value), rel=0.01, abs=1e-9), name
+
+
+@pytest.mark.slow
+def test_either_mode_works_with_or_without_jit_and_what_has_no_derivative_says_so():
+    def solved(r0):
+        return je.solve(cases.problem(cases.model("vaccination", r0=r0)))
+
+    def loss(r0):
+        return solved(r0).loss
+
+    slope = (loss(2.51) - loss(2.49)) / 0.02
+    assert jax.grad(loss)(2.5) == approx(slope, rel=0.01)
+    assert jax.jacfwd(loss)(2.5) == approx(slope, rel=0.01)
+    assert jax.grad(jax.jit(loss))(2.5) == approx(slope, rel=0.01)
+    assert jax.vmap(jax.grad(loss))(jnp.array([2.0, 2.5]))[1] == approx(slope, rel=0.01)
+    for twice in (jax.hessian(loss), jax.grad(jax.grad(loss)), jax.jacfwd(jax.jacfwd(loss))):
+        with pytest.raises(je.InputError, match="first derivatives only"):
+            jax.eval_shape(twice, 2.5)
+    with pytest.raises(RuntimeError, match="only the loss has a derivative"):
+        jax.eval_shape(jax.grad(lambda r0: solved(r0).infected_fraction), 2.5)
+
+
+def test_a_solve_by_a_fixed_rule_has_the_rules_own_derivatives():
+    def infected(run, per_day):
+        problem = cases.problem("testing", cases.supply("testing", per_day=per_day))
+        return run(problem, je.Uniform()).infected_fraction
+
+    slope = jax.grad(infected, argnums=1)
+    assert slope(je.solve, 600.0) == approx(slope(je.simulate, 600.0), rel=1e-9)
+
+
+def second_order(function, *point, eps=1e-4):
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        check_grads(jax.jit(function), point, order=2, eps=eps, atol=1e-7, rtol=1e-3)
+
+
+def test_beta_from_r0_has_the_hessian_by_contacts_that_numpys_eigenvalues_give():
+    def beta(contacts):
+        population = je.Population(contacts, cases.SIZES)
+        return je.VaccinationModel(population, r0=2.5, infectious_days=4).beta
+
+    def along(t):
+        return 2.5 / 4 / np.abs(np.linalg.eigvals(cases.CONTACTS + t * way)).max()
+
+    way = np.random.default_rng(0).normal(size=(3, 3))
+    expected = (along(1e-3) - 2 * along(0) + along(-1e-3)) / 1e-6
+    for outer in (jax.jacfwd, jax.jacrev):
+        for inner in (jax.jacfwd, jax.jacrev):
+            hessian = jax.jit(outer(inner(beta)))(cases.CONTACTS)
+            assert np.einsum("ijkl,ij,kl", hessian, way, way) == approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("fill", [soft_fill, lambda *given: project(*given, jnp.array(0.0))[0]])
+@pytest.mark.parametrize("budget", [1.3, 30.0])
+def test_the_two_smooth_allocators_are_right_to_second_order(fill, budget):
+    random = np.random.default_rng(1)
+    parts = 1 + random.random(5), 0.1 * random.random(5), 0.4 + random.random(5), budget
+    second_order(fill, jnp.array(random.random(5)), FeasibleSet(*map(jnp.array, parts)), eps=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("way", ["rule", "reserve", "autodiff", "costates"])
+def test_simulations_and_gradients_are_right_to_second_order(way):
+    def figure(scale, r0, doses):
+        population = je.Population(scale * cases.CONTACTS, cases.SIZES)
+        model = je.VaccinationModel(population, r0=r0, infectious_days=4)
+        stock = {"stock": 1510 * doses, "min_rate": 0.003} if way == "reserve" else {}
+        supply = cases.supply("vaccination", per_day=80 * doses, **stock)
+        problem = cases.problem(model, supply, step=1)
+        if way in ("rule", "reserve"):
+            return je.simulate(problem, je.MostContactsFirst()).loss
+        return 1e3 * je.loss_and_gradient(problem, 10 * doses, way)[1].sum()
+
+    second_order(figure, jnp.ones((3, 3)), jnp.array(2.0), jnp.array(1.0), eps=1e-5)
