@@ -11,7 +11,7 @@ from jaxepi.control.allocator import FeasibleSet, project
 from jaxepi.learning.feedback import soft_fill
 
 from . import cases
-from .cases import approx, slow
+from .cases import approx
 
 TIGHT = je.ProjectedGradient(tolerance=1e-6, restarts=0)
 POINT = {"r0": 2.5, "days": 4.0, "infected": 20.0, "max_rate": 0.1, "start_day": 2.2}
@@ -32,7 +32,8 @@ def build(resource, values):
     return cases.problem(model, je.Supply(**values), initial_infected=infected)
 
 
-@pytest.mark.parametrize("case", ["doses a day", *map(slow, list(SUPPLIES)[1:])])
+@pytest.mark.parametrize("case", SUPPLIES)
+@pytest.mark.slow
 def test_the_optimal_loss_has_the_derivative_that_solving_again_shows(case):
     resource, supply = SUPPLIES[case]
     point = POINT | supply

@@ -35,6 +35,7 @@ def test_two_doses_in_a_fast_epidemic_go_beyond_the_first_optimum():
     assert je.solve(problem).loss < 0.9925 * je.simulate(problem, je.MostContactsFirst()).loss
 
 
+@pytest.mark.slow
 def test_a_subclassed_model_with_its_own_costates_and_objective():
     names = runpy.run_path(str(EXAMPLES / "own_model.py"))
     assert names["check"].passed

@@ -1,4 +1,5 @@
 import zipfile
+from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -35,7 +36,7 @@ def known_case():
     )
 
 
-@pytest.fixture(scope="module", params=list(SOLVERS))
+@pytest.fixture(scope="module", params=[cases.slow("q-learning"), "neural"])
 def trained(request):
     return je.solve(known_case(), SOLVERS[request.param])
 
@@ -142,6 +143,14 @@ def test_your_own_network_trains_over_a_range_on_a_joint_model_with_a_stock(tmp_
     run = je.simulate(outbreak(2.8), je.load_policy(tmp_path / "own.npz", network=network))
     assert run.loss < 0.95 * je.simulate(outbreak(2.8), je.Uniform()).loss
     assert run.allocation[:, 1].sum() <= 1500 + 1e-6
+
+
+@pytest.mark.slow
+def test_a_policy_for_a_range_protects_those_at_risk_where_that_is_best():
+    path = Path(__file__).parents[1] / "examples/deaths_by_age.toml"
+    problem = je.load_scenario(path, {"vaccination.min_rate": 0}).problem
+    solution = je.solve(problem, je.NeuralControl(r0_range=(1.1, 3), max_iterations=150))
+    assert solution.loss < 1.05 * je.simulate(problem, je.MostAtRiskFirst()).loss
 
 
 @pytest.mark.slow

@@ -38,7 +38,7 @@ def case(shared):
     )
 
 
-@pytest.mark.parametrize("name", [*OTHERS[:4], *map(slow, PAPER + OTHERS[4:])])
+@pytest.mark.parametrize("name", [OTHERS[0], *map(slow, PAPER + OTHERS[1:])])
 def test_rules_and_the_default_solver(case, name):
     problem, expected = case(name)
     assert problem.model.beta == approx(expected["beta"], rel=1e-4)

@@ -12,7 +12,7 @@ import jaxepi as je
 from jaxepi.solvers import loop
 
 from . import cases, independent
-from .cases import approx, slow
+from .cases import approx
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxepi.InputWarning")
 
@@ -70,6 +70,19 @@ def test_a_search_that_is_cut_short_loses_nothing_and_says_so():
     assert short.loss == short.history[-1] <= state.state.incumbent.run.loss
 
 
+@pytest.mark.slow
+def test_a_large_problem_is_searched_on_longer_steps():
+    mobility = 0.999 * np.eye(24) + 0.001 / 24
+    model = je.VaccinationModel(
+        je.Population.from_mobility(mobility, [1e5] * 24), r0=2, infectious_days=6
+    )
+    supply = je.Supply(stock=24 * 22_500, max_rate=0.05)
+    problem = je.Problem(model, supply, initial_infected=240, days=300, step=0.125)
+    solution = je.solve(problem)
+    assert solution.optima.size == 2
+    assert solution.loss < 0.96 * je.simulate(problem, je.Uniform()).loss
+
+
 def random_case(kind, groups, seed):
     random = np.random.default_rng([groups, seed])
     sizes = np.round(10 ** random.uniform(4.5, 5.3, groups)) if seed % 2 else np.full(groups, 1e5)
@@ -105,7 +118,8 @@ def every_subset_and_order(groups):
 
 
 @pytest.mark.parametrize("kind", ["regions", "ages"])
-@pytest.mark.parametrize("groups", [3, slow(6)])
+@pytest.mark.slow
+@pytest.mark.parametrize("groups", [3, 6])
 def test_it_matches_the_enumeration_of_every_subset_and_priority_order(kind, groups):
     tiers = jnp.array(list(every_subset_and_order(groups)))
     for seed in range(6):

@@ -39,6 +39,7 @@ def test_the_default_plan_is_feasible_and_beats_every_rule(
     assert np.all(np.diff(solution.history) <= 0)
 
 
+@pytest.mark.slow
 def test_the_default_solver_matches_a_general_optimiser():
     problem = cases.problem("testing", days=30, step=1.5)
     gradient = jax.jit(
@@ -71,6 +72,7 @@ def test_the_gap_is_that_of_sort_and_fill_on_the_gradient():
 
 @pytest.mark.parametrize("kind", [je.ProjectedGradient, je.PontryaginSweep])
 @pytest.mark.filterwarnings("ignore:Status")
+@pytest.mark.slow
 def test_either_adjoint_gives_the_same_iterates(kind):
     by_hand, by_autodiff = (
         je.solve(cases.problem("vaccination"), kind(adjoint=adjoint, max_iterations=6))
@@ -127,9 +129,11 @@ assert not {"matplotlib", "pandas", "xarray", "networkx", "pydantic"} & set(sys.
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
+@pytest.mark.slow
 def test_a_coarse_start_begins_next_to_the_same_optimum():
     plain, started = (
-        je.solve(cases.problem("testing"), je.ProjectedGradient(coarsen=n)) for n in (1, 2)
+        je.solve(cases.problem("testing"), je.ProjectedGradient(coarsen=n, restarts=0))
+        for n in (1, 2)
     )
     assert started.loss == approx(plain.loss, rel=2e-4)
     assert started.history[0] < 1.001 * plain.loss < plain.history[2]

@@ -64,6 +64,7 @@ def _exact_chain(graph, beta, pulses):
     )
 
 
+@pytest.mark.slow
 def test_with_tests_doses_and_a_latent_period_it_matches_the_exact_markov_chain():
     graph = nx.path_graph(3)
     options = {"testing": je.Testing(isolated_transmission=0.2), "vaccination": je.Vaccination()}

@@ -41,7 +41,7 @@ def test_results_policies_and_sweeps_open():
 
 
 @pytest.mark.parametrize(
-    "name", ["projected-gradient", "neural", slow("pontryagin"), slow("q-learning")]
+    "name", ["neural", *map(slow, ["projected-gradient", "pontryagin", "q-learning"])]
 )
 def test_a_half_done_solve_resumes(interrupted, name):
     stored, seen = CHECKPOINTS[name], []

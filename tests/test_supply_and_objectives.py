@@ -72,6 +72,7 @@ def test_the_marginal_value_of_a_days_budget_matches_finite_differences(resource
         assert values[day] == approx(1e4 * (solved(-nudge).loss - solved(nudge).loss) / 4, rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_marginal_value_of_a_delivery_matches_finite_differences():
     deliveries = np.zeros(cases.DAYS)
     deliveries[[0, 10, 20]] = 900, 500, 700
@@ -86,6 +87,7 @@ def test_the_marginal_value_of_a_delivery_matches_finite_differences():
         assert values[day] == approx(1e4 * (solved(-nudge).loss - solved(nudge).loss) / 4, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_guaranteed_minimum_outlasts_the_stock_and_the_ineligible_get_nothing():
     limits = {"min_rate": [0, 0, 0.01], "max_rate": [0.4, 0, 0.4], "per_day": 5000.0}
     problem = _stocked(np.zeros(cases.DAYS), stock=5000.0, **limits)
@@ -139,6 +141,7 @@ def _least_need(problem):
     return cases.STEP * je.simulate(problem, je.Controller(lambda *_: 0.0)).allocation.sum()
 
 
+@pytest.mark.slow
 def test_only_what_the_minimum_rates_will_need_is_kept_back():
     def problem(stock):
         return cases.problem("vaccination", je.Supply(stock=stock, min_rate=0.003, max_rate=0.1))

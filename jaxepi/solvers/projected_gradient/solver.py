@@ -28,6 +28,7 @@ from .starts import Starts, batch_size, choose_starts, perturbations, perturbed
 
 _SEARCH_CELLS = 100_000
 _USUAL_RESTARTS = 12
+_ITERATIONS_A_RESTART = 150
 _TRAILING_GAP = 5e-4
 _TRAILING_ITERATIONS = 100
 _COARSE_STEPS = 150
@@ -44,11 +45,14 @@ class _Incumbent(NamedTuple):
 
 
 class _State(NamedTuple):
+    """`optima` are the losses at which the descents ended, and `ended` counts them."""
+
     descent: Descent
     incumbent: _Incumbent
     starts: Starts
     optima: Float[Array, " descent"]
     ended: Int[Array, ""]
+    coarse_excess: Float[Array, " _"]
 
 
 class ProjectedGradient(AbstractSolver):
@@ -71,7 +75,8 @@ class ProjectedGradient(AbstractSolver):
         start: A plan to descend from first, in units a day. The other descents follow it.
         coarsen: Without a `start`, get one by solving with steps this many times longer. That is
             several times faster, but compiles a second program. 1 turns it off. The default
-            leaves 150 steps or more, and is off below 600 steps.
+            leaves 150 steps or more, and is off below 600 steps. Above 50,000 steps × resources ×
+            groups, the restarts are made on the longer steps too.
         restarts: The effort of the search: descents after the first. The default is 12, falling to
             1 or 2 as steps × resources × groups grows from 8,000 to 50,000.
         seed: The random seed of the search.
@@ -103,7 +108,9 @@ class ProjectedGradient(AbstractSolver):
         self.coarsen = None if coarsen is None else check_count("coarsen", coarsen)
         self.restarts = None if restarts is None else check_count("restarts", restarts, 0, 1000)
         if max_iterations is None:
-            max_iterations = 400 + 150 * (_USUAL_RESTARTS if restarts is None else restarts)
+            max_iterations = 400 + _ITERATIONS_A_RESTART * (
+                _USUAL_RESTARTS if restarts is None else restarts
+            )
         self.max_iterations = check_count("max_iterations", max_iterations, least=4)
         self.adjoint, self.seed = adjoint, check_count("seed", seed, least=0, most=2**31 - 1)
 
@@ -126,35 +133,40 @@ class ProjectedGradient(AbstractSolver):
             raise InputError(f"coarsen = {factor} does not divide the {problem.steps} steps.")
         return factor
 
-    def _guess(self, problem: Problem) -> Plan | None:
-        """Rates to try beside the fixed rules: the user's plan, or that of a coarser grid."""
-        if self.start is not None:
-            run = replay(problem, as_plan(problem, self.start))
-            return ratio(run.allocation, feasible_sets(problem, run).eligible)
-        if (factor := self._coarsening(problem)) == 1:
-            return None
-        solver = dataclasses.replace(self, max_iterations=_COARSE_ITERATIONS, coarsen=1, restarts=0)
-        coarse = run_to_end(with_steps(problem, problem.steps // factor), solver)
-        active = coarse.state.incumbent.kkt.active_set
-        # Where the budget was spent, aim high, so that it is spent on the finer steps too.
-        push = jnp.where(active.budget_spent[..., None] & ~active.at_min, highest_rate(problem), 0)
-        return jnp.repeat(jnp.nan_to_num(active.rate + push), factor, axis=0)
-
     def _restarts(self, problem: Problem) -> int:
         if self.restarts is not None:
             return self.restarts
         least = 1 if counts_infections(problem.objective) else 2
         return int(np.clip(_SEARCH_CELLS // math.prod(plan_shape(problem)), least, _USUAL_RESTARTS))
 
+    def _coarse_solve(self, problem: Problem, factor: int, restarts: int) -> tuple[Plan, Array]:
+        """Rates from a coarser grid, and by what share each of its restarts ended above them."""
+        iterations = _COARSE_ITERATIONS + _ITERATIONS_A_RESTART * restarts
+        solver = dataclasses.replace(self, max_iterations=iterations, coarsen=1, restarts=restarts)
+        coarse = with_steps(problem, problem.steps // factor)
+        run, kkt, _, optima, _ = solver._postprocess(coarse, run_to_end(coarse, solver).state)
+        assert optima is not None
+        active, excess = kkt.active_set, ratio(jnp.sort(optima)[1:] - run.loss, jnp.abs(run.loss))
+        # Where the budget was spent, aim high, so that it is spent on the finer steps too.
+        push = jnp.where(active.budget_spent[..., None] & ~active.at_min, highest_rate(problem), 0)
+        return jnp.repeat(jnp.nan_to_num(active.rate + push), factor, axis=0), excess
+
     def init(self, problem: Problem) -> _State:
-        descent, guess = Descent.begin(problem, self.adjoint), self._guess(problem)
-        restarts, given = self._restarts(problem), self.start is not None
-        starts = choose_starts(problem, None if given else guess, restarts, self.seed)
-        if given and guess is not None:
-            starts = Starts(guess, jnp.concatenate([jnp.nan * starts.tiers[:1], starts.tiers]))
-        optima = jnp.full(given + 1 + restarts, jnp.inf, problem.step.dtype)
+        restarts, factor = self._restarts(problem), self._coarsening(problem)
+        guess, excess = None, jnp.zeros(0, problem.step.dtype)
+        if factor > 1:
+            large = math.prod(plan_shape(problem)) > _SEARCH_CELLS / 2
+            guess, excess = self._coarse_solve(problem, factor, restarts * large)
+            restarts -= len(excess)
+        starts = choose_starts(problem, guess, restarts, self.seed)
+        if self.start is not None:
+            run = replay(problem, as_plan(problem, self.start))
+            rates = ratio(run.allocation, feasible_sets(problem, run).eligible)
+            starts = Starts(rates, jnp.concatenate([jnp.nan * starts.tiers[:1], starts.tiers]))
+        optima = jnp.full((self.start is not None) + 1 + restarts, jnp.inf, problem.step.dtype)
+        descent = Descent.begin(problem, self.adjoint)
         nothing = _Incumbent(descent.run, descent.kkt, jnp.array(status.RUNNING))
-        return _State(descent, nothing, starts, optima, jnp.array(0))
+        return _State(descent, nothing, starts, optima, jnp.array(0), excess)
 
     def _starting_at(self, problem: Problem, state: _State, rates: Numbers) -> _State:
         """A first state whose first descent is from these rates."""
@@ -164,7 +176,7 @@ class ProjectedGradient(AbstractSolver):
     def step(
         self, problem: Problem, state: _State, iteration: Iteration
     ) -> tuple[_State, Scalar, Ending]:
-        descent, incumbent, starts, optima, ended = state
+        descent, incumbent, starts, optima, ended, excess = state
 
         def start() -> Plan:
             draws = perturbations(problem, len(optima), self.seed)[ended]
@@ -191,7 +203,7 @@ class ProjectedGradient(AbstractSolver):
         ended = jnp.where(ends, ended + 1, ended)
         code = jnp.where(last | (ended == len(optima)), incumbent.code, status.RUNNING)
         best = jnp.where(leads, loss, incumbent.run.loss)
-        return _State(descent, incumbent, starts, optima, ended), best, code
+        return _State(descent, incumbent, starts, optima, ended, excess), best, code
 
     def _ending(self, descent: Descent, ahead: Bool[Array, ""], spent: Bool[Array, ""]) -> Array:
         """A descent that is behind the incumbent need only show which optimum it leads to."""
@@ -205,8 +217,9 @@ class ProjectedGradient(AbstractSolver):
 
     def _postprocess(self, problem: Problem, state: _State) -> Outcome:
         run, kkt, _ = state.incumbent
-        optima = jnp.where(jnp.isfinite(state.optima), state.optima, run.loss)
-        return Outcome(run, kkt, optima=optima, cut_short=state.ended < len(optima))
+        optima = jnp.concatenate([state.optima, run.loss + state.coarse_excess * jnp.abs(run.loss)])
+        optima = jnp.where(jnp.isfinite(optima), optima, run.loss)
+        return Outcome(run, kkt, optima=optima, cut_short=state.ended < len(state.optima))
 
     @property
     def _skips_rule_check(self) -> bool:

@@ -24,6 +24,7 @@ _UNSERVED = -2.0
 _CANDIDATES_A_RESTART = 16
 _SHARE_PERTURBED = 0.1
 _MOST_CANDIDATES = 1024
+_NOT_WORTH_BATCHING = 5
 _CELLS_AT_ONCE = 1_000_000
 
 
@@ -83,6 +84,9 @@ def _screen(problem: Problem, starts: Starts) -> tuple[Float[Array, " _"], Float
         return run.loss, ratio(units, units.sum(axis=1, keepdims=True)).ravel()
 
     count = len(starts.tiers)
+    if count <= _NOT_WORTH_BATCHING:
+        losses, shares = jax.lax.map(run, jnp.arange(count))
+        return jnp.nan_to_num(losses, nan=jnp.inf), shares
     batches = -(-count // batch_size(problem))
     numbers = np.resize(np.arange(count), (batches, -(-count // batches)))
     losses, shares = jax.lax.map(jax.vmap(run), jnp.asarray(numbers))
@@ -115,7 +119,9 @@ def choose_starts(problem: Problem, guess: Plan | None, restarts: int, seed: int
     tiers = jnp.concatenate([jnp.full_like(rules[:1], jnp.nan)] * (guess is not None) + [rules])
     guess = jnp.zeros(plan_shape(problem), rules.dtype) if guess is None else guess
     trusted = len(tiers) - 1  # The last rule gives nothing.
-    if more := min(_CANDIDATES_A_RESTART * restarts, _MOST_CANDIDATES):
+    # One restart keeps only the best candidate, and without a stock that is seldom a new one.
+    more = min(_CANDIDATES_A_RESTART * restarts, _MOST_CANDIDATES)
+    if more and (restarts > 1 or has_stock(problem)):
         subsets = _subsets(problem, more // 2)
         orders = _random_orders(problem, rules, more - len(subsets), np.random.default_rng(seed))
         tiers = jnp.concatenate([tiers, subsets, orders])
