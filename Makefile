@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-PYTEST = $(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
+PYTEST = $(BIN)/python -m pytest -n 2
 
 .PHONY: demo test test-slow lint
 
@@ -9,10 +9,10 @@ demo: $(VENV)/.has-all
 	$(BIN)/jaxepi plan examples/paper_testing.toml --out demo
 
 test: $(VENV)/.has-test
-	$(PYTEST) -m "not slow" $(ARGS)
+	$(PYTEST) -m "not slow" --dist loadfile --no-loadscope-reorder $(ARGS)
 
 test-slow: $(VENV)/.has-test
-	$(PYTEST) -m slow $(ARGS)
+	$(PYTEST) -m slow --dist worksteal $(ARGS)
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -7,6 +7,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import equinox as eqx
@@ -54,11 +55,18 @@ def solve() -> None:
     building, solving, loss = peers.casadi_solve(peers.Case.of(problem), goal)
     assert loss <= goal
     # IPOPT is stopped on reaching the goal. Likewise, take the loosest tolerance that reaches it.
-    solvers = (je.ProjectedGradient(tolerance=tolerance) for tolerance in (3e-2, 1e-2, 3e-3, 1e-3))
+    solvers = (
+        je.ProjectedGradient(tolerance=tolerance, restarts=0)
+        for tolerance in (3e-2, 1e-2, 3e-3, 1e-3)
+    )
     solver = next(solver for solver in solvers if je.solve(problem, solver).loss <= goal)
-    early, whole = race(lambda: je.solve(problem, solver), lambda: je.solve(problem), streak=3)
-    faster("solve to 0.1% of the best known", early, "CasADi + IPOPT", solving, "1,000×")
-    faster("solve to the default tolerance", whole, "the same", solving, "")
+    once = je.ProjectedGradient(restarts=0)
+    early, whole, searched = race(
+        *(partial(je.solve, problem, s) for s in (solver, once, None)), streak=3
+    )
+    faster("one descent, to 0.1% of the best known", early, "CasADi + IPOPT", solving, "1,000×")
+    faster("one descent, to the default tolerance", whole, "the same", solving, "")
+    faster("the default search", searched, "the same", solving, "")
     with tempfile.TemporaryDirectory() as caches:
         cold = min(command(Path(caches, str(attempt))) for attempt in range(3))
         warm = min(command(Path(caches, "0")) for _ in range(3))

@@ -42,9 +42,11 @@ def test_the_optimal_loss_has_the_derivative_that_solving_again_shows(case):
         return je.solve(build(resource, values), TIGHT).loss
 
     gradient, solved = jax.jit(jax.grad(loss))(point), jax.jit(loss)
+    # Doses switch off at a step, which gives the optimal loss kinks under 1% apart.
+    nudge = 1e-4 if resource == "vaccination" else 5e-3
     for name, value in point.items():
-        up, down = (solved(point | {name: value * factor}) for factor in (1.005, 0.995))
-        assert gradient[name] == approx((up - down) / (0.01 * value), rel=0.01, abs=1e-9), name
+        up, down = (solved(point | {name: value * factor}) for factor in (1 + nudge, 1 - nudge))
+        assert gradient[name] == approx((up - down) / (2 * nudge * value), rel=0.01, abs=1e-9), name
 
 
 @pytest.mark.slow
@@ -118,4 +120,10 @@ def test_simulations_and_gradients_are_right_to_second_order(way):
             return je.simulate(problem, je.MostContactsFirst()).loss
         return 1e3 * je.loss_and_gradient(problem, 10 * doses, way)[1].sum()
 
+    if way == "reserve":  # Each mode takes long to compile here, so one product stands for all.
+        slope = jax.jit(jax.value_and_grad(lambda r0: figure(jnp.ones((3, 3)), r0, 1.0)))
+        (_, first), (_, second) = jax.jit(lambda: jax.jvp(slope, (2.0,), (1.0,)))()
+        differences = (np.array(slope(2 + 1e-5)) - np.array(slope(2 - 1e-5))) / 2e-5
+        assert [first, second] == approx(differences, rel=1e-4)
+        return
     second_order(figure, jnp.ones((3, 3)), jnp.array(2.0), jnp.array(1.0), eps=1e-5)

@@ -70,7 +70,7 @@ def progress_bar(description: str) -> Iterator[Callable[..., None]]:
     from tqdm import tqdm
 
     with tqdm(desc=description, leave=False, disable=None) as bar:
-        last_line = time.monotonic()
+        last_line = None
 
         def report(done: int, total: int, loss: float | None = None) -> None:
             nonlocal last_line
@@ -79,9 +79,11 @@ def progress_bar(description: str) -> Iterator[Callable[..., None]]:
                 bar.total = total
                 bar.set_postfix_str(latest, refresh=False)
                 bar.update(done - bar.n)
+            elif last_line is None:  # What came before the first report was mostly compiling.
+                last_line = time.monotonic()
             elif time.monotonic() - last_line >= _SECONDS_BETWEEN_LINES:
                 tell(f"{description}: {done}/{total} {latest}".rstrip())
-                last_line = time.monotonic()
+                last_line = None
 
         yield report
 
@@ -137,7 +139,7 @@ def print_comparison(figures: Mapping[str, Any]) -> None:
     print(f"{amount(figures['people'])} people over {figures['days']:g} days; {disease}\n")
     name, terms = figures["objective_name"], list(figures["objective_terms"])
     terms, also = terms * (len(terms) > 1), ["Infected"] * (name != "infections")
-    rows = [
+    rows: list[Sequence[str]] = [
         ("", name[0].upper() + name[1:], *terms, "Plan averts", *also, "Share infected", "Loss")
     ]
     for key, (title, *_) in strategies(figures["baselines"]).items():

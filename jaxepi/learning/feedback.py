@@ -1,6 +1,7 @@
 """A feedback policy whose allocation is feasible, and smooth in its network's output."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -60,9 +61,10 @@ def _shift(scores: PerGroup, extra: PerGroup, spare: Scalar) -> Scalar:
 @_shift.defjvp
 def _shift_jvp(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
     """By the implicit function theorem, where the budget binds."""
+    scores, extra, _ = primals
     shift = _shift(*primals)
-    _, change = jax.jvp(lambda *given: _excess(*given, shift), primals, tangents)
-    return shift, change * ratio(1.0, jnp.where(shift > 0, _slope(*primals[:2], shift), 0.0))
+    _, change = jax.jvp(partial(_excess, shift=shift), primals, tangents)
+    return shift, change * ratio(1.0, jnp.where(shift > 0, _slope(scores, extra, shift), 0.0))
 
 
 def soft_fill(scores: PerGroup, feasible: FeasibleSet) -> PerGroup:

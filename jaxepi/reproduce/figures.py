@@ -14,7 +14,7 @@ import jaxepi as je
 from ..report.charts import HeatMap
 from ..report.figures import heat_map, panels
 from ..report.style import PALETTE
-from .setting import NETWORKS, RESOURCES, SEED_SHARE, Claim, Setting, infected_so_far
+from .setting import NETWORKS, RESOURCES, SEED_SHARE, Claim, Setting, infected_so_far, optimum
 
 Result = tuple[Figure, list[Claim]]
 
@@ -88,7 +88,7 @@ def optimal(resource: str, setting: Setting) -> Result:
     gains, first_degrees = {}, {}
     for row, name in zip(axes, NETWORKS, strict=True):
         problem = setting.problem(setting.population(name), resource)
-        solution = je.solve(problem)
+        solution = optimum(problem)
         _strategy(row[0], solution, f"{name}: {resource}")
         for panel, compartment in zip(row[1:-1], compartments, strict=True):
             _by_degree(
@@ -153,7 +153,7 @@ def delay(setting: Setting) -> Result:
                 [late(start_day=float(day)) for day in starts],
                 f"{name}, {resource}, {label}",
             )
-            outcomes = [(found.infected_fraction, found.loss) for found in map(je.solve, problems)]
+            outcomes = [(found.infected_fraction, found.loss) for found in map(optimum, problems)]
             finals[case], losses[case] = np.array(outcomes).T
             by_rule = (je.simulate(problem, je.MostContactsFirst()) for problem in problems)
             finals_by_rule[case] = np.array([run.infected_fraction for run in by_rule])
@@ -187,7 +187,7 @@ def first_case(setting: Setting) -> Result:
         degrees = [present[np.abs(present - wanted).argmin()] for wanted in _FIRST_DEGREES[name]]
         seeded = ({degree: SEED_SHARE * population.total} for degree in degrees)
         solutions = [
-            je.solve(setting.problem(population, resource, initial_infected=s)) for s in seeded
+            optimum(setting.problem(population, resource, initial_infected=s)) for s in seeded
         ]
         _strategy(left, solutions[1], f"{name}, degree {degrees[1]}: units")
         curves = {

@@ -6,7 +6,7 @@ import numpy as np
 
 import jaxepi as je
 
-from .setting import INFECTIOUS_DAYS, NETWORKS, RESOURCES, Setting
+from .setting import INFECTIOUS_DAYS, NETWORKS, RESOURCES, Setting, optimum
 
 _PAPER = {
     "people": (99_939, 100_000),
@@ -55,7 +55,7 @@ def _measure(setting: Setting, network: str, draw: int) -> dict[str, float]:
     }
     for resource in RESOURCES:
         problem = setting.problem(population, resource)
-        found[f"{resource} loss, optimal"] = je.solve(problem).loss
+        found[f"{resource} loss, optimal"] = optimum(problem).loss
         for name, rule in (
             ("uniform", je.Uniform()),
             ("most contacts first", je.MostContactsFirst()),

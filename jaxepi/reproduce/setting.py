@@ -67,6 +67,11 @@ def _population(network: str, people: int, cutoff: int, seed: int) -> je.Populat
     return je.Population(contacts, sizes)
 
 
+def optimum(problem: je.Problem) -> je.Solution:
+    """One descent, since the paper's figures take hundreds of solves."""
+    return je.solve(problem, je.ProjectedGradient(restarts=0))
+
+
 def infected_so_far(run: je.Trajectory) -> np.ndarray:
     """The share infected by each time, the first cases included."""
     people = np.asarray(run.states[0]).sum()

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from .._arrays import Numbers
+from ..control.objective import counts_infections
 from ..control.policy import AbstractPolicy
 from ..control.problem import Problem
 from ..control.simulate import Trajectory, simulate
@@ -17,6 +18,10 @@ from .play import Outbreaks, play
 
 FORMAT = 1
 _TOLERATED_ERROR = 0.02
+_OTHER_OBJECTIVE = (
+    "The plan aims at another objective, so it may rightly lose in these verdicts, which count "
+    "infections."
+)
 
 
 class Validation(NamedTuple):
@@ -140,6 +145,7 @@ def validate(
         "model_is_off": is_off,
         "verdicts": [
             verdict,
+            *[_OTHER_OBJECTIVE] * (not counts_infections(problem.objective)),
             *(_rule_verdict(BASELINES[name].phrase, figures[name]["averted"]) for name in rules),
             *_whole_unit_verdicts(problem, predicted["plan"], simulated["plan"]),
         ],

@@ -144,4 +144,6 @@ def _lanes(problem: Problem, optimise: bool) -> int:
     if jax.default_backend() != "cpu":
         return _MOST_LANES
     cells = problem.steps * len(problem.model.population.labels)
-    return _CPU_LANES if cells <= _CELLS_BATCHED_ON_CPU or not optimise else 1
+    # In a batch, each search for a reserve would wait for the slowest.
+    small = cells <= _CELLS_BATCHED_ON_CPU and not problem._reserves
+    return _CPU_LANES if small or not optimise else 1

@@ -28,6 +28,7 @@ from .starts import Starts, batch_size, choose_starts, perturbations, perturbed
 
 _SEARCH_CELLS = 100_000
 _USUAL_RESTARTS = 12
+_FEW_GROUPS = 8
 _ITERATIONS_A_RESTART = 150
 _TRAILING_GAP = 5e-4
 _TRAILING_ITERATIONS = 100
@@ -77,8 +78,8 @@ class ProjectedGradient(AbstractSolver):
             several times faster, but compiles a second program. 1 turns it off. The default
             leaves 150 steps or more, and is off below 600 steps. Above 50,000 steps × resources ×
             groups, the restarts are made on the longer steps too.
-        restarts: The effort of the search: descents after the first. The default is 12, falling to
-            1 or 2 as steps × resources × groups grows from 8,000 to 50,000.
+        restarts: The effort of the search: descents after the first. The default is 12. With over
+            8 groups, it falls to 1 or 2 as steps × resources × groups grows from 8,000 to 50,000.
         seed: The random seed of the search.
     """
 
@@ -136,6 +137,8 @@ class ProjectedGradient(AbstractSolver):
     def _restarts(self, problem: Problem) -> int:
         if self.restarts is not None:
             return self.restarts
+        if len(problem.model.population.labels) <= _FEW_GROUPS:
+            return _USUAL_RESTARTS
         least = 1 if counts_infections(problem.objective) else 2
         return int(np.clip(_SEARCH_CELLS // math.prod(plan_shape(problem)), least, _USUAL_RESTARTS))
 
