@@ -213,12 +213,12 @@ def _at_the_start(problem: Problem) -> tuple[Allocation, SupplySchedule]:
 def _check_amounts(problem: Problem) -> None:
     population = problem.model.population
     sizes, infected = np.asarray(population.sizes), np.asarray(problem.initial_infected)
-    room = np.atleast_1d(sizes if infected.ndim else sizes.sum())
-    if np.any(over := infected > room * (1 + 1e-6)):
+    people = np.atleast_1d(sizes if infected.ndim else sizes.sum())
+    if np.any(over := infected > people * (1 + 1e-6)):
         at = int(over.argmax())
         whom = f"group {population.labels[at]!r}" if infected.ndim else "the population"
         raise InputError(
-            f"initial_infected is {infected.flat[at]:g}, but {whom} has {room[at]:g} people."
+            f"initial_infected is {infected.flat[at]:g}, but {whom} has {people[at]:g} people."
         )
     for index, (name, supply) in enumerate(
         zip(problem.model.resources, problem.supplies, strict=True)
