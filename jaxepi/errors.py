@@ -56,3 +56,7 @@ def check_count(name: str, value: object, least: int = 1, most: int = 10_000_000
     if isinstance(value, bool) or not isinstance(value, int) or not least <= value <= most:
         raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")
     return value
+
+
+def check_seed(seed: object) -> int:
+    return check_count("seed", seed, least=0, most=2**31 - 1)

@@ -18,7 +18,7 @@ from ..learning.features import Features
 from ..learning.feedback import FeedbackPolicy
 from ..learning.returns import episode_of
 from ..models.base import Scalar
-from .registry import baselines
+from .rules import stacked_baselines
 from .training import optimiser, pontryagin_run
 
 Error = Callable[[FeedbackPolicy], Scalar]
@@ -52,8 +52,7 @@ def best_rule_error(
     """
 
     def examples(problem: Problem) -> tuple[Array, Array, Array]:
-        rules = [rule.prepare(problem) for rule in baselines(problem).values()]
-        rules = jax.tree.map(lambda *parts: jnp.stack(parts), *rules)
+        rules = stacked_baselines(problem)
         runs = jax.lax.map(partial(run_policy, problem, reserve=with_rough_reserve), rules)
         run, rule = jax.tree.map(lambda leaf: leaf[jnp.argmin(runs.loss)], (runs, rules))
         positions = episode_of(problem, run, run.allocation).positions

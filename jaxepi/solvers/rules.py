@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Sequence
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import equinox as eqx
 import jax
@@ -22,6 +22,7 @@ from ..models.base import Allocation, PerGroup, Scalar
 from ..population.population import Population
 from . import status
 from .base import AbstractSolver, Ending, Iteration, Outcome, zeros_like_result
+from .registry import baselines
 
 Share = Literal["eligible", "size"]
 
@@ -205,3 +206,9 @@ class Priority(AbstractRule):
 
     def _check(self, problem: Problem) -> None:
         self.prepare(problem)
+
+
+def stacked_baselines(problem: Problem) -> Any:
+    """The baselines, prepared and stacked in their order, for one compiled program to map over."""
+    rules = [rule.prepare(problem) for rule in baselines(problem).values()]
+    return jax.tree.map(lambda *parts: jnp.stack(parts), *rules)

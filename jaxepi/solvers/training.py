@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Int
 from .._arrays import traced
 from ..control.integrate import Rollout
 from ..control.problem import Problem, plan_shape
-from ..errors import check_count
+from ..errors import check_seed
 from ..models.base import Scalar
 from . import status
 from .loop import run_to_end
@@ -17,7 +17,7 @@ from .pontryagin import PontryaginSweep
 
 def as_seed(seed: ArrayLike) -> Int[Array, ""]:
     if not traced(seed):
-        check_count("seed", jax.device_get(jnp.asarray(seed)).item(), least=0, most=2**31 - 1)
+        check_seed(jax.device_get(jnp.asarray(seed)).item())
     return jnp.asarray(seed, jnp.int32)
 
 

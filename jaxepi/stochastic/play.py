@@ -15,7 +15,7 @@ from ..control.policy import AbstractPolicy, run_policy
 from ..control.problem import Problem
 from ..control.reserve import reserving_for
 from ..control.simulate import as_plan, simulate
-from ..errors import check_count, warn
+from ..errors import check_count, check_seed, warn
 from ..models.base import Allocation, State
 from ..population.network import as_network
 from . import engine
@@ -143,7 +143,7 @@ def play(
         progress: Called with the runs finished and their total.
     """
     check_count("runs", runs, most=1_000_000)
-    check_count("seed", seed, least=0, most=2**31 - 1)
+    check_seed(seed)
     network = as_network(network)
     model = problem.model._declared("The simulator")
     if not engine.COMPILED and runs * network.people > _PEOPLE_WORTH_NUMBA:

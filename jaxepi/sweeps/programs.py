@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
@@ -20,6 +19,7 @@ from ..solvers import loop
 from ..solvers.base import AbstractSolver
 from ..solvers.registry import baselines
 from ..solvers.result import conclude
+from ..solvers.rules import stacked_baselines
 
 Figures = dict[str, Array]
 Devices = tuple[Any, ...]
@@ -99,9 +99,7 @@ def advance(task: Task, state: loop.LoopState) -> loop.LoopState:
 def finish(task: Task, state: loop.LoopState) -> Figures:
     problem = task.problem
     solution = conclude(problem, task.solver, state)
-    rules = {name: rule.prepare(problem) for name, rule in baselines(problem).items()}
-    stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *rules.values())
-    losses = jax.lax.map(lambda rule: run_policy(problem, rule).loss, stacked)
+    losses = jax.lax.map(lambda rule: run_policy(problem, rule).loss, stacked_baselines(problem))
     return {
         "code": solution.status._code,
         "loss": solution.loss,
@@ -109,7 +107,7 @@ def finish(task: Task, state: loop.LoopState) -> Figures:
         "gap": solution.gap,
         "half_step_loss": half_step_loss(problem, solution.allocation),
         "iterations": solution.iterations,
-        **{f"{name}_loss": loss for name, loss in zip(rules, losses, strict=True)},
+        **{f"{name}_loss": loss for name, loss in zip(baselines(problem), losses, strict=True)},
     }
 
 

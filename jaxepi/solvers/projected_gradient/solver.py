@@ -17,7 +17,7 @@ from ...control.objective import counts_infections
 from ...control.optimality import KKTResidual
 from ...control.problem import Problem, plan_shape, with_steps
 from ...control.simulate import as_plan
-from ...errors import InputError, check_count
+from ...errors import InputError, check_count, check_seed
 from ...models.base import Scalar
 from .. import status
 from ..base import AbstractSolver, Ending, Iteration, Outcome
@@ -113,9 +113,10 @@ class ProjectedGradient(AbstractSolver):
                 _USUAL_RESTARTS if restarts is None else restarts
             )
         self.max_iterations = check_count("max_iterations", max_iterations, least=4)
-        self.adjoint, self.seed = adjoint, check_count("seed", seed, least=0, most=2**31 - 1)
+        self.adjoint, self.seed = adjoint, check_seed(seed)
 
     def _for_one_solve(self, problem: Problem) -> "ProjectedGradient":
+        """A coarse solve takes longer to compile than it saves, unless the problem is large."""
         steps, _, groups = plan_shape(problem)
         small = steps * groups < _CELLS_WORTH_COARSENING
         return dataclasses.replace(self, coarsen=1) if small and self.coarsen is None else self
