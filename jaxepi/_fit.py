@@ -116,14 +116,14 @@ def fit(
     loaded = scenario if isinstance(scenario, Scenario) else load_certain(scenario)
     with about(loaded.path):
         inputs = fit_inputs(loaded)
-        assert loaded._settings.fit is not None
-        options = Options(**loaded._settings.fit.given(*Options._fields) | given)
+        assert loaded.sections.fit is not None
+        options = Options(**loaded.sections.fit.given(*Options._fields) | given)
         found = estimate(inputs, inputs.priors, options, earlier, progress, checkpoint)
     found.summary.update(
         notes=[*loaded.notes, *inputs.notes],
         percentages=sorted(inputs.parameters.shares),
         scenario=loaded.settings,
-        inputs=loaded._inputs(),
+        inputs=loaded.inputs_read(),
     )
     return Fit(**vars(found))
 

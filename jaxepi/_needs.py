@@ -82,7 +82,7 @@ def needs(
     with about(loaded.path):
         first, most = _range(loaded, key)
         _check_constrained(loaded.problem)
-    options = loaded._settings.solver.given("tolerance", "max_iterations", "hessian", "restarts")
+    options = loaded.sections.solver.given("tolerance", "max_iterations", "hessian", "restarts")
     options = options if isinstance(in_model(loaded.solver, loaded.problem), InteriorPoint) else {}
     solver = InteriorPoint(**{"restarts": 0, **options})
     return _search(
@@ -107,7 +107,7 @@ def _range(scenario: Scenario, key: str) -> tuple[float, float]:
         "total": problem.steps * step,
         "stock": people * problem.steps,
     }.get(kind, people / min(step, 1))
-    now: Any = value_of(scenario._settings, key)
+    now: Any = value_of(scenario.sections, key)
     now = now.fraction * people if isinstance(now, Share) else now
     if now is not None and not isinstance(now, float):
         raise InputError(f"{key} varies by day or by group, so it has no one smallest value.")
@@ -132,7 +132,7 @@ def _search(
             return False  # It is too little even for the minimum rates.
         _check_constrained(problem)
         result = jax.block_until_ready(conclude(problem, solver, run_to_end(problem, solver)))
-        if (code := int(result.status._code)) == status.STEP_TOO_LONG:
+        if (code := int(result.status.code)) == status.STEP_TOO_LONG:
             raise step_too_long(problem)
         solutions[value] = Solution(**vars(result))
         met = solver._meets_constraints(result)

@@ -92,7 +92,7 @@ def solve(
         if progress is not None:
             progress(done, solver.max_iterations, float(np.array(loop.history)[done - 1]))
     solution = Solution(**vars(conclude(problem, solver, loop)))
-    if int(solution.status._code) == status.STEP_TOO_LONG:
+    if int(solution.status.code) == status.STEP_TOO_LONG:
         raise step_too_long(problem)
     rules = {} if solver._skips_rule_check else run_baselines(problem)
     for message in solution_advice(solution, rules):

@@ -119,7 +119,7 @@ def test_r0_is_that_of_the_sparse_matrix_past_the_limit_on_groups(graph):
 
 def test_most_remaining_first_recounts_after_each_person():
     graph = nx.gnm_random_graph(40, 120, seed=2)
-    for person in np.argsort(-np.asarray(by_person(graph)[1]._matrix.ranks)):
+    for person in np.argsort(-np.asarray(by_person(graph)[1].operator.ranks)):
         assert graph.degree[person] == max(dict(graph.degree).values())
         graph.remove_node(person)
 

@@ -146,8 +146,8 @@ def test_r0_of_many_regions_is_the_largest_eigenvalue_and_has_its_derivative():
     random, shares = np.random.default_rng(0), ring(300)
     people, days = random.uniform(500, 5000, (300, 2)), random.uniform(2, 8, 600)
     population = je.Population.from_mobility(shares, people, contacts=BY_AGE)
-    assert isinstance(population._matrix, Mobility)
-    assert isinstance(population._matrix.shares, Sparse)
+    assert isinstance(population.operator, Mobility)
+    assert isinstance(population.operator.shares, Sparse)
     assert max(leaf.size for leaf in jax.tree.leaves(population)) <= 900
     values, vectors = np.linalg.eig(product(shares.toarray(), BY_AGE, people) * days)
     top = values.real.argmax()
@@ -164,7 +164,7 @@ def test_r0_of_many_regions_is_the_largest_eigenvalue_and_has_its_derivative():
 def test_a_sparse_matrix_stays_sparse_and_runs_as_the_dense_one():
     matrix, sizes = 8 * ring(300), np.full(300, 1000.0)
     population = je.Population(matrix, sizes, check_orientation=False)
-    assert isinstance(population._matrix, Sparse)
+    assert isinstance(population.operator, Sparse)
     values = np.random.default_rng(1).random(300)
     np.testing.assert_allclose(population.mix(values), matrix @ values)
     np.testing.assert_allclose(population.mix_back(values), matrix.T @ values)

@@ -120,7 +120,7 @@ def check(path: ScenarioPath, overrides: Overrides = None, as_json: Json = False
         if "fit" in scenario.settings:
             with about(path):
                 notes += fit_inputs(scenario).notes
-    read, notes = scenario._inputs(), [*scenario.notes, *notes]
+    read, notes = scenario.inputs_read(), [*scenario.notes, *notes]
     if as_json:
         return print_json(read | {"notes": notes, "warnings": told})
     for file in read["files"]:

@@ -87,11 +87,11 @@ def plan(
 
     with told_warnings() as told, ThreadPoolExecutor(1) as aside:
         scenario = open_scenario(path, overrides, solver, seed)
-        scenario._check_plannable()
+        scenario.check_plannable()
         refuse_other_results(out, force, "posterior.nc")
         method = _method(scenario, start)
         plays = isinstance(method, OnGraph)
-        learns = not plays and method._learns
+        learns = not plays and method.learns
         check_destination(out, result_files(out, scenario.problem, learns), force)
         checkpoint = Checkpoint(out / "checkpoint.npz") if learns else None
         if checkpoint is not None and checkpoint.path.exists():
@@ -104,7 +104,7 @@ def plan(
                 aside.submit(_compile_ahead, scenario.problem, baselines)
             solution = solve(scenario.problem, method, progress=progress, checkpoint=checkpoint)
             record = record_of(solution, baselines and baselines.result())
-        for message in record.summary["warnings"] + scenario._closure_advice(record.summary):
+        for message in record.summary["warnings"] + scenario.closure_advice(record.summary):
             warn(message)
         summary = save_record(record, solution, out, scenario, told, force)
     if checkpoint is not None:

@@ -246,7 +246,7 @@ def _responses(problem: Problem) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
     """Whether infections follow the force, and the force the layers, with people everywhere."""
     model, time, state = problem.model, problem.times[0], problem.initial_state
     people = people_rows(model, state)
-    state = model._with_people(state, (people + people.mean(axis=0, keepdims=True)) / 2)
+    state = model.with_people(state, (people + people.mean(axis=0, keepdims=True)) / 2)
 
     def total_force(weight: float) -> Scalar:
         weights = jnp.full(len(model.population.layers), weight, state.dtype)

@@ -29,7 +29,7 @@ def by_measure(problem: Problem, strength: Strength | None) -> dict[str, Scalar]
 
 def is_forced(problem: Problem) -> bool:
     others = problem.transmission is not None or problem.imported is not None
-    others |= problem.model.population._by_person
+    others |= problem.model.population.by_person
     return others or bool(problem.measures or problem.layer_weights)
 
 
@@ -89,7 +89,7 @@ def _imported_force(problem: Problem, time: Scalar, state: State) -> Scalar | Pe
     if problem.imported is None:
         return jnp.zeros_like(time)
     wanted = spread(problem.model.population, value_at(problem.imported, time))
-    if problem.model.population._by_person:
+    if problem.model.population.by_person:
         return wanted
     fewest = wanted * jnp.maximum(2 * problem.step, 1.0)
     return ratio(wanted, jnp.maximum(at_risk(problem.model, time, state), fewest))
@@ -102,7 +102,7 @@ def force_of_infection(
     if not is_forced(problem):
         return force
     force = _factor(problem, time, strength) * force + _imported_force(problem, time, state)
-    return lesser(force, 1 / problem.step) if problem.model.population._by_person else force
+    return lesser(force, 1 / problem.step) if problem.model.population.by_person else force
 
 
 def vector_field(
@@ -116,10 +116,10 @@ def vector_field(
     if not is_forced(problem):
         return problem.model.vector_field(time, state, allocation, force)
     parts = _factor(problem, time, strength), _imported_force(problem, time, state)
-    return problem.model._forced_field(time, state, allocation, force, *parts)
+    return problem.model.forced_field(time, state, allocation, force, *parts)
 
 
 @program
 def r_day_0(problem: Problem) -> Scalar | None:
     model, time = _model_at(problem, problem.times[0], None), problem.times[0]
-    return model._reproduction_number(problem.initial_state, _factor(problem, time, None))
+    return model.reproduction_number_in(problem.initial_state, _factor(problem, time, None))

@@ -60,7 +60,7 @@ class AbstractPolicy(eqx.Module):
         """
         return jnp.zeros(len(problem.measures), problem.step.dtype)
 
-    def _is_open_loop(self, problem: Problem) -> bool:
+    def is_open_loop(self, problem: Problem) -> bool:
         """Whether it gives the same amounts however the epidemic goes."""
         return False
 

@@ -247,7 +247,7 @@ def state_size(problem: Problem) -> int:
 def is_large(problem: Problem) -> bool:
     """Whether a run takes so much memory that copies of it are to be avoided."""
     cells = problem.steps * len(problem.model.population.labels)
-    if problem.model.population._by_person:
+    if problem.model.population.by_person:
         cells = max(cells, state_size(problem) // 20)
     return cells > limits.STEPS_TIMES_GROUPS_KEPT
 
@@ -266,7 +266,7 @@ def totals_if_large(problem: Problem) -> Problem:
 def pooled_if_large(problem: Problem) -> Problem:
     """The problem, set to keep its runs by degree if they are too large to keep by person."""
     population = problem.model.population
-    if not population._by_person or not _worth_pooling(problem):
+    if not population.by_person or not _worth_pooling(problem):
         return problem
     degrees, members = np.unique(np.asarray(population.degrees, int), return_inverse=True)
     pools = Pools(jax.device_put(members), tuple(degrees.tolist()))

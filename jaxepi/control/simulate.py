@@ -198,7 +198,7 @@ def trajectory_of(
 
 
 def check_kept_size(problem: Problem) -> None:
-    if problem.model.population._by_person and problem._pools is None:
+    if problem.model.population.by_person and problem._pools is None:
         remedy = "Lengthen the step. The commands, and OnGraph for doses, keep less of a run."
         size = state_size(problem)
         limits.check("numbers in one run's states", size, limits.STATE_SIZE_BY_PERSON, remedy)

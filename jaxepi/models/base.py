@@ -109,22 +109,22 @@ class AbstractModel(eqx.Module):
             "give the model a hamiltonian_gradient method."
         )
 
-    def _reproduction_number(self, state: State, factor: Scalar | PerGroup) -> Scalar | None:
+    def reproduction_number_in(self, state: State, factor: Scalar | PerGroup) -> Scalar | None:
         """R in a state on day 0, with the force multiplied by a factor, if the model can tell."""
         return None
 
-    def _declared(self, user: str) -> Any:
+    def as_declared(self, user: str) -> Any:
         """The same model as a `CompartmentModel`. `user` says who needs it, for the message."""
         raise InputError(
             f"{user} cannot represent {type(self).__name__}, whose transitions it cannot see. "
             "Declare it as a CompartmentModel."
         )
 
-    def _with_people(self, state: State, people: Float[Array, "compartment group"]) -> State:
+    def with_people(self, state: State, people: Float[Array, "compartment group"]) -> State:
         """A state corrected to people who were counted: on day 0, or in a stochastic run."""
         return state.at[: len(people)].set(people)
 
-    def _forced_field(
+    def forced_field(
         self,
         time: Scalar,
         state: State,
@@ -143,11 +143,11 @@ class AbstractModel(eqx.Module):
         """A `StepResult` in place of the Heun step's, from a model that takes its own steps."""
         return None
 
-    def _sinks(self) -> set[str]:
+    def sink_compartments(self) -> set[str]:
         """Compartments on which nothing in the model depends, such as the recovered may be."""
         return set()
 
-    def _transmissibility(self) -> tuple[np.ndarray, np.ndarray] | None:
+    def transmissions_per_contact(self) -> tuple[np.ndarray, np.ndarray] | None:
         """Transmissions along one contact in a whole infection: their mean, and the chance of any.
 
         None unless this is a mean-field model that has an edge-based form.

@@ -19,7 +19,7 @@ class AbstractClosure(AbstractModel):
     _stages: tuple[str, ...] = eqx.field(static=True)
 
     def _close(self, model: AbstractModel, name: str) -> None:
-        self.mean_field = model._declared(name)
+        self.mean_field = model.as_declared(name)
         self._stages = leading_to(
             self.mean_field, self.mean_field.infectious, Progression, Intervention
         )
@@ -55,10 +55,10 @@ class AbstractClosure(AbstractModel):
     def vector_field(
         self, time: Scalar, state: State, allocation: Allocation, force: PerGroup
     ) -> tuple[State, Flows]:
-        return self._forced_field(time, state, allocation, force, None, None)
+        return self.forced_field(time, state, allocation, force, None, None)
 
     @abc.abstractmethod
-    def _forced_field(
+    def forced_field(
         self,
         time: Scalar,
         state: State,
@@ -74,8 +74,8 @@ class AbstractClosure(AbstractModel):
     def safe_rate(self, time: Scalar, state: State, force: PerGroup, step: Scalar) -> Allocation:
         return self.mean_field.safe_rate(time, state, force, step)
 
-    def _reproduction_number(self, state: State, factor: Scalar | PerGroup) -> Scalar:
-        return self.mean_field._reproduction_number(people_rows(self, state), factor)
+    def reproduction_number_in(self, state: State, factor: Scalar | PerGroup) -> Scalar:
+        return self.mean_field.reproduction_number_in(people_rows(self, state), factor)
 
-    def _declared(self, user: str) -> CompartmentModel:
+    def as_declared(self, user: str) -> CompartmentModel:
         return self.mean_field

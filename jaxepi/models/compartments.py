@@ -148,13 +148,13 @@ class CompartmentModel(AbstractModel):
         people = by_name(self, state)
         change = dict.fromkeys(self.compartments, jnp.zeros_like(force))
         flows: Flows = {}
-        exposure = self._exposure(time, people, allocation, force)
+        exposure = self.exposure_at(time, people, allocation, force)
         for move in self.transitions:
             for (source, target), flow in zip(
-                move.arrows, move._flows(exposure, people), strict=True
+                move.arrows, move.arrow_flows(exposure, people), strict=True
             ):
                 change[source], change[target] = change[source] - flow, change[target] + flow
-                for name in dict.fromkeys([*move._totals, move.name, f"{source}->{target}"]):
+                for name in dict.fromkeys([*move.total_flows, move.name, f"{source}->{target}"]):
                     if name is not None:
                         flows[name] = flows[name] + flow if name in flows else flow
         return jnp.stack(list(change.values())), flows
@@ -192,7 +192,7 @@ class CompartmentModel(AbstractModel):
             rows.append(margin * jnp.maximum(functools.reduce(jnp.minimum, caps), 0.0))
         return stack(rows, force)
 
-    def _exposure(
+    def exposure_at(
         self, time: Scalar, people: dict[str, PerGroup], allocation: Allocation, force: PerGroup
     ) -> Exposure:
         units, rates = dict(zip(self.resources, allocation, strict=True)), {}
@@ -203,23 +203,23 @@ class CompartmentModel(AbstractModel):
             rates[move.resource] = units[move.resource] * ratio(1.0, pool)
         return Exposure(time, force, units, rates)
 
-    def _reproduction_number(self, state: State, factor: Scalar | PerGroup) -> Scalar:
+    def reproduction_number_in(self, state: State, factor: Scalar | PerGroup) -> Scalar:
         people = by_name(self, state)
         present = self.population.sizes - sum(people[name] for name in self.absent)
         shares = {name: ratio(count, present) for name, count in people.items()}
         return self.beta * contact_radius(self.population, factor * weights(self, shares))
 
-    def _declared(self, user: str) -> "CompartmentModel":
+    def as_declared(self, user: str) -> "CompartmentModel":
         return self
 
-    def _sinks(self) -> set[str]:
+    def sink_compartments(self) -> set[str]:
         if type(self) is not CompartmentModel:  # A subclass may read any.
             return set()
         read = {name for move in self.transitions for name in move.sources}
         read |= {name for move in of_kind(self, Intervention) for name in move.eligible}
         return set(self.compartments) - read - {*self.infectious, *self.absent}
 
-    def _transmissibility(self) -> tuple[np.ndarray, np.ndarray] | None:
+    def transmissions_per_contact(self) -> tuple[np.ndarray, np.ndarray] | None:
         if edge_based_fault(self):
             return None
         mean, chance = (np.asarray(_basic_weights(self, used * self.beta)) for used in (0, 1))
@@ -284,7 +284,7 @@ def _check(model: CompartmentModel) -> None:
 def _check_transition(model: CompartmentModel, move: AbstractTransition) -> None:
     for name in (*(end for arrow in move.arrows for end in arrow), *getattr(move, "eligible", ())):
         position("compartment", name, model.compartments)
-    for value in (*move.shares, *move._numbers()):
+    for value in (*move.shares, *move.own_numbers()):
         check_per_group("each of its numbers", first_value(value), len(model.population.labels))
     if move.name == "infection" and not isinstance(move, Infection):
         raise InputError('the name "infection" is kept for the total of infections. Rename it.')

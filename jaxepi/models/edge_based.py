@@ -34,7 +34,7 @@ class EdgeBased(AbstractClosure):
     """
 
     def __init__(self, model: AbstractModel):
-        if model.population._by_person:
+        if model.population.by_person:
             raise InputError("The edge-based closure is for degree classes. Use MessagePassing.")
         self._close(model, "The edge-based closure")
 
@@ -44,7 +44,7 @@ class EdgeBased(AbstractClosure):
         return _edge_based_r0(self)
 
     @property
-    def _degrees(self) -> PerGroup:
+    def class_degrees(self) -> PerGroup:
         degrees = self.population.degrees
         assert degrees is not None
         return degrees
@@ -66,7 +66,7 @@ class EdgeBased(AbstractClosure):
         )
         return ratio(self.beta * self.population.mix(self.population.per_member(spreading)), theta)
 
-    def _forced_field(
+    def forced_field(
         self,
         time: Scalar,
         state: State,
@@ -78,17 +78,17 @@ class EdgeBased(AbstractClosure):
         model, (waiting, theta) = self.mean_field, self._edges(state)
         beta = self.beta if factor is None else self.beta * factor
         change, flows = model.vector_field(time, people_rows(self, state), allocation, force)
-        people, per_contact = by_name(model, state), ratio(1.0, self._degrees)
+        people, per_contact = by_name(model, state), ratio(1.0, self.class_degrees)
         # Someone who has not been infected by a given contact is at risk from the other k - 1.
-        others, along_contacts = jnp.maximum(self._degrees - 1, 0.0) * per_contact, force
+        others, along_contacts = jnp.maximum(self.class_degrees - 1, 0.0) * per_contact, force
         if imported is not None:  # An imported infection comes along none of the k.
             others += ratio(imported, force) * (1 - others)
             along_contacts = force - imported
         others = ratio(others, theta)
         moving = {name: -beta * model.infectious.get(name, 0.0) * waiting[name] for name in waiting}
-        exposure = model._exposure(time, people, allocation, force)
+        exposure = model.exposure_at(time, people, allocation, force)
         for move in model.transitions:
-            for source, target, rate in move._arrow_hazards(exposure):
+            for source, target, rate in move.arrow_hazards(exposure):
                 if source in waiting:
                     flow = rate * waiting[source]
                     moving[source] -= flow
@@ -99,7 +99,7 @@ class EdgeBased(AbstractClosure):
         transmitting = along_contacts * per_contact * state[-1]
         return jnp.stack([*change, *moving.values(), -transmitting]), flows
 
-    def _with_people(self, state: State, people: Float[Array, "compartment group"]) -> State:
+    def with_people(self, state: State, people: Float[Array, "compartment group"]) -> State:
         """A run has no θ and φ to show, so those of `state` are kept, with φ scaled to match."""
         expected, counted = by_name(self.mean_field, state), by_name(self.mean_field, people)
         waiting = [
@@ -113,5 +113,5 @@ class EdgeBased(AbstractClosure):
 def _edge_based_r0(model: EdgeBased) -> Scalar:
     transmissibility = model.beta * basic_weights(model.mean_field, model.beta)
     return contact_radius(
-        model.population, transmissibility * ratio(model._degrees - 1, model._degrees)
+        model.population, transmissibility * ratio(model.class_degrees - 1, model.class_degrees)
     )

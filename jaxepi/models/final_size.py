@@ -16,9 +16,9 @@ def final_sizes(
     None if the model has no edge-based form. It takes NumPy a millisecond and compiles nothing.
     """
     population = model.population
-    if population._by_person:
+    if population.by_person:
         return None
-    if population.degrees is None or (transmission := model._transmissibility()) is None:
+    if population.degrees is None or (transmission := model.transmissions_per_contact()) is None:
         return None
     mean, chance = transmission
     sizes, degrees = np.asarray(population.sizes, float), np.asarray(population.degrees, float)

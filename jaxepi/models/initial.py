@@ -37,7 +37,7 @@ def initial_state(model: AbstractModel, infected: PerGroup, initial: Counts) -> 
     room = free.sum(axis=0, keepdims=True)
     shares = jnp.where(room > 0, ratio(free, room), shares)
     rest = sizes - infected - placed.sum(axis=0)
-    return model._with_people(state, jnp.maximum(placed + seeded + shares * rest[None], 0.0))
+    return model.with_people(state, jnp.maximum(placed + seeded + shares * rest[None], 0.0))
 
 
 def check_initial(model: AbstractModel, infected: PerGroup, initial: Counts) -> None:

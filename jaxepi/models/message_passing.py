@@ -41,7 +41,7 @@ class MessagePassing(AbstractClosure):
     """
 
     def __init__(self, model: AbstractModel):
-        if not model.population._by_person:
+        if not model.population.by_person:
             raise InputError(
                 'Message passing needs each person to be a group. Use network.grouped("person").'
             )
@@ -49,8 +49,8 @@ class MessagePassing(AbstractClosure):
 
     @property
     def _contacts(self) -> PersonContacts:
-        assert isinstance(self.population._matrix, PersonContacts)
-        return self.population._matrix
+        assert isinstance(self.population.operator, PersonContacts)
+        return self.population.operator
 
     def _messages(self, state: State) -> tuple[dict[str, PerEnd], PerEnd]:
         """φ by stage, and θ, from the person in each contact's column to the one in its row."""
@@ -84,7 +84,7 @@ class MessagePassing(AbstractClosure):
         hazards = ratio(total(self._transmitting(waiting).values()), theta)
         return self._contacts.sum_by_row(hazards, state.shape[1])
 
-    def _forced_field(
+    def forced_field(
         self,
         time: Scalar,
         state: State,
@@ -106,9 +106,9 @@ class MessagePassing(AbstractClosure):
         returning, whole = mirrored(ratio(transmitting, theta)), contacts.at_columns(whole)
         elsewhere = ratio(ratio(whole - returning, whole), mirrored(theta))
         moving = {name: -leaving.get(name, jnp.zeros_like(theta)) for name in waiting}
-        exposure = model._exposure(time, people, allocation, force)
+        exposure = model.exposure_at(time, people, allocation, force)
         for move in model.transitions:
-            for source, target, rate in move._arrow_hazards(exposure):
+            for source, target, rate in move.arrow_hazards(exposure):
                 if source in waiting:
                     flow = self._of_senders(rate) * waiting[source]
                     moving[source] -= flow
@@ -130,7 +130,7 @@ class MessagePassing(AbstractClosure):
         shared = [draining if moved else 0 * ones for moved in infected]
         return jnp.maximum(model.safe_rate(time, state, force, step) - stack(shared, ones), 0.0)
 
-    def _with_people(self, state: State, people: Float[Array, "compartment group"]) -> State:
+    def with_people(self, state: State, people: Float[Array, "compartment group"]) -> State:
         """Once each person's state is known, no message of the past tells any more."""
         waiting = (self._contacts.at_columns(by_name(self, people)[name]) for name in self._stages)
         return self._packed(people, *waiting, jnp.ones_like(self._contacts.weights))

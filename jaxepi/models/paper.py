@@ -54,17 +54,17 @@ class AbstractPaperModel(AbstractModel):
     def _options(self) -> dict[str, Any]:
         """What makes `standard_model` the same model."""
 
-    def _reproduction_number(self, state: State, factor: Scalar | PerGroup) -> Scalar:
+    def reproduction_number_in(self, state: State, factor: Scalar | PerGroup) -> Scalar:
         days = self.infectious_days * self.population.per_member(state[0])
         return self.beta * contact_radius(self.population, factor * days)
 
-    def _declared(self, user: str) -> CompartmentModel:
+    def as_declared(self, user: str) -> CompartmentModel:
         if type(self).__module__ != __name__:  # A subclass may have changed the equations.
-            return super()._declared(user)
+            return super().as_declared(user)
         disease = {"infectious_days": self.infectious_days, "beta": self.beta}
         return standard_model(self.population, **disease, **self._options())
 
-    def _transmissibility(self) -> tuple[np.ndarray, np.ndarray]:
+    def transmissions_per_contact(self) -> tuple[np.ndarray, np.ndarray]:
         mean = float(self.beta) * np.asarray(self.infectious_days, float)
         return np.atleast_1d(mean), np.atleast_1d(mean / (1 + mean))
 

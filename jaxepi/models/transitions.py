@@ -113,7 +113,7 @@ class AbstractTransition(eqx.Module):
     name: str | None = eqx.field(static=True)
     arrows: tuple[Arrow, ...] = eqx.field(static=True)
     shares: tuple[Value, ...]
-    _totals: ClassVar[tuple[str, ...]] = ()
+    total_flows: ClassVar[tuple[str, ...]] = ()
 
     @property
     def title(self) -> str:
@@ -128,22 +128,22 @@ class AbstractTransition(eqx.Module):
     @property
     def varies(self) -> bool:
         """Whether a schedule changes it with time."""
-        return any(isinstance(value, Schedule) for value in self._numbers())
+        return any(isinstance(value, Schedule) for value in self.own_numbers())
 
     @abc.abstractmethod
     def hazard(self, source: str, exposure: Exposure) -> Value | float:
         """The rate at which this transition reaches one person in a compartment it acts on."""
 
-    def _arrow_hazards(self, exposure: Exposure) -> Iterator[tuple[str, str, Value]]:
+    def arrow_hazards(self, exposure: Exposure) -> Iterator[tuple[str, str, Value]]:
         for (source, target), share in zip(self.arrows, self.shares, strict=True):
             yield source, target, share * self.hazard(source, exposure)
 
-    def _flows(self, exposure: Exposure, people: Mapping[str, PerGroup]) -> list[PerGroup]:
+    def arrow_flows(self, exposure: Exposure, people: Mapping[str, PerGroup]) -> list[PerGroup]:
         """People a day along each arrow."""
-        return [rate * people[source] for source, _, rate in self._arrow_hazards(exposure)]
+        return [rate * people[source] for source, _, rate in self.arrow_hazards(exposure)]
 
     @abc.abstractmethod
-    def _numbers(self) -> Sequence[Value | Schedule]:
+    def own_numbers(self) -> Sequence[Value | Schedule]:
         """The transition's own numbers, whose shapes the model checks."""
 
     def _connect(self, name: str | None, moves: Mapping[str, Targets], whole: bool) -> None:
@@ -179,7 +179,7 @@ class Infection(AbstractTransition):
     """
 
     susceptibility: Value | Schedule
-    _totals: ClassVar = ("infection",)
+    total_flows: ClassVar = ("infection",)
 
     def __init__(
         self,
@@ -196,7 +196,7 @@ class Infection(AbstractTransition):
     def hazard(self, source: str, exposure: Exposure) -> Value:
         return value_at(self.susceptibility, exposure.time) * exposure.force
 
-    def _numbers(self) -> Sequence[Value | Schedule]:
+    def own_numbers(self) -> Sequence[Value | Schedule]:
         return [self.susceptibility]
 
 
@@ -242,7 +242,7 @@ class Progression(AbstractTransition):
     def hazard(self, source: str, exposure: Exposure) -> Value:
         return value_at(self.rate, exposure.time)
 
-    def _numbers(self) -> Sequence[Value | Schedule]:
+    def own_numbers(self) -> Sequence[Value | Schedule]:
         return [self.rate]
 
 
@@ -289,13 +289,13 @@ class Intervention(AbstractTransition):
     def hazard(self, source: str, exposure: Exposure) -> Value | float:
         return self.weight(source) * exposure.rates[self.resource]
 
-    def _flows(self, exposure: Exposure, people: Mapping[str, PerGroup]) -> list[PerGroup]:
+    def arrow_flows(self, exposure: Exposure, people: Mapping[str, PerGroup]) -> list[PerGroup]:
         if len(self.eligible) > 1:
-            return super()._flows(exposure, people)
+            return super().arrow_flows(exposure, people)
         # Every unit lands here, even in a stage that has just emptied the compartment.
         return [share * exposure.units[self.resource] for share in self.shares]
 
-    def _numbers(self) -> Sequence[Value | Schedule]:
+    def own_numbers(self) -> Sequence[Value | Schedule]:
         return list((self.weights or {}).values())
 
     def weight(self, compartment: str) -> Value | float:

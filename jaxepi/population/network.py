@@ -160,7 +160,7 @@ class Network:
         return tuple(map(str, range(self.people) if self._ids is None else self._ids.tolist()))
 
     @property
-    def _by_person(self) -> bool:
+    def by_person(self) -> bool:
         return self._by == (PERSON,) and PERSON not in self.attributes
 
     @cached_property
@@ -217,7 +217,7 @@ class Network:
     @cached_property
     def groups(self) -> Groups:
         """The groups that have members, and who is in each."""
-        if self._by_person:
+        if self.by_person:
             return Groups(self.ids, np.arange(self.people), self.degrees)
         labels: list[tuple[str, ...]] = [()]
         membership = np.zeros(self.people, np.int64)

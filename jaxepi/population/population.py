@@ -59,8 +59,8 @@ class Population(eqx.Module):
 
     sizes: Float[Array, " group"]
     degrees: Float[Array, " group"] | None
-    _matrix: Contacts
-    _layers: tuple[Contacts, ...] | None
+    operator: Contacts
+    layer_operators: tuple[Contacts, ...] | None
     labels: tuple[str, ...] = eqx.field(static=True)
     layers: tuple[str, ...] = eqx.field(static=True)
 
@@ -86,20 +86,20 @@ class Population(eqx.Module):
         groups = self.sizes.size
         self.labels = tuple(str(label) for label in (range(groups) if labels is None else labels))
         self.degrees = None if degrees is None else floats("Degrees", degrees)
-        self.layers, self._layers = (), None
+        self.layers, self.layer_operators = (), None
         if isinstance(contacts, Mapping):
             layers = [as_contacts(f"The layer {n!r}", each, groups) for n, each in contacts.items()]
             if not layers:
                 raise InputError("The contacts have no layer. Give at least one.")
-            self.layers, self._layers, self._matrix = (
+            self.layers, self.layer_operators, self.operator = (
                 tuple(contacts),
                 tuple(layers),
                 _summed(layers),
             )
         elif isinstance(contacts, AbstractOperator):
-            self._matrix = contacts
+            self.operator = contacts
         else:
-            self._matrix = as_contacts("The contact matrix", contacts, groups)
+            self.operator = as_contacts("The contact matrix", contacts, groups)
         if len(self.labels) != groups:
             raise InputError(f"There are {len(self.labels)} labels for {groups} groups.")
         if self.degrees is not None and self.degrees.shape != (groups,):
@@ -129,7 +129,7 @@ class Population(eqx.Module):
         count = len(groups.labels)
         degrees = groups.degrees if network.weights is None else None
         sizes = np.bincount(groups.membership, minlength=count)
-        if network._by_person:
+        if network.by_person:
             return cls(PersonContacts.of(network), sizes, groups.labels, degrees=groups.degrees)
         first, second = groups.membership.astype(np.int16)[network.edges.T]
         cells = first * np.intp(count) + second
@@ -189,7 +189,7 @@ class Population(eqx.Module):
             _check_shares(regions)
             if len(regions.labels) > limits.FEW_GROUPS:
                 alone = floats("Contacts", [[1]]), regions.sizes[:, None]
-                return cls(Mobility.of(regions._matrix, *alone), regions.sizes, regions.labels)
+                return cls(Mobility.of(regions.operator, *alone), regions.sizes, regions.labels)
             shares = regions.contacts
             met = ratio(shares * regions.sizes[:, None], dot(regions.sizes, shares)[None, :])
             return cls(dot(shares, met.T), regions.sizes, regions.labels, check_orientation=False)
@@ -200,8 +200,8 @@ class Population(eqx.Module):
         by_age = cls(contacts, table.sum(axis=0), ages)
         _check_shares(regions)
         crossed = [f"{region}/{age}" for region in regions.labels for age in by_age.labels]
-        found = cls(Mobility.of(regions._matrix, by_age._matrix, table), table.ravel(), crossed)
-        vars(found).update(layers=by_age.layers, _layers=by_age._layers)
+        found = cls(Mobility.of(regions.operator, by_age.operator, table), table.ravel(), crossed)
+        vars(found).update(layers=by_age.layers, layer_operators=by_age.layer_operators)
         return found
 
     @property
@@ -212,34 +212,34 @@ class Population(eqx.Module):
     @property
     def contacts(self) -> Float[Array, "group group"]:
         """The contact matrix."""
-        if not isinstance(self._matrix, AbstractOperator):
-            return self._matrix
+        if not isinstance(self.operator, AbstractOperator):
+            return self.operator
         count = len(self.labels)
         limits.check("groups in a dense matrix", count, limits.DENSE_GROUPS, "Use mix instead.")
         return jax.vmap(self.mix, out_axes=1)(jnp.eye(count, dtype=self.sizes.dtype))
 
     @property
-    def _by_person(self) -> bool:
-        return isinstance(self._matrix, PersonContacts)
+    def by_person(self) -> bool:
+        return isinstance(self.operator, PersonContacts)
 
     @property
-    def _by_degree(self) -> bool:
+    def by_degree(self) -> bool:
         """Whether each group is a degree class, and labelled so."""
-        degrees = () if self.degrees is None or self._by_person else np.asarray(self.degrees)
+        degrees = () if self.degrees is None or self.by_person else np.asarray(self.degrees)
         return self.labels == tuple(f"{degree:.0f}" for degree in degrees)
 
     @property
-    def _crossed(self) -> bool:
+    def crossed(self) -> bool:
         """Whether the groups are regions × ages."""
-        return isinstance(self._matrix, Mobility) and self._matrix.sizes.shape[1] > 1
+        return isinstance(self.operator, Mobility) and self.operator.sizes.shape[1] > 1
 
     def mix(self, values: Float[ArrayLike, " group"]) -> Float[Array, " group"]:
         """`contacts @ values`: for a member of each group, the sum of a value over its contacts."""
-        return times(self._matrix, jnp.asarray(values))
+        return times(self.operator, jnp.asarray(values))
 
     def mix_back(self, values: Float[ArrayLike, " group"]) -> Float[Array, " group"]:
         """`contacts.T @ values`, which costate equations need."""
-        return transposed_times(self._matrix, jnp.asarray(values))
+        return transposed_times(self.operator, jnp.asarray(values))
 
     def per_member(self, people: Float[Array, " group"]) -> Float[Array, " group"]:
         """Divide by the size of each group, giving 0 for an empty one."""
@@ -276,11 +276,11 @@ def _labels(
 
 def reweighted(population: Population, weights: Float[Array, " layer"]) -> Population:
     """The population with each of its layers multiplied by a weight."""
-    assert population._layers is not None
-    layered = Layered(population._layers, weights)
-    if isinstance(population._matrix, Mobility):
-        return eqx.tree_at(lambda p: p._matrix.by_age, population, layered)
-    return eqx.tree_at(lambda p: p._matrix, population, layered)
+    assert population.layer_operators is not None
+    layered = Layered(population.layer_operators, weights)
+    if isinstance(population.operator, Mobility):
+        return eqx.tree_at(lambda p: p.operator.by_age, population, layered)
+    return eqx.tree_at(lambda p: p.operator, population, layered)
 
 
 def _summed(layers: list[Contacts]) -> Contacts:

@@ -13,7 +13,7 @@ from .spectral import iterative_radius, spectral_radius
 def contact_radius(population: Population, weights: Float[Array, " group"]) -> Float[Array, ""]:
     """The spectral radius of diag(weights) C, over the groups that have members."""
     weights = jnp.where(population.sizes > 0, weights, 0.0)
-    if isinstance(matrix := population._matrix, Outer):
+    if isinstance(matrix := population.operator, Outer):
         return jnp.sum(weights * matrix.rows * matrix.columns)
     if len(weights) > limits.FEW_GROUPS:
         return iterative_radius(matrix, weights)

@@ -52,9 +52,9 @@ def by_degree(degrees: np.ndarray, sizes: np.ndarray) -> Strata:
 def stratify(population: Population) -> list[Strata]:
     """Many regions × ages go by each of the two. Other groups than degrees stand for themselves."""
     labels = population.labels
-    if population._by_person or population._by_degree:
+    if population.by_person or population.by_degree:
         return [by_degree(np.asarray(population.degrees), np.asarray(population.sizes))]
-    if not population._crossed or len(labels) <= _MOST_CROSSED:
+    if not population.crossed or len(labels) <= _MOST_CROSSED:
         return [Strata("group", labels, np.arange(len(labels)))]
     regions, ages = zip(*(label.rsplit("/", 1) for label in labels), strict=True)
     count = len(set(ages))

@@ -52,7 +52,7 @@ def result_files(folder: Path, problem: Problem, learns: bool) -> list[str]:
     some = {
         "policy.npz": learns,
         MEASURES_FILE: bool(problem.measures),
-        PRIORITY_FILE: problem.model.population._by_person and listed_resources(problem).any(),
+        PRIORITY_FILE: problem.model.population.by_person and listed_resources(problem).any(),
         PEOPLE_FILE: False,
     }
     return [*_PLAN_FILES, *filter(some.get, some), *written_before(folder, some), *_SIMPLE_FILES]
@@ -122,7 +122,7 @@ def _plan_files(problem: Problem, plan: Plan | None, policy: Any) -> dict[str, b
     texts: dict[str, str | None] = dict.fromkeys(("plan.csv", MEASURES_FILE, PRIORITY_FILE))
     if plan is not None:
         allocation = np.asarray(plan.allocation)
-        if model.population._by_person or is_large(problem):
+        if model.population.by_person or is_large(problem):
             texts["plan.csv"] = sparse_plan_csv(allocation, problem)
         else:
             names = [*model.resources], [*model.population.labels]
@@ -137,7 +137,7 @@ def _plan_files(problem: Problem, plan: Plan | None, policy: Any) -> dict[str, b
 
 def _people(solution: Result, network: Network) -> str:
     problem, more = solution.problem, {}
-    if problem.model.population._by_person:
+    if problem.model.population.by_person:
         means, listed = np.asarray(solution.allocation).mean(axis=0), listed_resources(problem)
         rates = zip(problem.model.resources, means, listed, strict=True)
         more = {f"{name}_rate": rate for name, rate, by_list in rates if not by_list}
@@ -185,7 +185,7 @@ def _annotated(record: Record, scenario: "Scenario | None", warnings: Sequence[s
         settings = scenario.settings
         seed = settings["solver"].get("seed", 0)
         summary |= {"notes": list(scenario.notes), "scenario": settings, "seed": seed}
-        summary["inputs"] = scenario._inputs()
+        summary["inputs"] = scenario.inputs_read()
     return dataclasses.replace(record, summary=summary)
 
 

@@ -171,7 +171,7 @@ def evaluation(
 
 def played_figures(problem: Problem, plan: AnyPlan, network: Network | None) -> dict | None:
     """The figures `on_graph` for a plan that names people, since the model alone can mislead."""
-    if network is None or not (isinstance(plan, PriorityList) or network._by_person):
+    if network is None or not (isinstance(plan, PriorityList) or network.by_person):
         return None
     from ..stochastic.contest import against_rules, usual_runs  # These load Numba.
     from ..stochastic.play import Simulator

@@ -219,7 +219,7 @@ def _groups(problem: Problem) -> dict[str, Any]:
     return {
         "group": _group_coordinate(population.labels),
         "group_size": population.sizes,
-        "contacts": np.asarray(population.degrees, np.int32) if population._by_person else [],
+        "contacts": np.asarray(population.degrees, np.int32) if population.by_person else [],
     }
 
 

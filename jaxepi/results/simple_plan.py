@@ -102,7 +102,7 @@ def offer(solution: Result, nothing: dict[str, Any]) -> Offer:
     listed = isinstance(solution.policy, PriorityList) and listed_resources(problem).all()
     if played and listed and not (problem.measures or problem.constraints):
         return _list_by_contacts(solution, played)
-    if is_large(problem) and (problem.measures or problem.model.population._by_person):
+    if is_large(problem) and (problem.measures or problem.model.population.by_person):
         return Offer(
             {"reason": "No simpler plan is sought, since at this size that would take long."}
         )

@@ -145,7 +145,7 @@ def _optima(solution: Result) -> dict[str, Any] | None:
 
 def _grouped_by_degree(problem: Problem) -> bool:
     population = problem.model.population
-    return problem._pools is not None if population._by_person else population._by_degree
+    return problem._pools is not None if population.by_person else population.by_degree
 
 
 def summarise(solution: Result, baselines: Mapping[str, Trajectory]) -> dict[str, Any]:

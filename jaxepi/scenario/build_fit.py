@@ -72,14 +72,14 @@ class FitInputs:
 
 
 def fit_inputs(scenario: Scenario) -> FitInputs:
-    section, problem = scenario._settings.fit, scenario.problem
+    section, problem = scenario.sections.fit, scenario.problem
     if section is None:
         raise InputError(
             "there is nothing to fit. Add a [fit] table with data, observe and priors."
         )
     shares = frozenset(key for key, prior in section.priors.items() if has_shares(prior))
     parameters = Parameters(
-        scenario._document, scenario._people, scenario.path.parent, scenario._tables, shares
+        scenario.document, scenario.people, scenario.path.parent, scenario.tables, shares
     )
     with about("fit.priors"):
         priors = {key: parameters.prior(key, given) for key, given in section.priors.items()}
@@ -88,7 +88,7 @@ def fit_inputs(scenario: Scenario) -> FitInputs:
         dataclasses.replace(section.data.locate(scenario.path.parent, "data"), where=None),
         [],
     )
-    with about("fit"), about(file), recording(scenario._readings):
+    with about("fit"), about(file), recording(scenario.readings):
         options = section.data.given("date_column", "day_first", "date_unit")
         table, when, days, start = read_dated(file, problem.grid.start_date, **options)
         notes += [*table.notes, f"Took the days of the counts from {table.title(when)}."]

@@ -61,22 +61,22 @@ def build_model(settings: ScenarioFile, people: People) -> AbstractModel:
     if closure == "mean-field":
         return model
     with about("disease.closure"):
-        return MessagePassing(model) if people.population._by_person else EdgeBased(model)
+        return MessagePassing(model) if people.population.by_person else EdgeBased(model)
 
 
 def closure_of(settings: ScenarioFile, people: People) -> str:
     """A missing closure means mean-field, except for individuals."""
     missing = "closure" not in settings.disease.model_fields_set
-    return "auto" if missing and people.population._by_person else settings.disease.closure
+    return "auto" if missing and people.population.by_person else settings.disease.closure
 
 
 def _follows_edges(settings: ScenarioFile, model: AbstractModel, people: People) -> bool:
     """Whether the edge-based closure, or message passing, can represent a scenario."""
     if people.population.degrees is None or people.population.layers:
         return False
-    declared, season = model._declared("A closure"), people.varying(settings.disease.transmission)
+    declared, season = model.as_declared("A closure"), people.varying(settings.disease.transmission)
     by_group = (
-        season is not None and np.ndim(first_value(season)) and not people.population._by_person
+        season is not None and np.ndim(first_value(season)) and not people.population.by_person
     )
     levels = [move.susceptibility for move in of_kind(declared, Infection)]
     return not (by_group or traced(levels) or edge_based_fault(declared))

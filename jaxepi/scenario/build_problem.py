@@ -175,7 +175,7 @@ def _infected(amounts: Any, people: People) -> Any:
         return {label: people.count(amount) for label, amount in amounts.items()}
     if not isinstance(amounts, list):
         return people.count(amounts)
-    texts, by_person = isinstance(amounts[0], str), people.population._by_person
+    texts, by_person = isinstance(amounts[0], str), people.population.by_person
     if by_person and (texts or len(amounts) != len(labels)):
         ids = [
             item if texts else f"{item:.15g}" if isinstance(item, float) else item

@@ -45,7 +45,7 @@ def from_regions_and_ages(section: PopulationSection, folder: Path) -> People:
     upright = section.model_copy(update={"orientation": "rows"})
     regions = grouping(upright, table.regions, mobility, "mobility")
     by_age, merged = regrouped(section, Population(ages.matrix, ages.sizes, ages.labels))
-    count, layers = len(by_age.labels), by_age._layers
+    count, layers = len(by_age.labels), by_age.layer_operators
     members = (
         count * regions.members[table.regions.members] + merged[ages.members[table.ages.members]]
     )

@@ -23,8 +23,8 @@ def build_solver(
     section: SolverSection, problem: Problem, network: Network | None
 ) -> AbstractSolver | OnGraph:
     """`network` is given if the plans are to be played on it."""
-    solver, by_person = _for_the_model(section, problem), problem.model.population._by_person
-    if network is None or solver._learns or (isinstance(solver, AbstractRule) and not by_person):
+    solver, by_person = _for_the_model(section, problem), problem.model.population.by_person
+    if network is None or solver.learns or (isinstance(solver, AbstractRule) and not by_person):
         if section.runs is not None:
             raise InputError(
                 'runs is for plans that are played on a network, under closure = "auto" or '

@@ -45,42 +45,42 @@ class Scenario:
     problem: Problem = field(repr=False)
     solver: AbstractSolver | OnGraph = field(repr=False)
     notes: tuple[str, ...] = field(repr=False)
-    _document: dict[str, Any] = field(repr=False)
-    _settings: ScenarioFile = field(repr=False)
-    _people: People = field(repr=False)
-    _tables: dict[str, Any] = field(repr=False)
-    _readings: dict[str, Reading] = field(repr=False, default_factory=dict)
+    document: dict[str, Any] = field(repr=False)
+    sections: ScenarioFile = field(repr=False)
+    people: People = field(repr=False)
+    tables: dict[str, Any] = field(repr=False)
+    readings: dict[str, Reading] = field(repr=False, default_factory=dict)
 
     @property
     def settings(self) -> dict[str, Any]:
         """Every key, with overrides and defaults filled in."""
-        plain = as_plain(self._settings)
-        plain["disease"]["closure"] = closure_of(self._settings, self._people)
+        plain = as_plain(self.sections)
+        plain["disease"]["closure"] = closure_of(self.sections, self.people)
         return plain
 
     @property
     def network(self) -> Network | None:
         """The contacts person by person, if the population came from a network."""
-        return self._people.network
+        return self.people.network
 
-    def _inputs(self) -> dict[str, Any]:
+    def inputs_read(self) -> dict[str, Any]:
         """What was read from each file, and the groups that came of it."""
         population = self.problem.model.population
-        files = [reading.as_plain() for reading in self._readings.values()]
+        files = [reading.as_plain() for reading in self.readings.values()]
         sizes = zip(population.labels, np.asarray(population.sizes).tolist(), strict=True)
-        return {"files": files, "groups": None if population._by_person else dict(sizes)}
+        return {"files": files, "groups": None if population.by_person else dict(sizes)}
 
-    def _check_plannable(self) -> None:
-        if not supply_sections(self._settings) and not self._settings.measures:
+    def check_plannable(self) -> None:
+        if not supply_sections(self.sections) and not self.sections.measures:
             raise InputError(
                 f"{self.path}: there is nothing to plan. Add a [testing] or a [vaccination] table, "
                 "or one under [resources] or [measures]. `jaxepi simulate` needs none."
             )
 
-    def _closure_advice(self, summary: dict[str, Any]) -> list[str]:
+    def closure_advice(self, summary: dict[str, Any]) -> list[str]:
         """For a sparse network whose closure was left out, unless the summary speaks of it."""
-        network, given = self.network, self._settings.disease.model_fields_set
-        if network is None or network._by_person or "closure" in given:
+        network, given = self.network, self.sections.disease.model_fields_set
+        if network is None or network.by_person or "closure" in given:
             return []
         degree, told = (
             network.degrees.mean(),
@@ -99,7 +99,7 @@ class Scenario:
         The population's files are read again only if one of its keys changes.
         """
         with about(self.path):
-            return _build(self.path, self._document, overrides, self)
+            return _build(self.path, self.document, overrides, self)
 
 
 def load_scenario(
@@ -141,10 +141,10 @@ def _build(
     path: Path, document: dict[str, Any], overrides: Mapping[str, Any], previous: Scenario | None
 ) -> Scenario:
     """Files that are not read again keep their record."""
-    readings = {} if previous is None else dict(previous._readings)
+    readings = {} if previous is None else dict(previous.readings)
     with recording(readings):
         return replace(
-            _built(path, overridden(document, overrides), overrides, previous), _readings=readings
+            _built(path, overridden(document, overrides), overrides, previous), readings=readings
         )
 
 
@@ -152,12 +152,12 @@ def _built(
     path: Path, document: dict[str, Any], overrides: Mapping[str, Any], previous: Scenario | None
 ) -> Scenario:
     settings = validated(document)
-    if previous is not None and previous._settings.population == settings.population:
-        people = previous._people
+    if previous is not None and previous.sections.population == settings.population:
+        people = previous.people
     else:
         with about("population"):
             people = build_population(settings.population, path.parent)
-    tables = {} if previous is None else previous._tables
+    tables = {} if previous is None else previous.tables
     problem, notes = build_problem(settings, people, path.parent, tables)
     if settings.uncertainty is not None:
         parameters = Parameters(document, people, path.parent, tables, frozenset())
@@ -170,7 +170,7 @@ def _built(
         document = _without_foreign_options(document, settings.solver.name, problem, overrides)
         settings = validated(document)
     auto = closure_of(settings, people) == "auto"
-    plays = auto or people.population._by_person
+    plays = auto or people.population.by_person
     with about("solver"):
         solver = build_solver(settings.solver, problem, people.network if plays else None)
     notes += [_closure_note(problem, solver)] * auto
@@ -180,7 +180,7 @@ def _built(
 
 
 def _closure_note(problem: Problem, solver: AbstractSolver | OnGraph) -> str:
-    if problem.model.population._by_person:
+    if problem.model.population.by_person:
         if isinstance(problem.model, AbstractClosure):
             return "Individuals are modelled by message passing."
         return "Message passing cannot represent this disease, so the model is mean-field."

@@ -147,7 +147,7 @@ def trajectory_advice(problem: Problem, trajectory: Trajectory) -> list[str]:
             f"The epidemic is still growing on the last day (day {problem.grid.horizon:g}), so "
             "the plan may only be delaying it. Lengthen the horizon to see."
         )
-    if problem.model.population._by_person:  # A step seldom leaves the whole of max_rate.
+    if problem.model.population.by_person:  # A step seldom leaves the whole of max_rate.
         return advice
     safe = np.asarray(_safe_before_infection(problem))
     for name, supply, caps in zip(problem.model.resources, problem.supplies, safe, strict=True):

@@ -81,7 +81,7 @@ class AbstractSolver(eqx.Module):
 
     name: eqx.AbstractClassVar[str]
     max_iterations: eqx.AbstractVar[int]
-    _learns: ClassVar[bool] = False
+    learns: ClassVar[bool] = False
 
     @abc.abstractmethod
     def init(self, problem: Problem) -> Any:

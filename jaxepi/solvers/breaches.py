@@ -55,7 +55,7 @@ def constraint_figures(
 
 def solution_constraints(solution: Any) -> list[dict[str, Any]]:
     """As `constraint_figures`. A plan called infeasible shows its excess, however small."""
-    infeasible = int(solution.status._code) == status.INFEASIBLE
+    infeasible = int(solution.status.code) == status.INFEASIBLE
     return constraint_figures(
         solution.problem, solution.trajectory, SLACK / (20 if infeasible else 1)
     )

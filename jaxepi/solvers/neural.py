@@ -90,7 +90,7 @@ class NeuralControl(AbstractSolver):
     """
 
     name: ClassVar[str] = "neural"
-    _learns: ClassVar[bool] = True
+    learns: ClassVar[bool] = True
     seed: Int[Array, ""]
     learning_rate: Scalar
     r0_range: Range | None

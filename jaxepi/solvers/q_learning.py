@@ -69,7 +69,7 @@ class QLearning(AbstractSolver):
     """
 
     name: ClassVar[str] = "q-learning"
-    _learns: ClassVar[bool] = True
+    learns: ClassVar[bool] = True
     seed: Int[Array, ""]
     trace: Scalar
     learning_rate: Scalar

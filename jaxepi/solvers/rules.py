@@ -144,7 +144,7 @@ class AbstractRule(AbstractSolver, AbstractPolicy):
     def _is_baseline(self, problem: Problem) -> bool:
         return bool(problem.supplies)
 
-    def _is_open_loop(self, problem: Problem) -> bool:
+    def is_open_loop(self, problem: Problem) -> bool:
         return not (problem.model.limits_follow_state or has_stock(problem))
 
 
@@ -167,7 +167,7 @@ class NoIntervention(AbstractRule):
     def _is_baseline(self, problem: Problem) -> bool:
         return True
 
-    def _is_open_loop(self, problem: Problem) -> bool:
+    def is_open_loop(self, problem: Problem) -> bool:
         return True
 
 
@@ -231,7 +231,7 @@ class MostRemainingFirst(AbstractRule):
     name: ClassVar[str] = "most-remaining-first"
 
     def prepare(self, problem: Problem) -> TieredPriority:
-        if not isinstance(contacts := problem.model.population._matrix, PersonContacts):
+        if not isinstance(contacts := problem.model.population.operator, PersonContacts):
             raise InputError(f'The rule {self.name!r} ranks people. Use group_by = "person".')
         return _tiers(contacts.ranks.astype(problem.step.dtype))
 
@@ -239,7 +239,7 @@ class MostRemainingFirst(AbstractRule):
         self.prepare(problem)
 
     def _is_baseline(self, problem: Problem) -> bool:
-        return bool(problem.supplies) and problem.model.population._by_person
+        return bool(problem.supplies) and problem.model.population.by_person
 
 
 class MostAtRiskFirst(AbstractRule):

@@ -50,19 +50,19 @@ class Status(eqx.Module):
         ('fixed-rule', True)
     """
 
-    _code: Int[Array, "*batch"]
+    code: Int[Array, "*batch"]
 
     def __eq__(self, other: object) -> Bool[Array, "*batch"]:  # pyright: ignore[reportIncompatibleMethodOverride]
-        code = other._code if isinstance(other, Status) else position("status", other, NAMES)
-        return self._code == code
+        code = other.code if isinstance(other, Status) else position("status", other, NAMES)
+        return self.code == code
 
     def __ne__(self, other: object) -> Bool[Array, "*batch"]:  # pyright: ignore[reportIncompatibleMethodOverride]
         return ~(self == other)
 
     def __str__(self) -> str:
-        if traced(self._code):
+        if traced(self.code):
             return "traced"
-        return str(np.array(NAMES)[np.asarray(self._code)])
+        return str(np.array(NAMES)[np.asarray(self.code)])
 
     def __repr__(self) -> str:
         return f"Status({self})"
@@ -70,7 +70,7 @@ class Status(eqx.Module):
     @property
     def ok(self) -> Bool[Array, "*batch"]:
         """Whether the solver did all that it was asked to."""
-        return _is_ok(self._code)
+        return _is_ok(self.code)
 
     @property
     def message(self) -> str:

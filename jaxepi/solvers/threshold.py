@@ -87,7 +87,7 @@ class Threshold(AbstractRule):
     def _is_baseline(self, problem: Problem) -> bool:
         return bool(problem.measures)
 
-    def _is_open_loop(self, problem: Problem) -> bool:
+    def is_open_loop(self, problem: Problem) -> bool:
         return False
 
 

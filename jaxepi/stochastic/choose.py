@@ -66,7 +66,7 @@ def _closures(problem: Problem) -> dict[str, Problem]:
 def _solved(problem: Problem, solver: OnGraph, solve: Solve) -> dict[str, Result]:
     """A closure whose steps fail is no candidate, unless it is the problem's own."""
     method = in_model(solver, problem)._for_one_solve(problem)
-    if problem.model.population._by_person:
+    if problem.model.population.by_person:
         return {"model": solve(problem, method)}
     (name, own), *others = _closures(problem).items()
     found = {name: solve(own, method)}
@@ -98,7 +98,7 @@ def _candidates(
 ) -> tuple[dict[str, AnyPlan], dict[str, AnyPlan], dict[str, Result]]:
     """The candidates in order of preference, the rules to report against, and any solves."""
     problem, rules, solved = simulator.problem, baselines(simulator.problem), {}
-    by_person = problem.model.population._by_person
+    by_person = problem.model.population.by_person
     as_list = by_person and lists.takes_a_list(problem)
     only_list = as_list and lists.is_only_a_list(problem)
     rivals = [name for name in rules if keeps_the_limits(problem, name)]
@@ -157,7 +157,7 @@ def _result_of(problem: Problem, plan: AnyPlan, solved: Result | None) -> Result
 
 
 def choose(problem: Problem, solver: OnGraph, solve: Solve, progress: Progress | None) -> Result:
-    network, by_person = solver._network, problem.model.population._by_person
+    network, by_person = solver._network, problem.model.population.by_person
     check_countable(problem)
     if (
         not COMPILED

@@ -43,7 +43,7 @@ def rule_verdict(rule: str, interval: list[float]) -> str:
 
 def usual_runs(problem: Problem, network: Network) -> int:
     """A few seconds' worth. Lists are quick to play, and differ by less than plans for classes."""
-    work, most = (2e7, 5000) if problem.model.population._by_person else (3e6, 400)
+    work, most = (2e7, 5000) if problem.model.population.by_person else (3e6, 400)
     size = (network.people + len(network.edges)) * (1 if COMPILED else 200)
     return max(int(np.clip(work / size, 20, most)), draw_count(problem))
 

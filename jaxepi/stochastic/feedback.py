@@ -24,7 +24,7 @@ def _decide(problem: Problem, policy: AbstractPolicy, info: StepInfo, *by_run: A
 
     def one(people: Float[Array, "group compartment"], used: PerResource, memory: tuple) -> tuple:
         (expected, own, measures), now = memory, info
-        state, used = problem.model._with_people(expected, people.T), jnp.maximum(used - spent, 0.0)
+        state, used = problem.model.with_people(expected, people.T), jnp.maximum(used - spent, 0.0)
         if problem.measures:
             law = strength_law(problem, policy)
             now, measures = with_strength(problem, law, info, state, used, measures)

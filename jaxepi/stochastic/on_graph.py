@@ -51,7 +51,7 @@ class OnGraph(eqx.Module):
         runs: int | None = None,
         seed: int = 0,
     ):
-        if solver is not None and (not isinstance(solver, AbstractSolver) or solver._learns):
+        if solver is not None and (not isinstance(solver, AbstractSolver) or solver.learns):
             raise InputError(f"OnGraph takes a solver that does not train, not {solver!r:.60}.")
         self._network, self.solver, self.seed = as_network(network), solver, check_seed(seed)
         self.runs = None if runs is None else check_count("runs", runs, 2, 1_000_000)

@@ -123,13 +123,13 @@ class Simulator:
             people = np.array(way._positions)
         elif rule is not None and not rule.gives:
             way = Plan(nothing)
-        elif rule is not None and problem.model.population._by_person:
+        elif rule is not None and problem.model.population.by_person:
             people = np.argsort(-np.asarray(rule.tiers), kind="stable").astype(np.int32)
             tiers = np.asarray(rule.tiers)[people]
         listed = Listed.of(problem, self.tables.disease, people, tiers)
         if len(people) and listed.resources.all() and not problem.measures:
             way = Plan(nothing)
-        elif len(people) or (isinstance(plan, AbstractPolicy) and plan._is_open_loop(problem)):
+        elif len(people) or (isinstance(plan, AbstractPolicy) and plan.is_open_loop(problem)):
             way = way if isinstance(way, Plan) else plan_of(problem, way)
         if isinstance(way, Plan) and problem.history is not None:
             allocation, strength = as_plan(problem, way)

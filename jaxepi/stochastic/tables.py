@@ -133,7 +133,7 @@ def _cause(model: CompartmentModel, move: AbstractTransition) -> int:
 
 def _numbers(problem: Problem, knots: Float[Array, " knot"]) -> dict[str, Array]:
     """One draw's numbers, each with the groups as its first axis."""
-    model, objective = problem.model._declared("The simulator"), problem.objective
+    model, objective = problem.model.as_declared("The simulator"), problem.objective
     population, ones = model.population, dict.fromkeys(model.resources, 1.0)
     zeros = jnp.zeros_like(population.sizes)
 
@@ -156,7 +156,7 @@ def _numbers(problem: Problem, knots: Float[Array, " knot"]) -> dict[str, Array]
         return {"hazard": columns(hazards), "season": zeros + season, "imported": imported}
 
     flows = [
-        {*move._totals, move.name, f"{source}->{target}"} & set(objective.flows)
+        {*move.total_flows, move.name, f"{source}->{target}"} & set(objective.flows)
         for move in model.transitions
         for source, target in move.arrows
     ]
@@ -192,7 +192,7 @@ def _start(
 
 
 def event_tables(problem: Problem, network: Network) -> Tables:
-    model = problem.model._declared("The simulator")
+    model = problem.model.as_declared("The simulator")
     check_groups(problem, network)
     names, groups, knots = model.compartments, len(model.population.labels), _knots(problem)
     found = _numbers_by_row(problem, jnp.asarray(knots, problem.step.dtype))
@@ -207,7 +207,7 @@ def event_tables(problem: Problem, network: Network) -> Tables:
 
     leaving, most, peak = highest(PROGRESSION), highest(INFECTION).max() or 1.0, season.max() or 1.0
     hazard[:, cause == INFECTION] /= most
-    by_person = model.population._by_person
+    by_person = model.population.by_person
     imported *= most if by_person else 1.0
     infected = np.isin(names, leading_to(model, model.infectious, Progression))
     placing, start = _start(found["people"].reshape(-1, groups, len(names)), infected)

@@ -129,7 +129,9 @@ def validate(
             "interval": mean_interval(averted),
         }
     model = problem.model
-    may_help = model.population.degrees is not None and model._transmissibility() is not None
+    may_help = (
+        model.population.degrees is not None and model.transmissions_per_contact() is not None
+    )
     is_off, verdict = _model_verdict(figures["plan"], may_help)
     summary = {
         "format": FORMAT,

@@ -38,7 +38,7 @@ def _file_digests(scenario: Scenario, points: Points) -> dict[str, str]:
     }
     digests = {}
     named = set(_named_files(scenario.settings))
-    for past in scenario._settings.time.history or []:  # It may be a folder, or one file of two.
+    for past in scenario.sections.time.history or []:  # It may be a folder, or one file of two.
         path = Path(past.file)
         named |= {str(path / "plan.csv"), *(str(p / MEASURES_FILE) for p in (path, path.parent))}
     for name in sorted(named | varied):

@@ -89,6 +89,6 @@ def _check_key(scenario: Scenario, key: str, values: list[Any]) -> None:
     """One bad value only fails its own scenarios, but a key that takes none is a mistake."""
     for value in values[1:100]:
         with contextlib.suppress(InputError):
-            validated(overridden(scenario._document, {key: value}))
+            validated(overridden(scenario.document, {key: value}))
             return
-    validated(overridden(scenario._document, {key: values[0]}))
+    validated(overridden(scenario.document, {key: values[0]}))

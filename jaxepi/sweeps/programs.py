@@ -131,7 +131,7 @@ def finish(task: Task, state: loop.LoopState) -> Figures:
         constrained |= {"excess": worst} | {f"price_{n}": p for n, p in enumerate(prices, 1)}
     return {
         **constrained,
-        "code": solution.status._code,
+        "code": solution.status.code,
         "loss": solution.loss,
         "infected_fraction": solution.infected_fraction,
         "gap": cast(Array, solution.gap),

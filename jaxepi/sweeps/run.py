@@ -92,7 +92,7 @@ def sweep(
     if plan is None and not optimise:
         raise InputError("With nothing to optimise, a sweep needs a plan to score.")
     if optimise and not any(key.casefold().startswith(_SUPPLIES) for key in points.columns):
-        scenario._check_plannable()
+        scenario.check_plannable()
     if not memory_limit > 0:
         raise InputError(f"The memory limit must be above 0, not {memory_limit}.")
     threads = (

@@ -13,7 +13,7 @@ import numpy as np
 # Modules that have gained fields since format 1, which hashed the whole structure.
 _FORMAT_1_FIELDS = {
     "Problem": "model supplies initial_infected discount objective step steps",
-    "Population": "sizes degrees _matrix labels",
+    "Population": "sizes degrees operator labels",
     "Supply": "per_day stock deliveries start_day min_rate max_rate",
     "Features": "start infected emphasis people days stock layout",
     "Controller": "rates",
@@ -21,6 +21,8 @@ _FORMAT_1_FIELDS = {
     "ProjectedGradient": "tolerance start max_iterations adjoint coarsen",
 }
 _FORMAT_1_STATIC = {"steps", "scan"}
+# Checksums were stored with these fields under their earlier names.
+_STORED_NAMES = {"Population.operator": "_matrix", "Population.layer_operators": "_layers"}
 
 
 def _without_addresses(text: str) -> bytes:
@@ -30,7 +32,8 @@ def _without_addresses(text: str) -> bytes:
 def _values(tree: Any, path: str) -> Iterator[bytes]:
     if isinstance(tree, eqx.Module):
         for field in dataclasses.fields(tree):
-            yield from _values(getattr(tree, field.name), f"{path}.{field.name}")
+            name = _STORED_NAMES.get(f"{type(tree).__name__}.{field.name}", field.name)
+            yield from _values(getattr(tree, field.name), f"{path}.{name}")
         yield f"{path}:{type(tree).__name__}".encode()
     elif isinstance(tree, dict | list | tuple):
         for key, item in sorted(tree.items()) if isinstance(tree, dict) else enumerate(tree):

@@ -282,7 +282,11 @@ def _row_count(problem: Problem) -> int:
 def _rows_that_matter(problem: Problem) -> Int[np.ndarray, " row"]:
     """The rows of the state that anything depends on. The Hessians are spared the others."""
     model, objective = problem.model, problem.objective
-    sinks = model._sinks() if objective.running is None and objective.final is None else set()
+    sinks = (
+        model.sink_compartments()
+        if objective.running is None and objective.final is None
+        else set()
+    )
     sinks -= {
         *objective.days_in,
         *(c for limit in of_kind(problem, Limit) for c in limit.people_in),

@@ -25,7 +25,7 @@ _checkpoint = jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
 
 def _dosed(problem: Problem, info: StepInfo, state: State, share: PerGroup) -> State:
     """Give a dose to a share of the eligible, all at once."""
-    model, people = problem.model._declared("A list"), people_rows(problem.model, state)
+    model, people = problem.model.as_declared("A list"), people_rows(problem.model, state)
     doses = share[None] * model.eligible(people)
     given, without = (
         model.vector_field(info.time, people, n, 0 * share)[0] for n in (doses, 0 * doses)
@@ -72,7 +72,7 @@ def _slopes(
 
 def coarsened(problem: Problem, disease: Disease) -> Problem:
     """Steps of up to a day, and of at most half the mean wait for anything along a contact."""
-    weight = np.asarray(problem.model.population._matrix.weights).max(initial=0)  # pyright: ignore[reportAttributeAccessIssue]
+    weight = np.asarray(problem.model.population.operator.weights).max(initial=0)  # pyright: ignore[reportAttributeAccessIssue]
     longest = 0.5 / max((disease.leaving + weight * disease.transmission).max(), 0.5)
     factors = range(int(longest / float(problem.step) + 1e-6), 1, -1)
     return with_steps(

@@ -33,7 +33,7 @@ def is_only_a_list(problem: Problem) -> bool:
     """Whether the one decision is who among those at risk gets a dose first."""
     if not takes_a_list(problem) or len(problem.supplies) > 1 or problem.measures:
         return False
-    model = problem.model._declared("A list of people")
+    model = problem.model.as_declared("A list of people")
     (doses,) = of_kind(model, Intervention)
     return any(move.sources[0] in doses.eligible for move in of_kind(model, Infection))
 

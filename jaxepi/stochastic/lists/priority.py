@@ -122,7 +122,7 @@ class PriorityList(AbstractPolicy):
 
 def listed_resources(problem: Problem) -> Bool[np.ndarray, " resource"]:
     """Those of which a unit takes whoever gets it out of the eligible."""
-    moves = of_kind(problem.model._declared("A list of people"), Intervention)
+    moves = of_kind(problem.model.as_declared("A list of people"), Intervention)
     return np.array(
         [
             set(move.eligible) == set(move.sources)
