@@ -19,12 +19,14 @@ from ... import limits
 from ...errors import InputError, listing, position, warn
 
 _CHUNK = 2**24
+# So much of a packed file is held in memory before its whole size is known.
 _KEPT_UNCOUNTED = 2**26
 _STREAMS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\x1f\x8b": gzip.open,
     **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
     b"\xfd7zXZ": lzma.open,
 }
+# The first bytes of formats that people try, so that the refusal can name them.
 _UNREAD = {
     rb"PAR1": "Parquet",
     rb"ARROW1": "Arrow or Feather",
@@ -43,6 +45,7 @@ _UNREAD = {
     rb"(?s:PK.{28})mimetypeapplication/vnd.oasis": "OpenDocument",
     rb"(?i:\s*<(!doctype html|html|table))": "HTML",
 }
+# The little-endian mark of UTF-32 starts with that of UTF-16, so it must be tried first.
 _BOMS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -106,6 +109,25 @@ class File:
     def __str__(self) -> str:
         return os.fspath(self.file) + (f", sheet {self.sheet!r}" if self.sheet else "")
 
+    @property
+    def given_path(self) -> str:
+        """The path as it was written, without the folder of the scenario that names it."""
+        return self._given.get("file", str(self.file))
+
+    @property
+    def record_key(self) -> str:
+        """What tells this use of the file from every other in a scenario."""
+        # Each resource may have deliveries, so that key alone does not say which are meant.
+        if self._key in ("", "deliveries"):
+            return repr((self, self._given))
+        return self._key
+
+    def as_toml(self, options: Mapping[str, Any]) -> str:
+        """The scenario's line for this file, with these options. Outside one, just the options."""
+        if not self._key:
+            return ", ".join(f"{name} = {_toml(value)}" for name, value in options.items())
+        return f"{self._key} = {_toml({**self._given, **options})}"
+
 
 FileLike = File | str | os.PathLike[str]
 
@@ -122,8 +144,10 @@ def option(name: str, value: str) -> str:
 
 def _toml(value: Any) -> str:
     if isinstance(value, Mapping):
-        keys = (key if re.fullmatch(r"[\w-]+", key, re.ASCII) else _toml(key) for key in value)
-        pairs = (f"{key} = {_toml(item)}" for key, item in zip(keys, value.values(), strict=True))
+        pairs = []
+        for key, item in value.items():
+            is_bare = re.fullmatch(r"[\w-]+", key, re.ASCII)
+            pairs.append(f"{key if is_bare else _toml(key)} = {_toml(item)}")
         return "{ " + ", ".join(pairs) + " }"
     return json.dumps(value, ensure_ascii=False, default=str)
 
@@ -132,12 +156,11 @@ def line_with(file: File, **options: Any) -> str:
     """The line of a scenario that names a file, with these options added, for a message."""
     if "where" in options:
         options["where"] = {**(file.where or {}), **options["where"]}
-    if not file._key:
-        return ", ".join(f"{name} = {_toml(value)}" for name, value in options.items())
-    return f"{file._key} = {_toml({**file._given, **options})}"
+    return file.as_toml(options)
 
 
 def _refuse_unread(data: bytes) -> None:
+    # A text may start with "PAR1" by chance, so a binary format must also hold a zero byte.
     for signature, name in _UNREAD.items():
         if re.match(signature, data[:400]) and (b"\0" in data or name in ("HTML", "PDF")):
             raise InputError(f"this is a {name} file, which is not read. Save it as CSV or .xlsx.")
@@ -156,7 +179,7 @@ def read_bytes(file: File, limit: int = limits.FILE_BYTES) -> bytes:
             "there is no such file. Check the path, which in a scenario starts from the "
             "scenario's own folder."
         ) from None
-    except InputError:
+    except InputError:  # It is a ValueError, which the next clause would reword.
         raise
     except (OSError, ValueError) as error:
         raise InputError(f"the file cannot be read ({error}). Check its path and rights.") from None
@@ -201,7 +224,7 @@ def _unpacked(data: bytes, member: str | None, limit: int) -> bytes:
 
 
 def _drained(opened: Callable[[], IO[bytes]], limit: int) -> bytes:
-    """Read a stream. A large one is first measured without being kept."""
+    """Read a stream. A large one is first measured without being kept, lest it fill the memory."""
     with opened() as stream:
         start = stream.read(min(_KEPT_UNCOUNTED, limit + 1))
         size = len(start)
@@ -219,8 +242,8 @@ def to_utf8(data: bytes, file: File) -> bytes:
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("this is an old or locked Excel workbook. Save it as .xlsx or as CSV.")
     _refuse_unread(data)
-    encoding = next((name for bom, name in _BOMS if data.startswith(bom)), None)
-    encoding = encoding or file.encoding or _unmarked_utf16(data[:4096])
+    marked = next((name for bom, name in _BOMS if data.startswith(bom)), None)
+    encoding = marked or file.encoding or _unmarked_utf16(data[:4096])
     if encoding is None and not data.isascii():
         encoding = _utf8_or_western(data, file)
     if encoding is not None:
@@ -237,12 +260,16 @@ def to_utf8(data: bytes, file: File) -> bytes:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if b"```" in data or b"~~~" in data:  # The fence of a block that was copied from Markdown.
         data = re.sub(rb"(?m)^ {0,3}(```|~~~)[`~]*[ \w-]*$", b"", data)
-    return data.removesuffix(b"\x1a")
+    return data.removesuffix(b"\x1a")  # DOS ends a file with it.
 
 
 def _unmarked_utf16(start: bytes) -> str | None:
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if max(even, odd) < len(start) / 8 or min(even, odd) * 4 >= max(even, odd):
+    """Latin text in UTF-16 has many zero bytes, nearly all on one side of their pair."""
+    even = start[::2].count(0)
+    odd = start[1::2].count(0)
+    many = max(even, odd) >= len(start) / 8
+    one_sided = 4 * min(even, odd) < max(even, odd)
+    if not (many and one_sided):
         return None
     return "utf-16-le" if odd > even else "utf-16-be"
 
@@ -253,7 +280,9 @@ def _utf8_or_western(data: bytes, file: File) -> str:
     except UnicodeDecodeError as error:
         text = data.decode(errors="replace")
         faults = text.count("\ufffd")
-        if len(text) - len(text.encode("ascii", "ignore")) > 3 * faults:
+        beyond_ascii = len(text) - len(text.encode("ascii", "ignore"))
+        # In another code page, nearly every character beyond ASCII would be a fault.
+        if beyond_ascii > 3 * faults:
             line = data.count(b"\n", 0, error.start) + 1
             raise InputError(
                 f"line {line} has a byte that is not UTF-8, unlike the rest. Retype it."

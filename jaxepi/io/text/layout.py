@@ -49,7 +49,9 @@ def one_line_a_row(text: bytes) -> bytes:
 def first_lines(text: bytes) -> list[tuple[int, str]]:
     """The first lines that hold anything, numbered from 1. Fewer are taken of a wide table."""
     lines: list[tuple[int, str]] = []
-    number, size, position = 1, 0, 0
+    number = 1
+    size = 0
+    position = 0
     for match in re.finditer(rb"[^\n]+", text):
         number += text.count(b"\n", position, match.start())
         position = match.start()
@@ -63,7 +65,9 @@ def first_lines(text: bytes) -> list[tuple[int, str]]:
         if line.strip(' \t,;|"\xa0'):
             lines.append((number, line))
             size += len(line)
-        if len(lines) >= _SAMPLE_LINES or (size > 4 * _SAMPLE_CELLS and len(lines) > 8):
+        # A cell takes about four characters.
+        is_wide = size > 4 * _SAMPLE_CELLS
+        if len(lines) >= _SAMPLE_LINES or (is_wide and len(lines) > 8):
             break
     return lines
 
@@ -73,8 +77,8 @@ def find_delimiter(lines: list[str]) -> str:
     counts = {}
     for delimiter in _DELIMITERS:
         rows = [split(line, delimiter) for line in lines]
-        several = [len(row) > 1 for row in rows]
-        body = several[several.index(True) :] if any(several) else []
+        is_cut = [len(row) > 1 for row in rows]
+        body = is_cut[is_cut.index(True) :] if any(is_cut) else []
         if body and 2 * sum(body) > len(body) and not _blanks_fit_better(lines, rows):
             counts[delimiter] = sum(body)
     widths = Counter(len(line.split()) for line in lines if not set(line) & set(_DELIMITERS))
@@ -85,7 +89,9 @@ def find_delimiter(lines: list[str]) -> str:
 
 def _blanks_fit_better(lines: list[str], rows: list[list[str]]) -> bool:
     """Whether cells hold several numbers, as when `1,5 2,5` is cut at its commas."""
-    lines, rows = lines[len(lines) // 2 :], rows[len(rows) // 2 :]
+    # The later half is clear of titles and of the header.
+    lines = lines[len(lines) // 2 :]
+    rows = rows[len(rows) // 2 :]
     crowded = [cell for row in rows for cell in row if " " in cell]
     if all(_THOUSANDS.fullmatch(cell) for cell in crowded):
         return False
@@ -95,6 +101,7 @@ def _blanks_fit_better(lines: list[str], rows: list[list[str]]) -> bool:
 
 
 def usual_width(rows: list[Row]) -> int:
+    # Reversed, so that a tie goes to the later rows, which are no titles.
     widths = Counter(len(row.cells) for row in rows[::-1])
     return widths.most_common(1)[0][0]
 
@@ -119,28 +126,30 @@ def count_titles(rows: list[Row], is_header: Callable[[list[str]], bool], ragged
         if is_header(row.cells) and (not ragged or len(row.cells) in (width, width - 1)):
             return count
     for count, row in enumerate(top):
-        filled = [cell for cell in row.cells if cell]
-        if not any(map(is_text, filled)):
-            return count
-        alone = len(filled) == 1 and width > 1 and (bool(row.cells[0]) or width > 2)
-        below = rows[count + 1].cells
-        over_names = all(map(is_text, filter(None, below))) and _has_numbers(rows[count + 2 :])
-        names_rows = len(row.cells) == width - 1 and not over_names and width > 2 and not alone
-        prose = is_text(filled[0]) and 2 * sum(map(is_text, filled)) >= len(filled)
-        misfit = len(row.cells) != width and not names_rows and prose
-        if ragged and misfit and _is_text_row(row.cells, rows[count + 1 :]):
-            continue
-        if not (alone or (not ragged and misfit and over_names) or (ragged and over_names)):
+        if not _is_title(row.cells, rows[count + 1 :], width, ragged):
             return count
     return len(top)
+
+
+def _is_title(cells: list[str], below: list[Row], width: int, ragged: bool) -> bool:
+    filled = [cell for cell in cells if cell]
+    if not any(map(is_text, filled)):
+        return False
+    # A lone cell is a title, unless it is the second of two: a header beside row names.
+    if len(filled) == 1 and width > 1 and (cells[0] or width > 2):
+        return True
+    over_header = all(map(is_text, filter(None, below[0].cells))) and _has_numbers(below[1:])
+    # R writes a header one cell short, with none over the row names.
+    is_short_header = len(cells) == width - 1 and width > 2 and not over_header
+    is_prose = is_text(filled[0]) and 2 * sum(map(is_text, filled)) >= len(filled)
+    misfit = is_prose and len(cells) != width and not is_short_header
+    if not ragged:
+        return misfit and over_header
+    # A record, unlike prose, starts with a name that comes up again.
+    return over_header or (misfit and not any(cells[0] in row.cells for row in below))
 
 
 def _has_numbers(rows: list[Row]) -> bool:
     """Whether some column holds numbers in all of these rows."""
     columns = zip(*(row.cells for row in rows[:20]), strict=False)
     return any(all(map(is_number, column)) for column in columns)
-
-
-def _is_text_row(cells: list[str], below: list[Row]) -> bool:
-    """Whether a row is prose, and not a record whose first name comes up again."""
-    return not any(cells[0] in row.cells for row in below)

@@ -20,7 +20,8 @@ _INTEGER = re.compile("0|-?[1-9][0-9]*")
 
 def count_lines(text: bytes, start: int = 0) -> int:
     """The lines from a position on, the last counted even if it has no line feed."""
-    return text.count(b"\n", start) + (len(text) > start and not text.endswith(b"\n"))
+    unfinished = len(text) > start and not text.endswith(b"\n")
+    return text.count(b"\n", start) + int(unfinished)
 
 
 def _frame(body: bytes, delimiter: str, width: int, texts: Iterable[int]) -> pd.DataFrame:
@@ -34,6 +35,7 @@ def _frame(body: bytes, delimiter: str, width: int, texts: Iterable[int]) -> pd.
         skipinitialspace=b'"' in body,  # It slows the parser, and matters only before a quote.
         low_memory=False,
     )
+    # Of a first row that is too long pandas makes an index. Complain as it does of a later one.
     if not isinstance(frame.index, pd.RangeIndex):
         raise ValueError(f"line 1, saw {width + frame.index.nlevels}")
     return frame
@@ -47,7 +49,8 @@ def _columns(body: bytes, delimiter: str, sample: list[list[str]], width: int) -
         whole = [at for at in range(width) if all(map(_INTEGER.fullmatch, cells[at]))]
     frame = _frame(body, delimiter, width, set(range(width)) - set(whole))
     if any(frame[at].dtype != np.int64 for at in whole):
-        whole, frame = [], _frame(body, delimiter, width, range(width))
+        whole = []
+        frame = _frame(body, delimiter, width, range(width))
     return [frame[at].to_numpy() if at in whole else _tidy(frame[at]) for at in range(width)]
 
 
@@ -79,12 +82,11 @@ def parse_columns(
 
 def _tidy(column: Any) -> Column:
     cells, codes = distinct(column.to_numpy())
-    tidy = [
-        (cell if cell.isascii() else unicodedata.normalize("NFC", cell))
-        .replace(LINE_BREAK, "\n")
-        .strip()
-        for cell in cells.tolist()
-    ]
+    tidy = []
+    for cell in cells.tolist():
+        composed = cell if cell.isascii() else unicodedata.normalize("NFC", cell)
+        tidy.append(composed.replace(LINE_BREAK, "\n").strip())
+    # A cell that pandas left missing has the code -1, which picks the empty text at the end.
     return np.array([*tidy, ""], object)[codes]
 
 
@@ -94,16 +96,22 @@ def _plain_integers(body: bytes) -> bool:
         return False
     codes = np.frombuffer(b"\n" + body, np.uint8)
     # A zero opens a number unless it follows a digit or one of - . / : as in a date or a fraction.
-    opening = np.flatnonzero((codes[1:-1] == ord("0")) & (codes[:-2] - np.uint8(ord("-")) > 13))
-    return not np.any(codes[opening + 2] - np.uint8(ord("0")) < 10)
+    # Those 14 characters are neighbours in ASCII. Unsigned bytes wrap around below 0, so one
+    # comparison tests both ends of a range.
+    after_break = codes[:-2] - np.uint8(ord("-")) > 13
+    opening_zeros = 1 + np.flatnonzero((codes[1:-1] == ord("0")) & after_break)
+    before_digit = codes[opening_zeros + 1] - np.uint8(ord("0")) < 10
+    return not before_digit.any()
 
 
 def _offsets(text: bytes, start: int, rows: int) -> Column:
     """Where the rows are, since the parser passes over empty lines without counting them."""
     if count_lines(text, start) != rows:
         codes = np.frombuffer(text[start:] + b"\n", np.uint8)
-        starts = np.concatenate([[0], np.flatnonzero(codes == 10)[:-1] + 1])
-        if (filled := np.flatnonzero(np.logical_or.reduceat(codes > 32, starts))).size == rows:
+        ends = np.flatnonzero(codes == ord("\n"))
+        starts = np.concatenate([[0], ends[:-1] + 1])
+        filled = np.flatnonzero(np.logical_or.reduceat(codes > ord(" "), starts))
+        if filled.size == rows:
             return filled
     return np.arange(rows, dtype=np.int32)
 

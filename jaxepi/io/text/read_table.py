@@ -73,8 +73,9 @@ def table_from_text(file: File, text: bytes, is_header: IsHeader) -> Table:
     line_count = count_lines(text)
     limits.check("lines", line_count, limits.ROWS, "Split or thin the file.")
     delimiter = file.delimiter
-    if declared := re.match(rb'"?sep=([\t;,|])"?\n', text, re.IGNORECASE):
-        delimiter, text = delimiter or declared[1].decode(), text[declared.end() - 1 :]
+    if declared := re.match(rb'"?sep=([\t;,|])"?\n', text, re.IGNORECASE):  # As Excel reads it.
+        delimiter = delimiter or declared[1].decode()
+        text = text[declared.end() - 1 :]  # The line feed stays, to keep the numbering.
     if delimiter is not None and (len(delimiter.encode()) != 1 or delimiter in '"\n\r\0'):
         raise InputError(
             f'the delimiter must be one plain character, such as ";", not {delimiter!r}.'
@@ -86,9 +87,10 @@ def table_from_text(file: File, text: bytes, is_header: IsHeader) -> Table:
     if not lines:
         raise InputError("the file holds no rows.")
     delimiter = delimiter or find_delimiter([line for _, line in lines])
-    widest = max(
-        line.count(delimiter) if delimiter != BLANKS else len(line.split()) for _, line in lines
-    )
+    if delimiter == BLANKS:
+        widest = max(len(line.split()) for _, line in lines)
+    else:
+        widest = max(line.count(delimiter) for _, line in lines)
     limits.check("columns", widest, limits.COLUMNS, "Use a list of pairs instead of a matrix.")
     rows = [Row(number, split(line, delimiter)) for number, line in lines]
     titles = count_titles(rows, is_header, ragged=delimiter == BLANKS)
@@ -105,11 +107,11 @@ def table_from_text(file: File, text: bytes, is_header: IsHeader) -> Table:
         top = ["", *top]
     width = max(len(top), *(len(row.cells) for row in rows))
     limits.check("cells", width * line_count, limits.CELLS, "Split or thin the file.")
-    sample, after = [row.cells for row in rows[1:]], rows[0].line
-    columns, offsets = parse_columns(
-        text, _end_of_line(text, after), delimiter, sample, width, after
-    )
-    numbers = np.insert(offsets + (after + 1), 0, after)
+    sample = [row.cells for row in rows[1:]]
+    top_line = rows[0].line
+    body_start = _end_of_line(text, top_line)
+    columns, offsets = parse_columns(text, body_start, delimiter, sample, width, top_line)
+    numbers = np.insert(offsets + (top_line + 1), 0, top_line)
     top = top + [""] * (width - len(top))
     table = Table(file, top, columns, numbers, None, delimiter, tuple(preamble), tuple(notes))
     return _finished(table)
@@ -120,13 +122,15 @@ def _is_size_line(rows: list[Row], text: bytes) -> bool:
     sizes = rows[0].cells
     if len(rows) < 3 or len(sizes) == usual_width(rows) or not all(map(str.isdigit, sizes)):
         return False
-    below = sum(1 for _ in re.finditer(rb"(?m)^[ \t]*\S", text[_end_of_line(text, rows[0].line) :]))
+    body = text[_end_of_line(text, rows[0].line) :]
+    below = sum(1 for _ in re.finditer(rb"(?m)^[ \t]*\S", body))
     return len(sizes) == 1 or (len(sizes) <= 3 and sizes[-1] == str(below))
 
 
 def _names_all_but_row_names(rows: list[Row]) -> bool:
     """R leaves the column of row names out of the header."""
-    top, below = rows[0].cells, rows[1:]
+    top = rows[0].cells
+    below = rows[1:]
     names = [row.cells[0] for row in below]
     even = all(len(row.cells) == len(top) + 1 and row.cells[-1] for row in below)
     textual = not any(map(is_number, top))
@@ -136,8 +140,14 @@ def _names_all_but_row_names(rows: list[Row]) -> bool:
 def _end_of_line(text: bytes, number: int) -> int:
     position = 0
     for _ in range(number):
-        position = text.find(b"\n", position) + 1 or len(text)
+        position = _next_line(text, position)
     return position
+
+
+def _next_line(text: bytes, position: int) -> int:
+    """Where the line after a position starts, or else where the text ends."""
+    line_feed = text.find(b"\n", position)
+    return len(text) if line_feed < 0 else line_feed + 1
 
 
 def _without_comments(text: bytes) -> tuple[bytes, list[tuple[int, str]], list[str]]:
@@ -145,15 +155,16 @@ def _without_comments(text: bytes) -> tuple[bytes, list[tuple[int, str]], list[s
     if b"#" not in text and b"%" not in text:
         return text, [], []
     pattern = rb'(?m)^[ \t]*"?[#%][^\n]*'
-    plain = [
-        line
-        for _, line in first_lines(re.sub(pattern, b"", text[: 2**20].rpartition(b"\n")[0] or text))
-    ]
+    # The whole lines of the first megabyte are enough to show what a row looks like.
+    sample = text[: 2**20].rpartition(b"\n")[0] or text
+    plain = [line for _, line in first_lines(re.sub(pattern, b"", sample))]
     delimiter = find_delimiter(plain)
     rows = [split(line, delimiter) for line in plain]
-    named = not rows or not all(is_number(row[0]) for row in rows[len(rows) > 1 :] if row)
+    body = rows[1:] if len(rows) > 1 else rows
+    named = not rows or not all(is_number(row[0]) for row in body if row)
     comments: list[tuple[int, str]] = []
-    position, number = 0, 1
+    position = 0
+    number = 1
 
     def blank(match: re.Match[bytes]) -> bytes:
         nonlocal position, number
@@ -168,14 +179,14 @@ def _without_comments(text: bytes) -> tuple[bytes, list[tuple[int, str]], list[s
         comments.append((number, line))
         return b""
 
-    end = text.find(b"\n", max(text.rfind(b"#"), text.rfind(b"%"))) + 1 or len(text)
+    # Comments are mostly at the top, so the search of a large file can stop early.
+    last_sign = max(text.rfind(b"#"), text.rfind(b"%"))
+    end = _next_line(text, last_sign)
     cleaned = re.sub(pattern, blank, text[:end]) + memoryview(text)[end:]
-    count = len(comments)
-    return (
-        cleaned,
-        comments,
-        [f"Skipped {count:,} comment line{'s' * (count > 1)}."] if count else [],
-    )
+    if not comments:
+        return cleaned, [], []
+    noun = "lines" if len(comments) > 1 else "line"
+    return cleaned, comments, [f"Skipped {len(comments):,} comment {noun}."]
 
 
 def _finished(table: Table) -> Table:

@@ -45,9 +45,8 @@ def recording(readings: dict[str, Reading]) -> Iterator[None]:
 
 def reading_of(file: File) -> Reading:
     """A fresh record, which is kept if `recording`."""
-    reading = Reading(file._given.get("file", str(file.file)))
-    if (readings := _OPEN.get()) is not None:
-        readings[
-            file._key if file._key not in ("", "deliveries") else repr((file, file._given))
-        ] = reading
+    reading = Reading(file.given_path)
+    readings = _OPEN.get()
+    if readings is not None:
+        readings[file.record_key] = reading
     return reading

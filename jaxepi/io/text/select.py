@@ -13,8 +13,10 @@ from .numbers import MISSING, plain_id
 from .table import Table, as_text, distinct, folded
 
 _UNIT = re.compile(
-    r"[(\[]('?000s?|[^\d,]*)[)\]]|[#%]|ids?|names?|labels?|codes?|persons?|people|number|no|n|count|units?|doses|tests"
-    r"|thousands?|millions?|'?000s?|m?s|secs?|seconds|mins?|minutes|h|hours|d|days?|y|years?|c?m|km|kg"
+    r"[(\[]('?000s?|[^\d,]*)[)\]]|[#%]"
+    r"|ids?|names?|labels?|codes?|persons?|people|number|no|n|count|units?|doses|tests"
+    r"|thousands?|millions?|'?000s?"
+    r"|m?s|secs?|seconds|mins?|minutes|h|hours|d|days?|y|years?|c?m|km|kg"
     r"|met(re|er)s|dbm?|date|[ymd/]{6,10}|int(eger)?|float|str(ing)?|text|per\w+"
 )
 
@@ -23,17 +25,21 @@ def listed(value: Any) -> list[Any]:
     return [*value] if isinstance(value, list | tuple) else [value]
 
 
-def _key(value: object) -> str:
-    return folded(plain_id(str(value))) if is_text(str(value)) else plain_id(str(value))
+def _loosely(text: str) -> str:
+    """Numbers and dates are not folded, since 1.5 would become 15."""
+    return folded(plain_id(text)) if is_text(text) else plain_id(text)
 
 
 def _holding(table: Table, index: int, values: Sequence[object]) -> np.ndarray:
     """The rows with these values. Letter case and spacing count only if some cell is exact."""
-    cells, codes = distinct(table.columns[index])
-    cells, found = as_text(cells).tolist(), np.zeros(len(cells), bool)
+    levels, codes = distinct(table.columns[index])
+    cells = as_text(levels).tolist()
+    found = np.zeros(len(cells), bool)
     for value in map(str, values):
-        exact = np.array([cell == value for cell in cells], bool)
-        found |= exact if exact.any() else np.array([_key(c) == _key(value) for c in cells], bool)
+        matches = [cell == value for cell in cells]
+        if not any(matches):
+            matches = [_loosely(cell) == _loosely(value) for cell in cells]
+        found |= np.array(matches, bool)
     return found[codes]
 
 
@@ -71,23 +77,25 @@ def _without_units(table: Table) -> Table:
     cells = [str(column[0]) for column in table.columns]
     filled = {at: cell for at, cell in enumerate(cells) if cell.casefold() not in MISSING}
     dashes = set(cells) <= set("-–—") | {""}
-    if not (filled or dashes) or not all(_UNIT.fullmatch(folded(cell)) for cell in filled.values()):
+    if not (filled or dashes):
+        return table
+    if not all(_UNIT.fullmatch(folded(cell)) for cell in filled.values()):
         return table
     rest = replace(table, columns=[c[1:] for c in table.columns], lines=np.delete(table.lines, 1))
     over_numbers = any(rest.is_numeric(at) for at in filled)
     plainly = len(set(cells)) < len(cells) or all(cell[0] in "([" for cell in filled.values())
-    if not (over_numbers or plainly) or any(
-        cell in as_text(column[:1000]) for column in rest.columns for cell in filled.values()
-    ):
+    if not (over_numbers or plainly):
         return table
-    return replace(rest, units=tuple(cells)).noting(
-        f"Skipped line {table.lines[1]}, which gives units."
-    )
+    if any(cell in as_text(column[:1000]) for column in rest.columns for cell in filled.values()):
+        return table
+    note = f"Skipped line {table.lines[1]}, which gives units."
+    return replace(rest, units=tuple(cells)).noting(note)
 
 
 def selected(table: Table) -> Table:
     """Apply a file's options. Only a column's name settles that there is a header."""
-    table, file = _without_units(table), table.file
+    file = table.file
+    table = _without_units(table)
     if not file.where and not file.skip:
         return table
     by_name = not all(str(column).isdigit() for column in file.where or ())
@@ -95,6 +103,7 @@ def selected(table: Table) -> Table:
     kept = _without_skipped(rows_where(settled, file.where))
     if not len(kept):
         raise InputError("skip leaves no row. Check it.")
+    # Readers settle the header themselves, so the table goes back to having a top row.
     if kept.header is None:
         top = [str(column[0]) for column in kept.columns]
         return replace(kept, top=top, columns=[column[1:] for column in kept.columns])

@@ -22,6 +22,7 @@ Column = np.ndarray[Any, Any]
 
 
 _LONG = 100_000
+# No thousands separator can be meant, as it might with exactly three digits after the point.
 _UNMISTAKABLE = re.compile(
     r"[0-9]{1,15}(\.[0-9]{1,2}|\.[0-9]{4,25})?|[0-9]{1,15}(\.[0-9]{1,25})?[eE][+-]?[0-9]{1,2}"
 )
@@ -84,11 +85,14 @@ class Table:
 
     def settled(self, has_header: bool) -> "Table":
         """Take the first row as the header or as data, unless the file's options say otherwise."""
-        if has_header if self.file.header is None else self.file.header:
+        if self.file.header is not None:
+            has_header = self.file.header
+        if has_header:
             return replace(self, top=[], header=self.top, lines=self.lines[1:])
         columns = []
         for cell, column in zip(self.top, self.columns, strict=True):
             if column.dtype != object and re.fullmatch(r"0|-?[1-9][0-9]{0,17}", cell):
+                # Nine digits fit in 32 bits, and eighteen in 64.
                 first = np.array([int(cell)], column.dtype if len(cell) < 10 else np.int64)
                 columns.append(np.concatenate([first, column]))
             else:
@@ -115,8 +119,11 @@ class Table:
 
     def matching(self, pattern: str, among: Iterable[int] | None = None) -> list[int]:
         """The columns whose whole folded name fits a pattern."""
-        names, among = self.header, range(len(self.columns)) if among is None else among
-        return [at for at in among if names and re.fullmatch(pattern, folded(names[at]))]
+        if not self.header:
+            return []
+        if among is None:
+            among = range(len(self.columns))
+        return [at for at in among if re.fullmatch(pattern, folded(self.header[at]))]
 
     def top_names_numbers(self) -> bool:
         """Whether the first row has text over a column that holds only numbers."""
@@ -138,8 +145,10 @@ class Table:
 
     def index(self, column: str | int) -> int:
         """The position of a column given by name, or by number counted from 1."""
-        if isinstance(column, str) and (found := self.named({folded(column)})) is not None:
-            return found
+        if isinstance(column, str):
+            found = self.named({folded(column)})
+            if found is not None:
+                return found
         if re.fullmatch(r"-?[0-9]{1,9}", str(column).strip()):
             if not 1 <= int(column) <= len(self.columns):
                 raise InputError(
@@ -197,12 +206,11 @@ class Table:
     def _marks(self) -> list[set[str]]:
         """For each column, the decimal marks that one of its cells can only be read with."""
         rows = max(100_000 // len(self.columns), 10)
-        return [
-            decimal_marks(column[:rows])
-            if column.dtype == object and self.is_numeric(at)
-            else set()
-            for at, column in enumerate(self.columns)
-        ]
+        marks = []
+        for at, column in enumerate(self.columns):
+            is_written_out = column.dtype == object and self.is_numeric(at)
+            marks.append(decimal_marks(column[:rows]) if is_written_out else set())
+        return marks
 
     @cached_property
     def _all_marks(self) -> set[str]:
@@ -222,14 +230,20 @@ class Table:
             raise InputError(f"{cell[:60]!r} is not a number. Correct it.")
         if len(set(readings.values())) == 1:
             return next(iter(readings.values()))
-        if not self.delimiter and "," not in cell:
+        if not self.delimiter and "," not in cell:  # A workbook's numbers have a decimal point.
             return readings["."]
         # Among counts, a decimal point elsewhere in the table does not rule out 1.234 for 1234.
-        shown = self._marks[index] or self._all_marks - ({"."} if counts and "." in cell else set())
+        unconvincing = {"."} if counts and "." in cell else set()
+        shown = self._marks[index] or (self._all_marks - unconvincing)
         if len(shown) == 1:
             return readings[next(iter(shown))]
-        usual = ("," in cell) == counts and self.delimiter != ";"
-        if usual and not shown and (not counts or self.delimiter == ","):
+        # With nothing to go by, only the plainest English readings are safe. Semicolons between
+        # the columns hint at a decimal comma.
+        if counts:
+            is_english = "," in cell and self.delimiter == ","
+        else:
+            is_english = "," not in cell and self.delimiter != ";"
+        if is_english and not shown:
             return readings["."]
         remedy = option("decimal", '"."')
         raise InputError(

@@ -12,13 +12,13 @@ from ...errors import InputError, listing, unknown, warn
 from .files import option
 from .layout import Row
 
-_LONGEST_SHEET_NAME = 31
+_LONGEST_SHEET_NAME = 31  # Excel allows no more.
 _MOST_CELLS = 30_000_000
 
 
 def read_sheet(data: bytes, sheet: str | None) -> list[Row]:
     """The rows that hold anything, padded to one width."""
-    import openpyxl
+    import openpyxl  # It is slow to import, and few files need it.
 
     try:
         archive = zipfile.ZipFile(BytesIO(data))
@@ -27,7 +27,8 @@ def read_sheet(data: bytes, sheet: str | None) -> list[Row]:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")
             book = openpyxl.load_workbook(BytesIO(data), read_only=True, data_only=True)
-            rows = _rows(chosen := _choose(book.worksheets, sheet))
+            chosen = _choose(book.worksheets, sheet)
+            rows = _rows(chosen)
             if _has_formulas(archive):
                 written = openpyxl.load_workbook(BytesIO(data), read_only=True)
                 _check_calculated(chosen, written[chosen.title])
@@ -82,11 +83,11 @@ def _choose(sheets: list[Any], wanted: str | None) -> Any:
 
 
 def _rows(sheet: Any, most: int | None = None) -> list[Row]:
-    sheet.reset_dimensions()
+    sheet.reset_dimensions()  # The size that a sheet declares is often wrong.
     rows: list[Row] = []
     count = 0
     for line, values in enumerate(sheet.iter_rows(values_only=True), start=1):
-        count += max(len(values), 10)
+        count += max(len(values), 10)  # Even an empty row takes time.
         limits.check("cells or more", count, _MOST_CELLS, "Clear stray cells, or save as CSV.")
         cells = [_text(value) for value in values]
         while cells and not cells[-1]:
