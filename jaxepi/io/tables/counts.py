@@ -13,7 +13,9 @@ from ..text.files import option
 from ..text.table import Table, folded
 from .shape import amounts_in, may_add, telling_apart, without_parts
 
-_SURELY_RUNNING, _MAYBE_RUNNING = 100, 15
+# So many counts that hardly ever fall are running totals, or are worth a warning.
+_SURELY_RUNNING = 100
+_MAYBE_RUNNING = 15
 
 
 class Series(NamedTuple):
@@ -37,27 +39,36 @@ def read_series(
 
     `options` are `cumulative`, `period`, `dated`, and the `start_date`.
     """
-    column, title = columns[0], table.title(columns[0])
-    values, told = amounts_in(table, columns, "counts", gaps=True, signed=True)
+    column = columns[0]
+    title = table.title(column)
+    values, amount_notes = amounts_in(table, columns, "counts", gaps=True, signed=True)
     by = telling_apart(table, days, [when, *columns, len(table.columns) - 1])
-    kept, varying, more = without_parts(table, days, values, by)
-    notes += told + more + may_add(table.rows(kept), varying, "each date")
-    table, days, values = table.rows(kept), days[kept], values[kept]
+    kept, varying, part_notes = without_parts(table, days, values, by)
+    table = table.rows(kept)
+    days = days[kept]
+    values = values[kept]
+    notes += amount_notes + part_notes + may_add(table, varying, "each date")
     if varying:  # A date that lacks any part is a gap.
         parts = pd.Series(values).groupby(days)
-        whole = parts.transform("sum").where(parts.transform("count") == parts.size().max())
+        is_complete = parts.transform("count") == parts.size().max()
+        sums = parts.transform("sum").where(is_complete)
         first = ~pd.Series(days).duplicated().to_numpy()
-        table, days, values = table.rows(first), days[first], whole.to_numpy(float)[first]
+        table = table.rows(first)
+        days = days[first]
+        values = sums.to_numpy(float)[first]
     known = np.flatnonzero(~np.isnan(values))
     if not known.size:
         raise InputError(f"{title} holds no counts.")
     spacing = np.diff(np.unique(days))  # Rows with no count show it too.
     rows = known[np.argsort(days[known], kind="stable")]
-    days, values = days[rows].astype(float), values[rows]
-    if np.any(twice := np.diff(days) == 0):
+    days = days[rows].astype(float)
+    values = values[rows]
+    twice = np.diff(days) == 0
+    if twice.any():
+        lines = table.lines[rows]
+        at = twice.argmax()
         raise InputError(
-            f"lines {table.lines[rows[twice.argmax()]]} and "
-            f"{table.lines[rows[twice.argmax() + 1]]} have one date. Remove one, or name "
+            f"lines {lines[at]} and {lines[at + 1]} have one date. Remove one, or name "
             "the column of groups with group_column."
         )
     if not is_flow:
@@ -69,22 +80,25 @@ def read_series(
         series = _over_periods(table, when, spacing, days, values, options, notes)
     if falls := int(np.sum(series.values < 0)):
         notes.append(f"Left out {falls} of the counts in {title}, since they are below 0.")
-    total = f", which add up to {series.values.clip(0).sum():,.10g}" * is_flow
-    table.reading.found.append(f"{np.sum(series.values >= 0):,} counts in {title}{total}")
-    return Series(*(part[series.values >= 0] for part in series))
+    usable = series.values >= 0
+    total = f", which add up to {series.values.clip(0).sum():,.10g}" if is_flow else ""
+    table.reading.found.append(f"{usable.sum():,} counts in {title}{total}")
+    return Series(*(part[usable] for part in series))
 
 
 def _is_running_total(table: Table, column: int, values: np.ndarray, told: object) -> bool:
     """Counts of a growing epidemic rise too, so only a name or a very long rise settles it."""
     if told is not None:
         return bool(told)
-    name, changes = folded(table.header[column]) if table.header else "", np.diff(values)
+    name = folded(table.header[column]) if table.header else ""
+    changes = np.diff(values)
+    # A running total falls only when it is corrected, which is rare.
     rising = (
         changes.size > 1
         and np.mean(changes < 0) < 0.02
         and np.sum(changes > 0) > 10 * np.sum(changes < 0)
     )
-    if re.search("(?<!do)cum|sofar|todate", name):
+    if re.search("(?<!do)cum|sofar|todate", name):  # "Cumulative", but not "documented".
         return True
     if not rising or re.match("daily|weekly|new", name):
         return False
@@ -101,19 +115,21 @@ def _is_running_total(table: Table, column: int, values: np.ndarray, told: objec
 def _over_periods(
     table: Table,
     when: int,
-    gaps: np.ndarray,
-    days: np.ndarray,
-    values: np.ndarray,
+    gaps: Int[np.ndarray, " gap"],
+    days: Float[np.ndarray, " count"],
+    values: Float[np.ndarray, " count"],
     options: Mapping[str, Any],
     notes: list[str],
 ) -> Series:
     name = folded(table.header[when]) if table.header else ""
-    if "period" not in options and (start := options.get("start_date")):
+    start = options.get("start_date")
+    if start and "period" not in options:
         dates = pd.DatetimeIndex(pd.Timestamp(start) + pd.to_timedelta(days, "D"))
         if len(days) > 1 and np.all(dates.day == 1):
             notes.append("Took each count to cover its month.")
             return Series(days, dates.days_in_month.to_numpy(float), values)
-    period = options.get("period") or (gaps.min() if gaps.size else 1)
+    least_gap = gaps.min() if gaps.size else 1
+    period = options.get("period") or least_gap
     if "period" not in options and period > 1 and np.any(gaps % period):
         raise InputError(
             f"the rows are {gaps.min():g} to {gaps.max():g} days apart, which leaves open how long "
@@ -123,7 +139,8 @@ def _over_periods(
         raise InputError(
             f"some rows are {np.diff(days).min():g} days apart, so they cannot cover {period}."
         )
-    dated = options.get("dated") or ("end" if re.search("end(ing)?$", name) else "start")
+    dated_by_name = "end" if re.search("end(ing)?$", name) else "start"
+    dated = options.get("dated") or dated_by_name
     if period > 1:
         side = "from its date on" if dated == "start" else "up to and including its date"
         notes.append(f"Took each count to cover the {period:g} days {side}.")
@@ -132,4 +149,5 @@ def _over_periods(
                 f"{table.file}: the first count is on day {days[0]:g}, and is taken to cover the "
                 f'{period:g} days from then. If it covers those up to then, set dated = "end".'
             )
-    return Series(days - (period - 1) * (dated == "end"), np.full(len(days), float(period)), values)
+    first_days = days - (period - 1) if dated == "end" else days
+    return Series(first_days, np.full(len(days), float(period)), values)

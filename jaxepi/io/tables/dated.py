@@ -22,6 +22,7 @@ _DATE_NAMES = (
 )
 _PERIOD_NAMES = r"(iso|epi|calendar)?(year)?(week|month)(iso|no|number|num)?|kw"
 _YEAR_NAMES = "(iso|epi)?year|anno|jahr"
+_UNIT_NAMES = {"week": WEEK_NAME, "month": MONTH_NAME}
 
 
 class Dated(NamedTuple):
@@ -35,40 +36,45 @@ class Dated(NamedTuple):
 
 def _dates_across(names: list[str]) -> list[int]:
     found = [at for at, name in enumerate(names) if looks_like_date(name)]
-    return (
-        found
-        if len(found) > 1 and all(not n or is_text(n) or looks_like_date(n) for n in names)
-        else []
-    )
+    if len(found) < 2:
+        return []
+    # A bare number among the dates makes it a row of data.
+    is_header = all(not name or is_text(name) or looks_like_date(name) for name in names)
+    return found if is_header else []
 
 
 def _is_header(names: list[str]) -> bool:
     named = any(re.fullmatch(f"{_DATE_NAMES}|{_PERIOD_NAMES}", folded(name)) for name in names)
-    return len(names) > 1 and (named or bool(_dates_across(names))) and all(names[1:2])
+    return len(names) > 1 and bool(names[1]) and (named or bool(_dates_across(names)))
 
 
 def only(table: Table, candidates: list[int], key: str) -> int:
     if len(candidates) != 1:
         among = f" among {listing(map(table.title, candidates))}" if candidates else ""
-        remedy = line_with(table.file, **{key: table.name(candidates[0]) if candidates else "..."})
+        example = table.name(candidates[0]) if candidates else "..."
+        remedy = line_with(table.file, **{key: example})
         raise InputError(
             f"nothing settles the {key.replace('_', ' ')}{among}. Name it, as in {remedy}."
         )
     return candidates[0]
 
 
+def _holds_dates(table: Table, index: int) -> bool:
+    return looks_like_date(str(table.columns[index][0]))
+
+
 def _date_index(table: Table) -> int:
-    dated = [at for at in range(len(table.columns)) if looks_like_date(str(table.columns[at][0]))]
+    dated = [at for at in range(len(table.columns)) if _holds_dates(table, at)]
+    named = table.matching(_DATE_NAMES, dated or None)
     periods = table.matching(_PERIOD_NAMES)
-    periods = table.matching(WEEK_NAME, periods) or periods
-    return only(
-        table, table.matching(_DATE_NAMES, dated or None) or dated or periods, "date_column"
-    )
+    weeks = table.matching(WEEK_NAME, periods)
+    return only(table, named or dated or weeks or periods, "date_column")
 
 
 def _with_years(table: Table, index: int, unit: str | None) -> list[str] | None:
     """Days, months or weeks whose year has a column of its own, as whole dates."""
-    years, months = table.matching(_YEAR_NAMES), table.matching("month|mese|monat")
+    years = table.matching(_YEAR_NAMES)
+    months = table.matching("month|mese|monat")
     if len(years) != 1 or not (unit or months):
         return None
     parts = [years[0], index] if unit else [years[0], months[0], index]
@@ -80,9 +86,9 @@ def _week_numbers(table: Table, index: int, start_date: datetime.date | None) ->
     """Weeks with no year. Those that follow a fall of half a year are in the next one."""
     weeks = table.numbers(index).astype(int)
     years = np.cumsum(np.diff(weeks, prepend=weeks[0]) < -26)
-    if start_date is None or (
-        weeks.min() <= 1 and not years.any() and start_date.isocalendar().week > 1
-    ):
+    # Weeks that count from 0 or 1 are the outbreak's own, unless the year starts then too.
+    counts_from_start = weeks.min() <= 1 and not years.any()
+    if start_date is None or (counts_from_start and start_date.isocalendar().week > 1):
         weeks = weeks + years * max(weeks.max(), 52)
         return 7 * (weeks - weeks.min()), f"Took week {weeks.min()} to start on day 0."
     year = start_date.isocalendar().year
@@ -102,26 +108,28 @@ def read_dated(
     position("date_unit", date_unit or "month", ("month", "week"))
     table = read_table(file, _is_header, adds_up=True)
     across = _dates_across(table.top) if len(table) else []
-    across = [] if any(looks_like_date(str(table.columns[at][0])) for at in across) else across
-    table = table.settled(
-        bool(across) or all(is_text(c) and not looks_like_date(c) for c in table.top if c)
-    )
+    if any(_holds_dates(table, at) for at in across):
+        across = []  # They are the first row of several columns of dates.
+    only_words = all(is_text(cell) and not looks_like_date(cell) for cell in table.top if cell)
+    table = table.settled(bool(across) or only_words)
     if not len(table):
         raise InputError("there is a header but no row below it.")
     if across:
-        table, date_column = melted(table, across, "date", "amount"), "date"
-    index = table.use(
-        _date_index(table) if date_column is None else table.index(date_column), "dates"
-    )
-    if any(totals := [is_total(cell) for cell in table.text(index)]) and not all(totals):
-        table = table.rows(~np.array(totals)).noting(
-            f"Skipped line {table.lines[totals][0]}, which is a total."
-        )
-    cells, names = table.text(index), {"week": WEEK_NAME, "month": MONTH_NAME}
-    unit = date_unit or next((u for u in names if table.matching(names[u], [index])), None)
-    numbered = all(re.fullmatch(r"-?[0-9]{1,4}(\.0+)?", cell) for cell in cells)
-    if (cells := _with_years(table, index, unit) if numbered else cells) is None:
-        return _numbered(table, index, start_date, unit, date_unit is not None)
+        table = melted(table, across, "date", "amount")
+        date_column = "date"
+    index = _date_index(table) if date_column is None else table.index(date_column)
+    table.use(index, "dates")
+    totals = np.array([is_total(cell) for cell in table.text(index)])
+    if totals.any() and not totals.all():
+        note = f"Skipped line {table.lines[totals][0]}, which is a total."
+        table = table.rows(~totals).noting(note)
+    named_units = (unit for unit, name in _UNIT_NAMES.items() if table.matching(name, [index]))
+    unit = date_unit or next(named_units, None)
+    cells = table.text(index)
+    if all(re.fullmatch(r"-?[0-9]{1,4}(\.0+)?", cell) for cell in cells):
+        cells = _with_years(table, index, unit)
+        if cells is None:
+            return _numbered(table, index, start_date, unit, date_unit is not None)
     dates = read_dates(table, index, cells, day_first, unit)
     table.reading.found.append(f"{len(set(dates)):,} dates from {min(dates)} to {max(dates)}")
     start_date = start_date or min(dates)
@@ -136,6 +144,7 @@ def _numbered(
         raise InputError(
             f"{table.title(index)} counts months or years. Give dates, or add a column year."
         )
+    # A column named for weeks may yet count days, in steps of 7.
     if unit == "week" and (told or np.any(np.diff(np.unique(days)) % 7)):
         days, note = _week_numbers(table, index, start_date)
         table = table.noting(note)

@@ -9,10 +9,8 @@ from ..text.files import line_with, option
 from ..text.numbers import is_number
 from ..text.table import Table
 
-WEEK_NAME, MONTH_NAME = (
-    ".*(week|wk|woche|semaine|settimana|semana).*|kw",
-    ".*(month|monat|mois|mese).*|mes",
-)
+WEEK_NAME = ".*(week|wk|woche|semaine|settimana|semana).*|kw"
+MONTH_NAME = ".*(month|monat|mois|mese).*|mes"
 _TIME = r"(?:[ T,]+\d{1,2}[:.]\d\d.*)?"
 _YEAR_FIRST = re.compile(
     rf"(\d{{4}})(?:[-/.年] ?|(?=\d{{4}}$))(\d\d?)(?:[-/.月] ?|(?<=\d{{6}}))(\d\d?)[.日]?{_TIME}",
@@ -46,6 +44,7 @@ _WHOLE_MONTH = [
 _MONTH_OR_WEEK = re.compile(
     r"((?:19|20)\d\d)(?:[-/._ ]|(?=\d\d$))(\d\d?)|(\d\d?)[-/.]((?:19|20)\d\d)"
 )
+# Spreadsheets count days from here. It is a day early, since Excel takes 1900 for a leap year.
 SPREADSHEET_ZERO = datetime.date(1899, 12, 30)
 
 
@@ -69,23 +68,26 @@ def _year_and_number(found: re.Match[str]) -> tuple[int, int]:
 def _date(cell: str, day_first: bool | None, unit: str | None) -> datetime.date:
     """A month or an ISO week stands for its first day."""
     if found := _MONTH_OR_WEEK.fullmatch(cell):
-        first = datetime.date.fromisocalendar if unit == "week" else datetime.date
-        return first(*_year_and_number(found), 1)
-    for found in filter(None, (pattern.fullmatch(cell) for pattern in _WEEK)):
-        day = found.groupdict().get("day") or 1
-        return datetime.date.fromisocalendar(int(found["year"]), int(found["week"]), int(day))
-    for found in filter(None, (pattern.fullmatch(cell) for pattern in _WHOLE_MONTH)):
-        return datetime.date(int(found["year"]), _month(found["month"]), 1)
+        year, number = _year_and_number(found)
+        if unit == "week":
+            return datetime.date.fromisocalendar(year, number, 1)
+        return datetime.date(year, number, 1)
+    for pattern in _WEEK:
+        if found := pattern.fullmatch(cell):
+            day = found.groupdict().get("day") or 1
+            return datetime.date.fromisocalendar(int(found["year"]), int(found["week"]), int(day))
+    for pattern in _WHOLE_MONTH:
+        if found := pattern.fullmatch(cell):
+            return datetime.date(int(found["year"]), _month(found["month"]), 1)
     if found := _YEAR_FIRST.fullmatch(cell):
         return datetime.date(*map(int, found.groups()))
     if found := _YEAR_LAST.fullmatch(cell):
-        first, second = int(found[1]), int(found[3])
-        day, month = (first, second) if day_first else (second, first)
-        return datetime.date(_year(found[4]), month, day)
+        day, month = found.group(1, 3) if day_first else found.group(3, 1)
+        return datetime.date(_year(found[4]), int(month), int(day))
     for pattern in _WORDY:
         if found := pattern.fullmatch(cell):
             return datetime.date(_year(found["year"]), _month(found["month"]), int(found["day"]))
-    if re.fullmatch("[3-6][0-9]{4}", cell):
+    if re.fullmatch("[3-6][0-9]{4}", cell):  # A spreadsheet's count of days, from 1982 to 2091.
         return SPREADSHEET_ZERO + datetime.timedelta(int(cell))
     raise ValueError("its form is unknown")
 
@@ -93,9 +95,11 @@ def _date(cell: str, day_first: bool | None, unit: str | None) -> datetime.date:
 def _order(cells: list[str]) -> bool | None:
     """Whether the day comes first, if any date shows it."""
     found = [match for cell in cells if (match := _YEAR_LAST.fullmatch(cell))]
+    # Those who write dates with dots put the day first.
     if any(int(match[1]) > 12 or match[2] == "." for match in found):
         return True
-    if any(int(match[3]) > 12 for match in found) or all(int(m[1]) == int(m[3]) for m in found):
+    order_is_moot = all(int(match[1]) == int(match[3]) for match in found)
+    if order_is_moot or any(int(match[3]) > 12 for match in found):
         return False
     return None
 

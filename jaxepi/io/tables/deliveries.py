@@ -15,12 +15,22 @@ from ...errors import InputError, about, warn
 from ..text.files import FileLike, as_file, line_with
 from ..text.table import Table, folded
 from .dated import only, read_dated
-from .shape import Columns, amounts_in, indices, may_add, telling_apart, without_parts
+from .shape import (
+    Columns,
+    amounts_in,
+    columns_beside,
+    indices,
+    may_add,
+    telling_apart,
+    without_parts,
+)
 
 _AMOUNT_NAMES = (
-    r"(total|cumulative|daily|new|numero|n)?(dos(es|i|en|is)|tests|amount|units|quantity|deliver(y|ies|ed))"
+    r"(total|cumulative|daily|new|numero|n)?"
+    r"(dos(es|i|en|is)|tests|amount|units|quantity|deliver(y|ies|ed))"
     r"(delivered)?"
 )
+# Amounts that rise over so many dates are too like running totals to add up without asking.
 _RISING_DATES = 5
 
 
@@ -65,62 +75,81 @@ def read_deliveries(
         [500.0, 0.0, 0.0, 200.0]
     """
     file = as_file(file)
-    file = replace(file, where={**(file.where or {}), **where}) if where else file
+    if where:
+        file = replace(file, where={**(file.where or {}), **where})
     with about(file):
         table, when, days, start_date = read_dated(
             file, start_date, date_column, day_first, date_unit
         )
-        columns = (
-            [_amount_index(table, when)] if amount_column is None else indices(table, amount_column)
-        )
+        if amount_column is None:
+            columns = [_amount_index(table, when)]
+        else:
+            columns = indices(table, amount_column)
         what = columns[0]
-        values, notes = amounts_in(table, columns, "amounts", gaps=True, signed=True)
+        values, amount_notes = amounts_in(table, columns, "amounts", gaps=True, signed=True)
         notes = [
             *table.notes,
             f"Took dates from {table.title(when)} and amounts from {table.title(what)}.",
-            *notes,
+            *amount_notes,
         ]
-        if np.isnan(values).all():
+
+        blank = np.isnan(values)
+        if blank.all():
             raise InputError(f"{table.title(what)} holds no amounts. Choose another amount_column.")
-        if blank := int(np.isnan(values).sum()):
-            line = table.lines[np.isnan(values).argmax()]
+        if blank.any():
             warn(
-                f"{file}: {blank:,} rows have no amount and are skipped, the first on line {line}."
+                f"{file}: {blank.sum():,} rows have no amount and are skipped, the first on line "
+                f"{table.lines[blank.argmax()]}."
             )
-        table, days, values = table.rows(known := ~np.isnan(values)), days[known], values[known]
-        kept, varying, told = without_parts(
-            table, days, values, telling_apart(table, days, [when, *columns])
-        )
-        table, days, values = table.rows(kept), days[kept], values[kept]
-        series = pd.factorize(
-            pd.Series([*zip(*map(table.text, varying), strict=True)] or [0] * len(days))
-        )[0]
+        table = table.rows(~blank)
+        days = days[~blank]
+        values = values[~blank]
+
+        by = telling_apart(table, days, [when, *columns])
+        kept, varying, part_notes = without_parts(table, days, values, by)
+        table = table.rows(kept)
+        days = days[kept]
+        values = values[kept]
+
+        series = _series_of_rows(table, varying)
         if cumulative is None:
             cumulative = _is_cumulative(table, what, days, values, series)
-        notes += told + may_add(table, varying, "each date", usually=not cumulative)
-        first = min(days.min(), 0)
-        limits.check("days of deliveries", days.max() - first, limits.STEPS, "Check the dates.")
-        totals = _running_totals(table, days - first, values, series if cumulative else None, notes)
+        notes += part_notes + may_add(table, varying, "each date", usually=not cumulative)
+        days_before = -min(days.min(), 0)
+        limits.check(
+            "days of deliveries", days.max() + days_before, limits.STEPS, "Check the dates."
+        )
+        totals = _running_totals(
+            table, days + days_before, values, series if cumulative else None, notes
+        )
     amounts = np.diff(totals, prepend=0.0)
     table.reading.found.append(f"{totals[-1]:,.10g} units in all")
-    if early := amounts[:-first].sum():
+    if early := amounts[:days_before].sum():
         warn(
             f"{file}: {early:,.0f} units were delivered before day 0 and are left out. Give any "
             "that were still in hand as stock."
         )
-    return Deliveries(
-        amounts[-first:] if days.max() >= 0 else np.zeros(1), start_date, tuple(notes)
-    )
+    from_day_0 = amounts[days_before:] if days.max() >= 0 else np.zeros(1)
+    return Deliveries(from_day_0, start_date, tuple(notes))
 
 
 def _amount_index(table: Table, when: int) -> int:
-    numeric = [at for at in range(len(table.columns)) if at != when and table.is_numeric(at)]
-    numeric = [at for at in numeric if table.header is None or table.header[at]]
-    numeric = [at for at in numeric if table.title(at) not in table.reading.used]
-    by_name = table.matching(_AMOUNT_NAMES, (at for at in range(len(table.columns)) if at != when))
-    return only(
-        table, by_name or numeric or [1 - when] * (len(table.columns) == 2), "amount_column"
-    )
+    others = [at for at in range(len(table.columns)) if at != when]
+    numeric = [
+        at
+        for at in columns_beside(table, [when])
+        if table.is_numeric(at) and table.title(at) not in table.reading.used
+    ]
+    lone = others if len(others) == 1 else []
+    return only(table, table.matching(_AMOUNT_NAMES, others) or numeric or lone, "amount_column")
+
+
+def _series_of_rows(table: Table, varying: list[int]) -> Int[np.ndarray, " row"]:
+    """A number for each row, shared by those that agree in these columns, such as a supplier's."""
+    if not varying:
+        return np.zeros(len(table), int)
+    keys = list(zip(*map(table.text, varying), strict=True))
+    return pd.factorize(pd.Series(keys))[0]
 
 
 def _is_cumulative(
@@ -135,8 +164,10 @@ def _is_cumulative(
     if re.search("cum|sofar|todate|running", name) and "docum" not in name:
         return True
     order = np.lexsort((values, days, series))
-    changes = np.diff(values[order])[np.diff(series[order]) == 0]
-    rises, falls = np.sum(changes > 0), np.sum(changes < 0)
+    same_series = np.diff(series[order]) == 0
+    changes = np.diff(values[order])[same_series]
+    rises = np.sum(changes > 0)
+    falls = np.sum(changes < 0)
     rising = rises > 10 * falls and falls < 0.05 * changes.size
     if rising and name.startswith("total"):
         return True
@@ -146,9 +177,9 @@ def _is_cumulative(
     )
     if re.search("^daily|^new|perday|^weekly|perweek", name):
         return False
-    if ("total" in name and 2 * falls < changes.size) or (
-        rising and rises > 1 and changes.size >= _RISING_DATES - 1
-    ):
+    named_total = "total" in name and 2 * falls < changes.size
+    long_rise = rising and rises > 1 and changes.size >= _RISING_DATES - 1
+    if named_total or long_rise:
         raise InputError(question)
     if rising and changes.size > 1:
         warn(f"{table.file}: {question} Until then they are added up.")
@@ -165,20 +196,23 @@ def _running_totals(
     """If the values are running totals already, `series` says whose each is."""
     if series is not None:
         frame = pd.DataFrame({"day": days, "series": series, "total": values}).drop_duplicates()
-        if (clash := frame.duplicated(["day", "series"])).any():
+        clash = frame.duplicated(["day", "series"])
+        if clash.any():
+            line = table.lines[frame.index[clash][:1]][0]
             raise InputError(
-                f"line {table.lines[frame.index[clash][:1]][0]}: this date has another running "
-                "total further "
-                "up. Keep one."
+                f"line {line}: this date has another running total further up. Keep one."
             )
+        # A series keeps its last total over the days on which it has no row.
         by_day = frame.pivot(index="day", columns="series", values="total").sort_index().ffill()
-        totals = by_day.sum(axis=1).reindex(range(days.max() + 1)).ffill().fillna(0).to_numpy(float)
+        every_day = by_day.sum(axis=1).reindex(range(days.max() + 1))
+        totals = every_day.ffill().fillna(0).to_numpy(float)
         notes.append("Read the amounts as running totals.")
     else:
         with np.errstate(over="ignore", invalid="ignore"):
             totals = np.bincount(days, values).cumsum()
     if not np.all(np.abs(totals) < 1e300) or totals[-1] < 0:
         raise InputError(f"the amounts add up to {totals[-1]:g}. Correct them.")
+    # No total may exceed a later one, which takes each correction back from the latest deliveries.
     kept = np.minimum.accumulate(totals[::-1])[::-1].clip(0)
     if falls := int(np.sum(np.diff(totals, prepend=0.0) < 0)):
         notes.append(f"Took net corrections ({falls} in all) back from the deliveries before them.")

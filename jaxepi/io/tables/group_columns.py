@@ -10,7 +10,7 @@ from ..text.files import File
 from ..text.layout import is_text
 from ..text.read_table import read_table
 from ..text.table import Table, folded
-from .shape import SEX, is_total
+from .shape import SEX, columns_beside, is_total
 from .spreadsheet import typed_pairs
 
 _LABELS = {"group", "groupname", "label", "name", "age", "agegroup", "ageband", "degree", "region"}
@@ -26,37 +26,34 @@ _LOWER_LIMITS = r".*age.*(lower|min|start|from).*|.*(lower|min|start|from).*age.
 
 def _is_header(names: list[str]) -> bool:
     plain = set(map(folded, names))
-    return bool(plain & _LABELS and plain & _SIZES) or (
-        len(age_columns(names)) > 2 and any(map(is_text, names))
-    )
+    if plain & _LABELS and plain & _SIZES:
+        return True
+    return len(age_columns(names)) > 2 and any(map(is_text, names))
 
 
 def age_columns(names: Sequence[str]) -> list[int]:
     found = [at for at, name in enumerate(names) if age_band(name)]
     labels = [names[at] for at in found]
-    return (
-        found
-        if len(found) > 1 and age_bands(labels) and (are_ages(labels) or len(found) > 15)
-        else []
-    )
+    if len(found) < 2 or not age_bands(labels):
+        return []
+    # Bare numbers pass for single years of age only if there are many.
+    return found if are_ages(labels) or len(found) > 15 else []
 
 
 def size_columns(table: Table, *labels: int | None) -> list[int]:
     """One that is named as the size; or one for each sex or age, to add up; or the only one."""
-    others = [
-        at
-        for at in range(len(table.columns))
-        if at not in labels and (not table.header or table.header[at])
-    ]
+    others = columns_beside(table, labels)
     if not others:
         raise InputError('there is no column of sizes. Add one, headed "size".')
     for pattern in _SIZE_NAMES:
-        if len(named := table.matching(pattern, others)) == 1:
+        named = table.matching(pattern, others)
+        if len(named) == 1:
             return named
         if named:
             others = named
             break
-    sexes, ages = table.matching(SEX, others), age_columns(table.header or [])
+    sexes = table.matching(SEX, others)
+    ages = age_columns(table.header or [])
     if len(sexes) == 2 or ages:
         return ages or sexes
     numeric = [at for at in others if table.is_numeric(at) and not _is_fixed(table, at)] or others
@@ -70,49 +67,54 @@ def size_columns(table: Table, *labels: int | None) -> list[int]:
 
 
 def _is_fixed(table: Table, index: int) -> bool:
-    return (
-        index in [table.index(column) for column in table.file.where or ()]
-        and len(set(table.text(index))) == 1
-    )
+    chosen_by = [table.index(column) for column in table.file.where or ()]
+    return index in chosen_by and len(set(table.text(index))) == 1
+
+
+def levels_of(table: Table, index: int) -> list[str]:
+    """The distinct cells of a column, without its totals."""
+    return [cell for cell in dict.fromkeys(table.text(index)) if not is_total(cell)]
 
 
 def label_index(table: Table, wanted: Sequence[str] | None, by_age: bool) -> int:
     """The column that names the matrix's groups, or holds ages, or has a label's name."""
     every = range(len(table.columns))
-    varying = [at for at in every if len({*table.text(at), ""}) != 2] or list(every)
-    values = {at: [v for v in dict.fromkeys(table.text(at)) if not is_total(v)] for at in varying}
+    # A column with one value throughout, blanks aside, tells no groups apart.
+    varying = [at for at in every if len(set(table.text(at)) - {""}) != 1] or list(every)
+    values = {at: levels_of(table, at) for at in varying}
     names = [folded(name) for name in table.header or [""] * len(every)]
     unclaimed = [at for at in varying if names[at] not in _SIZES] or [0]
     ages = [
         at
         for at in unclaimed
-        if "age" in names[at][:3] or table.matching(_LOWER_LIMITS, [at]) or are_ages(values.get(at))
+        if names[at].startswith("age")
+        or table.matching(_LOWER_LIMITS, [at])
+        or are_ages(values.get(at))
     ]
     named = [at for kinds in ({"group"}, _LABELS) for at in varying if names[at] in kinds]
-    usual = [
-        *named,
-        *(at for at in unclaimed if table.header and not table.is_numeric(at)),
-        *unclaimed,
-    ]
-    if len(set(table.text(usual[0]))) == len(table) and not (by_age and ages):
+    textual = [at for at in unclaimed if table.header and not table.is_numeric(at)]
+    usual = [*named, *textual, *unclaimed]
+    names_each_row = len(set(table.text(usual[0]))) == len(table)
+    if names_each_row and not (by_age and ages):
         return usual[0]
-    alike = [
-        at
-        for at in varying
-        if wanted and any(map(is_text, wanted)) and matching(wanted, values[at])
-    ]
-    return [*alike, *(ages if by_age else [at for at in usual if at not in ages]), *usual][0]
+    if wanted and any(map(is_text, wanted)):
+        for at in varying:
+            if matching(wanted, values[at]):
+                return at
+    preferred = ages if by_age else [at for at in usual if at not in ages]
+    return (preferred or usual)[0]
 
 
 def as_ages(table: Table, index: int, labels: list[str], by_age: bool) -> dict[str, str]:
     """The bands for labels that give only a lowest age, or that a spreadsheet made dates."""
     lowest = lowest_ages(labels)
-    gaps = lowest and age_bands(labels) is None and len(set(lowest)) == len(lowest)
-    aged = by_age and (0 in (lowest or ()) or table.matching(".*age.*", [index]))
-    if lowest and gaps and (aged or table.matching(_LOWER_LIMITS, [index])):
-        bands = dict(zip(sorted(lowest), bands_from(sorted(lowest)), strict=True))
-        return {label: bands[low] for label, low in zip(labels, lowest, strict=True)}
+    if lowest and age_bands(labels) is None and len(set(lowest)) == len(lowest):
+        aged = by_age and (0 in lowest or table.matching(".*age.*", [index]))
+        if aged or table.matching(_LOWER_LIMITS, [index]):
+            bands = dict(zip(sorted(lowest), bands_from(sorted(lowest)), strict=True))
+            return {label: bands[low] for label, low in zip(labels, lowest, strict=True)}
     dated = {label: typed_pairs(label) for label in labels if age_band(label) is None}
+    # Only the few youngest bands can pass for dates, and every mix of their readings is tried.
     if 0 < len(dated) < min(len(labels), 5):
         for pairs in product(*dated.values()):
             typed = {
@@ -126,7 +128,9 @@ def as_ages(table: Table, index: int, labels: list[str], by_age: bool) -> dict[s
 def read_settled(file: File) -> Table:
     table = read_table(file, _is_header, adds_up=True)
     known = _is_header(table.top) or not set(map(folded, table.top)).isdisjoint(_SIZES)
-    named = any(is_text(cell) for cell in table.top[len(table.top) > 1 :])
+    # The first of several cells may be a group's label, and so shows nothing.
+    over_values = table.top[1:] if len(table.top) > 1 else table.top
+    named = any(map(is_text, over_values))
     table = table.settled(known or (named and table.top_names_numbers()))
     if not len(table):
         raise InputError("there is a header but no group below it.")

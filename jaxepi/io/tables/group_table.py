@@ -1,19 +1,27 @@
 """A table of groups, long or wide: their labels, their sizes and any other values."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ... import limits
 from ...errors import InputError, about, listing, warn
 from ..text.files import File, line_with
 from ..text.table import Table
 from .group_columns import age_columns, as_ages, label_index, read_settled, size_columns
-from .shape import Columns, amounts_in, indices, is_total, melted, one_for_each
+from .shape import (
+    Columns,
+    amounts_in,
+    indices,
+    is_sum_of_rest,
+    is_total,
+    label_cells,
+    melted,
+    one_for_each,
+)
 
 PerGroup = Float[np.ndarray, " group"]
 
@@ -44,10 +52,10 @@ class GroupTable:
         """The mean over each group's people. A column of sizes is added up."""
         if self.table.index(column) in self.size_columns or len(self.sizes) == len(self.members):
             return self.counts(column)
+        # A group with nobody in it takes the plain mean of its rows.
         weights = np.where(self.sizes[self.members] > 0, self.weights, 1.0)
-        return np.bincount(self.members, weights * self._numbers(column)) / np.bincount(
-            self.members, weights
-        )
+        weighted_sums = np.bincount(self.members, weights * self._numbers(column))
+        return weighted_sums / np.bincount(self.members, weights)
 
     def _numbers(self, column: str) -> Float[np.ndarray, " row"]:
         with about(self.table.file):
@@ -72,17 +80,17 @@ class GroupTable:
 
 
 def _without_total(
-    table: Table, index: int, sizes: np.ndarray, wanted: int | None
-) -> tuple[np.ndarray, list[str]]:
+    table: Table, index: int, sizes: Float[np.ndarray, " row"], wanted: int | None
+) -> tuple[Bool[np.ndarray, " row"], list[str]]:
     """The rows that are groups. One of a few groups may well be as large as the rest together."""
     labels = table.text(index)
     named = np.array([is_total(label) or not label for label in labels])
+    # A published total may fall somewhat short of its parts.
     if named.any() and np.sum(~named) > 1 and sizes[named].sum() >= 0.9 * sizes[~named].sum():
-        return ~named, [
-            f"Skipped line {listing(table.lines[named], 3)}, which is a total.".replace("'", "")
-        ]
+        lines = listing(table.lines[named], 3).replace("'", "")
+        return ~named, [f"Skipped line {lines}, which is a total."]
     top = int(sizes.argmax())
-    if len(table) > 2 and sizes[top] and np.isclose(2 * sizes[top], sizes.sum(), rtol=5e-4):
+    if sizes[top] and is_sum_of_rest(sizes):
         told = f"{labels[top]!r} on line {table.lines[top]} is the sum of the other rows"
         if wanted == len(table) - 1:
             return np.arange(len(table)) != top, [f"Skipped a total: {told}."]
@@ -111,36 +119,44 @@ def read_groups(
         wanted: The labels of the matrix that it is for, or how many groups that has.
         by_age: Whether the groups are known to be ages.
     """
-    names, count = (None, wanted) if isinstance(wanted, int | None) else (wanted, len(wanted))
+    if isinstance(wanted, int | None):
+        names = None
+        count = wanted
+    else:
+        names = wanted
+        count = len(wanted)
     with about(file):
         table = read_settled(file)
         across = age_columns(table.header or [])
-        if (
-            across
-            and has_sizes
-            and size_column is None
-            and (by_age or (names is None and count not in (None, len(table))))
-        ):
-            table, by_age = melted(table, across, "age", "size"), True
+        rows_misfit = names is None and count not in (None, len(table))
+        if across and has_sizes and size_column is None and (by_age or rows_misfit):
+            table = melted(table, across, "age", "size")
+            by_age = True
         index = label_index(table, names, by_age) if len(table.columns) > 1 else None
-        columns = (
-            []
-            if not has_sizes
-            else size_columns(table, index)
-            if size_column is None
-            else indices(table, size_column)
-        )
-        sizes, notes = amounts_in(table, columns, "sizes") if columns else (np.ones(len(table)), [])
+        if not has_sizes:
+            columns = []
+        elif size_column is None:
+            columns = size_columns(table, index)
+        else:
+            columns = indices(table, size_column)
+        if columns:
+            sizes, notes = amounts_in(table, columns, "sizes")
+        else:
+            sizes = np.ones(len(table))
+            notes = []
         if index is None:
             limits.check("groups", len(table), limits.GROUPS, "Merge groups.")
             return GroupTable(table.noting(*notes), None, np.arange(len(table)), sizes, columns)
-        cells = [re.sub(r"^(\d+)\.0*$", r"\1", x) for x in table.text(table.use(index, "labels"))]
-        kept, told = (
-            _without_total(table, index, sizes, count)
-            if columns
-            else (np.array([not is_total(x) for x in cells]), [])
-        )
-        table, sizes, keys = table.rows(kept), sizes[kept], np.array(cells, object)[kept]
+
+        cells = label_cells(table, table.use(index, "labels"))
+        if columns:
+            is_group, total_notes = _without_total(table, index, sizes, count)
+            notes += total_notes
+        else:
+            is_group = np.array([not is_total(cell) for cell in cells])
+        table = table.rows(is_group)
+        sizes = sizes[is_group]
+        keys = np.array(cells, object)[is_group]
         if "" in keys:
             raise InputError(
                 f"{table.place(int(np.argmax(keys == '')), index)}: the label is empty. Name each "
@@ -154,14 +170,12 @@ def read_groups(
             )
         limits.check("groups", len(labels), limits.GROUPS, "Merge groups.")
         ages = as_ages(table, index, labels.tolist(), by_age)
-        told += [
-            f"Read the labels {listing(ages, 4)} as the ages {listing(ages.values(), 4)}."
-        ] * bool(ages)
-        table = table.rows(kept).noting(*notes, *told, *added)
-        table.reading.found.append(
-            f"{len(labels):,} rows of groups"
-            + f", whose sizes add up to {sizes[kept].sum():,.10g}" * has_sizes
-        )
-        return GroupTable(
-            table, [ages.get(x) or str(x) for x in labels], members, sizes[kept], columns
-        )
+        if ages:
+            notes.append(
+                f"Read the labels {listing(ages, 4)} as the ages {listing(ages.values(), 4)}."
+            )
+        table = table.rows(kept).noting(*notes, *added)
+        total = f", whose sizes add up to {sizes[kept].sum():,.10g}" if has_sizes else ""
+        table.reading.found.append(f"{len(labels):,} rows of groups{total}")
+        final_labels = [ages.get(label, str(label)) for label in labels]
+        return GroupTable(table, final_labels, members, sizes[kept], columns)

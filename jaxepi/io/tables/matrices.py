@@ -31,16 +31,15 @@ class Square(NamedTuple):
 
     def columns(self) -> list[int]:
         """The table's columns of numbers, in the order of its rows."""
-        first = self.row_labels is not None
-        if self.row_labels is None or self.column_labels is None:
-            return list(range(first, len(self.table.columns)))
-        if only_count(self.row_labels) != only_count(self.column_labels) and not matching(
-            self.row_labels, self.column_labels
-        ):
-            return list(range(first, len(self.table.columns)))
-        return [
-            at + first for at in match_labels(self.row_labels, self.column_labels, "the columns")
-        ]
+        rows = self.row_labels
+        columns = self.column_labels
+        first = 0 if rows is None else 1
+        if rows is not None and columns is not None:
+            # If one side only counts and the other names, they can but be in the same order.
+            comparable = only_count(rows) == only_count(columns) or matching(rows, columns)
+            if comparable:
+                return [first + at for at in match_labels(rows, columns, "the columns")]
+        return list(range(first, len(self.table.columns)))
 
     def check_labels(self) -> None:
         """A matrix that lacks a row or a column must not pass for one with numbers as labels."""
@@ -77,26 +76,30 @@ class Matrix(NamedTuple):
 
 def as_square(table: Table) -> Square | None:
     """Find the labels by the table's shape. None if no reading of it is square."""
-    rows, width = len(table) + 1, len(table.top)
+    rows = len(table) + 1
+    width = len(table.top)
     if rows == width:
-        corner, names = table.top[0], table.top[1:]
+        corner, *names = table.top
         labelled = width > 1 and (not corner or is_text(corner) or any(map(is_text, names)))
+        # Ids may be numbers, with a 0 in the corner. They then run down the side as along the top.
         labelled |= (
             width > 3
+            and corner == "0"
             and names == table.text(0)
             and len(set(names)) == len(names)
-            and (all(re.fullmatch(r"\d+", name) for name in names) and corner == "0")
+            and all(re.fullmatch(r"\d+", name) for name in names)
         )
         settled = table.settled(labelled)
     else:
         settled = table.settled(rows == width + 1 or any(map(is_text, table.top[1:])))
-    extra = width - len(settled)
-    if extra not in (0, 1) or not len(settled):
+    label_columns = width - len(settled)
+    if label_columns not in (0, 1) or not len(settled):
         return None
-    if not extra and all(map(is_text, settled.text(0)[-3:])):
+    if not label_columns and all(map(is_text, settled.text(0)[-3:])):
         return None
-    header = None if settled.header is None else settled.header[extra:]
-    return Square(settled, settled.text(0) if extra else None, header)
+    row_labels = settled.text(0) if label_columns else None
+    column_labels = None if settled.header is None else settled.header[label_columns:]
+    return Square(settled, row_labels, column_labels)
 
 
 def not_square(table: Table) -> InputError:
@@ -127,12 +130,15 @@ def read_matrix(file: File, value_column: str | int | None = None) -> Matrix:
     """Read a contact or mobility matrix. Of its two sides' labels, those that say more are kept."""
     with about(file):
         table = read_table(file, names_pairs, adds_up=True)
-        if (pairs := as_pairs(table)) is not None:
+        pairs = as_pairs(table)
+        if pairs is not None:
             return Matrix(*pivoted(*pairs, value_column), by_pair=True)
         if file.sum_over or value_column is not None:
             raise InputError("sum_over and value_column are for a table with a row for each pair.")
         limits.check("groups", len(table.top) - 1, limits.DENSE_GROUPS, _AS_PAIRS)
-        if (square := as_square(table := _without_margins(table))) is None:
+        table = _without_margins(table)
+        square = as_square(table)
+        if square is None:
             raise not_square(table)
         square.check_labels()
         values = square.table.matrix(square.columns())

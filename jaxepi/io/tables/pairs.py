@@ -14,7 +14,7 @@ from ...population.labels import Labels
 from ..text.files import line_with
 from ..text.layout import is_text
 from ..text.table import Table, folded
-from .shape import is_total, one_for_each
+from .shape import columns_beside, is_total, one_for_each
 
 _OF = "(?:age|group|band|region|area|code|id|name|place|zone|of|usual)*"
 _ENDS = [
@@ -60,8 +60,13 @@ def as_pairs(table: Table) -> tuple[Table, int, int] | None:
         return settled, *ends
     texts = [at for at in range(width) if any(map(is_text, cells[at]))]
     shared = [(a, b) for a in texts for b in texts if a < b and cells[a] & cells[b]]
-    whole = width == 3 and cells[0] == cells[1] and len(cells[0]) ** 2 == len(settled) > 3
-    return (settled, *shared[0]) if len(shared) == 1 else (settled, 0, 1) if whole else None
+    if len(shared) == 1:
+        return settled, *shared[0]
+    # Groups that are numbered show only by every pair of them being there.
+    has_every_pair = cells[0] == cells[1] and len(settled) == len(cells[0]) ** 2
+    if width == 3 and has_every_pair and len(settled) > 3:
+        return settled, 0, 1
+    return None
 
 
 def pivoted(
@@ -69,28 +74,27 @@ def pivoted(
 ) -> tuple[Any, list[str], Table]:
     """The matrix, in which a pair that is left out has 0, its labels, and the table with notes."""
     fixed = [first, second, *map(table.index, table.file.where or ())]
-    others = [
-        at
-        for at in range(len(table.columns))
-        if at not in fixed and (not table.header or table.header[at])
-    ]
+    others = columns_beside(table, fixed)
     numeric = [at for at in others if table.is_numeric(at)] or others
     choices = table.matching(_VALUES, numeric) or numeric
     if value_column is None and len(choices) != 1:
         name = table.name(choices[0] if choices else len(table.columns) - 1)
         raise InputError(
             f"none of {listing(map(table.title, choices))} is plainly the value for a pair. Name "
-            "it, "
-            f"as in {line_with(table.file, value_column=name)}."
+            f"it, as in {line_with(table.file, value_column=name)}."
         )
     index = choices[0] if value_column is None else table.index(value_column)
     totals = [[is_total(cell) for cell in table.text(at)] for at in (first, second)]
-    table = table.rows(~np.any(totals, axis=0)).noting(
-        *["Skipped the rows of totals."] * bool(np.any(totals))
-    )
-    rows, columns = table.text(table.use(first, "rows")), table.text(table.use(second, "columns"))
-    finder = Labels(labels := list(dict.fromkeys(rows)))
-    columns = [cell if (at := finder.find(cell)) is None else labels[at] for cell in columns]
+    if np.any(totals):
+        table = table.rows(~np.any(totals, axis=0)).noting("Skipped the rows of totals.")
+    rows = table.text(table.use(first, "rows"))
+    # A group that the two columns spell differently takes its spelling in the first.
+    row_labels = list(dict.fromkeys(rows))
+    finder = Labels(row_labels)
+    columns = []
+    for cell in table.text(table.use(second, "columns")):
+        at = finder.find(cell)
+        columns.append(cell if at is None else row_labels[at])
     labels = list(dict.fromkeys([*rows, *columns]))
     limits.check("groups", len(labels), limits.GROUPS, "Merge groups.")
     if lowest := lowest_ages(labels):
@@ -102,5 +106,6 @@ def pivoted(
     matrix = from_entries(values[kept], places, len(labels))
     read = f"Read a row for each pair, from {table.title(first)} to {table.title(second)}."
     absent = len(labels) ** 2 - len(set(keys[kept]))
-    notes += [f"{absent:,} pairs are not listed."] * bool(absent)
+    if absent:
+        notes.append(f"{absent:,} pairs are not listed.")
     return matrix, labels, table.noting(read, *notes)

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ...control.plan import Plan
 from ...control.problem import Problem, plan_shape
@@ -46,13 +46,15 @@ def plan_csv(daily: Days, resources: list[str], groups: list[str]) -> str:
 
 def sparse_plan_csv(allocation: Steps, problem: Problem) -> str:
     """A plan for very many groups, without the amounts that are as good as none."""
-    resources, people = problem.model.resources, problem.model.population.labels
+    resources = problem.model.resources
+    people = problem.model.population.labels
     served = np.flatnonzero(allocation.max(axis=(0, 1), initial=0) > _NEXT_TO_NONE)
     daily = problem.grid.by_day(allocation[:, :, served])
     rows = [
         f"{day},{csv_cell(resources[at])},{csv_cell(people[served[n]])},{daily[day, at, n]:.12g}\n"
         for day, at, n in np.argwhere(daily > _NEXT_TO_NONE).tolist()
     ]
+    # A plan with no row would be refused when it is read back.
     nothing = [f"0,{csv_cell(name)},{csv_cell(people[0])},0\n" for name in resources]
     return "day,resource,group,amount\n" + "".join(rows or nothing)
 
@@ -68,8 +70,10 @@ def epidemic_csv(
     groups: list[str],
 ) -> str:
     """People at the start of each day, in straight lines between steps."""
+    # Steps may add up to a hair less than the last whole day.
     days = np.arange(int(times[-1] + 1e-6) + 1)
-    daily = np.stack([np.interp(days, times, each) for each in people.reshape(len(times), -1).T], 1)
+    curves = people.reshape(len(times), -1).T
+    daily = np.stack([np.interp(days, times, curve) for curve in curves], axis=1)
     return _long_csv("day,compartment,group,people", daily, compartments, groups)
 
 
@@ -107,7 +111,8 @@ def read_plan(
         table = read_table(file, _is_header)
     if is_list(table):
         return _read_list(table, problem, measures, network)
-    table, beside = table.settled(True), File(_beside(file, MEASURES_FILE))
+    table = table.settled(True)
+    beside = File(_beside(file, MEASURES_FILE))
     only_measures = _has_strengths(table)
     if not problem.measures:
         if measures is not None or only_measures:
@@ -126,14 +131,16 @@ def read_plan(
     if measures is None and not os.path.isfile(beside.file):
         warn(f"There is no {Path(beside.file).name} beside {file}, so no measure is taken.")
         return Plan(_amounts(table, problem), np.zeros((problem.steps, len(problem.measures))))
-    strengths = _strengths(_read(beside if measures is None else as_file(measures)), problem)
+    measures_file = beside if measures is None else as_file(measures)
+    strengths = _strengths(_read(measures_file), problem)
     return Plan(_amounts(table, problem), strengths)
 
 
 def _beside(file: File, name: str) -> Path:
     """Another file of the same plan."""
     path = Path(file.file)
-    return path.with_name(SIMPLE * path.name.startswith((f"{SIMPLE}plan", f"{SIMPLE}prio")) + name)
+    is_simple = path.name.startswith((f"{SIMPLE}plan", f"{SIMPLE}prio"))
+    return path.with_name(SIMPLE + name if is_simple else name)
 
 
 def _read_list(table: Table, problem: Problem, measures: FileLike | None, network: Any) -> Any:
@@ -145,11 +152,9 @@ def _read_list(table: Table, problem: Problem, measures: FileLike | None, networ
     beside = _beside(table.file, "plan.csv")
     if (problem.measures or not listed_resources(problem).all()) and beside.is_file():
         return PriorityList(network, listed.people, read_plan(beside, problem, measures=measures))
-    return (
-        listed
-        if measures is None
-        else PriorityList(network, listed.people, read_plan(measures, problem))
-    )
+    if measures is None:
+        return listed
+    return PriorityList(network, listed.people, read_plan(measures, problem))
 
 
 def read_history(files: Sequence[File], problem: Problem) -> tuple[Plan, int, list[File]]:
@@ -162,7 +167,8 @@ def read_history(files: Sequence[File], problem: Problem) -> tuple[Plan, int, li
     beside = File(_beside(files[0], MEASURES_FILE))
     if problem.measures and not any(map(_has_strengths, tables)) and os.path.isfile(beside.file):
         tables.append(_read(beside))
-    amounts, strengths = np.zeros(plan_shape(problem)), None
+    amounts = np.zeros(plan_shape(problem))
+    strengths = None
     for table in tables:
         if not _has_strengths(table):
             amounts += _amounts(table, problem) if len(table) else 0.0
@@ -185,7 +191,9 @@ def _has_strengths(table: Table) -> bool:
 
 def _is_header(names: list[str]) -> bool:
     plain = set(map(folded, names))
-    return not plain.isdisjoint({"amount", "strength"}) if "day" in plain else names_people(names)
+    if "day" in plain:
+        return not plain.isdisjoint({"amount", "strength"})
+    return names_people(names)
 
 
 def _read(file: File) -> Table:
@@ -193,12 +201,15 @@ def _read(file: File) -> Table:
         return read_table(file, _is_header).settled(True)
 
 
-def _repeats(cells: Any) -> Any:
-    return np.setdiff1d(np.arange(len(cells)), np.unique(cells, return_index=True)[1])
+def _repeats(cells: Int[np.ndarray, " row"]) -> Int[np.ndarray, " repeat"]:
+    """The rows whose cell an earlier row has too."""
+    _, firsts = np.unique(cells, return_index=True)
+    return np.setdiff1d(np.arange(len(cells)), firsts)
 
 
 def _amounts(table: Table, problem: Problem) -> Steps:
-    model, grid = problem.model, problem.grid
+    model = problem.model
+    grid = problem.grid
     daily = np.zeros((grid.day_count, *plan_shape(problem)[1:]))
     with about(table.file):
         if not len(table):
@@ -218,7 +229,8 @@ def _amounts(table: Table, problem: Problem) -> Steps:
         np.add.at(daily.ravel(), cells, amounts)
         if not np.isfinite(daily.sum()):
             raise InputError("the amounts are too large to add up. Correct them.")
-    if (repeats := _repeats(cells)).size:
+    repeats = _repeats(cells)
+    if repeats.size:
         warn(
             f"{table.file}: a day, resource and group come up again on line "
             f"{listing(table.lines[repeats], 5)}. Their amounts are added together."
@@ -234,28 +246,34 @@ def _strengths(table: Table, problem: Problem) -> Float[np.ndarray, "step measur
             raise InputError(
                 "there is a header but no row below it. For none, give a strength of 0."
             )
-        days, strengths = _days(table, len(daily)), table.numbers(index)
+        days = _days(table, len(daily))
+        strengths = table.numbers(index)
         measure = _positions(table, "measure", tuple(problem.measures))
-        if np.any(over := strengths > 1):
+        over = strengths > 1
+        if over.any():
             raise InputError(
                 f"{table.place(int(over.argmax()), index)}: a strength is at most 1, not "
                 f"{strengths[over][0]:g}. Write 40% as 0.4."
             )
         cells = np.ravel_multi_index((days, measure), daily.shape)
         daily.ravel()[cells] = strengths
-        if (repeats := _repeats(cells)).size:
+        repeats = _repeats(cells)
+        if repeats.size:
             raise InputError(
                 f"line {table.lines[repeats[0]]}: this day and measure come up twice. Remove one."
             )
-    if (gaps := np.diff(sorted(set(days.tolist())))).size and gaps.min() > 1:
+    # Rows a week apart were most likely meant to hold until the next.
+    gaps = np.diff(np.unique(days))
+    if gaps.size and gaps.min() > 1:
         warn(f"{table.file}: no two days follow each other. A day that is left out has strength 0.")
     return problem.grid.mean_by_step(daily).clip(0, 1)
 
 
-def _days(table: Table, count: int) -> Any:
+def _days(table: Table, count: int) -> Int[np.ndarray, " row"]:
     index = table.use(table.index("day"), "days")
     days = table.numbers(index)
-    if np.any(bad := (days % 1 != 0) | (days >= count)):
+    bad = (days % 1 != 0) | (days >= count)
+    if bad.any():
         row = int(bad.argmax())
         raise InputError(
             f"{table.place(row, index)}: day {days[row]:g} is not one of the scenario's days, "
@@ -264,7 +282,7 @@ def _days(table: Table, count: int) -> Any:
     return days.astype(int)
 
 
-def _positions(table: Table, kind: str, valid: tuple[str, ...]) -> Any:
+def _positions(table: Table, kind: str, valid: tuple[str, ...]) -> Int[np.ndarray, " row"]:
     if len(valid) == 1 and table.named({kind}) is None:
         return np.zeros(len(table), int)
     return positions(table, table.use(table.index(kind), f"{kind}s"), kind, valid)

@@ -1,6 +1,5 @@
 """A table of people by region and age: a row for each pair, or a column for each age."""
 
-import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,9 +12,18 @@ from ...population.ages import are_ages
 from ...population.labels import Labels, matching
 from ..text.files import File, line_with
 from ..text.table import Table
-from .group_columns import age_columns, as_ages, read_settled, size_columns
+from .group_columns import age_columns, as_ages, levels_of, read_settled, size_columns
 from .group_table import GroupTable
-from .shape import Columns, amounts_in, indices, is_total, melted, one_for_each
+from .shape import (
+    Columns,
+    amounts_in,
+    indices,
+    is_sum_of_rest,
+    is_total,
+    label_cells,
+    melted,
+    one_for_each,
+)
 
 Wanted = Sequence[str] | int
 """The labels of a matrix, or how many groups it has."""
@@ -39,18 +47,15 @@ class RegionsByAge(NamedTuple):
     by_region: list[str]
 
 
-def _levels(table: Table, at: int) -> list[str]:
-    return [cell for cell in dict.fromkeys(table.text(at)) if not is_total(cell)]
-
-
 def _age_index(table: Table, wanted: Wanted) -> int:
     every = range(len(table.columns))
     named = table.matching(_AGES) + table.matching("group")
-    alike = [
-        at for at in every if not isinstance(wanted, int) and matching(wanted, _levels(table, at))
-    ]
-    aged = [at for at in every if are_ages(_levels(table, at))]
-    if not (found := [*aged, *alike, *named]):
+    alike = []
+    if not isinstance(wanted, int):
+        alike = [at for at in every if matching(wanted, levels_of(table, at))]
+    aged = [at for at in every if are_ages(levels_of(table, at))]
+    found = [*aged, *alike, *named]
+    if not found:
         raise InputError(_SHAPE)
     return found[0]
 
@@ -60,7 +65,8 @@ def _region_index(table: Table, wanted: Wanted, age: int) -> int:
     others = [at for at in range(len(table.columns)) if at != age]
 
     def fit(at: int) -> tuple[float, ...]:
-        levels, named = _levels(table, at), bool(table.matching(_REGIONS, [at]))
+        levels = levels_of(table, at)
+        named = bool(table.matching(_REGIONS, [at]))
         if isinstance(wanted, int):
             return named or not table.is_numeric(at), len(levels) == wanted, named
         finder = Labels(levels)
@@ -72,33 +78,45 @@ def _region_index(table: Table, wanted: Wanted, age: int) -> int:
 
 def _side(rows: GroupTable, cells: np.ndarray, names: dict[str, str]) -> GroupTable:
     members, labels = pd.factorize(cells)
-    found = [names.get(label) or str(label) for label in labels]
+    found = [names.get(label, str(label)) for label in labels]
     return GroupTable(rows.table, found, members, rows.weights, rows.size_columns)
 
 
 def _check(file: File, regions: GroupTable, ages: GroupTable) -> None:
-    places, bands, sizes = regions.labels or [], ages.labels or [], regions.sizes
+    places = regions.labels or []
+    bands = ages.labels or []
     limits.check("groups", len(places) * len(bands), limits.GROUPS, "Merge regions or ages.")
     cells = regions.members * len(bands) + ages.members
-    if (absent := np.setdiff1d(np.arange(len(places) * len(bands)), cells)).size:
+    absent = np.setdiff1d(np.arange(len(places) * len(bands)), cells)
+    if absent.size:
         pairs = (f"{places[at // len(bands)]}/{bands[at % len(bands)]}" for at in absent)
         warn(f"{file}: there is no row for {listing(pairs, 3)}, which then have nobody in them.")
-    if len(places) > 2 and np.isclose(2 * sizes.max(), sizes.sum(), rtol=5e-4):
-        top = places[int(sizes.argmax())]
+    if is_sum_of_rest(regions.sizes):
+        top = places[int(regions.sizes.argmax())]
         warn(
             f"{file}: {top!r} is the sum of the other regions. If it is a total, use "
             f"{line_with(file, skip=top)}."
         )
 
 
+def _ages_across(header: list[str], ages: Wanted) -> list[int]:
+    """The columns that are headed by age bands, or else by every one of the matrix's labels."""
+    across = age_columns(header)
+    if across or isinstance(ages, int):
+        return across
+    places = map(Labels(header).find, ages)
+    found = [at for at in places if at is not None]
+    return found if len(found) == len(ages) else []
+
+
 def read_regions_by_age(
     file: File, size_column: Columns | None, regions: Wanted, ages: Wanted
 ) -> RegionsByAge:
     with about(file):
-        table, by_region = read_settled(file), []
+        table = read_settled(file)
         header = table.header or []
-        named = [] if isinstance(ages, int) else [*map(Labels(header).find, ages)]
-        across = age_columns(header) or [at for at in named if at is not None] * (None not in named)
+        across = _ages_across(header, ages)
+        by_region = []
         if across and size_column is None:
             by_region = [name for at, name in enumerate(header) if name and at not in across]
             table = melted(table, across, "age", "size")
@@ -107,29 +125,38 @@ def read_regions_by_age(
             raise InputError(_SHAPE)
         age = _age_index(table, ages)
         region = _region_index(table, regions, age)
-        columns = (
-            size_columns(table, age, region) if size_column is None else indices(table, size_column)
-        )
-        ends = [table.text(table.use(region, "regions")), table.text(table.use(age, "ages"))]
-        cells = np.array([[re.sub(r"^(\d+)\.0*$", r"\1", x) for x in end] for end in ends], object)
-        totals = np.isin(cells, [*filter(is_total, set(cells.ravel()))]).any(axis=0)
-        table, cells = table.rows(~totals), cells[:, ~totals]
-        if (empty := np.argwhere(cells == "")).size:
-            place = table.place(int(empty[0, 1]), (region, age)[empty[0, 0]])
+        if size_column is None:
+            columns = size_columns(table, age, region)
+        else:
+            columns = indices(table, size_column)
+        table.use(region, "regions")
+        table.use(age, "ages")
+        cells = np.array([label_cells(table, region), label_cells(table, age)], object)
+        total_labels = [cell for cell in set(cells.ravel()) if is_total(cell)]
+        totals = np.isin(cells, total_labels).any(axis=0)
+        table = table.rows(~totals)
+        cells = cells[:, ~totals]
+        empty = np.argwhere(cells == "")
+        if empty.size:
+            side, row = empty[0]
+            place = table.place(int(row), region if side == 0 else age)
             raise InputError(f"{place}: the label is empty. Name the region and age in each row.")
         if not len(table):
             raise InputError("every row is a total. Give a row for each region and age.")
         sizes, notes = amounts_in(table, columns, "sizes")
         keys = cells[0] + "/" + cells[1]
         kept, added = one_for_each(table, keys, sizes, [region, age, *columns], "each group")
-        notes += ["Skipped the rows of totals."] * bool(totals.any())
-        table, cells = table.rows(kept).noting(*notes, *added), cells[:, kept]
+        if totals.any():
+            notes.append("Skipped the rows of totals.")
+        table = table.rows(kept).noting(*notes, *added)
+        region_cells, age_cells = cells[:, kept]
         rows = GroupTable(table, None, np.arange(len(table)), sizes[kept], columns)
-        bands = as_ages(table, age, list(dict.fromkeys(cells[1])), True)
-        sides = _side(rows, cells[0], {}), _side(rows, cells[1], bands)
-        _check(file, *sides)
+        bands = as_ages(table, age, list(dict.fromkeys(age_cells)), by_age=True)
+        region_groups = _side(rows, region_cells, {})
+        age_groups = _side(rows, age_cells, bands)
+        _check(file, region_groups, age_groups)
         table.reading.found.append(
-            f"{len(sides[0].sizes):,} regions and {len(sides[1].sizes)} ages, whose sizes add up "
-            f"to {rows.weights.sum():,.10g}"
+            f"{len(region_groups.sizes):,} regions and {len(age_groups.sizes)} ages, whose sizes "
+            f"add up to {rows.weights.sum():,.10g}"
         )
-        return RegionsByAge(rows, *sides, by_region)
+        return RegionsByAge(rows, region_groups, age_groups, by_region)

@@ -1,7 +1,7 @@
 """Shaping any table: from wide to long, adding up columns, and what tells repeated rows apart."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -18,7 +18,8 @@ Values = Float[np.ndarray, " row"]
 Columns = str | int | Sequence[str | int]
 
 TOTAL = re.compile(
-    r"(grand)?totals?(e|population|persons|pop)?|sum|all(ages|areas|regions|persons|sexes)?|overall|both(sexes)?|(ins)?gesamt|ensemble"
+    r"(grand)?totals?(e|population|persons|pop)?|sum|all(ages|areas|regions|persons|sexes)?"
+    r"|overall|both(sexes)?|(ins)?gesamt|ensemble"
 )
 SEX = (
     r"(pop(ulation)?)?(m|f|w|(fe)?males?|(wo)?men|maschi|femmine|hommes|femmes|männlich|weiblich|"
@@ -28,6 +29,7 @@ _FACTORS = {
     r"thousands?|\bths\b|\b1[,.' ]?000s?\b|['’(]000s?\b|migliaia|tausend|milliers": 1e3,
     r"millions?\b|\bmio\b": 1e6,
 }
+# Columns of numbers that are labels, and no amounts.
 _CODES = r".*(year|anno|jahr|time|sex|gender|code|id|fips|istat|wave|round)"
 
 
@@ -35,19 +37,36 @@ def is_total(label: str) -> bool:
     return bool(TOTAL.fullmatch(folded(re.sub(r"[(),:*]", "", label))))
 
 
+def is_sum_of_rest(sizes: Float[np.ndarray, " group"]) -> bool:
+    """Whether the largest is the sum of several others, but for the rounding of each."""
+    return len(sizes) > 2 and bool(np.isclose(2 * sizes.max(), sizes.sum(), rtol=5e-4))
+
+
+def label_cells(table: Table, index: int) -> list[str]:
+    """A column of labels, in which 7.0 is 7."""
+    return [re.sub(r"^(\d+)\.0*$", r"\1", cell) for cell in table.text(index)]
+
+
+def columns_beside(table: Table, taken: Collection[int | None]) -> list[int]:
+    """The other columns, except any that a header leaves unnamed, as it does row numbers."""
+    others = [at for at in range(len(table.columns)) if at not in taken]
+    return [at for at in others if not table.header or table.header[at]]
+
+
 def melted(table: Table, across: Sequence[int], key: str, value: str) -> Table:
     """The long form of a table whose columns `across` are values of one `key`."""
     assert table.header is not None
     for at in across:
         table.use(at, f"one {key} each")
-    frame = pd.DataFrame(
-        {at: table.text(at) for at in range(len(table.columns))} | {-1: table.lines}, dtype=object
-    )
+    line = -1  # No column has this place, so the line numbers can travel under it.
+    cells = {at: table.text(at) for at in range(len(table.columns))}
+    frame = pd.DataFrame(cells | {line: table.lines}, dtype=object)
     others = [at for at in range(len(table.columns)) if at not in across]
-    long = frame.melt([*others, -1], across, var_name=key, value_name=value)
+    long = frame.melt([*others, line], across, var_name=key, value_name=value)
     long[key] = np.array(table.header, object)[long[key].to_numpy(int)]
     columns = [long[name].to_numpy(object) for name in (*others, key, value)]
-    header, lines = [*(table.header[at] for at in others), key, value], long[-1].to_numpy(int)
+    header = [*(table.header[at] for at in others), key, value]
+    lines = long[line].to_numpy(int)
     found = replace(
         table, header=header, columns=columns, lines=lines, units=(), numbered=(*others, None, None)
     )
@@ -56,35 +75,34 @@ def melted(table: Table, across: Sequence[int], key: str, value: str) -> Table:
     )
 
 
+def _factor(unit: str) -> float:
+    """What a column's name or unit says to multiply it by. "Per thousand" is a rate instead."""
+    if "per" in unit.split():
+        return 1
+    return next((factor for words, factor in _FACTORS.items() if re.search(words, unit)), 1)
+
+
 def amounts_in(
     table: Table, columns: Sequence[int], meaning: str, **options: bool
 ) -> tuple[Values, list[str]]:
     """The sum of some columns, scaled by any unit that is stated for them, and notes on that."""
-    total, notes = np.zeros(len(table)), []
+    total = np.zeros(len(table))
+    notes = []
     stated = [table.text(at)[0] for at in table.matching("units?") if len(set(table.text(at))) == 1]
     for at in columns:
-        said = (
-            " ".join([str(table.name(at)), *table.units[at : at + 1], *stated])
-            .casefold()
-            .replace("_", " ")
-        )
+        own_unit = [table.units[at]] if at < len(table.units) else []
+        words = [str(table.name(at)), *own_unit, *stated]
+        said = " ".join(words).casefold().replace("_", " ")
         if re.search(r"per ?(1[,.]?000|100|hundred|thousand|million|capita)", said):
             warn(f"{table.file}: {table.title(at)} is named as a rate, but is read as {meaning}.")
-        factor = next(
-            (
-                n
-                for word, n in _FACTORS.items()
-                if re.search(word, said) and "per" not in said.split()
-            ),
-            1,
-        )
-        notes += [f"Multiplied {table.title(at)} by {factor:,.0f}, as its unit says."] * (
-            factor > 1
-        )
+        factor = _factor(said)
+        if factor > 1:
+            notes.append(f"Multiplied {table.title(at)} by {factor:,.0f}, as its unit says.")
+        # Thousands and millions may have fractions, so their 1.234 is not read as a count's is.
         total += factor * table.numbers(table.use(at, meaning), counts=factor == 1, **options)
-    return total, notes + [f"Added up {' and '.join(map(table.title, columns))}."] * (
-        len(columns) > 1
-    )
+    if len(columns) > 1:
+        notes.append(f"Added up {' and '.join(map(table.title, columns))}.")
+    return total, notes
 
 
 def indices(table: Table, columns: Columns) -> list[int]:
@@ -97,21 +115,28 @@ def _frame(table: Table, keys: np.ndarray, columns: Sequence[int]) -> pd.DataFra
 
 def telling_apart(table: Table, keys: np.ndarray, taken: Sequence[int]) -> list[int]:
     """The fewest columns, beside those `taken`, that distinguish rows with one key."""
-    if len(set(keys.tolist())) == len(table):
+    repeats = len(table) - len(set(keys.tolist()))
+    if not repeats:
         return []
+
+    def repeats_with(columns: list[int]) -> int:
+        return _frame(table, keys, columns).duplicated().sum()
+
     asked = indices(table, table.file.sum_over)
     others = [at for at in range(len(table.columns)) if at not in taken]
     labels = [at for at in others if not table.is_numeric(at) or table.matching(_CODES, [at])]
-    chosen, repeats = [], len(table) - len(set(keys.tolist()))
-    for at in [
-        *asked,
-        *sorted(labels, key=lambda at: (len(set(table.text(at))), table.is_numeric(at))),
-    ]:
-        if (left := _frame(table, keys, [*chosen, at]).duplicated().sum()) < repeats:
-            chosen, repeats = [*chosen, at], left
+    # Coarse columns come first, and names before codes.
+    labels.sort(key=lambda at: (len(set(table.text(at))), table.is_numeric(at)))
+    chosen = []
+    for at in [*asked, *labels]:
+        left = repeats_with([*chosen, at])
+        if left < repeats:
+            chosen.append(at)
+            repeats = left
     for at in [at for at in chosen if at not in asked]:  # A region adds nothing to its districts.
-        others = [other for other in chosen if other != at]
-        chosen = others if _frame(table, keys, others).duplicated().sum() == repeats else chosen
+        rest = [other for other in chosen if other != at]
+        if repeats_with(rest) == repeats:
+            chosen = rest
     return chosen
 
 
@@ -120,29 +145,27 @@ def _total_among(table: Table, frame: Any, at: int) -> str | None:
     others = [name for name in frame if name not in (f"#{at}", "amount")]
     levels: Any = frame.pivot_table("amount", others, f"#{at}", "sum")
     whole = levels.sum(axis=1)
-    for level in (*filter(is_total, levels), levels.sum().idxmax()):
-        own, rest = levels[level], whole - levels[level].fillna(0)
-        if is_total(level) and own.notna().all() and (own >= 0.98 * rest).all():
-            return level
+    largest = levels.sum().idxmax()
+    for level in (*filter(is_total, levels), largest):
+        own = levels[level]
+        rest = whole - own.fillna(0)
         if is_total(level):
+            # Rounding may leave a total a little short, and parts that are not listed well over.
+            if own.notna().all() and (own >= 0.98 * rest).all():
+                return level
             raise InputError(
                 f"{table.title(at)} has {level!r}, whose rows are not the sum of the others. "
-                "Choose "
-                f"with {line_with(table.file, where={str(table.name(at)): level})}, or leave them "
-                f"out with {line_with(table.file, skip=level)}."
+                f"Choose with {line_with(table.file, where={str(table.name(at)): level})}, or "
+                f"leave them out with {line_with(table.file, skip=level)}."
             )
-        if (
-            levels.shape[1] > 2
-            and levels.size > 4
-            and own.any()
-            and np.allclose(own, rest, rtol=1e-3)
-        ):
-            if level == "T":  # As beside M and F.
-                return level
-            warn(
-                f"{table.file}: the rows of {level!r} are the sum of the others, so they alone "
-                "count."
-            )
+        # Among few numbers, one may be the sum of the rest by chance.
+        enough = levels.shape[1] > 2 and levels.size > 4
+        if enough and own.any() and np.allclose(own, rest, rtol=1e-3):
+            if level != "T":  # Beside M and F, that is plainly the total.
+                warn(
+                    f"{table.file}: the rows of {level!r} are the sum of the others, so they "
+                    "alone count."
+                )
             return level
     return None
 
@@ -151,10 +174,13 @@ def without_parts(
     table: Table, keys: np.ndarray, amounts: Values, by: Sequence[int]
 ) -> tuple[np.ndarray, list[int], list[str]]:
     """Of a total and its parts, keep the total. Also returns the columns that still vary."""
-    kept, varying, notes = np.ones(len(table), bool), [], []
+    kept = np.ones(len(table), bool)
+    varying = []
+    notes = []
     frame = _frame(table, keys, by).assign(amount=np.nan_to_num(amounts))
     for at in by:
-        if (total := _total_among(table, frame[kept], at)) is None:
+        total = _total_among(table, frame[kept], at)
+        if total is None:
             varying.append(at)
         else:
             kept &= np.array(table.text(table.use(at, f"rows with {total}"))) == total
@@ -170,21 +196,22 @@ def may_add(table: Table, columns: Sequence[int], what: str, usually: bool = Fal
 
     Sexes always add up, and kinds of figure never. Places and the like do if `usually`.
     """
-    asked, notes = indices(table, table.file.sum_over), []
+    asked = indices(table, table.file.sum_over)
+    notes = []
     for at in columns:
-        values, name = list(dict.fromkeys(table.text(at))), table.name(at)
-        sexes = table.matching("sex|gender|sesso|geschlecht", [at]) or all(
-            re.fullmatch(SEX, folded(v)) for v in values
-        )
+        values = list(dict.fromkeys(table.text(at)))
+        name = table.name(at)
+        named_sex = table.matching("sex|gender|sesso|geschlecht", [at])
+        sexes = named_sex or all(re.fullmatch(SEX, folded(value)) for value in values)
         unlike = table.matching(
             ".*(indicator|measure|metric|variable|status|unit|scenario|variant|source)", [at]
         )
         if at not in asked and not sexes and (unlike or not usually):
+            choosing = line_with(table.file, where={str(name): values[0]})
+            adding = line_with(table.file, sum_over=[*map(table.name, asked), name])
             raise InputError(
                 f"{what} has a row for each of {listing(values, 4)} in {table.title(at)}. Choose "
-                "one "
-                f"with {line_with(table.file, where={str(name): values[0]})}, or add them up with "
-                f"{line_with(table.file, sum_over=[*map(table.name, asked), name])}."
+                f"one with {choosing}, or add them up with {adding}."
             )
         notes.append(
             f"Added up the rows of {len(values)} values of "

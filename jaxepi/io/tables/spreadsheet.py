@@ -23,11 +23,11 @@ def spreadsheet_text(label: object) -> object:
 
 def _date_parts(cell: str) -> list[int]:
     """The two or three numbers of a date in any common form, in the order written."""
-    if re.fullmatch("[1-6][0-9]{4}", cell):
+    if re.fullmatch("[1-6][0-9]{4}", cell):  # A spreadsheet's count of days.
         cell = str(SPREADSHEET_ZERO + datetime.timedelta(int(cell)))
-    text = re.sub(
-        r"[\u0300-\u036f]|[ t]00:00(:00)?$", "", unicodedata.normalize("NFKD", cell).lower()
-    )
+    decomposed = unicodedata.normalize("NFKD", cell).lower()
+    # Accents go, and so does a time of midnight.
+    text = re.sub(r"[\u0300-\u036f]|[ t]00:00(:00)?$", "", decomposed)
     for number, month in enumerate(_MONTHS, 1):
         text = re.sub(rf"\b(?:{month})[a-z]*", f" {number} ", text)
     is_date = re.fullmatch(r"[ ]*[0-9]{1,4}([-/., 年月]+[0-9]{1,4}){1,2}[. 日]*", text)
@@ -38,11 +38,17 @@ def _date_parts(cell: str) -> list[int]:
 
 def _readings(parts: list[int]) -> set[tuple[int, int]]:
     """The pairs that could have been typed: a month and a year, or a day and a month."""
-    if len(parts) < 3:
-        parts = [part % 100 for part in parts]
-        return {(a, b) for a, b in (parts, parts[::-1])} if parts else set()
-    year, *rest = parts if parts[0] > 31 else [parts[2], *parts[:2]]
-    either = {(a, b) for a, b in (rest, rest[::-1])}
+    if not parts:
+        return set()
+    if len(parts) == 2:
+        first, second = (part % 100 for part in parts)
+        return {(first, second), (second, first)}
+    if parts[0] > 31:
+        year, first, second = parts
+    else:
+        first, second, year = parts
+    either = {(first, second), (second, first)}
+    # A month and a year are saved as the first day of that month.
     return {(month, year % 100) for day, month in either if day == 1} | either
 
 
@@ -53,7 +59,8 @@ def typed_pairs(cell: str) -> set[tuple[int, int]]:
 
 def originals(cell: str, labels: Sequence[str]) -> list[int]:
     """The labels that a spreadsheet could save as this cell: `5-9` as `9-May`, `07` as `7`."""
-    value, pairs = parse(cell, "."), _readings(_date_parts(cell))
+    value = parse(cell, ".")
+    pairs = _readings(_date_parts(cell))
     found = []
     for at, label in enumerate(labels):
         pair = re.fullmatch(r"([0-9]{1,2}) ?[-/] ?([0-9]{1,2})", label)
