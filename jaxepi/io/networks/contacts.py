@@ -110,14 +110,14 @@ class GraphBuilder:
         records = [self.nodes.get(name, {}) for name in index]
         attributes = {key: np.array([r.get(key, "") for r in records], object) for key in keys}
         named = dict.fromkeys(key for *_, fields in self.edges for key in fields)
+        # Reversed, so that the first of several keys for one role wins.
         roles = {role: key for key in reversed(named) if (role := role_of(key))} | measure_names
         measures: dict[str, Measure] = {
-            r: partial(self._measure, r, str(key)) for r, key in roles.items()
+            role: partial(self._measure, role, str(key)) for role, key in roles.items()
         }
         first, second = np.array(ends, np.int64).reshape(-1, 2).T
-        return Contacts(
-            np.array(list(index), object), first, second, measures, attributes, self.notes
-        )
+        names = np.array(list(index), object)
+        return Contacts(names, first, second, measures, attributes, self.notes)
 
     def _measure(self, role: str, key: str) -> Float[np.ndarray, " record"]:
         values = []
@@ -126,7 +126,8 @@ class GraphBuilder:
             text = fields.get(key, "1" if key == "weight" else "")
             value = parse(text, "." if "." in text else ",")
             if value is None and role in OPEN_ENDS:
-                value = as_seconds(text) if text and "inf" not in text.lower() else OPEN_ENDS[role]
+                is_open = not text or "inf" in text.lower()
+                value = OPEN_ENDS[role] if is_open else as_seconds(text)
             if value is None:
                 raise InputError(
                     f"the edge from {source!r} to {target!r} has no number as its {key}."

@@ -34,12 +34,12 @@ def read_edge_list(
             "this KONECT network is bipartite: its two columns number different kinds of thing. "
             "Project it onto people first."
         )
+    # "house+member" is an id in two columns, unless one column has that very name.
     parts = [
         [column] if str(column) in table.top else str(column).split("+") for column in columns or ()
     ]
-    table = settle_header(
-        _without_size_line(table), [name for part in parts for name in part] or None
-    )
+    asked = [name for part in parts for name in part]
+    table = settle_header(_without_size_line(table), asked)
     if not len(table):
         raise InputError("there is a header but no contact below it.")
     if len(parts) == 2 and max(map(len, parts)) > 1:
@@ -58,8 +58,9 @@ def read_edge_list(
         names, first, second = _number_people(table.columns[a], table.columns[b], [])
     if names.dtype == object and "" in names and not blanks_allowed:
         at = a if "" in table.columns[a] else b
+        row = int(np.argmax(table.columns[at] == ""))
         raise InputError(
-            f"{table.place(int(np.argmax(table.columns[at] == '')), at)}: nobody is named. "
+            f"{table.place(row, at)}: nobody is named. "
             'Complete or remove the row, or take it as no contact with not_people = [""].'
         )
     names = _with_declared_people(names, table, notes)
@@ -70,14 +71,12 @@ def read_edge_list(
     }
     for at in (a, b):
         table.use(at, "people")
-    for column in (column for pair in attribute_columns.values() for column in pair):
-        table.use(table.index(column), "attributes")
-    titles = [table.title(at) for at in range(len(table.columns))]
-    if unused := [
-        at
-        for at, title in enumerate(titles)
-        if title not in table.reading.used and at not in (a, b)
-    ]:
+    for pair in attribute_columns.values():
+        for column in pair:
+            table.use(table.index(column), "attributes")
+    others = [at for at in range(len(table.columns)) if at not in (a, b)]
+    unused = [at for at in others if table.title(at) not in table.reading.used]
+    if unused:
         notes.append(
             f"Ignored {', '.join(map(table.title, unused[:8]))}; any weights there are not used."
         )
@@ -91,15 +90,13 @@ def read_edge_list(
 def _with_joined_ids(table: Table, parts: list[list[Any]]) -> tuple[Table, list[int]]:
     """Add a column for each person, whose id takes several, and give the places of the two."""
     places = [[table.use(table.index(name), "people") for name in part] for part in parts]
-    ids = [
-        np.array([*map("/".join, zip(*map(table.text, part), strict=True))], object)
-        for part in places
-    ]
+    ids = []
+    for indices in places:
+        rows = zip(*map(table.text, indices), strict=True)
+        ids.append(np.array(["/".join(row) for row in rows], object))
     width = len(table.columns)
-    header = [
-        *(table.header or [""] * width),
-        *(f"{'+'.join(map(str, part))} id" for part in parts),
-    ]
+    id_names = [f"{'+'.join(map(str, part))} id" for part in parts]
+    header = (table.header or [""] * width) + id_names
     joined = replace(
         table, columns=[*table.columns, *ids], header=header, numbered=(*range(width), None, None)
     )
@@ -113,8 +110,9 @@ def _measure(table: Table, role: str, index: int) -> Column:
         return np.where(np.isnan(values), np.inf, values) if role == "end" else values
     times, codes = distinct(table.columns[index])
     with about(table.title(index)):
-        open_ = MISSING if role == "end" else ()
-        return np.array([np.inf if t.casefold() in open_ else as_seconds(t) for t in times])[codes]
+        never = MISSING if role == "end" else ()
+        seconds = [np.inf if time.casefold() in never else as_seconds(time) for time in times]
+        return np.array(seconds)[codes]
 
 
 def _guess_roles(table: Table, a: int, b: int) -> dict[str, int]:
@@ -126,13 +124,10 @@ def _guess_roles(table: Table, a: int, b: int) -> dict[str, int]:
     if (a, b) == (1, 2) and is_clock(table.columns[0]):
         return {"time": 0}
     if (a, b, width) == (0, 1, 3) and table.is_numeric(2):
-        return {
-            "time"
-            if len(table) > 20
-            and is_clock(table.columns[2])
-            and table.columns[2][0] != table.columns[2][-1]
-            else "weight": 2
-        }
+        third = table.columns[2]
+        # A few weights may be in order by chance, and equal ones always are.
+        is_time = len(table) > 20 and is_clock(third) and third[0] != third[-1]
+        return {"time": 2} if is_time else {"weight": 2}
     return {}
 
 
@@ -151,10 +146,13 @@ def _number_people(
 ) -> tuple[Column, Column, Column]:
     """The distinct ids, and where each cell of the two columns is among them."""
     if object in (first.dtype, second.dtype):
-        (left, first), (right, second) = distinct(first), distinct(second)
+        left, left_codes = distinct(first)
+        right, right_codes = distinct(second)
         names, places = _distinct_ids(np.concatenate([as_text(left), as_text(right)]), notes)
-        return names, places[first], places[len(left) :][second]
-    low, top = min(first.min(), second.min()), max(int(first.max()), int(second.max()))
+        return names, places[left_codes], places[len(left) :][right_codes]
+    low = min(first.min(), second.min())
+    top = max(int(first.max()), int(second.max()))
+    # A flag for every id up to the highest is faster than hashing, unless the ids are sparse.
     if low < 0 or top >= 8 * len(first):
         names, places = distinct(np.concatenate([first, second]))
         return names, places[: len(first)], places[len(first) :]
@@ -167,10 +165,11 @@ def _number_people(
 def _distinct_ids(ids: Column, notes: list[str]) -> tuple[Column, Column]:
     names, codes = distinct(ids)
     plain = np.array([plain_id(name) for name in names], object)
-    odd = [name for name in plain if name and not name.lstrip("-").isdigit()]
-    if 2 * len(odd) > len(names):
+    words = [name for name in plain if name and not name.lstrip("-").isdigit()]
+    if 2 * len(words) > len(names):  # Among ids that are mostly text, 7.0 is not 7.
         return names, codes
-    if np.any(changed := plain != names):
+    changed = plain != names
+    if changed.any():
         notes.append(f"Read ids such as {names[changed][0]} as whole numbers.")
     names, merged = distinct(plain)
     return names, merged[codes]
@@ -187,10 +186,9 @@ def _without_size_line(table: Table) -> Table:
         return table
     ends = np.concatenate([as_text(column) for column in table.columns[:2]])
     ids = pd.unique(ends)
-    if not all(re.fullmatch("[0-9]{1,15}", name) for name in ids):
-        fits = len(ids) == sizes[0]
-    else:
-        fits = len(ids) == sizes[0] or max(map(int, ids)) <= sizes[0]
+    numbered = all(re.fullmatch("[0-9]{1,15}", name) for name in ids)
+    # People who are numbered need not all have a contact.
+    fits = len(ids) == sizes[0] or (numbered and max(map(int, ids)) <= sizes[0])
     if not fits:
         return table
     if not square and len(top) == len(table.top) and all(cell in ids for cell in top):
@@ -214,11 +212,14 @@ def _with_declared_people(names: Column, table: Table, notes: list[str]) -> Colu
     declared = 0
     for line in table.preamble:
         konect = re.fullmatch(r"%\s*\d+\s+(\d{1,15})\s+\1", line) if is_konect(table) else None
-        if sizes := konect or re.fullmatch(r"(\d{1,15})( \d+){0,2}", line):
-            declared = int(sizes[1])
-            if sizes is not konect and sizes[2] is None and declared == len(table):
-                declared = 0
-        elif (snap := re.search(r"Nodes: (\d{1,15})", line)) and int(snap[1]) != len(names):
+        sizes = re.fullmatch(r"(\d{1,15})( \d+){0,2}", line)
+        snap = re.search(r"Nodes: (\d{1,15})", line)
+        if konect:
+            declared = int(konect[1])
+        elif sizes:
+            counts_rows = sizes[2] is None and int(sizes[1]) == len(table)
+            declared = 0 if counts_rows else int(sizes[1])
+        elif snap and int(snap[1]) != len(names):
             notes.append(
                 f"A comment counts {int(snap[1]):,} nodes, but the rows name {len(names):,}."
             )

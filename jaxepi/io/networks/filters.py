@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from ...errors import InputError
 from .contacts import Contacts, as_seconds
@@ -29,8 +29,9 @@ class Filters:
         if self.time_window is not None:
             if len(self.time_window) != 2:
                 raise InputError("time_window must be a start and an end, such as [0, 86400].")
-            (start, end), times = map(as_seconds, self.time_window), _measure(found, "time")
-            lasting = "end" in found.measures and found.measures["end"]() > start
+            start, end = map(as_seconds, self.time_window)
+            times = _measure(found, "time")
+            lasting = found.measures["end"]() > start if "end" in found.measures else False
             inside = (lasting | (times >= start)) & (times < end)
             kept = _narrowed(found, kept, inside, "outside time_window")
             if "end" in found.measures and "duration" not in found.measures:
@@ -39,6 +40,7 @@ class Filters:
         if self.max_distance is not None:
             near = _measure(found, "distance") <= self.max_distance
             kept = _narrowed(found, kept, near, "beyond max_distance")
+        # Both totals are over the same records, whichever of the two filters comes first.
         judged = kept
         if self.min_duration is not None:
             long = _pair_totals(found, _durations(found) * judged) >= self.min_duration
@@ -53,14 +55,15 @@ class Filters:
     def unused_weights(self, found: Contacts) -> list[str]:
         if self.min_weight is not None:
             return ["Weights are used only to filter: each contact left counts once."]
-        note = "Weights are not used: every contact counts once. See weighted and min_weight."
-        return [note] * ("weight" in found.measures)
+        if "weight" in found.measures:
+            return ["Weights are not used: every contact counts once. See weighted and min_weight."]
+        return []
 
 
 def pair_weights(found: Contacts, kept: Kept | slice) -> Values:
     """For each record that is kept, its pair's total weight, or else its total duration."""
-    role = "duration" if {"duration", "time"} & set(found.measures) else "weight"
-    role = "weight" if "weight" in found.measures else role
+    timed = "duration" in found.measures or "time" in found.measures
+    role = "duration" if timed and "weight" not in found.measures else "weight"
     values = _durations(found) if role == "duration" else _measure(found, role)
     if np.any(values[kept] < 0):
         raise InputError(f"a {role} of {values[kept].min():g} cannot scale transmission.")
@@ -88,14 +91,19 @@ def _measure(found: Contacts, role: str) -> Values:
     return found.measures[role]()
 
 
-def _pairs(found: Contacts) -> np.ndarray:
-    low, high = np.minimum(found.first, found.second), np.maximum(found.first, found.second)
-    return np.unique(low.astype(np.int64) << 32 | high, return_inverse=True)[1]
+def _pairs(found: Contacts) -> Int[np.ndarray, " record"]:
+    """A number for each record's pair of people, whichever of them comes first."""
+    low = np.minimum(found.first, found.second)
+    high = np.maximum(found.first, found.second)
+    # Both ends in one integer sort much faster than rows of two.
+    packed = (low.astype(np.int64) << 32) | high
+    return np.unique(packed, return_inverse=True)[1]
 
 
 def _durations(found: Contacts) -> Values:
     """A column of them; or each end less its start; or one tick of the clock for each sighting."""
     if "duration" not in found.measures and "end" in found.measures:
+        # An open end is infinite, which would give NaN when a mask multiplies it by 0.
         return (found.measures["end"]() - _measure(found, "time")).clip(0, 1e300)
     if "duration" in found.measures or "time" not in found.measures:
         return _measure(found, "duration")
@@ -105,17 +113,21 @@ def _durations(found: Contacts) -> Values:
     gaps, counts = np.unique(np.diff(ticks), return_counts=True)
     tick = gaps[counts.argmax()]
     found.notes.append(f"Counted each sighting as lasting {tick:g}, the usual gap between times.")
+    # Two badges that see each other in one tick make one sighting.
+    _, sightings = np.unique(_pairs(found) * ticks.size + when, return_index=True)
     durations = np.zeros(when.size)
-    durations[np.unique(_pairs(found) * ticks.size + when, return_index=True)[1]] = tick
+    durations[sightings] = tick
     return durations
 
 
 def _pair_totals(found: Contacts, values: Values) -> Values:
     """Each record's total for its pair. Without times, a reversed record restates the contact."""
-    pairs, forward = _pairs(found), found.first <= found.second
-    one_way, back = (np.bincount(pairs, values * side) for side in (forward, ~forward))
+    pairs = _pairs(found)
+    forward = found.first <= found.second
+    one_way = np.bincount(pairs, values * forward)
+    back = np.bincount(pairs, values * ~forward)
     if "time" in found.measures:
         return (one_way + back)[pairs]
-    return np.where(back == 0, one_way, np.where(one_way == 0, back, np.maximum(one_way, back)))[
-        pairs
-    ]
+    # The 0 of a direction that is not listed must not win over a negative total.
+    totals = np.select([back == 0, one_way == 0], [one_way, back], np.maximum(one_way, back))
+    return totals[pairs]

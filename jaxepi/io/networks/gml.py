@@ -17,9 +17,11 @@ def is_gml(text: bytes) -> bool:
 
 
 def read_gml(text: bytes) -> GraphBuilder:
-    source, graph = text.decode(), GraphBuilder()
-    lists: list[tuple[str, Fields]] = []
-    key, graphs = None, 0
+    source = text.decode()
+    graph = GraphBuilder()
+    lists: list[tuple[str, Fields]] = []  # Those that are open, the outermost first.
+    key = None  # The key that waits for its value.
+    graphs = 0
     for match in _TOKEN.finditer(source):
         token = match[0]
         if token[0] == "#":
@@ -37,12 +39,13 @@ def read_gml(text: bytes) -> GraphBuilder:
             key = token
         elif token == "[":
             limits.check("levels of nesting", len(lists) + 1, limits.NESTING, "Flatten the file.")
-            graphs += not lists and key.lower() == "graph"
+            if not lists and key.lower() == "graph":
+                graphs += 1
             lists.append((key.lower(), {}))
             key = None
         else:
             if key in ("id", "source", "target") and re.fullmatch(r"[+-]?[0-9]{1,30}", token):
-                token = str(int(token))
+                token = str(int(token))  # 07 and +7 are the node 7.
             if lists:
                 lists[-1][1][key] = html.unescape(token.strip('"')[:1000])
             key = None

@@ -35,8 +35,7 @@ def _lifetime(attributes: Fields) -> Fields:
         "endopen": "end",
         "end": "end",
     }
-    found = {role: attributes[name] for name, role in names.items() if attributes.get(name)}
-    return found
+    return {role: attributes[name] for name, role in names.items() if attributes.get(name)}
 
 
 class _Target:
@@ -53,7 +52,8 @@ class _Target:
         self._with_spell: Fields | None = None
 
     def start(self, tag: str, attributes: Fields) -> None:
-        tag, self._text = tag.rpartition("}")[2].lower(), []
+        tag = tag.rpartition("}")[2].lower()  # The namespace comes first, in braces.
+        self._text = []
         limits.check("levels of XML nesting", len(self._open) + 1, limits.NESTING, "Flatten it.")
         if not self._open and tag not in ("graphml", "gexf"):
             raise InputError(f"this XML is <{tag[:40]}>, which is neither GraphML nor GEXF.")
@@ -63,37 +63,38 @@ class _Target:
             self._enter_graph()
         elif tag in ("node", "edge"):
             own = {key: attributes[key] for key in ("label", "weight") if key in attributes}
-            own |= _lifetime(attributes) if tag == "edge" else {}
-            self._owners.append(self._defaults[tag] | own)
+            if tag == "edge":
+                own |= _lifetime(attributes)
+            fields = self._defaults[tag] | own
+            self._owners.append(fields)
             if tag == "node":
-                self.graph.node(attributes.get("id"), self._owners[-1])
+                self.graph.node(attributes.get("id"), fields)
             else:
-                self.graph.edge(
-                    attributes.get("source"), attributes.get("target"), self._owners[-1]
-                )
+                self.graph.edge(attributes.get("source"), attributes.get("target"), fields)
         elif tag in ("key", "attribute"):
             for kind, title in self._declared(attributes, self._open[-1][1]):
                 self._titles[kind, attributes.get("id", "")] = title
-        elif tag in ("spell", "slice") and [name for name, _ in self._open[-2:-1]] == ["edge"]:
+        elif tag in ("spell", "slice") and len(self._open) > 1 and self._open[-2][0] == "edge":
             self._add_spell(_lifetime(attributes))
         elif tag == "attvalue":
-            self._store(
-                attributes.get("for", attributes.get("id", "")), attributes.get("value", "")
-            )
+            key = attributes.get("for", attributes.get("id", ""))
+            self._store(key, attributes.get("value", ""))
         self._open.append((tag, attributes))
 
     def _add_spell(self, lifetime: Fields) -> None:
         """Each spell is a record of its own. The first takes the place of the edge's lifetime."""
         source, target, fields = self.graph.edges[-1]
         if self._with_spell is self._owners[-1]:
-            self.graph.edge(source, target, fields := dict(fields))
+            fields = dict(fields)
+            self.graph.edge(source, target, fields)
         self._with_spell = self._owners[-1]
         fields.update({"time": "", "end": ""} | lifetime)
 
     def _enter_graph(self) -> None:
         if self._owners:
             note = "Flattened nested graphs; the nodes that hold them count as people."
-            self.graph.notes += [note] * (note not in self.graph.notes)
+            if note not in self.graph.notes:
+                self.graph.notes.append(note)
             return
         self._graphs += 1
         if self._graphs > 1:
@@ -105,9 +106,8 @@ class _Target:
         return [(kind, title) for kind in ("node", "edge") if scope in (kind, "all")]
 
     def _store(self, key: str, value: str) -> None:
-        kind = next(
-            (tag for tag, _ in reversed(self._open) if tag in ("node", "edge", "graph")), ""
-        )
+        innermost_first = (tag for tag, _ in reversed(self._open))
+        kind = next((tag for tag in innermost_first if tag in ("node", "edge", "graph")), "")
         if kind in ("node", "edge") and value:
             self._owners[-1][self._titles.get((kind, key), key)] = value
 
@@ -115,7 +115,9 @@ class _Target:
         self._text.append(text)
 
     def end(self, _: str) -> None:
-        (tag, attributes), text, self._text = self._open.pop(), "".join(self._text).strip(), []
+        tag, attributes = self._open.pop()
+        text = "".join(self._text).strip()
+        self._text = []
         if tag in ("node", "edge"):
             self._owners.pop()
         elif tag == "data":

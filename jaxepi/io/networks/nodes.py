@@ -27,7 +27,9 @@ def add_attribute_columns(
         cells = np.concatenate([as_text(table.columns[table.index(column)]) for column in pair])
         values = np.full(len(found.names), "", object)
         values[people] = cells
-        if np.any(clash := values[people] != cells):
+        # Each person now has the last value given, so any other value shows as a mismatch.
+        clash = values[people] != cells
+        if clash.any():
             at = int(clash.argmax())
             raise InputError(
                 f"line {table.lines[at % len(table)]}: person {found.names[people[at]]} has the "
@@ -36,17 +38,23 @@ def add_attribute_columns(
         found.attributes[name] = values
 
 
+def _is_header(names: list[str]) -> bool:
+    # A title that only starts with such a word has nothing beside it.
+    return folded(names[0]) in _IDS and (len(names) == 1 or bool(names[1]))
+
+
 def add_node_table(found: Contacts, file: File) -> None:
     """Add the attributes of a table with one row for each person, and the people it alone names."""
     with about(file):
-        table = read_table(file, lambda names: folded(names[0]) in _IDS and all(names[1:2]))
+        table = read_table(file, _is_header)
         known = pd.Index(as_text(found.names), dtype=object)
         names_ids = not set(map(folded, table.top)).isdisjoint(_IDS) or not table.top[0]
         textual = is_text(table.top[0]) and table.top_names_numbers()
         table = table.settled(table.top[0] not in known and (names_ids or textual))
         index = table.use(_id_index(table, known), "people")
         ids = pd.Index([i if i in known else plain_id(i) for i in table.text(index)], dtype=object)
-        if np.any(bad := ids.duplicated() | (ids == "")):
+        bad = ids.duplicated() | (ids == "")
+        if bad.any():
             row = int(bad.argmax())
             raise InputError(
                 f"{table.place(row, index)}: the id {ids[row]!r} is empty or repeated."
@@ -66,8 +74,8 @@ def add_node_table(found: Contacts, file: File) -> None:
     for at, column in enumerate(table.columns):
         if at != index:
             table.use(at, "attributes")
-            name = table.header[at] if table.header and table.header[at] else str(at + 1)
-            found.attributes[name] = np.append(as_text(column), "")[rows]
+            # A person who has no row is at -1, which picks the empty text at the end.
+            found.attributes[str(table.name(at))] = np.append(as_text(column), "")[rows]
     found.notes += table.notes
     if len(added):
         found.notes.append(f"Added {len(added):,} people whom only the node table names.")

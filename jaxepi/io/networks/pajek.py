@@ -9,7 +9,9 @@ from .contacts import GraphBuilder
 
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
 _MOST_VERTICES = 5_000_000
+# Sections that say something of each vertex. They repeat the line *Vertices, and are passed over.
 _OF_VERTICES = ("*partition", "*vector", "*permutation", "*cluster", "*hierarchy")
+_OF_NETWORK = ("*network", "*edges", "*arcs", "*edgeslist", "*arcslist", "*matrix")
 
 
 def is_pajek(text: bytes) -> bool:
@@ -20,7 +22,8 @@ class _Reader:
     def __init__(self) -> None:
         self.graph = GraphBuilder()
         self.count: int | None = None
-        self._section, self._cell = "", 0
+        self._section = ""
+        self._cell = 0
 
     def heading(self, words: list[str]) -> None:
         self.close_section()
@@ -36,34 +39,29 @@ class _Reader:
                 )
             self.count = int(words[1])
             limits.check("vertices", self.count, _MOST_VERTICES, "Use an edge list.")
-        elif section not in (
-            "*network",
-            "*edges",
-            "*arcs",
-            "*edgeslist",
-            "*arcslist",
-            "*matrix",
-            *_OF_VERTICES,
-        ):
+        elif section not in (*_OF_NETWORK, *_OF_VERTICES):
             raise InputError(f"the section {words[0][:40]} is unknown. Remove it.")
-        self._section, self._cell = section, 0
+        self._section = section
+        self._cell = 0
 
     def close_section(self) -> None:
-        if self._section == "*matrix" and self._cell != (self.count or 0) ** 2:
+        count = self.count or 0
+        if self._section == "*matrix" and self._cell != count**2:
             raise InputError(f"the matrix has {self._cell} cells for {self.count} vertices.")
         if self._section == "*vertices":
             nodes = self.graph.nodes
-            if len(nodes) > (self.count or 0):
+            if len(nodes) > count:
                 raise InputError(f"{len(nodes)} vertices are listed, but {self.count} declared.")
-            unlisted = (str(n) for n in range(1, (self.count or 0) + 1) if str(n) not in nodes)
-            nodes |= {name: {} for name in list(unlisted)[: (self.count or 0) - len(nodes)]}
+            unlisted = [str(n) for n in range(1, count + 1) if str(n) not in nodes]
+            nodes |= {name: {} for name in unlisted[: count - len(nodes)]}
 
     def row(self, words: list[str]) -> None:
         if self._section == "*vertices":
             self.graph.node(words[0], {"label": words[1]} if len(words) > 1 else {})
         elif self._section in ("*edges", "*arcs"):
-            weighed = len(words) > 2 and is_number(words[2])
-            self._edge(words[0], words[1] if len(words) > 1 else "", words[2] if weighed else None)
+            target = words[1] if len(words) > 1 else ""
+            weight = words[2] if len(words) > 2 and is_number(words[2]) else None
+            self._edge(words[0], target, weight)
         elif self._section.endswith("list"):
             for other in words[1:]:
                 self._edge(words[0], other, None)
@@ -71,9 +69,10 @@ class _Reader:
             for word in words:
                 row, column = divmod(self._cell, self.count or 1)
                 self._cell += 1
-                if (weight := parse(word, ".")) is None:
+                value = parse(word, ".")
+                if value is None:
                     raise InputError(f"{word[:40]!r} is not a number. Correct it.")
-                if weight:
+                if value:
                     self._edge(str(row + 1), str(column + 1), word)
 
     def _edge(self, source: str, target: str, weight: str | None) -> None:
@@ -89,6 +88,9 @@ def read_pajek(text: bytes) -> GraphBuilder:
         words = [quoted or bare for quoted, bare in _WORD.findall(line)]
         if words and not line.lstrip().startswith(("%", "#")):
             with about(f"line {number}"):
-                (reader.heading if words[0].startswith("*") else reader.row)(words)
+                if words[0].startswith("*"):
+                    reader.heading(words)
+                else:
+                    reader.row(words)
     reader.close_section()
     return reader.graph

@@ -14,8 +14,10 @@ from ..text.layout import BLANKS, is_text, split
 from ..text.numbers import MISSING, is_number, parse
 from ..text.table import Column, Table, as_text, folded
 
-_WHO = "(?:node|id|person|people|user|vertex|individual|ind|participant|agent|actor|name|subject"
-_WHO += "|student|tag|badge|member|author|contact|p|n|v)"
+_WHO = (
+    "(?:node|id|person|people|user|vertex|individual|ind|participant|agent|actor|name|subject"
+    "|student|tag|badge|member|author|contact|p|n|v)"
+)
 _PAIRS = (
     [
         tuple(re.compile(f"{_WHO}{{0,2}}{end}{_WHO}{{0,2}}") for end in ends)
@@ -44,16 +46,20 @@ _PAIRS = (
 )
 ROLES = {
     "time": re.compile(
-        r"t|ts|(contact|unix|start)?time(stamp|step)?s?|date(time)?|(time|t|date)?(start|begin|onset)(date|day|ed)?"
+        r"t|ts|(contact|unix|start)?time(stamp|step)?s?|date(time)?"
+        r"|(time|t|date)?(start|begin|onset)(date|day|ed)?"
     ),
     "end": re.compile(r"(time|t|date)?(end|stop|terminus|finish|offset)(time|date|day|ed)?"),
     "weight": re.compile(r"w|(edge)?weights?|count|value|strength|frequency"),
     "duration": re.compile(r"(contact|total)?duration.*|seconds|minutes"),
     "distance": re.compile(r"dist|distance.*"),
 }
+# Seconds since 1970 have been above this since 1973.
 _EPOCH = 1e8
+# In so few rows, it is no surprise that two people appear only once.
 _FEW_ROWS = 8
 _ROWS_SEARCHED = 500_000
+# Two columns that share so many values hold people, whatever the other columns hold.
 _MANY_SHARED = 20
 
 
@@ -79,11 +85,12 @@ def role_of(name: str) -> str | None:
 
 
 def role_columns(table: Table) -> dict[str, int]:
+    # Reversed, so that the first of several columns for one role wins.
     names = reversed(list(enumerate(table.header or [])))
     return {role: at for at, name in names if (role := role_of(name))}
 
 
-def settle_header(table: Table, columns: Sequence[str | int] | None) -> Table:
+def settle_header(table: Table, columns: Sequence[str | int]) -> Table:
     """Decide whether the first row is a contact or names the columns."""
     if table.file.header is not None:
         return table.settled(table.file.header)
@@ -96,11 +103,12 @@ def settle_header(table: Table, columns: Sequence[str | int] | None) -> Table:
     return table.settled(_top_is_header(table, columns))
 
 
-def _top_is_header(table: Table, columns: Sequence[str | int] | None) -> bool:
+def _top_is_header(table: Table, columns: Sequence[str | int]) -> bool:
     names = [cell for cell in table.top if cell]
-    asked = [folded(column) for column in columns or [] if not str(column).strip().isdigit()]
+    asked = [folded(column) for column in columns if not str(column).strip().isdigit()]
     if asked and set(asked) <= set(map(folded, names)):
         return True
+    # pandas and R leave the column of row numbers unnamed.
     if not table.top[0] and len(table) and table.columns[0][0] != "":
         return True
     if not all(map(is_text, names)):
@@ -127,17 +135,19 @@ def _recurs(table: Table, names: list[str], indices: range) -> bool:
         for at in indices
         if table.columns[at].dtype == object
     ]
-    repeat = np.all([column == table.top[at] for at, column in texts], axis=0)
     if named_pair(names) is None or len(texts) < 2:
         repeat = np.zeros(min(len(table), _ROWS_SEARCHED), bool)
+    else:
+        repeat = np.all([column == table.top[at] for at, column in texts], axis=0)
     return any(pd.Series(column[~repeat], dtype=object).isin(names).any() for _, column in texts)
 
 
 def _has_lone_pair(table: Table) -> bool:
     """Whether many rows below the first are also made of names that appear once."""
     codes, _ = pd.factorize(np.concatenate([as_text(column) for column in table.columns]))
-    lone = (np.bincount(codes)[codes] == 1).reshape(len(table.columns), -1).all(axis=0)
-    return bool(lone.mean() > 0.05)
+    appears_once = np.bincount(codes)[codes] == 1
+    lone_rows = appears_once.reshape(len(table.columns), -1).all(axis=0)
+    return bool(lone_rows.mean() > 0.05)
 
 
 def people_columns(table: Table, columns: Sequence[str | int] | None) -> tuple[int, int, str]:
@@ -158,22 +168,17 @@ def people_columns(table: Table, columns: Sequence[str | int] | None) -> tuple[i
     if is_konect(table):
         return 0, 1, "as in every KONECT file"
     roles = [at for at, name in enumerate(table.header or []) if role_of(name)]
-    roles = (
-        roles
-        if width - len(roles) >= 2
-        else [at for at in roles if not table.matching("start|end", [at])]
-    )
-    unnamed = [
-        at
-        for at, name in enumerate(table.header or [])
-        if re.fullmatch(r"|unnamed:0|index", folded(name))
-    ]
-    open_ = [at for at in range(width) if at not in roles and at not in unnamed]
-    open_ = [at for at in open_ if not _is_measure(table.columns[at])]
-    if len(open_) == 2 and (width == 2 or _alike(*(table.columns[at] for at in open_))):
-        return open_[0], open_[1], "as the only two that can be people"
-    if 2 < len(open_) <= 12 and (pair := _overlapping_pair(table, open_)):
-        return *pair, "since they share their values"
+    if width - len(roles) < 2:  # "Start" and "end" may be the ends of an edge, and no times.
+        roles = [at for at in roles if not table.matching("start|end", [at])]
+    row_numbers = table.matching(r"|unnamed:0|index")
+    left = [at for at in range(width) if at not in roles and at not in row_numbers]
+    left = [at for at in left if not _is_measure(table.columns[at])]
+    if len(left) == 2 and (width == 2 or _alike(*(table.columns[at] for at in left))):
+        return left[0], left[1], "as the only two that can be people"
+    if 2 < len(left) <= 12:  # Every pair of them is compared, which is slow for more.
+        pair = _overlapping_pair(table, left)
+        if pair:
+            return *pair, "since they share their values"
     first = ", ".join(str(column[0])[:20] for column in table.columns[:8]) if len(table) else ""
     raise InputError(
         f"neither a header nor the data settle which two of the {width} columns are people (line "
@@ -203,6 +208,7 @@ def _alike(first: Column, second: Column) -> bool:
 
 
 def _distinct(column: Column) -> pd.Index:
+    # A flag for every id up to the highest is faster than hashing, unless the ids are sparse.
     if column.dtype != object and column.min() >= 0 and column.max() < 8 * len(column):
         present = np.zeros(column.max() + 1, bool)
         present[column] = True
@@ -220,25 +226,31 @@ def _overlapping_pair(table: Table, indices: list[int]) -> tuple[int, int] | Non
     shared = {}
     for a, b in combinations(indices, 2):
         both = len(values[a].intersection(values[b]))
-        if 5 * both >= len(values[a]) + len(values[b]) - both:
+        either = len(values[a]) + len(values[b]) - both
+        if 5 * both >= either:
             shared[a, b] = both
     if not shared:
         return None
     ranked = sorted(shared, key=lambda pair: -shared[pair])
-    (a, b), best = ranked[0], shared[ranked[0]]
+    a, b = ranked[0]
+    best = shared[a, b]
     rivals = [shared[pair] for pair in ranked[1:]]
     if b != a + 1 or best < 2 or any(2 * rival >= best for rival in rivals):
         return None
-    if np.mean(as_text(table.columns[a][:10_000]) == as_text(table.columns[b][:10_000])) > 0.2:
+    # People seldom meet themselves, so columns that often agree hold something like their class.
+    agree = as_text(table.columns[a][:10_000]) == as_text(table.columns[b][:10_000])
+    if np.mean(agree) > 0.2:
         return None
+    if best >= _MANY_SHARED:
+        return a, b
+    # With so little overlap, every other column must plainly hold something other than people.
     people = len(values[a]) + len(values[b]) - best
     textual = is_text(str(table.columns[a][0]))
     for at in set(indices) - {a, b}:
         column = table.columns[at]
-        amount = textual and is_number(str(column[0]))
-        if not (
-            amount or 2 * len(values[at]) <= people or is_clock(column) or best >= _MANY_SHARED
-        ):
+        is_amount = textual and is_number(str(column[0]))
+        is_category = 2 * len(values[at]) <= people
+        if not (is_amount or is_category or is_clock(column)):
             return None
     return a, b
 

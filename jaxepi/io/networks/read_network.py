@@ -87,7 +87,8 @@ def read_network(
         >>> network.people, len(network.edges)
         (3, 2)
     """
-    file, measures = as_file(file), dict(measure_columns or {})
+    file = as_file(file)
+    measures = dict(measure_columns or {})
     with about(file):
         for role in measures:
             position("measure", role, tuple(ROLES))
@@ -96,37 +97,37 @@ def read_network(
         )
         if file.sum_over:
             raise InputError("repeated contacts are always merged. Remove sum_over.")
-        content, nobody = (
-            _open(file, measures, "edge-list" if columns and not layout else layout),
-            listed(not_people),
-        )
-        reading = content.reading if isinstance(content, Table) else reading_of(file)
+        if columns and not layout:
+            layout = "edge-list"
+        content = _open(file, measures, layout)
+        nobody = listed(not_people)
         if isinstance(content, Table):
+            reading = content.reading
             found = _from_table(
                 content, columns, layout, measures, attribute_columns or {}, "" in nobody
             )
-        elif (
-            columns
-            or attribute_columns
-            or layout in ("edge-list", "adjacency")
-            or file.where
-            or file.skip
-        ):
-            raise InputError(
-                "this format names its people itself. Remove columns, layout, where and skip."
-            )
         else:
+            reading = reading_of(file)
+            as_table = layout in ("edge-list", "adjacency")
+            if as_table or columns or attribute_columns or file.where or file.skip:
+                raise InputError(
+                    "this format names its people itself. Remove columns, layout, where and skip."
+                )
             found = content
-        del content
+        del content  # A large table should not be in memory while the network is built.
         filters = Filters(time_window, max_distance, min_duration, min_weight)
         if nobody:
             without_ids(found, nobody)
         warn_of_codes(found, file)
         warn_of_misspelt(found, file)
-        kept = filters.apply(found, with_weight(found, file) if min_weight is None else None)
-        weights = pair_weights(found, kept) if weighted else None
-        found.notes += [] if weighted else filters.unused_weights(found)
-        found.measures.clear()
+        nonzero = with_weight(found, file) if min_weight is None else None
+        kept = filters.apply(found, nonzero)
+        if weighted:
+            weights = pair_weights(found, kept)
+        else:
+            weights = None
+            found.notes += filters.unused_weights(found)
+        found.measures.clear()  # They hold on to the table.
     if nodes is not None:
         add_node_table(found, as_file(nodes))
     with about(file):
@@ -147,7 +148,7 @@ def _open(file: File, measures: dict[str, str | int], layout: str | None) -> Tab
     if is_workbook(data):
         return read_table(file, _is_header, data)
     text = to_utf8(data, with_declared_encoding(file, data))
-    del data
+    del data  # It may be a second copy of a large file.
     if is_matrix_market(text):
         return read_matrix_market(text)
     readers = (
@@ -162,7 +163,8 @@ def _open(file: File, measures: dict[str, str | int], layout: str | None) -> Tab
     for name, signature in _UNREAD.items():
         if re.search(signature, text[:10_000]):
             raise InputError(f"{name} is not read. Export the network as GraphML or an edge list.")
-    if (layout := layout or list_layout(text, file)) not in (None, "edge-list", "adjacency"):
+    layout = layout or list_layout(text, file)
+    if layout not in (None, "edge-list", "adjacency"):
         return read_lists(text, file, layout).contacts(measures)
     if _ATTRIBUTES.search(text[:10_000]):
         text = _ATTRIBUTES.sub(_weight_alone if b"'weight'" in text else b"", text)
@@ -185,12 +187,11 @@ def _from_table(
 ) -> Contacts:
     square = None
     if layout == "adjacency":
-        if (square := as_square(table)) is None:
+        square = as_square(table)
+        if square is None:
             raise InputError("an adjacency matrix must be square, and this table is not.")
     elif layout is None and columns is None:
         square = adjacency_square(table)
-    return (
-        read_adjacency(square)
-        if square
-        else read_edge_list(table, columns, measures, attribute_columns, blanks_allowed)
-    )
+    if square is not None:
+        return read_adjacency(square)
+    return read_edge_list(table, columns, measures, attribute_columns, blanks_allowed)
