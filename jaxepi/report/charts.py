@@ -8,10 +8,15 @@ import numpy as np
 
 from ..results.costs import INFECTIONS
 from ..results.record import Record
-from .style import PALETTE, capital, strategies, unit_name
+from .style import PALETTE, capital, loss_name, strategies, unit_name
 
-_MOST_ROWS, _ROWS_SHOWN = 200, 13
+# A heat map with more groups than it has pixels for shows only a few, each with its label.
+_MOST_ROWS = 200
+_ROWS_SHOWN = 13
 _DASHES = ((), (6, 2), (2, 2), (10, 3), (6, 2, 1, 2), (1, 3))
+_BOUND_DASHES = (3, 5)
+# A compartment whose peak is below this share of the highest would lie flat on the axis.
+_SMALL = 0.05
 
 
 class Series(NamedTuple):
@@ -55,7 +60,10 @@ def _most_served(record: Record, resource: int) -> Record:
     """Of very many groups, those that get most for their size, and the others together."""
     if len(record["group"]) <= _MOST_ROWS or record.summary["grouped_by_degree"]:
         return record
-    rates = record.per_member(record["allocation"][:, resource].cumsum(axis=0).sum(axis=0))
+    # Summing the running total counts a unit for more, the sooner it is given.
+    so_far = record["allocation"][:, resource].cumsum(axis=0)
+    rates = record.per_member(so_far.sum(axis=0))
+    # Rows are drawn from the bottom up, so the most served come last.
     top = np.argsort(-rates, kind="stable")[:_ROWS_SHOWN][::-1]
     members = np.zeros(len(rates), int)
     members[top] = 1 + np.arange(len(top))
@@ -64,13 +72,17 @@ def _most_served(record: Record, resource: int) -> Record:
 
 
 def allocation_charts(record: Record) -> list[HeatMap]:
-    days, step, found = record.summary["days"], record.summary["step"], []
+    days = record.summary["days"]
+    by_day = record.summary["step"] < 1 and days % 1 == 0
+    found = []
     for at, name in enumerate(record.names("resource")):
         for kind, view in record.views.items():
-            shown, whom = _most_served(view, at), f"people, by {kind}" if kind else "members"
-            units = shown.daily if step < 1 and days % 1 == 0 else shown["allocation"]
-            title, rates = f"{capital(unit_name(name))}s a day per 100 {whom}", 100 * units[:, at]
-            found.append(HeatMap(title, days, shown.names("group"), shown.per_member(rates)))
+            shown = _most_served(view, at)
+            units = shown.daily if by_day else shown["allocation"]
+            rates = shown.per_member(100 * units[:, at])
+            whom = f"people, by {kind}" if kind else "members"
+            title = f"{capital(unit_name(name))}s a day per 100 {whom}"
+            found.append(HeatMap(title, days, shown.names("group"), rates))
     return found
 
 
@@ -100,11 +112,13 @@ def measure_charts(record: Record) -> list[LineChart]:
 
 def limit_charts(record: Record) -> list[LineChart]:
     """What each constraint limits: under the plan alone, and then beside the fixed rules."""
-    found, times = [], record["state_time"][1:]
+    times = record["state_time"][1:]
+    has_draws = record["draws"].size > 0
+    found = []
     for at, name in enumerate(record.names("limit")):
-        limit = Series("Limit", "#000000", (3, 5), record["at_most"][:, at])
+        limit = Series("Limit", "#000000", _BOUND_DASHES, record["at_most"][:, at])
         plan, *rules = _by_strategy(record, record["level"][:, at])
-        if record["draws"].size:
+        if has_draws:
             levels = record["draw_level"][:, :, at]
             median = plan._replace(title="Median draw", values=np.median(levels, axis=0))
             band = Band("All draws planned for", levels.min(axis=0), levels.max(axis=0))
@@ -112,15 +126,18 @@ def limit_charts(record: Record) -> list[LineChart]:
         else:
             found.append(LineChart(capital(name), times, [plan, limit]))
         if rules:
-            title = f"{capital(name)}, by rule" + " in its worst draw" * bool(record["draws"].size)
+            title = f"{capital(name)}, by rule"
+            if has_draws:
+                title += " in its worst draw"
             found.append(LineChart(title, times, [plan, *rules, limit]))
     return found
 
 
 def compartment_charts(record: Record) -> list[LineChart]:
     """People by compartment. Those that stay small are drawn apart, so that they can be read."""
-    people, names = record["people"].sum(axis=2), np.array(record.names("compartment"))
-    large = people.max(axis=0) >= 0.05 * people.max()
+    people = record["people"].sum(axis=2)
+    names = np.array(record.names("compartment"))
+    large = people.max(axis=0) >= _SMALL * people.max()
     return [
         LineChart("People in each compartment", record["state_time"], series)
         for part in (large, ~large)
@@ -131,46 +148,52 @@ def compartment_charts(record: Record) -> list[LineChart]:
 def epidemic_charts(record: Record) -> list[LineChart]:
     infected = record["infected_fraction"] * record.summary["people"]
     new = np.diff(infected, axis=0) / record.summary["step"]
-    name, times = record.summary["objective_name"], record["state_time"]
-    title = f"{capital(name)} so far"
-    objective = [LineChart(title, times, _by_strategy(record, record["objective"]))]
-    return [
-        *objective * (name != INFECTIONS),
-        LineChart("People infected so far", times, _by_strategy(record, infected)),
-        LineChart("New infections a day", record["time"], _by_strategy(record, new)),
-    ]
+    name = record.summary["objective_name"]
+    times = record["state_time"]
+    found = []
+    if name != INFECTIONS:
+        objective = _by_strategy(record, record["objective"])
+        found.append(LineChart(f"{capital(name)} so far", times, objective))
+    found.append(LineChart("People infected so far", times, _by_strategy(record, infected)))
+    found.append(LineChart("New infections a day", record["time"], _by_strategy(record, new)))
+    return found
+
+
+def _given(values: np.ndarray) -> Series:
+    return Series("Given", PALETTE[0], (), values)
+
+
+def _bound(title: str, values: np.ndarray) -> Series:
+    return Series(title, PALETTE[4], _BOUND_DASHES, values)
 
 
 def budget_charts(record: Record) -> list[LineChart]:
     """Units a day against the budget, and the running total against any stock."""
-    found, times = [], record["time"]
+    times = record["time"]
+    found = []
     for at, resource in enumerate(record.names("resource")):
-        units, given = (f"{capital(unit_name(resource))}s", record["allocation"][:, at].sum(axis=1))
-        budget, received = record["budget"][:, at], record["received"][:, at]
-        daily = [Series("Given", PALETTE[0], (), given)]
+        units = f"{capital(unit_name(resource))}s"
+        given = record["allocation"][:, at].sum(axis=1)
+        daily = [_given(given)]
+        budget = record["budget"][:, at]
         if np.isfinite(budget).all():
-            daily.insert(0, Series("Budget", PALETTE[4], (3, 5), budget))
+            daily.insert(0, _bound("Budget", budget))
         found.append(LineChart(f"{units} a day", times, daily))
+        received = record["received"][:, at]
         if np.isfinite(received).all():
-            so_far = Series("Given", PALETTE[0], (), given.cumsum() * record.summary["step"])
-            found.append(
-                LineChart(
-                    f"{units} so far",
-                    times,
-                    [Series("Delivered", PALETTE[4], (3, 5), received), so_far],
-                )
-            )
+            so_far = given.cumsum() * record.summary["step"]
+            totals = [_bound("Delivered", received), _given(so_far)]
+            found.append(LineChart(f"{units} so far", times, totals))
     for at, (name, use) in enumerate(record.summary["capacities"].items()):
         served = np.isin(record.names("resource"), use["resources"])
-        most = Series("Capacity", PALETTE[4], (3, 5), record["shared_budget"][:, at])
-        given = Series("Given", PALETTE[0], (), record["allocation"][:, served].sum(axis=(1, 2)))
-        found.append(LineChart(f"Units a day through {name}", times, [most, given]))
+        given = record["allocation"][:, served].sum(axis=(1, 2))
+        daily = [_bound("Capacity", record["shared_budget"][:, at]), _given(given)]
+        found.append(LineChart(f"Units a day through {name}", times, daily))
     return found
 
 
 def value_charts(record: Record) -> list[LineChart]:
-    summary = record.summary
-    what = "discounted " * (summary["discount"] < 1) + summary["objective_name"]
+    what = loss_name(record.summary)
     return [
         LineChart(
             f"{capital(what)} averted by one more {unit_name(resource)}",
@@ -191,5 +214,10 @@ def convergence_chart(record: Record) -> LineChart:
 
 
 def plan_charts(record: Record) -> list[Chart]:
-    decisions = *allocation_charts(record), *measure_charts(record)
-    return [*decisions, *limit_charts(record)[:1], epidemic_charts(record)[0]]
+    """The decisions, the first limit if there is one, and the objective."""
+    return [
+        *allocation_charts(record),
+        *measure_charts(record),
+        *limit_charts(record)[:1],
+        epidemic_charts(record)[0],
+    ]

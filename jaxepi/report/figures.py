@@ -16,6 +16,7 @@ from .charts import Chart, HeatMap, LineChart, plan_charts
 from .style import BAND_SHADE, HEAT, PALETTE, columns_for
 
 _MOST_TICKS = 16
+_LONGEST_LABEL = 24
 _HEAT = LinearSegmentedColormap.from_list("jaxepi", HEAT)
 
 
@@ -29,6 +30,7 @@ class Picture(Figure):
 def png_bytes(figure: Figure) -> bytes:
     stream = BytesIO()
     with warnings.catch_warnings():
+        # A label may be in a script that Matplotlib's own font lacks.
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(stream, format="png", dpi=110)
     return stream.getvalue()
@@ -46,6 +48,7 @@ def panels(
 
 def heat_map(axes: Axes, chart: HeatMap) -> None:
     title, days, labels, values = chart
+    top = max(np.nanmax(values), 1e-12)  # A plan that gives nothing still needs a scale.
     image = axes.imshow(
         values.T,
         origin="lower",
@@ -53,11 +56,14 @@ def heat_map(axes: Axes, chart: HeatMap) -> None:
         interpolation="nearest",
         extent=(0, days, -0.5, len(labels) - 0.5),
         cmap=_HEAT,
-        norm=PowerNorm(0.5, 0, max(np.nanmax(values), 1e-12)),
+        norm=PowerNorm(0.5, 0, top),
     )
     gap = math.ceil(len(labels) / _MOST_TICKS)
-    ticks = range(0, len(labels), gap if gap < 3 else 5 * math.ceil(gap / 5))
-    axes.set_yticks(ticks, [labels[at][:24] for at in ticks], parse_math=False)
+    if gap >= 3:
+        gap = 5 * math.ceil(gap / 5)  # So that degrees are labelled at round numbers.
+    ticks = range(0, len(labels), gap)
+    # Labels are the user's, and a dollar sign in one must not start a formula.
+    axes.set_yticks(ticks, [labels[at][:_LONGEST_LABEL] for at in ticks], parse_math=False)
     axes.set(xlabel="Day", ylabel="Group")
     axes.set_title(title, parse_math=False)
     axes.figure.colorbar(image, ax=axes)
@@ -71,10 +77,10 @@ def line_chart(axes: Axes, chart: LineChart) -> None:
     for title, low, high in chart.bands:
         axes.fill_between(chart.x, low, high, color=PALETTE[0], alpha=BAND_SHADE, lw=0, label=title)
     for title, colour, dashes, values, as_points in chart.series:
-        style: Any = (
-            {"marker": ".", "linestyle": ""} if as_points else {"linestyle": line_style(dashes)}
-        )
-        axes.plot(chart.x, values, color=colour, label=title, **style)
+        if as_points:
+            axes.plot(chart.x, values, color=colour, label=title, marker=".", linestyle="")
+        else:
+            axes.plot(chart.x, values, color=colour, label=title, linestyle=line_style(dashes))
     axes.set(xlabel=chart.across, title=chart.title, xlim=(chart.x[0], chart.x[-1]))
     if chart.from_zero:
         axes.set_ylim(bottom=0)
@@ -92,5 +98,8 @@ def figure_of(charts: Sequence[Chart]) -> Figure:
     for panel in axes.ravel()[len(charts) :]:
         panel.remove()
     for panel, chart in zip(axes.flat, charts, strict=False):
-        heat_map(panel, chart) if isinstance(chart, HeatMap) else line_chart(panel, chart)
+        if isinstance(chart, HeatMap):
+            heat_map(panel, chart)
+        else:
+            line_chart(panel, chart)
     return figure

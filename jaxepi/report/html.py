@@ -8,6 +8,7 @@ from typing import Any
 from . import charts, inputs, svg
 
 FLAG = '<p class="flag">Read the <a href="#warnings">warnings</a> before acting on this.</p>'
+_LONGEST_VALUE = 200
 
 
 class Markup(str):
@@ -20,17 +21,19 @@ def each(tag: str, texts: Iterable[str]) -> str:
 
 
 def noted(text: str, note: str) -> Markup:
-    return Markup(escape(text) + each("small", [note] * bool(note)))
+    small = each("small", [note]) if note else ""
+    return Markup(escape(text) + small)
 
 
 def bar(share: float, label: str) -> Markup:
+    """The longest bar fills 70% of its cell, which leaves room for the label."""
     return Markup(f'<span class="bar" style="width:{70 * share:.1f}%"></span>{escape(label)}')
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     """The first cell of a row names it. A table that is too wide scrolls, and the page does not."""
     body = "".join(f"<tr>{each('th', row[:1])}{each('td', row[1:])}</tr>" for row in rows)
-    head = f"<thead><tr>{each('th', header)}</tr></thead>" * bool(header)
+    head = f"<thead><tr>{each('th', header)}</tr></thead>" if header else ""
     return f'<div class="table"><table>{head}<tbody>{body}</tbody></table></div>'
 
 
@@ -43,14 +46,18 @@ def section(
 
 
 def _flattened(value: Any, key: str = "") -> Iterator[tuple[str, str]]:
+    """Each value of a scenario as text, under its dotted key."""
     if isinstance(value, dict):
         for name, item in value.items():
-            yield from _flattened(item, key if name == "file" else f"{key}.{name}".lstrip("."))
+            # A path stands under its table's own key, as it may in the scenario.
+            inner = key if name == "file" else f"{key}.{name}".lstrip(".")
+            yield from _flattened(item, inner)
     elif isinstance(value, list) and any(isinstance(item, dict) for item in value):
         for number, item in enumerate(value, 1):
             yield from _flattened(item, f"{key}.{number}")
     else:
-        yield key, (f"{value:.10g}" if isinstance(value, float) else str(value))[:200]
+        text = f"{value:.10g}" if isinstance(value, float) else str(value)
+        yield key, text[:_LONGEST_VALUE]
 
 
 def _asset(name: str) -> str:
@@ -61,31 +68,35 @@ def assumptions(
     summary: Mapping[str, Any], said: Sequence[str], rows: Sequence[tuple[str, str]]
 ) -> str:
     """What is taken for granted, the notes on the files, and every key of the scenario."""
-    rows = [*rows, *[("date of day 0", summary["start_date"])] * bool(summary["start_date"])]
-    rows += [*_flattened(summary.get("scenario", {})), ("jaxepi", summary["versions"]["jaxepi"])]
+    rows = list(rows)
+    if summary["start_date"]:
+        rows.append(("date of day 0", summary["start_date"]))
+    rows.extend(_flattened(summary.get("scenario", {})))
+    rows.append(("jaxepi", summary["versions"]["jaxepi"]))
     listed = each("li", [*said, *summary.get("notes", [])])
     return section("Assumptions", [], more=f"<ul>{listed}</ul>{table([], rows)}") + _inputs(summary)
 
 
 def _inputs(summary: Mapping[str, Any]) -> str:
-    if not (read := summary.get("inputs")) or not (
-        read["files"] or inputs.group_rows(read["groups"])
-    ):
+    read = summary.get("inputs")
+    if not read:
         return ""
-    files = (
+    groups = inputs.group_rows(read["groups"])
+    if not read["files"] and not groups:
+        return ""
+    files = "".join(
         f"{each('h3', [file['file']])}<ul>{each('li', inputs.file_lines(file))}</ul>"
         for file in read["files"]
     )
-    return section(
-        "What was read", [], more="".join(files) + table([], inputs.group_rows(read["groups"]))
-    )
+    return section("What was read", [], more=files + table([], groups))
 
 
 def page(
     title: str, heading: str, opening: str, sections: Iterable[str], warnings: Sequence[str]
 ) -> str:
     """The answer in a box, then the sections, and last the warnings."""
-    first = f'<section class="answer"><h1>{heading}</h1>{opening}{FLAG * bool(warnings)}</section>'
+    flag = FLAG if warnings else ""
+    first = f'<section class="answer"><h1>{heading}</h1>{opening}{flag}</section>'
     last = section("Warnings", [], more=f"<ul>{each('li', warnings or ['None.'])}</ul>")
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'

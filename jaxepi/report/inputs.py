@@ -9,23 +9,29 @@ _MOST_GROUPS = 200
 
 
 def _some(titles: list[str]) -> str:
-    more = f" and {len(titles) - _MOST_TITLES} more" * (len(titles) > _MOST_TITLES)
-    return ", ".join(titles[:_MOST_TITLES]) + more
+    text = ", ".join(titles[:_MOST_TITLES])
+    if len(titles) > _MOST_TITLES:
+        text += f" and {len(titles) - _MOST_TITLES} more"
+    return text
 
 
 def file_lines(file: Mapping[str, Any]) -> list[str]:
-    uses = groupby(file["used"].items(), key=lambda pair: pair[1])
-    used = [
-        f"Used for {meaning}: {_some([title for title, _ in pairs])}" for meaning, pairs in uses
+    meanings = file["used"]
+    lines = [
+        f"Used for {meaning}: {_some(list(titles))}"
+        for meaning, titles in groupby(meanings, key=meanings.get)
     ]
-    ignored = [f"Ignored: {_some(file['ignored'])}"] * bool(file["ignored"])
-    return [*used, *ignored, *(f"Found {fact}" for fact in file["found"])]
+    if file["ignored"]:
+        lines.append(f"Ignored: {_some(file['ignored'])}")
+    return lines + [f"Found {fact}" for fact in file["found"]]
 
 
 def group_rows(groups: Mapping[str, float] | None) -> list[tuple[str, str]]:
     if groups is None:
         return []
     rows = [(label, f"{size:,.10g}") for label, size in groups.items()]
-    more = [(f"{len(rows) - _MOST_GROUPS:,} more", "")] * (len(rows) > _MOST_GROUPS)
-    total = f"All {len(rows):,}", f"{sum(groups.values()):,.10g}"
-    return [("Group", "People"), *rows[:_MOST_GROUPS], *more, total]
+    shown = rows[:_MOST_GROUPS]
+    if len(rows) > _MOST_GROUPS:
+        shown.append((f"{len(rows) - _MOST_GROUPS:,} more", ""))
+    total = (f"All {len(rows):,}", f"{sum(groups.values()):,.10g}")
+    return [("Group", "People"), *shown, total]

@@ -48,7 +48,8 @@ def _assumptions(record: Record) -> str:
         "R on day 0": summary["r_day_0"],
     }
     rows = [(name, f"{value:.4g}") for name, value in rates.items() if value is not None]
-    return assumptions(summary, _OF_INDIVIDUALS if record["contacts"].size else _ASSUMPTIONS, rows)
+    said = _OF_INDIVIDUALS if record["contacts"].size else _ASSUMPTIONS
+    return assumptions(summary, said, rows)
 
 
 def _use(summary: dict[str, Any]) -> list[str]:
@@ -67,40 +68,56 @@ def _convergence(summary: dict[str, Any]) -> str:
     )
 
 
+def _prices(record: Record) -> str:
+    """Prices mean something only at an optimised plan that meets its constraints."""
+    summary = record.summary
+    feasible = all(figures["met"] for figures in summary["constraints"])
+    if summary.get("gap") is None or not feasible:
+        return ""
+    lines = limits.price_lines(record)
+    if not lines:
+        return ""
+    return section("What one more would be worth", [*lines, _ON_VALUE], charts.value_charts(record))
+
+
+def _epidemic(record: Record) -> str:
+    summary = record.summary
+    text = [wording.aim(summary)]
+    if summary.get("planned", True):
+        _, against = wording.what_it_averts(summary)
+        text.append(f"{_ON_THE_EPIDEMIC} {'; '.join(against.values())}.")
+    if summary["uncertainty"]:
+        text.append(_ON_MEANS)
+    return section("The epidemic", text, charts.epidemic_charts(record))
+
+
 def _for_deciding(record: Record) -> Iterator[str]:
-    summary, planned = record.summary, record.summary.get("planned", True)
+    summary = record.summary
+    planned = summary.get("planned", True)
     yield _on_graph(summary)
     if planned:
         yield calendar(record)
     if summary["constraints"]:
-        yield section(
-            "Limits", limits.constraint_lines(summary, False), charts.limit_charts(record)
-        )
-    priced = summary.get("gap") is not None and all(c["met"] for c in summary["constraints"])
-    if priced and (prices := limits.price_lines(record)):
-        yield section(
-            "What one more would be worth", [*prices, _ON_VALUE], charts.value_charts(record)
-        )
+        lines = limits.constraint_lines(summary, priced=False)
+        yield section("Limits", lines, charts.limit_charts(record))
+    yield _prices(record)
     yield simple_plan(summary)
     if planned and summary["resources"]:
         yield coverage(record)
 
 
 def _for_checking(record: Record) -> Iterator[str]:
-    summary, planned = record.summary, record.summary.get("planned", True)
+    summary = record.summary
+    planned = summary.get("planned", True)
     if planned and summary["resources"]:
         yield section("Allocation", [_ON_ALLOCATION], charts.allocation_charts(record))
     if planned and summary["measures"]:
         yield section("Measures", [_ON_MEASURES], charts.measure_charts(record))
     if summary["uncertainty"]:
         yield section("Uncertainty", uncertainty.lines(summary))
-    rules = [
-        f"{_ON_THE_EPIDEMIC} {'; '.join(wording.what_it_averts(summary)[1].values())}."
-    ] * planned
-    text = [wording.aim(summary), *rules, *[_ON_MEANS] * bool(summary["uncertainty"])]
-    yield section("The epidemic", text, charts.epidemic_charts(record))
+    yield _epidemic(record)
     if planned:
-        use = _use(summary) + limits.shared_lines(summary, False)
+        use = _use(summary) + limits.shared_lines(summary, priced=False)
         yield section("Use of the budget", use, charts.budget_charts(record))
     if "solver" not in summary:
         yield section("Compartments", [], charts.compartment_charts(record))
@@ -121,7 +138,8 @@ def report_html(record: Record) -> str:
 
 def notebook_html(record: Record) -> str:
     summary = record.summary
-    gap = "" if summary["gap"] is None else "; gap {gap:.1e}. {gap_meaning}"
-    ending = ("Loss {loss:.6g}; {solver}: {status}" + gap).format(**summary)
-    parts = answer(record), svg.side_by_side(charts.plan_charts(record)), each("p", [ending])
-    return f'<div style="max-width:900px">{"".join(parts)}</div>'
+    ending = f"Loss {summary['loss']:.6g}; {summary['solver']}: {summary['status']}"
+    if summary["gap"] is not None:
+        ending += f"; gap {summary['gap']:.1e}. {summary['gap_meaning']}"
+    drawn = svg.side_by_side(charts.plan_charts(record))
+    return f'<div style="max-width:900px">{answer(record)}{drawn}{each("p", [ending])}</div>'

@@ -49,13 +49,14 @@ SIMULATION_FILES = ("summary.json", "epidemic.csv", "result.nc", "report.html")
 
 def result_files(folder: Path, problem: Problem, learns: bool) -> list[str]:
     """Those that a plan will write, and those of an earlier one that it will remove."""
-    some = {
+    is_written = {
         "policy.npz": learns,
         MEASURES_FILE: bool(problem.measures),
         PRIORITY_FILE: problem.model.population.by_person and listed_resources(problem).any(),
         PEOPLE_FILE: False,
     }
-    return [*_PLAN_FILES, *filter(some.get, some), *written_before(folder, some), *_SIMPLE_FILES]
+    written = [name for name in is_written if is_written[name]]
+    return [*_PLAN_FILES, *written, *written_before(folder, is_written), *_SIMPLE_FILES]
 
 
 def save_result(
@@ -95,15 +96,19 @@ def save_record(
     force: bool,
 ) -> dict[str, Any]:
     record = _annotated(record, scenario, warnings)
-    network = solution._network or (scenario and scenario.network)
+    network = solution._network
+    if network is None and scenario is not None:
+        network = scenario.network
     if network and (folder / PEOPLE_FILE).exists() and not written_before(folder, [PEOPLE_FILE]):
         warn(
             f"{folder / PEOPLE_FILE} is not from jaxepi, so it stays, and the groups are not "
             "listed."
         )
         network = None
-    problem, policy, simple = solution.problem, solution.policy, record.simple
-    simple_files = _plan_files(problem, simple if isinstance(simple, Plan) else None, simple)
+    problem = solution.problem
+    policy = solution.policy
+    simple_plan = record.simple if isinstance(record.simple, Plan) else None
+    simple_files = _plan_files(problem, simple_plan, record.simple)
     # What an earlier run left would not belong to this plan, so None removes it.
     files = {
         **_plan_files(problem, solution.plan, policy),
@@ -118,15 +123,16 @@ def save_record(
 
 def _plan_files(problem: Problem, plan: Plan | None, policy: Any) -> dict[str, bytes | None]:
     """The amounts, the strengths and the list."""
-    grid, model = problem.grid, problem.model
+    grid = problem.grid
+    model = problem.model
     texts: dict[str, str | None] = dict.fromkeys(("plan.csv", MEASURES_FILE, PRIORITY_FILE))
     if plan is not None:
         allocation = np.asarray(plan.allocation)
         if model.population.by_person or is_large(problem):
             texts["plan.csv"] = sparse_plan_csv(allocation, problem)
         else:
-            names = [*model.resources], [*model.population.labels]
-            texts["plan.csv"] = plan_csv(grid.by_day(allocation), *names)
+            daily = grid.by_day(allocation)
+            texts["plan.csv"] = plan_csv(daily, [*model.resources], [*model.population.labels])
         if problem.measures:
             strengths = grid.mean_by_day(np.asarray(plan.strength))
             texts[MEASURES_FILE] = measures_csv(strengths, [*problem.measures])
@@ -136,23 +142,29 @@ def _plan_files(problem: Problem, plan: Plan | None, policy: Any) -> dict[str, b
 
 
 def _people(solution: Result, network: Network) -> str:
-    problem, more = solution.problem, {}
+    problem = solution.problem
+    columns = {}
     if problem.model.population.by_person:
-        means, listed = np.asarray(solution.allocation).mean(axis=0), listed_resources(problem)
-        rates = zip(problem.model.resources, means, listed, strict=True)
-        more = {f"{name}_rate": rate for name, rate, by_list in rates if not by_list}
-    more |= {} if solution._infected is None else {"infected": solution._infected}
-    return people_csv(network, more)
+        means = np.asarray(solution.allocation).mean(axis=0)
+        listed = listed_resources(problem)
+        for name, rate, by_list in zip(problem.model.resources, means, listed, strict=True):
+            if not by_list:
+                columns[f"{name}_rate"] = rate
+    if solution._infected is not None:
+        columns["infected"] = solution._infected
+    return people_csv(network, columns)
 
 
 def save_simulation(
     record: Record, folder: Path, scenario: "Scenario", warnings: Sequence[str], force: bool
 ) -> dict[str, Any]:
     record = _annotated(record, scenario, warnings)
-    people, groups = record["people"], record.names("group")
+    people = record["people"]
+    groups = record.names("group")
     if len(people) * len(groups) > limits.STEPS_TIMES_GROUPS_KEPT:
         warn("There are too many groups for epidemic.csv, which adds them up. result.nc has each.")
-        people, groups = people.sum(axis=2, keepdims=True, dtype=float), ["all"]
+        people = people.sum(axis=2, keepdims=True, dtype=float)
+        groups = ["all"]
     table = epidemic_csv(record["state_time"], people, record.names("compartment"), groups)
     write_results(folder, {"epidemic.csv": table.encode()} | _common_files(record), force)
     return record.summary
@@ -173,18 +185,19 @@ def _netcdf_with_groups(fit: FitResult) -> bytes | None:
         warn(f"posterior.nc is not written, since that needs h5netcdf. {install('fit')}")
         return None
     with tempfile.TemporaryDirectory() as folder:
-        inference_data(fit).to_netcdf(path := Path(folder, "posterior.nc"), engine="h5netcdf")
+        path = Path(folder, "posterior.nc")
+        inference_data(fit).to_netcdf(path, engine="h5netcdf")
         return path.read_bytes()
 
 
 def _annotated(record: Record, scenario: "Scenario | None", warnings: Sequence[str]) -> Record:
-    summary: dict[str, Any] = record.summary | {
-        "warnings": list(dict.fromkeys([*warnings, *record.summary["warnings"]]))
-    }
+    summary = dict(record.summary)
+    summary["warnings"] = list(dict.fromkeys([*warnings, *summary["warnings"]]))
     if scenario is not None:
         settings = scenario.settings
-        seed = settings["solver"].get("seed", 0)
-        summary |= {"notes": list(scenario.notes), "scenario": settings, "seed": seed}
+        summary["notes"] = list(scenario.notes)
+        summary["scenario"] = settings
+        summary["seed"] = settings["solver"].get("seed", 0)
         summary["inputs"] = scenario.inputs_read()
     return dataclasses.replace(record, summary=summary)
 

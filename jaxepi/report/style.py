@@ -24,9 +24,26 @@ def strategies(
     rules: Container[str], planned: bool = True
 ) -> dict[str, tuple[str, str, tuple[int, ...]]]:
     """The title, colour and dashes of the plan, and then of these baselines."""
-    styled = list(zip(BASELINES.items(), cycle(_RULE_STYLES)))[::-1]
-    others = {name: (entry.title, c, d) for (name, entry), (c, d) in styled if name in rules}
-    return {"plan": ("This plan" if planned else "No intervention", PALETTE[0], ()), **others}
+    styles: dict[str, tuple[str, str, tuple[int, ...]]] = {
+        "plan": ("This plan" if planned else "No intervention", PALETTE[0], ())
+    }
+    # Every baseline is dealt a style, so that a rule looks the same whichever others are shown.
+    dealt = list(zip(BASELINES, cycle(_RULE_STYLES)))
+    for name, (colour, dashes) in reversed(dealt):
+        if name in rules:
+            styles[name] = (BASELINES[name].title, colour, dashes)
+    return styles
+
+
+def loss_name(summary: Mapping[str, Any]) -> str:
+    """What prices and runs on the graph count: the objective, discounted if the problem is."""
+    name = summary["objective_name"]
+    return f"discounted {name}" if summary["discount"] < 1 else name
+
+
+def quantity(figure: str, name: str) -> str:
+    """As in "12 deaths" or "a cost of 12"."""
+    return f"a {name} of {figure}" if name.endswith("cost") else f"{figure} {name}"
 
 
 def unit_name(resource: str) -> str:
@@ -40,7 +57,9 @@ def capital(text: str) -> str:
 
 def amount(value: float) -> str:
     """A count of people or units, with decimals only where it is small."""
-    return f"{value:,.0f}" if abs(value) >= 99.5 else f"{value + 0.0:.3g}"  # -0.0 + 0.0 is 0.0.
+    if abs(value) >= 99.5:  # What rounds to three digits or more.
+        return f"{value:,.0f}"
+    return f"{value + 0.0:.3g}"  # -0.0 + 0.0 is 0.0.
 
 
 def optima_found(summary: Mapping[str, Any]) -> str:
@@ -57,4 +76,5 @@ def optima_found(summary: Mapping[str, Any]) -> str:
 
 
 def columns_for(charts: int) -> int:
+    """Three to a row, except that four make a square."""
     return 2 if charts == 4 else min(charts, 3)

@@ -15,15 +15,28 @@ from PIL import Image
 from .charts import Chart, HeatMap, LineChart
 from .style import BAND_SHADE, HEAT, PALETTE, amount, columns_for
 
-WIDTH, HEIGHT = 420, 300
-_TOP, _RIGHT, _BOTTOM = 66, 12, 40
-_LETTER = 6.8
+# Lengths are in the units of the view box. The title and the legend go in the top margin.
+WIDTH = 420
+HEIGHT = 300
+_TOP = 66
+_RIGHT = 12
+_BOTTOM = 40
+_LETTER = 6.8  # About the width of a character, since no font is at hand to measure.
+_INK = "#222"
+_GRID = "#ddd"
+
+# Every number drawn is also written into the page, so these bound its size.
 _MOST_POINTS = 400
+_MOST_CELLS = 100_000
+_FEWEST_COLUMNS = 20
+
 _MOST_LABELS = 14
-_INK, _GRID = "#222", "#ddd"
+_LONGEST_LABEL = 16
+_LONGEST_KEY = 22
 
 
 def _safe(text: str) -> str:
+    """XML forbids most control characters, even when they are escaped."""
     return escape(re.sub(r"[\x00-\x1f\ufffe\uffff]", " ", text))
 
 
@@ -36,7 +49,10 @@ def _ticks(low: float, high: float) -> list[float]:
     rough = (high - low) / 5
     unit = 10.0 ** math.floor(math.log10(rough))
     gap = next(factor * unit for factor in (1, 2, 5, 10) if factor * unit >= rough)
-    return [n * gap for n in range(math.ceil(low / gap - 1e-9), math.floor(high / gap + 1e-9) + 1)]
+    # The slack keeps a tick that lies on an end of the range but for rounding.
+    first = math.ceil(low / gap - 1e-9)
+    last = math.floor(high / gap + 1e-9)
+    return [n * gap for n in range(first, last + 1)]
 
 
 def _tick_label(value: float) -> str:
@@ -58,10 +74,12 @@ class _Frame(NamedTuple):
 
     @classmethod
     def beside(cls, labels: Sequence[str], start: float, end: float) -> "_Frame":
-        return cls(12 + _LETTER * max(map(len, labels)), start, end if end > start else start + 1)
+        left = 12 + _LETTER * max(map(len, labels))
+        return cls(left, start, end if end > start else start + 1)
 
     @property
     def box(self) -> tuple[float, float, float, float]:
+        """The left, top, width and height."""
         return self.left, _TOP, WIDTH - _RIGHT - self.left, HEIGHT - _TOP - _BOTTOM
 
     def x(self, value: float) -> float:
@@ -71,46 +89,66 @@ class _Frame(NamedTuple):
         return HEIGHT - _BOTTOM - self.box[3] * share
 
     def chart(self, title: str, across: str, parts: list[str], numbers: dict) -> str:
-        ticks = [
-            tick for tick in _ticks(self.start, self.end) if across != "Iteration" or tick % 1 == 0
-        ]
+        ticks = _ticks(self.start, self.end)
+        if across == "Iteration":
+            ticks = [tick for tick in ticks if tick % 1 == 0]
         parts += [_text(self.x(tick), self.y(0) + 16, f"{tick:,g}", "middle") for tick in ticks]
         parts.append(_text(self.x((self.start + self.end) / 2), HEIGHT - 6, across, "middle"))
         parts.append(_text(4, 14, title, extra=' font-weight="bold" font-size="13"'))
         data = {"box": self.box, "across": across, "range": [self.start, self.end], **numbers}
+        # In single quotes, JSON's many double quotes need no escaping.
+        attribute = escape(json.dumps(data), quote=False).replace("'", "&#39;")
         return (
             f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {WIDTH} {HEIGHT}" role="img" '
             f'aria-label="{_safe(title)}" font-family="sans-serif" font-size="12" fill="{_INK}" '
-            f"data-chart='{escape(json.dumps(data), quote=False).replace(chr(39), '&#39;')}'>"
-            f"{''.join(parts)}</svg>"
+            f"data-chart='{attribute}'>{''.join(parts)}</svg>"
         )
+
+
+def _vertical_range(curves: list[np.ndarray], from_zero: bool) -> tuple[float, float]:
+    low = float(np.nanmin(curves))
+    high = float(np.nanmax(curves))
+    span = high - low
+    if span <= 1e-5 * abs(high) + 1e-200:
+        # Labels have six digits, and could not tell the ticks of so flat a line apart. Its own
+        # height sets the scale, or 1 if it lies at zero.
+        span = abs(high)
+        if high < 1e-200:
+            span += 1
+    margin = 0.05 * span
+    bottom = min(low, 0.0) if from_zero else low - margin
+    return bottom, high + margin
 
 
 def _line_chart(chart: LineChart) -> str:
     """Up to eight lines, told apart by colour and by dashes. Points may have gaps, as NaN."""
     title, x, series, across, from_zero, bands = chart
-    kept = np.linspace(0, len(x) - 1, _MOST_POINTS).round().astype(int)
-    kept = np.union1d(kept, [np.nanargmax(line.values) for line in series])
-    x, lines = x[kept], [line.values[kept] for line in series]
+    # Thinning must not cut off a line's peak.
+    evenly = np.linspace(0, len(x) - 1, _MOST_POINTS).round().astype(int)
+    kept = np.union1d(evenly, [np.nanargmax(line.values) for line in series])
+    x = x[kept]
+    lines = [line.values[kept] for line in series]
     edges = [edge[kept] for band in bands for edge in (band.low, band.high)]
-    low, high = float(np.nanmin(lines + edges)), float(np.nanmax(lines + edges))
-    margin = 0.05 * (
-        high - low if high - low > 1e-5 * abs(high) + 1e-200 else abs(high) + (high < 1e-200)
-    )
-    low, high = min(low, 0.0) if from_zero else low - margin, high + margin
+    low, high = _vertical_range(lines + edges, from_zero)
     ticks = {tick: _tick_label(tick) for tick in _ticks(low, high)}
     frame = _Frame.beside(list(ticks.values()), float(x[0]), float(x[-1]))
 
     def points(values: np.ndarray) -> list[str]:
-        pairs = zip(x.tolist(), ((values - low) / (high - low)).tolist(), strict=True)
-        return [f"{frame.x(a):.1f} {frame.y(b):.1f}" for a, b in pairs if not math.isnan(b)]
+        shares = (values - low) / (high - low)
+        return [
+            f"{frame.x(place):.1f} {frame.y(share):.1f}"
+            for place, share in zip(x.tolist(), shares.tolist(), strict=True)
+            if not math.isnan(share)
+        ]
 
     def key(at: int, name: str, pen: str, stroke: str = "h26") -> list[str]:
-        left, top = (
-            6 + 180 * (at % 2),
-            28 + (15 if len(series) + len(bands) <= 6 else 11) * (at // 2),
-        )
-        return [f'<path d="M{left} {top}{stroke}" {pen}/>', _text(left + 32, top + 4, name[:22])]
+        """An entry of the legend. That has two columns, and closes up to fit a fourth row."""
+        row, column = divmod(at, 2)
+        spacing = 15 if len(series) + len(bands) <= 6 else 11
+        left = 6 + 180 * column
+        top = 28 + spacing * row
+        sample = f'<path d="M{left} {top}{stroke}" {pen}/>'
+        return [sample, _text(left + 32, top + 4, name[:_LONGEST_KEY])]
 
     parts = []
     for tick, label in ticks.items():
@@ -122,26 +160,38 @@ def _line_chart(chart: LineChart) -> str:
         parts.append(f'<path d="M{outline}Z" fill="{PALETTE[0]}" fill-opacity="{BAND_SHADE}"/>')
         pen = f'stroke="{PALETTE[0]}" stroke-width="9" stroke-opacity="{BAND_SHADE * (at + 1)}"'
         parts += key(len(series) + at, band.title, pen)
-    for at, (line, values) in reversed(list(enumerate(zip(series, lines, strict=True)))):
+    # The first line is drawn last, so that it lies on top.
+    for at, line in reversed(list(enumerate(series))):
         pen = f'fill="none" stroke="{line.colour}" '
         if line.as_points:
+            # A stroke of no length with round caps is a dot.
             pen += 'stroke-width="4.5" stroke-linecap="round"'
-            parts.append(f'<path d="M{"h0M".join(points(values))}h0" {pen}/>')
+            path = "h0M".join(points(lines[at])) + "h0"
+            stroke = "m13 0h0"
         else:
-            pen += (
-                f'stroke-width="2" stroke-dasharray="{" ".join(map(str, line.dashes)) or "none"}"'
-            )
-            parts.append(f'<path d="M{"L".join(points(values))}{"h4" * (len(x) == 1)}" {pen}/>')
-        parts += key(at, line.title, pen, "m13 0h0" if line.as_points else "h26")
+            dashes = " ".join(map(str, line.dashes)) if line.dashes else "none"
+            pen += f'stroke-width="2" stroke-dasharray="{dashes}"'
+            path = "L".join(points(lines[at]))
+            if len(x) == 1:
+                path += "h4"  # One point alone would draw nothing.
+            stroke = "h26"
+        parts.append(f'<path d="M{path}" {pen}/>')
+        parts += key(at, line.title, pen, stroke)
     named = [[line.title, _rounded(values)] for line, values in zip(series, lines, strict=True)]
     return frame.chart(title, across, parts, {"x": _rounded(x, 6), "lines": named})
 
 
+def _heat_palette() -> bytes:
+    """Red, green and blue for each of 256 shades."""
+    stops = np.array([list(bytes.fromhex(colour.removeprefix("#"))) for colour in HEAT])
+    places = np.linspace(0, 1, len(stops))
+    channels = [np.interp(np.linspace(0, 1, 256), places, channel) for channel in stops.T]
+    return np.stack(channels, axis=1).astype(np.uint8).tobytes()
+
+
 def _picture(shades: np.ndarray, x: float, y: float, width: float, height: float) -> str:
-    stops = np.array([[int(colour[at : at + 2], 16) for at in (1, 3, 5)] for colour in HEAT])
-    scale = [np.interp(np.linspace(0, 1, 256), np.linspace(0, 1, len(stops)), c) for c in stops.T]
     image = Image.fromarray((255 * shades).round().astype(np.uint8))
-    image.putpalette(np.stack(scale, axis=1).astype(np.uint8).tobytes())
+    image.putpalette(_heat_palette())
     # Viewers that ignore image-rendering would blur a picture of few pixels.
     image = image.resize([n * math.ceil(800 / n) for n in image.size], Image.Resampling.NEAREST)
     stream = BytesIO()
@@ -154,31 +204,40 @@ def _picture(shades: np.ndarray, x: float, y: float, width: float, height: float
     )
 
 
+def _shortened(label: str) -> str:
+    return label if len(label) <= _LONGEST_LABEL else label[: _LONGEST_LABEL - 1] + "…"
+
+
+def _colour_bar(top: float) -> list[str]:
+    left = 230
+    width = 160
+    parts = [_picture(np.linspace(0, 1, 128)[None], left, 24, width, 10)]
+    for shade in (0, 0.5, 1):
+        # Rounding makes zeros of the scale of a plan that gives nothing.
+        value = round(top * shade**2, 11)
+        parts.append(_text(left + width * shade, 47, amount(value), "middle"))
+    return parts
+
+
 def _heat_map(chart: HeatMap) -> str:
     title, days, labels, values = chart
-    columns = min(len(values), max(min(_MOST_POINTS, 100_000 // len(labels)), 20))
-    values = (
-        np.stack([part.mean(axis=0) for part in np.array_split(values, columns)])
-        if columns < len(values)
-        else values
-    )
+    columns = min(_MOST_POINTS, _MOST_CELLS // len(labels))
+    columns = max(columns, _FEWEST_COLUMNS)
+    if len(values) > columns:
+        values = np.stack([part.mean(axis=0) for part in np.array_split(values, columns)])
     top = max(float(values.max()), 1e-12)
-    shown = {at: labels[at] for at in range(0, len(labels), math.ceil(len(labels) / _MOST_LABELS))}
-    shown = {at: label if len(label) <= 16 else label[:15] + "…" for at, label in shown.items()}
+    # A picture's rows run downwards, and the groups upwards.
+    shades = np.sqrt(values.T[::-1].clip(0) / top)
+    gap = math.ceil(len(labels) / _MOST_LABELS)
+    shown = {at: _shortened(labels[at]) for at in range(0, len(labels), gap)}
     frame = _Frame.beside([*shown.values(), "Group"], 0.0, days)
-    parts = [
-        _picture(np.sqrt(values.T[::-1].clip(0) / top), *frame.box),
-        _text(frame.left - 5, _TOP - 8, "Group", "end"),
-    ]
+    parts = [_picture(shades, *frame.box), _text(frame.left - 5, _TOP - 8, "Group", "end")]
     for at, label in shown.items():
-        parts.append(_text(frame.left - 5, frame.y((at + 0.5) / len(labels)) + 4, label, "end"))
-    parts.append(_picture(np.linspace(0, 1, 128)[None], 230, 24, 160, 10))
-    parts += [
-        _text(230 + 160 * at, 47, amount(round(top * at**2, 11)), "middle") for at in (0, 0.5, 1)
-    ]
-    return frame.chart(
-        title, "Day", parts, {"labels": labels, "cells": [_rounded(row) for row in values]}
-    )
+        middle = frame.y((at + 0.5) / len(labels))
+        parts.append(_text(frame.left - 5, middle + 4, label, "end"))
+    parts += _colour_bar(top)
+    numbers = {"labels": labels, "cells": [_rounded(row) for row in values]}
+    return frame.chart(title, "Day", parts, numbers)
 
 
 def draw(chart: Chart) -> str:
@@ -187,19 +246,16 @@ def draw(chart: Chart) -> str:
 
 def side_by_side(charts: Sequence[Chart]) -> str:
     """A file of its own, without the numbers that only a page's script reads."""
-    bare = (re.sub(r" data-chart='[^']*'", "", draw(chart), count=1) for chart in charts)
     columns = columns_for(len(charts))
-    placed = (
-        chart.replace(
-            "<svg ",
-            f'<svg x="{at % columns * WIDTH}" y="{at // columns * HEIGHT}" width="{WIDTH}" '
-            f'height="{HEIGHT}" ',
-            1,
-        )
-        for at, chart in enumerate(bare)
-    )
+    rows = math.ceil(len(charts) / columns)
+    placed = []
+    for at, chart in enumerate(charts):
+        bare = re.sub(r" data-chart='[^']*'", "", draw(chart), count=1)
+        row, column = divmod(at, columns)
+        box = f'x="{column * WIDTH}" y="{row * HEIGHT}" width="{WIDTH}" height="{HEIGHT}"'
+        placed.append(bare.replace("<svg ", f"<svg {box} ", 1))
     return (
-        f'<svg xmlns="http://www.w3.org/2000/svg" '
-        f'viewBox="0 -8 {columns * WIDTH} {math.ceil(len(charts) / columns) * HEIGHT + 12}">'
+        '<svg xmlns="http://www.w3.org/2000/svg" '
+        f'viewBox="0 -8 {columns * WIDTH} {rows * HEIGHT + 12}">'
         f'<rect y="-8" width="100%" height="100%" fill="white"/>{"".join(placed)}</svg>\n'
     )

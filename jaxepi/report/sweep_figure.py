@@ -21,11 +21,13 @@ _MEASURES = {
 def sweep_figure(sweep: xr.Dataset) -> Figure:
     """Lines along the longest axis of a small grid; otherwise, the points against each key."""
     keys = sorted(map(str, sweep.coords), key=lambda key: -len(set(sweep[key].values)))
-    keys = [key for key in keys if sweep[key].size > 1] or keys[:1]
+    varied = [key for key in keys if sweep[key].size > 1]
+    keys = varied if varied else keys[:1]
     measures = ["loss", "regret" if "regret" in sweep else "infected_fraction"]
-    others = int(np.prod([sweep[key].size for key in keys[1:]]))
-    as_lines = "sample" not in sweep.dims and others <= len(PALETTE)
-    figure, axes = panels(1 if as_lines else min(len(keys), _MOST_KEYS), 2)
+    line_count = int(np.prod([sweep[key].size for key in keys[1:]]))
+    as_lines = "sample" not in sweep.dims and line_count <= len(PALETTE)
+    rows = 1 if as_lines else min(len(keys), _MOST_KEYS)
+    figure, axes = panels(rows, 2)
     for row, key in zip(axes, keys, strict=False):
         for panel, measure in zip(row, measures, strict=True):
             if as_lines:
@@ -42,20 +44,17 @@ def sweep_figure(sweep: xr.Dataset) -> Figure:
 
 
 def _lines(axes: Axes, sweep: xr.Dataset, key: str, others: list[str], measure: str) -> None:
-    sweep = sweep if sweep[key].dtype == object else sweep.sortby(key)
+    if sweep[key].dtype != object:
+        sweep = sweep.sortby(key)
     x = sweep[key].values
-    for at, place in enumerate(np.ndindex(*(sweep[other].size for other in others))):
+    optimised = "gap" in sweep and "regret" not in sweep
+    alone = "Optimised" if optimised else "The fixed plan"
+    shape = [sweep[other].size for other in others]
+    for at, place in enumerate(np.ndindex(*shape)):
         part = sweep.isel(dict(zip(others, place, strict=True)))
-        alone = "The fixed plan" if "gap" not in sweep or "regret" in sweep else "Optimised"
-        label = ", ".join(str(part[other].item()).removesuffix(".0") for other in others) or alone
-        axes.plot(
-            x,
-            part[measure].values.ravel(),
-            marker=_MARKERS[at],
-            ms=4,
-            color=PALETTE[at],
-            label=label,
-        )
+        label = ", ".join(str(part[other].item()).removesuffix(".0") for other in others)
+        values = part[measure].values.ravel()
+        axes.plot(x, values, marker=_MARKERS[at], ms=4, color=PALETTE[at], label=label or alone)
     if others or measure != "loss":
         return
     styles = strategies(BASELINES) | {"optimal": ("Optimised", PALETTE[5], (1, 1))}

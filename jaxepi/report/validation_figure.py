@@ -1,5 +1,7 @@
 """The plot of a validation."""
 
+import math
+
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -11,15 +13,17 @@ from .style import strategies
 def validation_figure(validation: Validation) -> Figure:
     """For each strategy, the simulated mean and 95% of the runs, beside the model's curve."""
     styles = strategies(validation.simulated)
-    figure, axes = panels(-(-len(styles) // 2), 2, height=3.2)
+    figure, axes = panels(math.ceil(len(styles) / 2), 2, height=3.2)
     for spare in axes.flat[len(styles) :]:
         spare.set_visible(False)
     for panel, (name, (title, colour, _)) in zip(axes.flat, styles.items(), strict=False):
-        runs, new = validation.simulated[name], np.asarray(validation.predicted[name].infections)
+        runs = validation.simulated[name]
+        new = np.asarray(validation.predicted[name].infections)
+        predicted = np.append(0, new.sum(axis=1).cumsum())
         band = np.quantile(runs.infections, [0.025, 0.975], axis=0)
         panel.fill_between(runs.times, *band, color=colour, alpha=0.2, lw=0, label="95% of runs")
         panel.plot(runs.times, runs.infections.mean(axis=0), color=colour, label="Mean of runs")
-        panel.plot(runs.times, np.append(0, new.sum(axis=1).cumsum()), "k--", lw=1.2, label="Model")
+        panel.plot(runs.times, predicted, "k--", lw=1.2, label="Model")
         panel.set(
             title=title, xlabel="Day", ylabel="People infected so far", xlim=(0, runs.times[-1])
         )

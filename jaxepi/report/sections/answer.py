@@ -15,56 +15,71 @@ _NO_INTERVAL = (
     "There is no interval, since every number in the scenario is taken as known. Draws from a fit, "
     "or ranges, under [uncertainty] would give one."
 )
+# Left alone, the epidemic must pass a limit by this factor for that to be worth saying.
+_CLEARLY_ABOVE = 1.01
 
 
 def _steps(record: Record) -> list[str]:
     summary = record.summary
-    missed = [in_words(figures) for figures in summary["constraints"] if not figures["met"]]
-    lead = [_INFEASIBLE] * (summary.get("status") == "infeasible") + missed
-    if not summary.get("planned", True):
-        return lead
-    return lead + wording.who_comes_first(record) + wording.measures_taken(record)
+    steps = [_INFEASIBLE] if summary.get("status") == "infeasible" else []
+    steps += [in_words(figures) for figures in summary["constraints"] if not figures["met"]]
+    if summary.get("planned", True):
+        steps += wording.who_comes_first(record)
+        steps += wording.measures_taken(record)
+    return steps
 
 
 def _rivals(summary: Mapping[str, Any]) -> list[str]:
     """Doing nothing, and the best of the fixed rules that meet the constraints."""
     played = summary.get("on_graph")
-    scores = (played or summary)["baselines"]
+    scores = played["baselines"] if played else summary["baselines"]
+    judged_by = "objective" if played else "loss"
+    rivals = ["none"] if "none" in scores else []
     kept = [key for key in scores if key != "none" and scores[key].get("meets_constraints", True)]
-    best = sorted(kept, key=lambda key: scores[key]["objective" if played else "loss"])[:1]
-    return ["none"] * ("none" in scores) + best
+    if kept:
+        rivals.append(min(kept, key=lambda key: scores[key][judged_by]))
+    return rivals
 
 
 def _limits_kept(record: Record) -> list[str]:
-    summary, strategies = record.summary, record.names("strategy")
-    ceilings = [figures for figures in summary["constraints"] if figures["kind"] == "at_most"]
+    strategies = record.names("strategy")
+    # The record of a run without intervention has that as its only strategy.
+    left_alone = strategies.index("none") if "none" in strategies else 0
+    constraints = record.summary["constraints"]
+    ceilings = [figures for figures in constraints if figures["kind"] == "at_most"]
     lines = []
     for at, figures in enumerate(ceilings):
         if not figures["met"]:
             continue
         bounds = record["at_most"][:, at]
-        size = f" of {amount(figures['bound'])}" * bool(bounds.min() == bounds.max())
-        line = f"It keeps {figures['name']} within the limit{size}"
-        line += " in the futures planned for" * figures["in_worst_draw"]
-        alone = record["level"][:, at, strategies.index("none") if "none" in strategies else 0]
-        if alone.max() > 1.01 * bounds.max():
+        line = f"It keeps {figures['name']} within the limit"
+        if bounds.min() == bounds.max():
+            line += f" of {amount(figures['bound'])}"
+        if figures["in_worst_draw"]:
+            line += " in the futures planned for"
+        peak = record["level"][:, at, left_alone].max()
+        if peak > _CLEARLY_ABOVE * bounds.max():
             verb = "could" if figures["in_worst_draw"] else "would"
-            line += f"; left alone, that {verb} reach {amount(alone.max())}"
+            line += f"; left alone, that {verb} reach {amount(peak)}"
         lines.append(f"{line}.")
     return lines
 
 
 def _achieves(record: Record) -> list[str]:
-    summary, rivals = record.summary, _rivals(record.summary)
+    summary = record.summary
     if summary.get("on_graph"):
         outcome, against = on_graph.what_it_averts(summary)
     else:
         outcome, against = wording.what_it_averts(summary)
-    said = [against[key] + ", the best fixed rule" * (key != "none") for key in rivals]
-    compared = [f"That is {', and '.join(said)}."] * bool(said)
+    rivals = _rivals(summary)
+    comparisons = [
+        against[key] if key == "none" else f"{against[key]}, the best fixed rule" for key in rivals
+    ]
+    if comparisons:
+        outcome += f" That is {', and '.join(comparisons)}."
     if len(rivals) < min(len(summary["baselines"]), 2):
-        compared.append("No fixed rule meets the constraints.")
-    return [" ".join([outcome, *compared]), *wording.terms(summary), *_limits_kept(record)]
+        outcome += " No fixed rule meets the constraints."
+    return [outcome, *wording.terms(summary), *_limits_kept(record)]
 
 
 def _how_sure(summary: Mapping[str, Any]) -> list[str]:
@@ -82,15 +97,15 @@ def _how_sure(summary: Mapping[str, Any]) -> list[str]:
 def answer(record: Record) -> str:
     summary = record.summary
     days = period(summary, summary["plan_from"], summary["days"], year=True)
-    simpler = simple_plan.teaser(summary)
-    link = [Markup(f'{each("span", simpler)} <a href="#a-simpler-plan">See it</a>.')] * bool(
-        simpler
-    )
+    achieves = _achieves(record)
+    if teaser := simple_plan.teaser(summary):
+        achieves.append(Markup(f'{each("span", teaser)} <a href="#a-simpler-plan">See it</a>.'))
+    heading = "<h2>What it achieves</h2>" if summary.get("planned", True) else ""
     return (
         f'<p class="scope">For {amount(summary["people"])} people, {days}</p>'
         + each("p", _steps(record))
-        + each("h2", ["What it achieves"] * summary.get("planned", True))
-        + each("p", _achieves(record) + link)
-        + each("h2", ["How sure this is"])
+        + heading
+        + each("p", achieves)
+        + "<h2>How sure this is</h2>"
         + each("p", _how_sure(summary))
     )

@@ -12,7 +12,9 @@ from .dates import day_name
 from .wording import listed, phases_in_words
 
 _MOST_ROWS = 60
-_MOST = 0.8
+_MOST = 0.8  # The share that counts as most of the units, or as much the same rate.
+_SLIGHT_UNITS = 1e-4  # Of what the busiest day's pace would give. Less is shown as none.
+_SLIGHT_STRENGTH = 0.005  # Less would be shown as 0%.
 
 
 def _recipients(strata: Strata, given: np.ndarray, sizes: np.ndarray) -> str:
@@ -23,8 +25,10 @@ def _recipients(strata: Strata, given: np.ndarray, sizes: np.ndarray) -> str:
     if rates.min() >= _MOST * rates.max():
         return "all alike"
     order = np.argsort(-given, kind="stable")
-    chosen = order[: 1 + np.argmax(given[order].cumsum() >= _MOST * given.sum())].tolist()
-    return listed(strata.named(chosen), 2) + " contacts" * (strata.kind == "contacts")
+    enough = given[order].cumsum() >= _MOST * given.sum()
+    chosen = order[: np.argmax(enough) + 1].tolist()
+    names = listed(strata.named(chosen), 2)
+    return f"{names} contacts" if strata.kind == "contacts" else names
 
 
 def _peaks(record: Record, steps: np.ndarray) -> list[str]:
@@ -36,12 +40,29 @@ def _peaks(record: Record, steps: np.ndarray) -> list[str]:
     return [noted(amount(np.median(each)), f"up to {amount(each.max())}") for each in peaks]
 
 
+def _key(record: Record, compares_groups: bool) -> str:
+    """How to read the table."""
+    sentences = []
+    if compares_groups:
+        sentences.append("Under each amount are those who get most of it.")
+    if record["strength"].size:
+        sentences.append("A measure's figure is the mean cut in the contacts that it acts on.")
+    if record["draw_level"].size:
+        sentences.append("Peaks are those of the median draw, and of the worst.")
+    return " ".join(sentences)
+
+
 def calendar(record: Record) -> str:
-    summary, strata, (_, step_of, day_of) = record.summary, record.strata[0], record.grid.intervals
-    daily, sizes = strata.sum(record.daily), strata.sum(record["group_size"])
-    strengths, first = record.grid.mean_by_day(record["strength"]), int(summary["plan_from"])
-    span = 7 * max(math.ceil((len(daily) - first) / 7 / _MOST_ROWS), 1)
-    slight = 1e-4 * span * daily.sum(axis=2).max(axis=0)
+    summary = record.summary
+    strata = record.strata[0]
+    daily = strata.sum(record.daily)
+    sizes = strata.sum(record["group_size"])
+    strengths = record.grid.mean_by_day(record["strength"])
+    _, step_of, day_of = record.grid.intervals
+    first = int(summary["plan_from"])
+    weeks = (len(daily) - first) / 7
+    span = 7 * max(math.ceil(weeks / _MOST_ROWS), 1)
+    slight = _SLIGHT_UNITS * span * daily.sum(axis=2).max(axis=0)
     header = [
         "Week from" if span == 7 else f"{span // 7} weeks from",
         *(f"{capital(unit_name(name))}s" for name in record.names("resource")),
@@ -51,21 +72,18 @@ def calendar(record: Record) -> str:
     rows = []
     for start in range(first, len(daily), span):
         days = slice(start, start + span)
-        units = [
-            noted(amount(given.sum()), _recipients(strata, given, sizes))
-            if given.sum() > least
-            else "none"
-            for given, least in zip(daily[days].sum(axis=0), slight, strict=True)
-        ]
-        cuts = [f"{mean:.0%}" if mean >= 0.005 else "off" for mean in strengths[days].mean(axis=0)]
+        number = f"day {start}" if summary["start_date"] else ""
+        row: list[str] = [noted(day_name(summary, start), number)]
+        for given, least in zip(daily[days].sum(axis=0), slight, strict=True):
+            if given.sum() > least:
+                row.append(noted(amount(given.sum()), _recipients(strata, given, sizes)))
+            else:
+                row.append("none")
+        for mean in strengths[days].mean(axis=0):
+            row.append(f"{mean:.0%}" if mean >= _SLIGHT_STRENGTH else "off")
         steps = step_of[(start <= day_of) & (day_of < start + span)]
-        when = noted(day_name(summary, start), f"day {start}" * bool(summary["start_date"]))
-        rows.append([when, *units, *cuts, *_peaks(record, steps)])
-    keys = [
-        "Under each amount are those who get most of it." * (len(sizes) > 1 and daily.size > 0),
-        "A measure's figure is the mean cut in the contacts that it acts on."
-        * bool(strengths.size),
-        "Peaks are those of the median draw, and of the worst." * bool(record["draw_level"].size),
-    ]
-    text = [*([] if record.first else phases_in_words(record)), " ".join(filter(None, keys))]
-    return section("Calendar", filter(None, text), more=table(header, rows))
+        rows.append(row + _peaks(record, steps))
+    text = [] if record.first else phases_in_words(record)
+    if key := _key(record, compares_groups=len(sizes) > 1 and daily.size > 0):
+        text.append(key)
+    return section("Calendar", text, more=table(header, rows))

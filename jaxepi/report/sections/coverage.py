@@ -11,21 +11,29 @@ from ..style import amount, capital, unit_name
 from .dates import day_name
 from .wording import people_count, whom
 
-_MOST_SHOWN, _MOST_LISTED = 24, 500
-_AS_GOOD_AS_NONE = 0.005
+# A longer table shows only its two ends, and holds the whole in a fold unless that is very long.
+_MOST_SHOWN = 24
+_MOST_LISTED = 500
+_AS_GOOD_AS_NONE = 0.005  # Of the mean rate over everyone.
 
 
-def _waits(record: Record, strata: Strata, units: str, half: np.ndarray, ats: np.ndarray) -> str:
-    """`half` is infinite for those who get next to none."""
-    served, left = ats[np.isfinite(half[ats])], ats[~np.isfinite(half[ats])]
+def _waits(
+    record: Record, strata: Strata, units: str, half: np.ndarray, present: np.ndarray
+) -> str:
+    """`half` is the day by which each has had half its units, or infinite if it gets none."""
+    gets_some = np.isfinite(half[present])
+    served = present[gets_some]
+    left = present[~gets_some]
     if not served.size:
         return f"Nobody gets any {units}."
     sentences = []
     if left.size:
         named = whom(strata.kind, strata.named(left.tolist()))
         sentences.append(f"Next to no {units} go to {named}.")
-    if (last := half[served].max()) > half[served].min():
-        named = whom(strata.kind, strata.named(served[half[served] == last].tolist()))
+    last = half[served].max()
+    if last > half[served].min():
+        latest = served[half[served] == last]
+        named = whom(strata.kind, strata.named(latest.tolist()))
         sentences.append(
             f"Of those who get {units}, the longest wait is for {named}, who have had half of "
             f"theirs by {day_name(record.summary, last)}."
@@ -34,25 +42,31 @@ def _waits(record: Record, strata: Strata, units: str, half: np.ndarray, ats: np
 
 
 def _tables(record: Record, strata: Strata) -> Iterator[str]:
-    sizes, summary = strata.sum(record["group_size"]), record.summary
+    summary = record.summary
+    sizes = strata.sum(record["group_size"])
     present = np.flatnonzero(sizes > 0)
     by_resource = strata.sum(record.daily).cumsum(axis=0).swapaxes(0, 1)
     for name, so_far in zip(record.names("resource"), by_resource, strict=True):
-        units, rates = f"{unit_name(name)}s", so_far[-1] / np.where(sizes > 0, sizes, np.inf)
-        served = rates > _AS_GOOD_AS_NONE * so_far[-1].sum() / sizes.sum()
-        half = np.where(served, np.argmax(so_far >= so_far[-1] / 2, axis=0), np.inf)
+        units = f"{unit_name(name)}s"
+        totals = so_far[-1]
+        rates = totals / np.where(sizes > 0, sizes, np.inf)
+        served = rates > _AS_GOOD_AS_NONE * totals.sum() / sizes.sum()
+        half = np.where(served, np.argmax(so_far >= totals / 2, axis=0), np.inf)
         header = [capital(strata.kind), f"{capital(units)} per 100 people", "Half given by"]
         many = len(present) > _MOST_SHOWN
-        order = present[np.lexsort((-rates[present], half[present]))] if many else present
-        rows = [
-            [
-                noted(strata.names[at], people_count(sizes[at])),
-                bar(rates[at] / rates.max(), amount(100 * rates[at])) if served[at] else "none",
-                day_name(summary, half[at]) if served[at] else "never",
-            ]
-            for at in order
-        ]
-        yield each("p", filter(None, [_waits(record, strata, units, half, present)]))
+        order = present
+        if many:  # By wait and then by rate, so that the ends are the extremes.
+            order = present[np.lexsort((-rates[present], half[present]))]
+        rows = []
+        for at in order:
+            who = noted(strata.names[at], people_count(sizes[at]))
+            if served[at]:
+                rate = bar(rates[at] / rates.max(), amount(100 * rates[at]))
+                rows.append([who, rate, day_name(summary, half[at])])
+            else:
+                rows.append([who, "none", "never"])
+        if waits := _waits(record, strata, units, half, present):
+            yield each("p", [waits])
         if not many:
             yield table(header, rows)
             continue
@@ -64,6 +78,7 @@ def _tables(record: Record, strata: Strata) -> Iterator[str]:
 
 
 def coverage(record: Record) -> str:
-    since = ["Counts are from day 0, and so include the past."] * bool(record.summary["plan_from"])
+    has_past = record.summary["plan_from"] > 0
+    since = ["Counts are from day 0, and so include the past."] if has_past else []
     tables = (part for strata in record.strata for part in _tables(record, strata))
     return section("Who waits", since, more="".join(tables))

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ...solvers.registry import BASELINES
-from ..style import capital, strategies
+from ..style import capital, loss_name, strategies
 from .wording import counted, fewer, with_interval
 
 _CANDIDATES = {
@@ -13,10 +13,6 @@ _CANDIDATES = {
     "edge-based": "the edge-based plan",
     "mean-field": "the mean-field plan",
 } | {name: entry.phrase for name, entry in BASELINES.items()}
-
-
-def _counted(summary: Mapping[str, Any]) -> str:
-    return "discounted " * (summary["discount"] < 1) + summary["objective_name"]
 
 
 def method(played: Mapping[str, Any]) -> str:
@@ -32,11 +28,12 @@ def method(played: Mapping[str, Any]) -> str:
 def table(summary: Mapping[str, Any]) -> list[tuple[str, ...]]:
     played = summary["on_graph"]
     rows: list[tuple[str, ...]] = [
-        ("On the graph", capital(_counted(summary)), "Plan averts", "Share")
+        ("On the graph", capital(loss_name(summary)), "Plan averts", "Share")
     ]
     for name, (title, *_) in strategies(played["baselines"]).items():
         figures = played["baselines"].get(name, played)
-        averted, theirs = figures.get("averted"), figures["objective"]
+        averted = figures.get("averted")
+        theirs = figures["objective"]
         gain = with_interval(averted["mean"], averted["interval"]) if averted else ""
         share = f"{averted['mean'] / theirs:.1%}" if averted and theirs > 0 else ""
         rows.append((title, with_interval(theirs, figures["interval"]), gain, share))

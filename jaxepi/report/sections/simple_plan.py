@@ -1,6 +1,7 @@
 """The simplest plan that is nearly as good, in plain words."""
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 from itertools import groupby
 from typing import Any
 
@@ -17,17 +18,20 @@ _RULES = {
 
 
 def _giving(name: str, phase: Mapping[str, Any]) -> str:
-    units, most = f"{unit_name(name)}s", phase["per_day"]
+    units = f"{unit_name(name)}s"
+    most = phase["per_day"]
     if phase["units"] is not None and phase["units"] < 1e-6:
         return f"give no {units}"
     if most == 0:
         return f"give only the {units} that are guaranteed"
-    pace = "" if most is None else f"up to {amount(most)} "
-    what = f"give {pace}{units}{' a day' * bool(pace)}"
+    what = f"give {units}" if most is None else f"give up to {amount(most)} {units} a day"
+    to_whom = []
+    if phase["rule"] in _RULES:
+        to_whom.append(_RULES[phase["rule"]])
     tiers = [whom(phase["by"], tier) for tier in phase.get("order", [])]
-    order = f"to {', then to '.join([*tiers, 'anyone else'])}" * bool(tiers)
-    parts = filter(None, [_RULES.get(phase["rule"]), order])
-    return f"{what} {': '.join(parts)}".strip()
+    if tiers:
+        to_whom.append("to " + ", then to ".join([*tiers, "anyone else"]))
+    return f"{what} {': '.join(to_whom)}".strip()
 
 
 def _during(summary: Mapping[str, Any], first: Mapping[str, Any], last: Mapping[str, Any]) -> str:
@@ -37,9 +41,9 @@ def _during(summary: Mapping[str, Any], first: Mapping[str, Any], last: Mapping[
 def _steps(summary: Mapping[str, Any]) -> Iterator[str]:
     simple = summary["simple_plan"]
     for name, phases in simple["resources"].items():
-        for text, alike in groupby(phases, lambda phase, name=name: _giving(name, phase)):
-            first, *_, last = 2 * [*alike]
-            yield f"{capital(_during(summary, first, last))}, {text}."
+        for text, alike in groupby(phases, partial(_giving, name)):
+            run = list(alike)
+            yield f"{capital(_during(summary, run[0], run[-1]))}, {text}."
     for name, phases in simple["measures"].items():
         used = [
             f"{100 * phase['strength']:.3g}% {_during(summary, phase, phase)}"
@@ -51,16 +55,17 @@ def _steps(summary: Mapping[str, Any]) -> Iterator[str]:
 
 def _gives_up(summary: Mapping[str, Any]) -> str:
     simple = summary["simple_plan"]
-    lost, total = simple["gives_up"], simple["objective_total"]
-    mean, base = lost["mean"], total - lost["mean"]
+    lost = simple["gives_up"]
+    mean = lost["mean"]
+    base = simple["objective_total"] - mean  # That of the full plan.
     if abs(mean) <= 1e-4 * abs(base):
         return "gives up next to nothing"
     share = f", or {abs(mean / base):.1%}" if base else ""
     if mean < 0:
-        return (
-            f"does better by {counted(summary, with_interval(-mean, lost['interval'], -1))}{share}"
-        )
-    return f"gives up {counted(summary, with_interval(mean, lost['interval']))}{share}"
+        gain = with_interval(-mean, lost["interval"], sign=-1)
+        return f"does better by {counted(summary, gain)}{share}"
+    loss = with_interval(mean, lost["interval"])
+    return f"gives up {counted(summary, loss)}{share}"
 
 
 def teaser(summary: Mapping[str, Any]) -> list[str]:
@@ -75,7 +80,8 @@ def verdict(summary: Mapping[str, Any]) -> str:
         return simple["reason"]
     where = "On the graph" if simple["on_graph"] else "In the model"
     files = "simple_priority.csv" if simple["on_graph"] else "simple_plan.csv"
-    files += " and simple_measures.csv" * bool(simple["measures"])
+    if simple["measures"]:
+        files += " and simple_measures.csv"
     if simple["nearly_as_good"]:
         text = f"The simplest plan that is nearly as good is in {files}."
     else:

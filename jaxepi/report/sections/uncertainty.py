@@ -4,12 +4,20 @@ from collections.abc import Mapping
 from typing import Any
 
 from ...solvers.registry import BASELINES
-from ..style import amount
+from ..style import amount, capital
 from .wording import listed
+
+_MOST_KEYS = 4
 
 
 def interval(spread: Mapping[str, Any]) -> str:
-    return "{} (95% of draws: {} to {})".format(*map(amount, (spread["mean"], *spread["interval"])))
+    low, high = spread["interval"]
+    return f"{amount(spread['mean'])} (95% of draws: {amount(low)} to {amount(high)})"
+
+
+def _draws_judged(found: Mapping[str, Any]) -> int:
+    """The figures are from the draws that the plan never saw, if any were to spare."""
+    return found["unseen_draws"] or found["draws"]
 
 
 def _chance(figures: Mapping[str, Any]) -> str:
@@ -21,14 +29,15 @@ def futures(summary: Mapping[str, Any]) -> str:
     """What the intervals hold, and what they leave out."""
     found = summary["uncertainty"]
     return (
-        f"The intervals hold 95% of {found['unseen_draws'] or found['draws']:,} possible futures, "
+        f"The intervals hold 95% of {_draws_judged(found):,} possible futures, "
         f"or draws. These differ only in {listed([*found['keys']], 3)}."
     )
 
 
 def risk_lines(summary: Mapping[str, Any]) -> list[str]:
     """The chance of breaking each constraint."""
-    if not (found := summary["uncertainty"]) or not summary["constraints"]:
+    found = summary["uncertainty"]
+    if not found or not summary["constraints"]:
         return []
     if found["breaches"] is None:
         return [
@@ -52,8 +61,9 @@ def risk_lines(summary: Mapping[str, Any]) -> list[str]:
     return lines
 
 
-def _caution(summary: Mapping[str, Any], caution: Mapping[str, Any]) -> str:
-    own, theirs = (caution["loss_if_central"][key] for key in ("plan", "central_plan"))
+def _caution(caution: Mapping[str, Any]) -> str:
+    own = caution["loss_if_central"]["plan"]
+    theirs = caution["loss_if_central"]["central_plan"]
     share = f" ({(own - theirs) / abs(theirs):.1%} more)" if theirs else ""
     broken = "".join(
         f" It breaks the constraint on {figures['name']} in {figures['chance']:.0%} of the draws."
@@ -68,24 +78,27 @@ def _caution(summary: Mapping[str, Any], caution: Mapping[str, Any]) -> str:
 
 
 def lines(summary: Mapping[str, Any]) -> list[str]:
-    if not (found := summary["uncertainty"]):
+    found = summary["uncertainty"]
+    if not found:
         return []
-    name, share = summary["objective_name"], found["worst_share"]
+    name = summary["objective_name"]
+    counted = f"{found['draws']:,} draws"
+    if found["worst_share"] is not None:
+        counted = f"the worst {found['worst_share']:.0%} of {counted}"
     judged = "that the plan never saw" if found["unseen_draws"] else "that it was made for"
     said = [
-        f"The loss is the mean over {'' if share is None else f'the worst {share:.0%} of '}"
-        f"{found['draws']:,} draws. The figures here are from the "
-        f"{found['unseen_draws'] or found['draws']:,} draws {judged}.",
-        f"{name[0].upper()}{name[1:]}: {interval(found['objective_total'])}.",
-        *(
-            f"Averted against {BASELINES[rule].phrase}, draw by draw: {interval(spread)}."
-            for rule, spread in found["averted"].items()
-        ),
-        *risk_lines(summary),
+        f"The loss is the mean over {counted}. The figures here are from the "
+        f"{_draws_judged(found):,} draws {judged}.",
+        f"{capital(name)}: {interval(found['objective_total'])}.",
     ]
-    said += [_caution(summary, found["caution"])] if "caution" in found else []
+    for rule, spread in found["averted"].items():
+        said.append(f"Averted against {BASELINES[rule].phrase}, draw by draw: {interval(spread)}.")
+    said += risk_lines(summary)
+    if "caution" in found:
+        said.append(_caution(found["caution"]))
     for outcome, by_key in found["influence"].items():
-        ranked = ", ".join(f"{key} ({value:+.2f})" for key, value in list(by_key.items())[:4])
+        strongest = list(by_key.items())[:_MOST_KEYS]
+        ranked = ", ".join(f"{key} ({value:+.2f})" for key, value in strongest)
         what = f"the {name}" if outcome == "objective" else f"the peak of {outcome}"
         said.append(f"What matters most for {what}, by rank correlation: {ranked}.")
     return said

@@ -9,13 +9,16 @@ import numpy as np
 from ...results.costs import INFECTIONS, term_in_words
 from ...results.record import Record
 from ...solvers.registry import BASELINES
-from ..style import amount, capital, unit_name
+from ..style import amount, capital, loss_name, quantity, unit_name
 from .dates import period
 
 _LEADING_SHARE = 0.8
 _MOST_PHASES = 3
 _MOST_NAMES = 5
-_SLIGHT = 0.005
+_SLIGHT = 0.005  # A weaker measure would be shown as 0%.
+_PAUSED = 1e-3  # A day with less than this share of the busiest day's units gives nothing.
+_TIED = 0.9  # A group whose rate is this near to the last leader's leads too.
+_SOLID = 0.95  # A range of degrees is named whole if the leaders are this share of its people.
 
 
 class Phase(NamedTuple):
@@ -31,25 +34,28 @@ def _phases(daily: np.ndarray, sizes: np.ndarray) -> list[Phase]:
     """The leaders get most for their size, and four fifths of the units. They lead until their
     share has halved or the giving pauses for good."""
     totals = daily.sum(axis=1)
-    giving = np.flatnonzero(totals > 1e-3 * totals.max())
+    giving = np.flatnonzero(totals > _PAUSED * totals.max())
     found: list[Phase] = []
     while giving.size and len(found) <= _MOST_PHASES:
+        # The leaders are judged over a fiftieth of the horizon, since one day may be untypical.
         opening = giving[: max(len(daily) // 50, 1)]
         given = daily[opening].sum(axis=0)
         rates = given / np.where(sizes > 0, sizes, np.inf)
         order = np.argsort(-rates)
-        last = order[np.argmax(given[order].cumsum() >= _LEADING_SHARE * given.sum())]
-        leaders = np.flatnonzero(rates >= 0.9 * rates[last])
+        enough = given[order].cumsum() >= _LEADING_SHARE * given.sum()
+        last = order[np.argmax(enough)]
+        leaders = np.flatnonzero(rates >= _TIED * rates[last])
         shares = daily[giving][:, leaders].sum(axis=1) / totals[giving]
         fallen = (shares < _LEADING_SHARE / 2) & (giving > opening[-1])
-        days, giving = np.split(giving, [np.argmax(fallen) if fallen.any() else giving.size])
+        end = np.argmax(fallen) if fallen.any() else giving.size
+        days, giving = np.split(giving, [end])
         share = daily[days][:, leaders].sum() / totals[days].sum()
         found.append(Phase(leaders.tolist(), int(days[0]), int(days[-1]), float(share)))
     return found
 
 
 def listed(names: Sequence[str], most: int = _MOST_NAMES) -> str:
-    if len(names) > most + 1:
+    if len(names) > most + 1:  # "And 1 more" is no shorter than the name.
         return f"{', '.join(names[:most])} and {len(names) - most:,} more"
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
@@ -60,25 +66,37 @@ def people_count(count: float) -> str:
 
 def whom(kind: str, names: Sequence[str]) -> str:
     if kind == "contacts":
-        return f"people with {' or '.join(names)} contact{'s' * ([*names] != ['1'])}"
-    return f"the {kind}{' group' * (kind == 'age')}{'s' * (len(names) > 1)} {listed(names)}"
+        noun = "contact" if list(names) == ["1"] else "contacts"
+        return f"people with {' or '.join(names)} {noun}"
+    noun = "age group" if kind == "age" else kind
+    if len(names) > 1:
+        noun += "s"
+    return f"the {noun} {listed(names)}"
 
 
 def _leaders(record: Record, groups: list[int], kind: str) -> str:
-    labels, present = record.names("group"), np.flatnonzero(record["group_size"] > 0).tolist()
+    labels = record.names("group")
+    sizes = record["group_size"]
+    present = np.flatnonzero(sizes > 0).tolist()
     if len(groups) == len(present):
         return f"every {kind} alike" if kind else "everyone alike"
     if not record.summary["grouped_by_degree"]:
         return whom(kind or "group", [labels[at] for at in groups])
+
+    # Degree classes are named by their ranges: two at most, or else one that spans them all.
     present.sort(key=lambda at: int(labels[at]))
-    runs = [list(run) for chosen, run in groupby(present, key=groups.__contains__) if chosen]
-    ends = [(labels[run[0]], labels[run[-1]]) for run in runs]
-    spanned = present[present.index(runs[0][0]) : present.index(runs[-1][-1]) + 1]
-    solid = record["group_size"][groups].sum() >= 0.95 * record["group_size"][spanned].sum()
-    if solid or len(ends) > 2:
-        ends = [(ends[0][0], ends[-1][1])]
-    spans = " or ".join(" to ".join(dict.fromkeys(pair)) for pair in ends)
-    return f"{'people' if solid or len(runs) == 2 else 'some people'} with {spans} contacts"
+    runs = [list(run) for leads, run in groupby(present, key=lambda at: at in groups) if leads]
+    lowest = runs[0][0]
+    highest = runs[-1][-1]
+    spanned = present[present.index(lowest) : present.index(highest) + 1]
+    solid = sizes[groups].sum() >= _SOLID * sizes[spanned].sum()
+    named = [spanned] if solid or len(runs) > 2 else runs
+    ranges = [
+        labels[run[0]] if len(run) == 1 else f"{labels[run[0]]} to {labels[run[-1]]}"
+        for run in named
+    ]
+    who = "people" if solid or len(runs) == 2 else "some people"
+    return f"{who} with {' or '.join(ranges)} contacts"
 
 
 def _by_resource(record: Record) -> Iterator[tuple[str, list[Phase], list[str], list[float]]]:
@@ -106,41 +124,53 @@ def who_comes_first(record: Record) -> list[str]:
             said.append(f"The plan gives no {units}.")
             continue
         when = period(record.summary, phases[0].first_day, phases[0].last_day + 1)
-        first = "first " * (not names[0].endswith(" alike"))
-        then = "".join(f" Then they go mostly to {name}." for name in names[1:2])
-        said.append(f"Give {units} {first}to {names[0]}, {when}.{then}")
-    by_person = ["Each person's amounts are in plan.csv, and their mean rate in people.csv."]
-    return said + by_person * bool(record["contacts"].size)
+        order = "to" if names[0].endswith(" alike") else "first to"
+        advice = f"Give {units} {order} {names[0]}, {when}."
+        if len(names) > 1:
+            advice += f" Then they go mostly to {names[1]}."
+        said.append(advice)
+    if record["contacts"].size:
+        said.append("Each person's amounts are in plan.csv, and their mean rate in people.csv.")
+    return said
 
 
 def phases_in_words(record: Record) -> list[str]:
     """One paragraph for each resource, unless it goes to all alike throughout."""
     paragraphs = []
     for units, phases, names, people in _by_resource(record):
-        sentences = [
-            f"{capital(period(record.summary, first, last + 1))}, {share:.0%} of the {units} go to "
-            f"{name}: {people_count(count)}."
-            for (_, first, last, share), name, count in zip(phases, names, people, strict=True)
-            if not name.endswith(" alike")
-        ]
-        paragraphs += [" ".join(sentences[:_MOST_PHASES])] * bool(sentences)
+        sentences = []
+        for phase, name, count in zip(phases, names, people, strict=True):
+            if name.endswith(" alike"):
+                continue
+            when = capital(period(record.summary, phase.first_day, phase.last_day + 1))
+            sentences.append(
+                f"{when}, {phase.share:.0%} of the {units} go to {name}: {people_count(count)}."
+            )
+        if sentences:
+            paragraphs.append(" ".join(sentences[:_MOST_PHASES]))
     return paragraphs
 
 
 def measures_taken(record: Record) -> list[str]:
     """One sentence for each measure."""
-    sentences, times, summary = [], record["state_time"], record.summary
+    summary = record.summary
+    times = record["state_time"]
     first = round(summary["plan_from"] / summary["step"])
+    sentences = []
     for name, strength in zip(record.names("measure"), record["strength"].T, strict=True):
         strength = np.where(np.arange(len(strength)) >= first, strength, 0.0)
         if strength.max() < _SLIGHT:
             sentences.append(f"The measure “{name}” is not used.")
             continue
-        used, most = np.flatnonzero(strength >= _SLIGHT), strength.max()
-        breaks = ", with breaks" * bool(np.any(np.diff(used) > 1))
-        cut = "up to " * bool(strength[used].min() < most - 2 * _SLIGHT) + f"{most:.0%}"
-        if _SLIGHT <= (now := strength[first]) < most - 2 * _SLIGHT:
-            cut = f"{now:.0%} at first, and later by {cut}"
+        used = np.flatnonzero(strength >= _SLIGHT)
+        breaks = ", with breaks" if np.any(np.diff(used) > 1) else ""
+        most = strength.max()
+        visibly_less = most - 2 * _SLIGHT  # By a whole percentage point.
+        cut = f"{most:.0%}"
+        if strength[used].min() < visibly_less:
+            cut = f"up to {cut}"
+        if _SLIGHT <= strength[first] < visibly_less:
+            cut = f"{strength[first]:.0%} at first, and later by {cut}"
         when = period(summary, float(times[used[0]]), float(times[used[-1] + 1]))
         sentences.append(f"Use “{name}” {when}{breaks}, to cut its contacts by {cut}.")
     return sentences
@@ -149,19 +179,20 @@ def measures_taken(record: Record) -> list[str]:
 def with_interval(mean: float, interval: Sequence[float] | None, sign: int = 1) -> str:
     if interval is None:
         return amount(mean)
-    return "{} ({} to {})".format(*map(amount, (mean, *sorted(sign * end for end in interval))))
+    low, high = sorted(sign * end for end in interval)
+    return f"{amount(mean)} ({amount(low)} to {amount(high)})"
 
 
 def counted(summary: Mapping[str, Any], figure: str) -> str:
-    """A figure in the objective's own units."""
-    name = "discounted " * (summary["discount"] < 1 and bool(summary.get("on_graph")))
-    name += summary["objective_name"]
-    return f"a {name} of {figure}" if name.endswith("cost") else f"{figure} {name}"
+    """A figure in the objective's own units. Only those from the graph are discounted."""
+    name = loss_name(summary) if summary.get("on_graph") else summary["objective_name"]
+    return quantity(figure, name)
 
 
 def fewer(summary: Mapping[str, Any], averted: Mapping[str, Any], theirs: float, key: str) -> str:
     """What a plan averts against a fixed rule, with the interval if there is one."""
-    mean, phrase = averted["mean"], BASELINES[key].phrase
+    mean = averted["mean"]
+    phrase = BASELINES[key].phrase
     if abs(mean) <= 1e-5 * abs(theirs):
         return f"the same as with {phrase}"
     less = "less" if summary["objective_name"] == "cost" else "fewer"
@@ -172,37 +203,40 @@ def fewer(summary: Mapping[str, Any], averted: Mapping[str, Any], theirs: float,
 
 def what_it_averts(summary: Mapping[str, Any]) -> tuple[str, dict[str, str]]:
     """The model's outcome in the objective's own units, and a phrase for each fixed rule."""
-    draws, total = summary["uncertainty"], summary["objective_total"]
+    draws = summary["uncertainty"]
+    total = summary["objective_total"]
     spread = draws["objective_total"] if draws else {"mean": total, "interval": None}
-    outcome = counted({**summary, "on_graph": None}, with_interval(**spread))
+    outcome = quantity(with_interval(**spread), summary["objective_name"])
     against = {}
     for key, score in summary["baselines"].items():
         theirs = score["objective_total"]
         averted = draws["averted"][key] if draws else {"mean": theirs - total, "interval": None}
-        broken = ", which breaks a constraint" * (not score.get("meets_constraints", True))
-        against[key] = fewer(summary, averted, theirs, key) + broken * (key != "none")
+        against[key] = fewer(summary, averted, theirs, key)
+        if key != "none" and not score.get("meets_constraints", True):
+            against[key] += ", which breaks a constraint"
     return f"The model expects {outcome} in all {summary['days']:g} days.", against
 
 
 def terms(summary: Mapping[str, Any]) -> list[str]:
     """What the objective adds up, where that is more than one thing."""
-    if len(totals := summary["objective_terms"]) < 2 or summary.get("on_graph"):
+    totals = summary["objective_terms"]
+    if len(totals) < 2 or summary.get("on_graph"):
         return []
-    spreads = (summary["uncertainty"] or {}).get("objective_terms") or {
-        key: {"mean": total, "interval": None} for key, total in totals.items()
-    }
+    draws = summary["uncertainty"] or {}
+    spreads = draws.get("objective_terms")
+    if not spreads:
+        spreads = {key: {"mean": total, "interval": None} for key, total in totals.items()}
     parts = [f"{with_interval(**each)} from {term_in_words(key)}" for key, each in spreads.items()]
     return [f"It counts {listed(parts)}."]
 
 
 def aim(summary: Mapping[str, Any]) -> str:
     """What was minimised."""
-    name, subject = (
-        summary["objective_name"],
-        "plan" if summary.get("planned", True) else "epidemic",
-    )
-    sentence = f"The {subject} is judged by {summary['objective']}."
-    if name != INFECTIONS:
+    name = summary["objective_name"]
+    subject = "plan" if summary.get("planned", True) else "epidemic"
+    if name == INFECTIONS:
+        sentence = f"The {subject} is judged by {summary['objective']}."
+    else:
         sentence = (
             f"The {subject} is judged by {name}: {summary['objective']}. It leads to "
             f"{amount(summary['infections'])} infections."
