@@ -1,13 +1,14 @@
 """Every number that the paper states, beside ours over several network draws."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import jaxepi as je
 
-from .setting import INFECTIOUS_DAYS, NETWORKS, RESOURCES, Setting, optimum
+from .setting import INFECTIOUS_DAYS, NETWORKS, R0, RESOURCES, Setting, optimum
 
+# For each of `NETWORKS`, or None where the paper gives no figure.
 _PAPER = {
     "people": (99_939, 100_000),
     "mean degree": (3.77, 23.14),
@@ -36,30 +37,30 @@ class Number(NamedTuple):
     highest: float
 
 
+def _beta(population: je.Population) -> Any:
+    return je.TestingModel(population, r0=R0, infectious_days=INFECTIOUS_DAYS).beta
+
+
 def _measure(setting: Setting, network: str, draw: int) -> dict[str, float]:
     population = setting.population(network, draw=draw)
     sizes = np.asarray(population.sizes)
-    mean = np.average(degrees := np.arange(sizes.size), weights=sizes)
-    beta, beta_at_20 = (
-        je.TestingModel(people, r0=4.5, infectious_days=INFECTIOUS_DAYS).beta
-        for people in (population, setting.population(network, 20, draw))
-    )
+    degrees = np.arange(sizes.size)
+    mean = np.average(degrees, weights=sizes)
+    beta = _beta(population)
     found = {
         "people": sizes.sum(),
         "mean degree": mean,
         "degree variance": np.average((degrees - mean) ** 2, weights=sizes),
         "beta": beta,
-        "beta at cutoff 20": beta_at_20,
+        "beta at cutoff 20": _beta(setting.population(network, 20, draw)),
         "R0, uncorrelated formula": je.uncorrelated_r0(population, beta, INFECTIOUS_DAYS),
         "R0, Kiss formula": je.kiss_r0(population, beta, INFECTIOUS_DAYS),
     }
     for resource in RESOURCES:
         problem = setting.problem(population, resource)
         found[f"{resource} loss, optimal"] = optimum(problem).loss
-        for name, rule in (
-            ("uniform", je.Uniform()),
-            ("most contacts first", je.MostContactsFirst()),
-        ):
+        rules = {"uniform": je.Uniform(), "most contacts first": je.MostContactsFirst()}
+        for name, rule in rules.items():
             found[f"{resource} loss, {name}"] = je.simulate(problem, rule).loss
     return {name: float(value) for name, value in found.items()}
 

@@ -14,6 +14,7 @@ BUDGETS = {"testing": 0.006, "vaccination": 0.003}
 DAYS = {"testing": 200, "vaccination": 150}
 SEED_SHARE = 1e-6
 INFECTIOUS_DAYS = 14
+R0 = 4.5
 
 
 class Claim(NamedTuple):
@@ -40,9 +41,10 @@ class Setting:
     def problem(self, population: je.Population, resource: str, **changes: Any) -> je.Problem:
         """The paper's case, with changes to the budget's `share`, the supply or the problem."""
         kind = je.TestingModel if resource == "testing" else je.VaccinationModel
-        limits = {
-            key: changes.pop(key) for key in ("start_day", "min_rate", "max_rate") if key in changes
-        }
+        limits = {"max_rate": 0.4}
+        for key in ("start_day", "min_rate", "max_rate"):
+            if key in changes:
+                limits[key] = changes.pop(key)
         per_day = changes.pop("share", BUDGETS[resource]) * population.total
         usual = {
             "initial_infected": SEED_SHARE * population.total,
@@ -50,10 +52,8 @@ class Setting:
             "step": 0.5 if self.quick else 0.1,
             "discount": 0.95,
         }
-        model = kind(population, r0=4.5, infectious_days=INFECTIOUS_DAYS)
-        return je.Problem(
-            model, je.Supply(per_day, **{"max_rate": 0.4, **limits}), **usual | changes
-        )
+        model = kind(population, r0=R0, infectious_days=INFECTIOUS_DAYS)
+        return je.Problem(model, je.Supply(per_day, **limits), **(usual | changes))
 
 
 @functools.cache
@@ -62,8 +62,10 @@ def _population(network: str, people: int, cutoff: int, seed: int) -> je.Populat
     generate = je.barabasi_albert if network == "BA" else je.stochastic_block
     found = je.Population.from_graph(generate(people, seed=seed), max_degree=cutoff)
     degrees = [int(label) for label in found.labels]
-    sizes, contacts = np.zeros(cutoff + 1), np.zeros((cutoff + 1, cutoff + 1))
-    sizes[degrees], contacts[np.ix_(degrees, degrees)] = found.sizes, found.contacts
+    sizes = np.zeros(cutoff + 1)
+    sizes[degrees] = found.sizes
+    contacts = np.zeros((cutoff + 1, cutoff + 1))
+    contacts[np.ix_(degrees, degrees)] = found.contacts
     return je.Population(contacts, sizes)
 
 
@@ -75,4 +77,5 @@ def optimum(problem: je.Problem) -> je.Solution:
 def infected_so_far(run: je.Trajectory) -> np.ndarray:
     """The share infected by each time, the first cases included."""
     people = np.asarray(run.states[0]).sum()
-    return SEED_SHARE + np.append(0, np.asarray(run.infections).sum(axis=1).cumsum()) / people
+    new = np.asarray(run.infections).sum(axis=1)
+    return SEED_SHARE + np.append(0, new.cumsum()) / people
