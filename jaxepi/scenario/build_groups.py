@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Int
@@ -48,22 +48,25 @@ def read_matrices(section: PopulationSection, folder: Path, key: str) -> list[Ma
         raise InputError("a matrix needs the sizes of its groups. Name their table with groups.")
     layers = section.contacts if key == "contacts" else [section.mobility]
     assert layers is not None
-    key = key if len(layers) == 1 else ""
-    return [read_matrix(each.locate(folder, key), each.value_column) for each in layers if each]
+    place = key if len(layers) == 1 else ""
+    return [read_matrix(each.locate(folder, place), each.value_column) for each in layers if each]
 
 
 def grouping(
     section: PopulationSection, table: GroupTable, matrices: list[Matrix], key: str
 ) -> Grouping:
-    first, notes, row_sizes = matrices[0], [], _sizes(table, section)
+    first = matrices[0]
+    row_sizes = _sizes(table, section)
+    lowest = section.age_bands if key == "contacts" else None
+    matching_notes: list[str] = []
     with about(f"{first.table.file} and {table.table.file}"):
-        labels, members = groups_of(
-            table, first, section.age_bands if key == "contacts" else None, notes
-        )
+        labels, members = groups_of(table, first, lowest, matching_notes)
     sizes = np.bincount(members, row_sizes, len(labels))
-    ordered = [in_order(matrix, table, labels, notes) for matrix in matrices]
-    ordered = [matrix.T for matrix in ordered] if section.orientation == "columns" else ordered
-    notes = [note for each in (table, *matrices) for note in each.table.notes] + notes
+    ordered = [in_order(matrix, table, labels, matching_notes) for matrix in matrices]
+    if section.orientation == "columns":
+        ordered = [matrix.T for matrix in ordered]
+    notes = [note for each in (table, *matrices) for note in each.table.notes]
+    notes += matching_notes
     if len(row_sizes) != len(labels):
         notes.append(f"Folded {len(row_sizes)} ages into the matrix's {len(labels)} bands.")
     if key == "mobility":
@@ -71,8 +74,10 @@ def grouping(
             shares = as_shares(ordered[0], sizes, labels, first.by_pair, notes)
         return Grouping(labels, members, row_sizes, shares, {}, notes)
     ordered = per_person(ordered, sizes, section.contacts_per, first.table.file)
-    named, schedules = _layers(section.contacts or [], ordered)
-    apart = schedules or any(layer.name for layer in section.contacts or [])
+    layers = section.contacts or []
+    named, schedules = _layers(layers, ordered)
+    # Layers are added up, unless a measure could name one or a weight changes with time.
+    apart = schedules or any(layer.name for layer in layers)
     matrix = named if apart else sum(named.values())
     return Grouping(labels, members, row_sizes, matrix, schedules, notes)
 
@@ -98,10 +103,17 @@ def columns_of(source: GroupTable, main: GroupTable, groups: Grouping) -> dict[s
     """A table's columns, with a value for each group of the main table."""
     names = filter(None, source.table.header or [])
     if source is main:
-        return {n: Column(partial(main.values, n), partial(main.counts, n)) for n in names}
-    labels = main.labels if len(groups.members) != len(groups.labels) else None
-    read = partial(_by_row, source, main, labels or [groups.labels[at] for at in groups.members])
-    return {n: Column(partial(read, n), partial(read, n, groups.row_sizes)) for n in names}
+        return {
+            name: Column(partial(main.values, name), partial(main.counts, name)) for name in names
+        }
+    if main.labels and len(groups.members) != len(groups.labels):
+        row_labels = main.labels
+    else:
+        row_labels = [groups.labels[at] for at in groups.members]
+    read = partial(_by_row, source, main, row_labels)
+    return {
+        name: Column(partial(read, name), partial(read, name, groups.row_sizes)) for name in names
+    }
 
 
 def from_matrices(section: PopulationSection, folder: Path) -> People:
@@ -122,11 +134,11 @@ def from_matrices(section: PopulationSection, folder: Path) -> People:
         degrees = _degrees(groups.labels, groups.matrix)
         population = Population(groups.matrix, groups.sizes, groups.labels, degrees=degrees)
     population, merged = regrouped(section, population)
-    extras, columns = other_tables(section, folder), {}
+    extras = other_tables(section, folder)
+    columns: dict[str, Column] = {}
     for source in (table, *extras):
-        columns = columns | {
-            n: c for n, c in columns_of(source, table, groups).items() if n not in columns
-        }
+        for name, column in columns_of(source, table, groups).items():
+            columns.setdefault(name, column)  # The first table to have a name keeps it.
     notes = groups.notes + [note for each in extras for note in each.table.notes]
     return People(
         population,
@@ -141,14 +153,17 @@ def _layers(
     layers: list[LayerSection], matrices: list[Any]
 ) -> tuple[dict[str, Any], dict[str, Schedule]]:
     """Each layer under its name, times its weight if that is fixed. And the weights that vary."""
-    named, schedules = {}, {}
+    named = {}
+    schedules = {}
     for number, (layer, matrix) in enumerate(zip(layers, matrices, strict=False), 1):
-        name, weight = layer.name or f"layer {number}", layer.weight
+        name = layer.name or f"layer {number}"
+        weight = layer.weight
         with about(f"contacts.{number}"):
             if name in named:
                 raise InputError(f"another layer is named {name!r} too. Rename one.")
             if isinstance(weight, Timed):
-                schedules[name], weight = Schedule(*weight), 1.0
+                schedules[name] = Schedule(*weight)
+                weight = 1.0
         named[name] = weight * matrix
     return named, schedules
 
@@ -157,14 +172,17 @@ def _sizes(table: GroupTable, section: PopulationSection) -> Values:
     sizes = table.sizes
     if section.people is not None and sizes.any():
         return sizes / sizes.sum() * section.people
-    if np.any(sizes % 1) and any(abs(sizes.sum() / whole - 1) < 0.02 for whole in (1, 100)):
+    # Published shares are rounded, so they add up to 1 or to 100 only roughly.
+    sum_to_a_whole = any(abs(sizes.sum() / whole - 1) < 0.02 for whole in (1, 100))
+    if np.any(sizes % 1) and sum_to_a_whole:
         raise InputError(
             f"{table.table.file}: the sizes sum to {sizes.sum():g}, so they are shares. Give the "
             "size of the whole population with people."
         )
     said = " ".join([*table.table.preamble, *table.table.notes]).casefold()
     titled = "thousand" in said and "multiplied" not in said
-    if titled or (np.any(np.abs(sizes - sizes.round()) > 1e-6) and sizes.sum() < _MANY_PEOPLE):
+    fractional = np.any(np.abs(sizes - sizes.round()) > 1e-6)
+    if titled or (fractional and sizes.sum() < _MANY_PEOPLE):
         sign = "its title speaks of thousands" if titled else "it has fractions of people"
         warn(
             f"{table.table.file}: {sign}. The sizes add up to {sizes.sum():,.8g}. If they are in "
@@ -177,10 +195,14 @@ def _degrees(labels: list[str], contacts: Any) -> list[int] | None:
     """Groups are degree classes if each one's label is its number of contacts."""
     if not all(label.isascii() and label.isdigit() and len(label) < 10 for label in labels):
         return None
-    if traced(whole := sum(contacts.values()) if isinstance(contacts, dict) else contacts):
+    whole: Any = sum(contacts.values()) if isinstance(contacts, dict) else contacts
+    if traced(whole):
         return None
-    degrees, sums = [int(label) for label in labels], cast(Any, whole).sum(axis=1)
-    return degrees if np.all(np.isclose(degrees, sums, rtol=1e-4) | (sums == 0)) else None
+    degrees = [int(label) for label in labels]
+    sums = whole.sum(axis=1)
+    # A class with nobody in it may have a row of zeros.
+    agree = np.isclose(degrees, sums, rtol=1e-4) | (sums == 0)
+    return degrees if np.all(agree) else None
 
 
 def _members(
@@ -203,21 +225,18 @@ def _by_row(
 
     Given the rows' sizes, a band's value is shared among its rows, and not repeated in each.
     """
-    values, labels = source.values(name), source.labels or []
+    values = source.values(name)
+    labels = source.labels or []
     with about(source.table.file):
-        if (
-            age_bands(labels) is None
-            or age_bands(row_labels) is None
-            or len(labels) == len(row_labels)
-        ):
-            sides = (
-                [row_labels, *main.other_labels().values()],
-                [labels, *source.other_labels().values()],
-            )
-            orders = (matching(*pair) for pair in itertools.product(*sides))
-            return values[
-                next(filter(None, orders), None) or match_labels(row_labels, labels, "this table")
-            ]
+        both_ages = age_bands(labels) is not None and age_bands(row_labels) is not None
+        if not both_ages or len(labels) == len(row_labels):
+            # Either table may know its groups by a code as well as by a name.
+            ours = [row_labels, *main.other_labels().values()]
+            theirs = [labels, *source.other_labels().values()]
+            for wanted, given in itertools.product(ours, theirs):
+                if order := matching(wanted, given):
+                    return values[order]
+            return values[match_labels(row_labels, labels, "this table")]
         bands = merging(tuple(row_labels), nest(row_labels, labels))
     if sizes is not None:
         bands = bands * sizes / np.maximum(bands @ sizes, 1e-300)[:, None]

@@ -49,13 +49,20 @@ def _options(settings: ScenarioFile, name: str, people: People) -> dict[str, Any
     """What a resource's table says about how it works, as against how much of it there is."""
     section: Section | None = getattr(settings, name)
     if section is None:
-        return {} if settings.model is None and name in (settings.resources or {}) else None
-    given = {k: v for k, v in section.given().items() if k not in SupplySection.model_fields}
+        # A supply under [resources] switches its part of the ready-made model on, with defaults.
+        supplied = name in (settings.resources or {})
+        return {} if supplied and settings.model is None else None
+    given = {
+        key: value
+        for key, value in section.given().items()
+        if key not in SupplySection.model_fields
+    }
     return _resolved(name, given, people)
 
 
 def build_model(settings: ScenarioFile, people: People) -> AbstractModel:
-    model, closure = _mean_field(settings, people), closure_of(settings, people)
+    model = _mean_field(settings, people)
+    closure = closure_of(settings, people)
     if closure == "auto":
         closure = "edge-based" if _follows_edges(settings, model, people) else "mean-field"
     if closure == "mean-field":
@@ -74,18 +81,27 @@ def _follows_edges(settings: ScenarioFile, model: AbstractModel, people: People)
     """Whether the edge-based closure, or message passing, can represent a scenario."""
     if people.population.degrees is None or people.population.layers:
         return False
-    declared, season = model.as_declared("A closure"), people.varying(settings.disease.transmission)
-    by_group = (
-        season is not None and np.ndim(first_value(season)) and not people.population.by_person
-    )
+    declared = model.as_declared("A closure")
+    season = people.varying(settings.disease.transmission)
+    by_group = season is not None and np.ndim(first_value(season)) > 0
+    if by_group and not people.population.by_person:
+        return False
     levels = [move.susceptibility for move in of_kind(declared, Infection)]
-    return not (by_group or traced(levels) or edge_based_fault(declared))
+    return not (traced(levels) or edge_based_fault(declared))
+
+
+def _names_only_paper_flows(settings: ScenarioFile) -> bool:
+    named = set(settings.objective.flows or ())
+    for constraint in settings.constraints or []:
+        named.update(constraint.flow or ())
+    return named <= _PAPER_FLOWS
 
 
 def _mean_field(settings: ScenarioFile, people: People) -> AbstractModel:
     strength = settings.disease.given("r0", "beta")
     course = _resolved("disease", settings.disease.given(*_COURSE), people)
-    tests, doses = _options(settings, "testing", people), _options(settings, "vaccination", people)
+    tests = _options(settings, "testing", people)
+    doses = _options(settings, "vaccination", people)
     if settings.model is not None:
         if stray := [*course, *(tests or {}), *(doses or {})]:
             raise InputError(
@@ -101,11 +117,12 @@ def _mean_field(settings: ScenarioFile, people: People) -> AbstractModel:
         )
     if "infectious_days" not in course:
         raise InputError("disease.infectious_days is missing. Add it, or declare a [model].")
-    if not traced(latent := course.get("latent_days", 0)) and not np.any(latent):
+    latent = course.get("latent_days", 0)
+    if not traced(latent) and not np.any(latent):
         course.pop("latent_days", None)
     with about("disease"):
-        limited = {flow for each in settings.constraints or [] for flow in each.flow or []}
-        if len(course) == 1 and {*(settings.objective.flows or ()), *limited} <= _PAPER_FLOWS:
+        # The paper's own models serve wherever the scenario asks for nothing that they lack.
+        if len(course) == 1 and _names_only_paper_flows(settings):
             if doses is None and tests is not None and set(tests) <= {"isolated_transmission"}:
                 return TestingModel(people.population, **strength, **course, **tests)
             if tests is None and doses == {}:
@@ -140,7 +157,8 @@ def _transition(section: TransitionSection, people: People) -> AbstractTransitio
     alias = {"source": "from", "target": "to"}
     if missing := [alias.get(key, key) for key in required if key not in given]:
         raise InputError(f"a transition of this kind needs {listing(missing)}.")
-    if stray := [alias.get(k, k) for k in given if k not in ("kind", "name", *required, *optional)]:
+    allowed = ("kind", "name", *required, *optional)
+    if stray := [alias.get(key, key) for key in given if key not in allowed]:
         raise InputError(f"{listing(stray)} does not go with this kind. Remove it.")
     numbers = {key: people.varying(given[key]) for key in optional if key in given}
     if section.kind != "intervention":
@@ -150,7 +168,8 @@ def _transition(section: TransitionSection, people: People) -> AbstractTransitio
     eligible = _names(section.eligible, people)
     # The two resources that have tables of their own are keywords, in any letter case.
     resource = given["resource"]
-    resource = plain_key(resource) if plain_key(resource) in _READY_MADE else resource
+    if plain_key(resource) in _READY_MADE:
+        resource = plain_key(resource)
     return Intervention(resource, eligible=eligible, moves=moves, name=section.name)
 
 

@@ -47,17 +47,18 @@ def build_population(section: PopulationSection, folder: Path) -> People:
     if stray := [key for key in given if key not in (*sources, *_KEYS[sources[0]])]:
         raise InputError(f"{listing(stray)} does not go with {sources[0]!r}. Remove it.")
     if section.degrees is not None:
-        return _from_degrees(
-            read_groups(section.degrees.locate(folder, "degrees"), section.size_column)
-        )
+        table = read_groups(section.degrees.locate(folder, "degrees"), section.size_column)
+        return _from_degrees(table)
     if "network" in given or "generator" in given:
         return _from_network(section, folder)
-    return (from_regions_and_ages if crossed else from_matrices)(section, folder)
+    if crossed:
+        return from_regions_and_ages(section, folder)
+    return from_matrices(section, folder)
 
 
 def _from_network(section: PopulationSection, folder: Path) -> People:
     if section.network is not None:
-        nodes = section.nodes and section.nodes.locate(folder, "nodes")
+        nodes = None if section.nodes is None else section.nodes.locate(folder, "nodes")
         network = read_network(
             section.network.locate(folder, "network"), nodes=nodes, **section.given(*_READING)
         )
@@ -65,20 +66,23 @@ def _from_network(section: PopulationSection, folder: Path) -> People:
         blocks = section.generator == "stochastic-block"
         if stray := section.given("links" if blocks else "probabilities"):
             raise InputError(f"{listing(stray)} does not go with {section.generator!r}. Remove it.")
-        network = (stochastic_block if blocks else barabasi_albert)(**section.given(*_GENERATING))
+        generate = stochastic_block if blocks else barabasi_albert
+        network = generate(**section.given(*_GENERATING))
     if section.max_degree is not None:
         network = network.cut(section.max_degree)
-    network = network.grouped(*section.group_by or (), degree_bins=section.degree_bins)
+    attributes = section.group_by or ()
+    network = network.grouped(*attributes, degree_bins=section.degree_bins)
     return People(Population.from_graph(network), network, notes=network.notes)
 
 
 def _from_degrees(groups: GroupTable) -> People:
-    if not all(re.fullmatch("[0-9]{1,9}", label) for label in groups.labels or [""]):
+    labels = groups.labels
+    if not labels or not all(re.fullmatch("[0-9]{1,9}", label) for label in labels):
         raise InputError(
             f"{groups.table.file}: a degree distribution has two columns, a whole degree and the "
             "number of people who have it."
         )
     people: dict[int, float] = {}
-    for label, size in zip(groups.labels or [], groups.sizes, strict=True):
+    for label, size in zip(labels, groups.sizes, strict=True):
         people[int(label)] = people.get(int(label), 0.0) + size
     return People(Population.from_degrees(people), notes=groups.table.notes)

@@ -15,13 +15,16 @@ from ..control.measures import Measure
 from ..control.problem import Problem
 from ..control.supply import Capacity, Supply
 from ..errors import InputError, about, listing
-from ..io.tables.deliveries import read_deliveries
+from ..io.tables.deliveries import Deliveries, read_deliveries
 from ..io.tables.plans import read_history
 from ..population.labels import Labels
 from .build_model import build_model, build_objective
 from .people import People
-from .schema import ConstraintSection, ScenarioFile, SupplySection, TimeSection
+from .schema import ConstraintSection, DeliveriesSection, ScenarioFile, SupplySection, TimeSection
 from .values import Share, as_amount
+
+# A million units for each person is no cap in effect, and is finite.
+_NO_CAP = Share(1e6)
 
 
 def build_problem(
@@ -31,57 +34,69 @@ def build_problem(
 
     `tables` keeps those that have been read, so that the scenarios of a sweep share them.
     """
-    sections = supply_sections(settings)
-    time, supplies, notes, starts = settings.time, {}, [], set()
-    for name, section in sections.items():
-        with about(f"resources.{name}" if name in (settings.resources or {}) else name):
+    time = settings.time
+    supplies = {}
+    notes = []
+    starts = set()
+    for name, section in supply_sections(settings).items():
+        place = f"resources.{name}" if name in (settings.resources or {}) else name
+        with about(place):
             arrivals = None
-            if (table := section.deliveries) is not None:
-                options = table.given(
-                    "date_column", "amount_column", "cumulative", "day_first", "date_unit"
-                )
-                if (key := repr((table, time.start_date))) not in tables:
-                    tables[key] = read_deliveries(
-                        table.locate(folder, "deliveries"), start_date=time.start_date, **options
-                    )
-                arrivals, start, told = tables[key]
-                notes += [*told, f"Day 0 is {start}."] if start else told
-                starts |= {start} - {None}
+            if section.deliveries is not None:
+                arrivals, start, told = _deliveries(section.deliveries, time, folder, tables)
+                notes += told
+                if start is not None:
+                    notes.append(f"Day 0 is {start}.")
+                    starts.add(start)
             supplies[name] = _supply(section, arrivals, people, time.days)
     if len(starts) > 1:
         raise InputError("the delivery tables start on different dates. Set time.start_date.")
     model = build_model(settings, people)
+    start_and_forcing = _start_and_forcing(settings, people)
+    objective = build_objective(settings, people)
+    measures = _each("measures", settings.measures, lambda each: Measure(**each.given()))
+    capacities = _each(
+        "capacities",
+        settings.capacities,
+        lambda each: Capacity(each.resources, _per_day(each.per_day, people, time.days)),
+    )
+    numbered = dict(enumerate(settings.constraints or [], 1))
+    constraints = _each("constraints", numbered, lambda each: _constraint(each, people))
     make = partial(
         Problem,
         model,
         # With no supply and no measure there is nothing to plan, but the epidemic can be run.
-        supplies if supplies or settings.measures else None,
-        **_start_and_forcing(settings, people),
+        supplies if supplies or measures else None,
+        **start_and_forcing,
         days=time.days,
         step=time.step,
         decision_days=time.decision_days,
         discount=time.discount,
         start_date=time.start_date or next(iter(starts), None),
-        objective=build_objective(settings, people),
-        measures=_each("measures", settings.measures, lambda each: Measure(**each.given())),
-        capacities=_each(
-            "capacities",
-            settings.capacities,
-            lambda each: Capacity(each.resources, _per_day(each.per_day, people, time.days)),
-        ),
-        constraints=list(
-            _each(
-                "constraints",
-                dict(enumerate(settings.constraints or [], 1)),
-                lambda each: _constraint(each, people),
-            ).values()
-        ),
+        objective=objective,
+        measures=measures,
+        capacities=capacities,
+        constraints=list(constraints.values()),
     )
     if time.plan_from is None and time.history is None:
         return make(), notes
+    # The history is read against the problem's own grid and groups, so that is made twice.
     with about("time"):
         past, told = _past(time, make(), folder, tables)
     return make(**past), notes + told
+
+
+def _deliveries(
+    table: DeliveriesSection, time: TimeSection, folder: Path, tables: dict[str, Any]
+) -> Deliveries:
+    key = repr((table, time.start_date))
+    if key not in tables:
+        file = table.locate(folder, "deliveries")
+        options = table.given(
+            "date_column", "amount_column", "cumulative", "day_first", "date_unit"
+        )
+        tables[key] = read_deliveries(file, start_date=time.start_date, **options)
+    return tables[key]
 
 
 def day_of(value: float | datetime.date, start_date: datetime.date | None) -> float:
@@ -98,19 +113,21 @@ def _past(
     """The arguments `plan_from` and `history`, and notes on them."""
     start = None if time.plan_from is None else day_of(time.plan_from, problem.grid.start_date)
     if time.history is None:
-        nothing = (
-            f"There is no history, so nothing is taken to have been done before day {start:g}."
-        )
-        return {"plan_from": start}, [nothing] * bool(start)
-    layout = problem.model.resources, problem.model.population.labels, tuple(problem.measures)
-    if (key := repr((time.history, time.days, time.step, layout))) not in tables:
+        note = f"There is no history, so nothing is taken to have been done before day {start:g}."
+        return {"plan_from": start}, [note] if start else []
+    layout = (problem.model.resources, problem.model.population.labels, tuple(problem.measures))
+    key = repr((time.history, time.days, time.step, layout))
+    if key not in tables:
         with about("history"):
             tables[key] = read_history([each.locate(folder) for each in time.history], problem)
     done, days, files = tables[key]
-    start = min(days, time.days) if start is None else start
+    if start is None:
+        start = min(days, time.days)
     note = f"The days before day {start:g} follow {' and '.join(map(str, files))}."
-    note += " No measure is taken in them." * (bool(problem.measures) and done.strength is None)
-    note += " Later rows there are left out." * (days > start + 1 - 1e-9)
+    if problem.measures and done.strength is None:
+        note += " No measure is taken in them."
+    if days > start + 1 - 1e-9:  # At least a whole day more.
+        note += " Later rows there are left out."
     return {"plan_from": start, "history": done}, [note]
 
 
@@ -149,22 +166,29 @@ def _start_and_forcing(settings: ScenarioFile, people: People) -> dict[str, Any]
 
 
 def _constraint(section: ConstraintSection, people: People) -> Constraint:
-    given, labels = section.given(), people.population.labels
+    given = section.given()
     covers = "doses" in given
-    bound, *others = ("at_least", "doses", "by_day") if covers else ("at_most", "people_in", "flow")
+    if covers:
+        bound = "at_least"
+        others = ("doses", "by_day")
+    else:
+        bound = "at_most"
+        others = ("people_in", "flow")
     if bound not in given or not set(given) & set(others):
         raise InputError(
             "a constraint has people_in or flow with at_most, or else doses with at_least."
         )
     if stray := [key for key in given if key not in (bound, *others, "groups")]:
         raise InputError(f"{listing(stray)} does not go with {bound}. Remove it.")
-    groups = section.groups and [str(label) for label in section.groups]
+    groups = None if section.groups is None else [str(label) for label in section.groups]
     if not covers:
         at_most = people.varying(section.at_most, people.count)
         return Limit(at_most=at_most, groups=groups, **section.given(*others))
     shares = people.by_group(section.at_least, 0.0)
     if groups is not None:
-        shares = np.isin(labels, Labels(labels).named(groups)).astype(float) * shares
+        labels = people.population.labels
+        chosen = np.isin(labels, Labels(labels).named(groups))
+        shares = chosen.astype(float) * shares
     return Coverage(given["doses"], at_least=shares, by_day=section.by_day)
 
 
@@ -175,12 +199,11 @@ def _infected(amounts: Any, people: People) -> Any:
         return {label: people.count(amount) for label, amount in amounts.items()}
     if not isinstance(amounts, list):
         return people.count(amounts)
-    texts, by_person = isinstance(amounts[0], str), people.population.by_person
-    if by_person and (texts or len(amounts) != len(labels)):
-        ids = [
-            item if texts else f"{item:.15g}" if isinstance(item, float) else item
-            for item in amounts
-        ]
+    texts = isinstance(amounts[0], str)
+    # Among individuals, a list names the first cases, unless it has a number for each person.
+    if people.population.by_person and (texts or len(amounts) != len(labels)):
+        # An id such as 17 has been read as the number 17.0.
+        ids = [f"{item:.15g}" if isinstance(item, float) else item for item in amounts]
         finder = Labels(labels)
         return [labels[finder.position(id, "person")] for id in ids]
     if people.network is not None and len(amounts) != len(labels):
@@ -188,7 +211,9 @@ def _infected(amounts: Any, people: People) -> Any:
             f"the list has {len(amounts)} values for {len(labels)} groups. To name the first cases "
             'by id, set population.group_by = "person".'
         )
-    return [people.count(as_amount(item) if texts else item) for item in amounts]
+    if texts:
+        amounts = [as_amount(item) for item in amounts]
+    return [people.count(item) for item in amounts]
 
 
 def _per_day(amounts: Any, people: People, days: float) -> Any:
@@ -207,7 +232,7 @@ def _per_day(amounts: Any, people: People, days: float) -> Any:
 def _max_amount(given: Any, people: People) -> Any:
     """A plain number holds for each group. One that a table leaves out has no cap of its own."""
     if isinstance(given, dict):
-        return people.counts({"default": people.count(Share(1e6)), **given})
+        return people.counts({"default": people.count(_NO_CAP), **given})
     return people.counts(given) if isinstance(given, str | list | Share) else given
 
 

@@ -19,20 +19,26 @@ from .schema import PopulationSection
 
 def _for_each_row(side: GroupTable, read: Callable[[], Values], shared: bool) -> Values:
     """Values by region or by age, repeated in each of its rows, or else shared out by size."""
-    parts = side.weights / np.maximum(side.sizes, 1e-300)[side.members] if shared else 1.0
-    return read()[side.members] * parts
+    values = read()[side.members]
+    if not shared:
+        return values
+    sizes = np.maximum(side.sizes, 1e-300)  # Where there is nobody, the share is 0 and not 0/0.
+    return values * (side.weights / sizes[side.members])
 
 
 def _spread(side: GroupTable, columns: dict[str, Column]) -> dict[str, Column]:
-    each = partial(_for_each_row, side)
     return {
-        name: Column(partial(each, column.values, False), partial(each, column.counts, True))
+        name: Column(
+            values=partial(_for_each_row, side, column.values, shared=False),
+            counts=partial(_for_each_row, side, column.counts, shared=True),
+        )
         for name, column in columns.items()
     }
 
 
 def from_regions_and_ages(section: PopulationSection, folder: Path) -> People:
-    contacts, mobility = (read_matrices(section, folder, key) for key in ("contacts", "mobility"))
+    contacts = read_matrices(section, folder, "contacts")
+    mobility = read_matrices(section, folder, "mobility")
     assert section.groups is not None
     table = read_regions_by_age(
         section.groups.locate(folder, "groups"),
@@ -45,31 +51,36 @@ def from_regions_and_ages(section: PopulationSection, folder: Path) -> People:
     upright = section.model_copy(update={"orientation": "rows"})
     regions = grouping(upright, table.regions, mobility, "mobility")
     by_age, merged = regrouped(section, Population(ages.matrix, ages.sizes, ages.labels))
-    count, layers = len(by_age.labels), by_age.layer_operators
-    members = (
-        count * regions.members[table.regions.members] + merged[ages.members[table.ages.members]]
-    )
+    age_count = len(by_age.labels)
+    region_of_row = regions.members[table.regions.members]
+    age_of_row = merged[ages.members[table.ages.members]]
+    members = age_count * region_of_row + age_of_row
+    # The sizes by age have been scaled to `people`, if the scenario gives that.
     sizes = table.rows.weights * (ages.row_sizes.sum() / table.rows.weights.sum())
-    columns = GroupColumns({}, members, sizes, count * len(regions.labels))
+    columns = GroupColumns({}, members, sizes, age_count * len(regions.labels))
+    layers = by_age.layer_operators
+    mixing = by_age.contacts if layers is None else dict(zip(by_age.layers, layers, strict=True))
     with about(mobility[0].table.file), quietly():
         population = Population.from_mobility(
             regions.matrix,
-            columns.add_up(sizes).reshape(-1, count),
+            columns.add_up(sizes).reshape(-1, age_count),
             regions.labels,
-            contacts=by_age.contacts
-            if layers is None
-            else dict(zip(by_age.layers, layers, strict=True)),
+            contacts=mixing,
             ages=by_age.labels,
         )
     extras = other_tables(section, folder)
+    # Backwards, and the main table last, so that the first table to have a name keeps it.
     for source in reversed(extras):
-        aged = are_ages(source.labels) or matching(table.ages.labels or [], source.labels or [])
-        side, groups = (table.ages, ages) if aged else (table.regions, regions)
-        columns.by_name.update(_spread(side, columns_of(source, side, groups)))
+        if are_ages(source.labels) or matching(table.ages.labels or [], source.labels or []):
+            spread = _spread(table.ages, columns_of(source, table.ages, ages))
+        else:
+            spread = _spread(table.regions, columns_of(source, table.regions, regions))
+        columns.by_name.update(spread)
     own = columns_of(table.rows, table.rows, ages)
     for name in table.by_region:  # A wide table repeats these in the row of each age.
-        counts = partial(table.regions.values, name)
-        own[name] = own[name]._replace(counts=partial(_for_each_row, table.regions, counts, True))
+        by_region = partial(table.regions.values, name)
+        counts = partial(_for_each_row, table.regions, by_region, shared=True)
+        own[name] = own[name]._replace(counts=counts)
     columns.by_name.update(own)
     notes = [*ages.notes, *regions.notes, *(note for each in extras for note in each.table.notes)]
     return People(population, None, columns, tuple(dict.fromkeys(notes)), ages.schedules)

@@ -27,6 +27,7 @@ from .schema import ScenarioFile
 from .settings import as_plain, overridden, read_toml, validated
 from .values import plain_key
 
+# Below this mean degree, a network that is left to the mean-field closure gets a warning.
 _SPARSE = 12
 
 
@@ -79,19 +80,19 @@ class Scenario:
 
     def closure_advice(self, summary: dict[str, Any]) -> list[str]:
         """For a sparse network whose closure was left out, unless the summary speaks of it."""
-        network, given = self.network, self.sections.disease.model_fields_set
-        if network is None or network.by_person or "closure" in given:
+        network = self.network
+        given = "closure" in self.sections.disease.model_fields_set
+        if network is None or network.by_person or given:
             return []
-        degree, told = (
-            network.degrees.mean(),
-            any("closure" in text for text in summary["warnings"]),
-        )
-        advice = (
+        degree = network.degrees.mean()
+        told = any("closure" in text for text in summary["warnings"])
+        if told or degree >= _SPARSE:
+            return []
+        return [
             f"disease.closure is missing, which means mean-field. With {degree:.2g} contacts a "
             "person the network is sparse, and that overstates the spread. Set disease.closure = "
             '"auto".'
-        )
-        return [advice] * bool(degree < _SPARSE and not told)
+        ]
 
     def replace(self, overrides: Mapping[str, Any]) -> "Scenario":
         """The same scenario with keys such as `"disease.r0"` changed.
@@ -143,12 +144,11 @@ def _build(
     """Files that are not read again keep their record."""
     readings = {} if previous is None else dict(previous.readings)
     with recording(readings):
-        return replace(
-            _built(path, overridden(document, overrides), overrides, previous), readings=readings
-        )
+        scenario = _assemble(path, overridden(document, overrides), overrides, previous)
+    return replace(scenario, readings=readings)
 
 
-def _built(
+def _assemble(
     path: Path, document: dict[str, Any], overrides: Mapping[str, Any], previous: Scenario | None
 ) -> Scenario:
     settings = validated(document)
@@ -173,7 +173,8 @@ def _built(
     plays = auto or people.population.by_person
     with about("solver"):
         solver = build_solver(settings.solver, problem, people.network if plays else None)
-    notes += [_closure_note(problem, solver)] * auto
+    if auto:
+        notes.append(_closure_note(problem, solver))
     return Scenario(
         path, problem, solver, (*people.notes, *notes), document, settings, people, tables
     )

@@ -48,18 +48,24 @@ class GroupColumns(NamedTuple):
     def mean(self, name: str) -> Values:
         """The mean of a column over the people of each group."""
         values = self._find(name).values()
-        weights = np.where(self.add_up(self.sizes)[self.members] > 0, self.sizes, 1.0)
-        means = self.add_up(weights / self.add_up(weights)[self.members] * values)
+        # In a group whose rows are all empty, they count alike.
+        peopled = self.add_up(self.sizes) > 0
+        weights = np.where(peopled[self.members], self.sizes, 1.0)
+        totals = self.add_up(weights)
+        means = self.add_up(weights / totals[self.members] * values)
         # A group with no row has nobody in it, but a rate of its must still be a valid one.
-        return np.where(self.add_up(weights) > 0, means, values[0])
+        return np.where(totals > 0, means, values[0])
 
     def total(self, factors: list[Any]) -> Any:
         """The sum over each group of a column of counts, or of a product such as size × share."""
         columns = [self._find(name) for name in factors if isinstance(name, str)]
-        rows: Any = (
-            columns[0].counts() if len(columns) == 1 else math.prod(c.values() for c in columns)
-        )
-        return math.prod(f for f in factors if not isinstance(f, str)) * self.add_up(rows)
+        numbers = [factor for factor in factors if not isinstance(factor, str)]
+        rows: Any
+        if len(columns) == 1:
+            rows = columns[0].counts()
+        else:
+            rows = math.prod(column.values() for column in columns)
+        return math.prod(numbers) * self.add_up(rows)
 
 
 _NO_COLUMNS = GroupColumns({}, np.zeros(0, int), np.zeros(0), 0)
@@ -92,8 +98,10 @@ class People:
     def counts(self, value: Any) -> Any:
         """People in each group. One number is spread by size, and a share is of each group."""
         sizes = np.asarray(self.population.sizes, float)
-        if isinstance(value, str) or (isinstance(value, list) and isinstance(value[0], str)):
-            return self.columns.total([value] if isinstance(value, str) else value)
+        if isinstance(value, str):
+            return self.columns.total([value])
+        if isinstance(value, list) and isinstance(value[0], str):
+            return self.columns.total(value)
         if not isinstance(value, list | dict):
             return self.count(value) * sizes / sizes.sum()
 
@@ -102,21 +110,24 @@ class People:
 
         if isinstance(value, list):
             self._check_length(value)
-            found = [people(item, 1.0, size) for item, size in zip(value, sizes, strict=True)]
+            entries = [(item, 1.0) for item in value]
         else:
-            found = [
-                people(*each, size)
-                for each, size in zip(self._by_label(value, 0.0), sizes, strict=True)
-            ]
+            entries = self._by_label(value, 0.0)
+        found = [
+            people(item, part, size) for (item, part), size in zip(entries, sizes, strict=True)
+        ]
         return numpy_for(found).array(found)
 
     def _check_length(self, values: list[Any]) -> None:
-        if len(values) != (groups := len(self.population.labels)):
+        groups = len(self.population.labels)
+        if len(values) != groups:
             raise InputError(f"the list has {len(values)} values for {groups} groups.")
 
     def _by_label(self, table: dict[str, Any], default: Any) -> list[tuple[Any, float]]:
         """Each group's entry, and its share of the people whom that entry covers."""
-        labels, default = self.population.labels, table.get("default", default)
+        labels = self.population.labels
+        default = table.get("default", default)
+        # A group may itself be called "default".
         named = {key: item for key, item in table.items() if key != "default" or key in labels}
         found = by_label(named, labels, np.asarray(self.population.sizes))
         missing = [label for at, label in enumerate(labels) if at not in found]

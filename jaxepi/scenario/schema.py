@@ -49,6 +49,7 @@ Noise = Annotated[Literal["poisson", "negative-binomial"], Keyword]
 class Section(BaseModel):
     """A table of a scenario. A misspelt key is refused with the nearest valid one."""
 
+    # Validators are built on first use, so that importing this module stays quick.
     model_config = ConfigDict(frozen=True, defer_build=True)
 
     @model_validator(mode="before")
@@ -60,11 +61,12 @@ class Section(BaseModel):
         valid = [field.alias or name for name, field in cls.model_fields.items()]
         tidy: dict[str, Any] = {}
         for key, value in given.items():
-            if plain_key(key) not in valid:
+            name = plain_key(key)
+            if name not in valid:
                 raise InputError(unknown("key", key, valid))
-            if plain_key(key) in tidy:
-                raise InputError(f"the key {plain_key(key)!r} is there twice. Remove one.")
-            tidy[plain_key(key)] = value
+            if name in tidy:
+                raise InputError(f"the key {name!r} is there twice. Remove one.")
+            tidy[name] = value
         return tidy
 
     @classmethod
@@ -101,7 +103,8 @@ class FileSection(Section):
         path = folder / self.file
         if "\\" in self.file and not os.path.exists(path):
             path = folder / self.file.replace("\\", "/")
-        options = self.given(*FileSection.model_fields.keys() - {"file"})
+        option_names = FileSection.model_fields.keys() - {"file"}
+        options = self.given(*option_names)
         given = {name: value for name, value in self.given().items() if name != "weight"}
         return File(path, **options, _key=key, _given=given)
 

@@ -16,7 +16,8 @@ from ..io.text.files import File, read_bytes, to_utf8
 from .schema import ScenarioFile
 from .values import Share, Timed, plain_key
 
-_RIVALS = {("disease", "r0"): "beta", ("disease", "beta"): "r0"}
+# Only one of each pair may be given, so an override of one removes the other.
+_RIVALS: dict[tuple[str, ...], str] = {("disease", "r0"): "beta", ("disease", "beta"): "r0"}
 _HINTS = (
     (r"=\s*[\d.,]+\s*%", 'Put a share in quotes, as in "0.6%".'),
     (r"=\s*\d+(,\d+)+", "Write numbers with a decimal point and without separators, as in 4.5."),
@@ -28,6 +29,7 @@ _HINTS = (
 
 def read_toml(file: File) -> dict[str, Any]:
     text = to_utf8(read_bytes(file, limits.SCENARIO_BYTES), file).decode()
+    # Text pasted from a web page has no-break spaces, which TOML does not take for spaces.
     return _parse(text.replace("\xa0", " "))
 
 
@@ -42,7 +44,8 @@ def _parse(text: str) -> dict[str, Any]:
         raise InputError(f"values are nested past the limit of {limits.NESTING} levels.") from None
     except ValueError as error:
         found = re.search(r"at line (\d+)", str(error))
-        line = text.split("\n")[int(found[1]) - 1 if found else -1][:200]
+        at = int(found[1]) - 1 if found else -1  # A fault at the very end has no line number.
+        line = text.split("\n")[at][:200]
         hint = next((hint for pattern, hint in _HINTS if re.search(pattern, line)), "Correct it.")
         raise InputError(f"this is not valid TOML: {error}, in {line.strip()!r}. {hint}") from None
     _check_depth(document, 0)
@@ -52,7 +55,8 @@ def _parse(text: str) -> dict[str, Any]:
 def _check_depth(value: Any, depth: int) -> None:
     limits.check("levels of nesting", depth, limits.NESTING, "Flatten the file.")
     if isinstance(value, dict | list):
-        for item in value.values() if isinstance(value, dict) else value:
+        items = value.values() if isinstance(value, dict) else value
+        for item in items:
             _check_depth(item, depth + 1)
 
 
@@ -69,18 +73,23 @@ def overridden(document: dict[str, Any], overrides: Mapping[str, Any]) -> dict[s
     """A copy with dotted keys set. A number in a key picks an entry of a list, counted from 1."""
     document = copy.deepcopy(document)
     for key, value in overrides.items():
-        *path, last = parts = _parts(key)
-        if not (path or plain_key(last) == "constraints") or len(parts) > limits.NESTING:
+        parts = _parts(key)
+        *path, last = parts
+        # The constraints are a list and not a table, so they alone are set whole.
+        needs_table = not path and plain_key(last) != "constraints"
+        if needs_table or len(parts) > limits.NESTING:
             raise InputError(f"cannot set {key!r}. A key reads table.key, as in disease.r0.")
         table: Any = document
         for part in path:
             slot = _slot(table, part, key)
-            if isinstance(table, dict) and isinstance(table.setdefault(slot, {}), str):
-                table[slot] = {"file": table[slot]}
+            if isinstance(table, dict):
+                inner = table.setdefault(slot, {})
+                if isinstance(inner, str):  # A path alone is short for a table that holds it.
+                    table[slot] = {"file": inner}
             table = table[slot]
         slot = _slot(table, last, key)
         table[slot] = value.tolist() if isinstance(value, np.generic | np.ndarray) else value
-        rival = _RIVALS.get(tuple(map(plain_key, parts)))  # pyright: ignore[reportArgumentType]
+        rival = _RIVALS.get(tuple(map(plain_key, parts)))
         if rival and f"disease.{rival}" not in overrides:
             table.pop(_slot(table, rival, key), None)
     return document
@@ -93,11 +102,9 @@ def _parts(key: str) -> list[str]:
 
 
 def _slot(table: Any, part: str, key: str) -> Any:
-    if (
-        isinstance(table, list)
-        and re.fullmatch("[0-9]{1,6}", part)
-        and 1 <= int(part) <= len(table)
-    ):
+    """The index in a list, or the table's own spelling of the key, that `part` stands for."""
+    is_number = re.fullmatch("[0-9]{1,6}", part)
+    if isinstance(table, list) and is_number and 1 <= int(part) <= len(table):
         return int(part) - 1
     if not isinstance(table, dict):
         raise InputError(f"cannot set {key!r}: there is no table or list entry at {part!r}.")
@@ -117,7 +124,8 @@ def _entries(table: Any) -> Any:
 def _place(table: Any, part: str, key: str) -> Any:
     if table is None:
         raise InputError(f"{key}: there is no table to hold {part!r}. Add it.")
-    slot = _slot(entries := _entries(table), part, key)
+    entries = _entries(table)
+    slot = _slot(entries, part, key)
     if isinstance(entries, dict) and slot not in entries:
         raise InputError(f"{key}: {unknown('key', part, entries)}")
     return slot
@@ -135,12 +143,12 @@ def value_of(settings: ScenarioFile, key: str) -> Any:
 def with_value(table: Any, key: str, value: Any) -> Any:
     """Settings in which a dotted key holds another value, which is not checked."""
     part, _, rest = key.partition(".")
-    slot, entries = _place(table, part, key), copy.copy(_entries(table))
+    slot = _place(table, part, key)
+    entries = copy.copy(_entries(table))
     entries[slot] = with_value(entries[slot], rest, value) if rest else value
     if isinstance(table, BaseModel):
-        name = next(
-            n for n, field in type(table).model_fields.items() if (field.alias or n) == slot
-        )
+        fields = type(table).model_fields
+        name = next(name for name, field in fields.items() if (field.alias or name) == slot)
         return table.model_copy(update={name: entries[slot]})
     return Timed(**entries) if isinstance(table, Timed) else entries
 
@@ -153,7 +161,9 @@ def validated(document: dict[str, Any]) -> ScenarioFile:
 
 
 def _describe(fault: Mapping[str, Any]) -> str:
-    place = ".".join(str(part + 1 if isinstance(part, int) else part) for part in fault["loc"])
+    # A scenario counts the entries of a list from 1.
+    parts = [part + 1 if isinstance(part, int) else part for part in fault["loc"]]
+    place = ".".join(map(str, parts))
     if fault["type"] == "missing":
         return f"{place} is missing. Add it; `jaxepi init` writes a scenario with every table."
     if fault["type"] == "value_error":

@@ -1,7 +1,6 @@
 """The kinds of value in a scenario file, such as an amount or a value by group."""
 
 import datetime
-import math
 from collections.abc import Callable
 from typing import Annotated, Any, NamedTuple
 
@@ -28,20 +27,24 @@ class Timed(NamedTuple):
 
 def _number(value: Any) -> float:
     if isinstance(value, str):
-        readings = {parse(value, mark) for mark in ".,"} - {None}
-        if len(readings) > 1 and "," in value:
+        # Either mark may be the decimal one. Where both can be, the point wins.
+        attempts = [parse(value, mark) for mark in ".,"]
+        readings = [number for number in attempts if number is not None]
+        if len(set(readings)) > 1 and "," in value:
             raise InputError(f"{value!r} can be read in two ways. Write it without the comma.")
         if readings:
-            value = next(r for mark in ".," if (r := parse(value, mark)) is not None)
+            value = readings[0]
     if isinstance(value, bool) or not isinstance(value, int | float):
         raise InputError(f"expected a number, not {value!r:.60}.")
-    if not abs(value) < 1e300 or math.isnan(value):
+    # This refuses NaN too, and an integer that is too large to become a float.
+    if not abs(value) < 1e300:
         raise InputError(f"expected a finite number, not {value!r:.60}.")
     return float(value)
 
 
 def _at_least_zero(value: Any) -> float:
-    if (number := _number(value)) < 0:
+    number = _number(value)
+    if number < 0:
         raise InputError(f"expected a number that is at least 0, not {value!r}.")
     return number
 
@@ -54,19 +57,18 @@ def as_amount(value: Any) -> float | Share:
 def _amounts(value: Any) -> float | Share | list[float | Share] | dict[str, float | Share]:
     if isinstance(value, dict) and value:
         return {str(key): as_amount(item) for key, item in value.items()}
-    return (
-        [as_amount(item) for item in value]
-        if isinstance(value, list) and value
-        else as_amount(value)
-    )
+    if isinstance(value, list) and value:
+        return [as_amount(item) for item in value]
+    return as_amount(value)
 
 
 def _cases(value: Any) -> Any:
     """A list with text in it may be of ids, which must stay as they are written."""
-    texts = [item for item in value if isinstance(item, str)] if isinstance(value, list) else []
-    return (
-        [*map(str, value)] if texts and not any("%" in text for text in texts) else _amounts(value)
-    )
+    if isinstance(value, list):
+        texts = [item for item in value if isinstance(item, str)]
+        if texts and not any("%" in text for text in texts):
+            return [str(item) for item in value]
+    return _amounts(value)
 
 
 def _by_group(value: Any) -> float | str | list[Any] | dict[str, float]:
@@ -106,7 +108,9 @@ def _timed(read: Callable[[Any], Any]) -> PlainValidator:
             raise InputError(
                 "a schedule has two lists, as in {days = [0, 30], values = [0.1, 0.2]}."
             )
-        return Timed([*map(_at_least_zero, value["days"])], [*map(read, value["values"])])
+        days = [_at_least_zero(day) for day in value["days"]]
+        values = [read(item) for item in value["values"]]
+        return Timed(days, values)
 
     return PlainValidator(validate)
 
@@ -132,8 +136,12 @@ def _regrouping(value: Any) -> list[int] | dict[str, list[str]]:
     return [_whole(age) for age in _listed(value)]
 
 
+def _is_date(value: Any) -> bool:
+    return isinstance(value, datetime.date) or _is_name(value)
+
+
 def _timestamp(value: Any) -> float | str:
-    return str(value) if isinstance(value, datetime.date) or _is_name(value) else _number(value)
+    return str(value) if _is_date(value) else _number(value)
 
 
 def _date(value: Any) -> datetime.date:
@@ -144,22 +152,19 @@ def _date(value: Any) -> datetime.date:
 
 
 def _day(value: Any) -> float | datetime.date:
-    return (
-        _date(value)
-        if isinstance(value, datetime.date) or _is_name(value)
-        else _at_least_zero(value)
-    )
+    return _date(value) if _is_date(value) else _at_least_zero(value)
 
 
 def _distribution(value: Any) -> dict[str, list[float | Share]]:
     if not isinstance(value, dict) or len(value) != 1:
         raise InputError("expected one distribution, as in { uniform = [0.02, 0.05] }.")
     ((name, numbers),) = value.items()
-    position("distribution", plain_key(name).replace("_", ""), _DISTRIBUTIONS)
+    kind = plain_key(name).replace("_", "")
+    position("distribution", kind, _DISTRIBUTIONS)  # Refuses one that is unknown.
     if not isinstance(numbers, list) or len(numbers) != 2:
         raise InputError(f"{name} takes a list of two numbers, not {numbers!r:.60}.")
     read = [as_amount(n) if isinstance(n, str) and "%" in n else _number(n) for n in numbers]
-    return {plain_key(name).replace("_", ""): read}
+    return {kind: read}
 
 
 def _dotted(table: Any) -> Any:
@@ -168,15 +173,19 @@ def _dotted(table: Any) -> Any:
         return table
     flat = {}
     for key, value in table.items():
-        nested = (
-            isinstance(value, dict) and value and all(isinstance(v, dict) for v in value.values())
-        )
-        flat |= {f"{key}.{k}": v for k, v in _dotted(value).items()} if nested else {key: value}
+        # A distribution is a table of lists, so a table of tables is still part of the key.
+        items = value.values() if isinstance(value, dict) else ()
+        if items and all(isinstance(item, dict) for item in items):
+            for rest, item in _dotted(value).items():
+                flat[f"{key}.{rest}"] = item
+        else:
+            flat[key] = value
     return flat
 
 
 def _whole(value: Any) -> int:
-    if (number := _at_least_zero(value)) % 1 or number >= 2**31:
+    number = _at_least_zero(value)
+    if number % 1 or number >= 2**31:
         raise InputError(f"expected a whole number below {2**31:,}, not {value!r}.")
     return int(number)
 
@@ -186,9 +195,12 @@ def _column(value: Any) -> str | int:
 
 
 def _one_or_several(read: Callable[[Any], Any]) -> PlainValidator:
-    return PlainValidator(
-        lambda value: [*map(read, value)] if isinstance(value, list) and value else read(value)
-    )
+    def validate(value: Any) -> Any:
+        if isinstance(value, list) and value:
+            return [read(item) for item in value]
+        return read(value)
+
+    return PlainValidator(validate)
 
 
 def _cell(value: Any) -> str | int:
@@ -202,7 +214,10 @@ def _listed(value: Any) -> Any:
 
 
 def _keyword(value: Any) -> Any:
-    return "-".join(value.casefold().replace("_", " ").split()) if isinstance(value, str) else value
+    if not isinstance(value, str):
+        return value
+    words = value.casefold().replace("_", " ").split()
+    return "-".join(words)
 
 
 def _pair(value: Any) -> Any:
