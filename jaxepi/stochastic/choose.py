@@ -43,22 +43,26 @@ _ROUGH_ITERATIONS = 80
 
 def _closures(problem: Problem) -> dict[str, Problem]:
     """The problem under each closure that can represent it, its own first."""
-    model, draws = problem.model, problem.uncertainty
+    model = problem.model
     if isinstance(model, EdgeBased):
 
-        def opened(part: Any) -> Any:
-            return part.mean_field if isinstance(part, EdgeBased) else part
+        def is_closed(part: Any) -> bool:
+            return isinstance(part, EdgeBased)
 
-        draws = jax.tree.map(opened, draws, is_leaf=lambda part: isinstance(part, EdgeBased))
+        def opened(part: Any) -> Any:
+            return part.mean_field if is_closed(part) else part
+
+        draws = jax.tree.map(opened, problem.uncertainty, is_leaf=is_closed)
         return {
             "edge-based": problem,
             "mean-field": replaced(problem, model=model.mean_field, uncertainty=draws),
         }
     found = {"mean-field": problem}
-    if draws is None and (
-        problem.transmission is None or not first_value(problem.transmission).ndim
-    ):
-        with suppress(InputError):
+    varies_by_group = (
+        problem.transmission is not None and first_value(problem.transmission).ndim > 0
+    )
+    if problem.uncertainty is None and not varies_by_group:
+        with suppress(InputError):  # Not every model has an edge-based form.
             found["edge-based"] = replaced(problem, model=EdgeBased(model))
     return found
 
@@ -97,24 +101,32 @@ def _candidates(
     simulator: Simulator, solver: OnGraph, solve: Solve, report: Callable[[], None]
 ) -> tuple[dict[str, AnyPlan], dict[str, AnyPlan], dict[str, Result]]:
     """The candidates in order of preference, the rules to report against, and any solves."""
-    problem, rules, solved = simulator.problem, baselines(simulator.problem), {}
+    problem = simulator.problem
+    rules = baselines(problem)
     by_person = problem.model.population.by_person
     as_list = by_person and lists.takes_a_list(problem)
     only_list = as_list and lists.is_only_a_list(problem)
     rivals = [name for name in rules if keeps_the_limits(problem, name)]
     if as_list:
         rivals = [name for name in rules if name.startswith("most")]
-        rules |= {
-            name: lists.list_from_rule(simulator, rules[name], solver.seed) for name in rivals
-        }
-        rivals += ["none"] * bool(set(problem.objective.unit_costs) & set(problem.model.resources))
-    if isinstance(rule := solver.solver, AbstractRule):
-        name, gives = rule.name.replace("-", "_"), as_list and rule.name != "none"
-        plan = lists.list_from_rule(simulator, rule, solver.seed) if gives else rule
-        return {name: plan}, {key: each for key, each in rules.items() if key != name}, {}
+        for name in rivals:
+            rules[name] = lists.list_from_rule(simulator, rules[name], solver.seed)
+        # Where units have a price, it may be best to give none.
+        if set(problem.objective.unit_costs) & set(problem.model.resources):
+            rivals.append("none")
+
+    if isinstance(solver.solver, AbstractRule):
+        rule = solver.solver
+        name = rule.name.replace("-", "_")
+        others = {key: each for key, each in rules.items() if key != name}
+        if as_list and name != "none":
+            return {name: lists.list_from_rule(simulator, rule, solver.seed)}, others, {}
+        return {name: rule}, others, {}
+
     plans: dict[str, AnyPlan] = {}
-    general = not only_list and not isinstance(in_model(None, problem), ProjectedGradient)
-    if solver.solver is not None or general or not by_person:
+    solved: dict[str, Result] = {}
+    needs_full_solve = not only_list and not isinstance(in_model(None, problem), ProjectedGradient)
+    if solver.solver is not None or needs_full_solve or not by_person:
         solved = _solved(problem, solver, solve)
         plans |= {name: each.plan for name, each in solved.items()}
     elif not only_list:
@@ -124,17 +136,23 @@ def _candidates(
             name: lists.list_from_plan(simulator, cast(Plan, plan)) for name, plan in plans.items()
         }
     if only_list:
-        plans |= lists.optimised_lists(simulator, not solved, solver.seed, report)
+        plans |= lists.optimised_lists(
+            simulator, by_model=not solved, seed=solver.seed, report=report
+        )
     plans |= {name: rules[name] for name in rivals}
     if problem.constraints:
-        within = {n: p for n, p in plans.items() if meets_constraints(simulate(problem, p))}
+        within = {
+            name: plan for name, plan in plans.items() if meets_constraints(simulate(problem, plan))
+        }
+        # If none meets them, the most preferred stands alone.
         plans = within or dict(itertools.islice(plans.items(), 1))
     return plans, rules, solved
 
 
 def _result_of(problem: Problem, plan: AnyPlan, solved: Result | None) -> Result:
     """A plan for individuals. If it is not the very one that was solved for, no gap is known."""
-    problem, policy = pooled_if_large(problem), plan if isinstance(plan, AbstractPolicy) else None
+    problem = pooled_if_large(problem)
+    policy = plan if isinstance(plan, AbstractPolicy) else None
     trajectory = simulate(problem, plan)
     whole = None if problem._pools is None else plan_of(problem, prepared(central(problem), plan))
     if solved is not None and policy is None:
@@ -157,25 +175,22 @@ def _result_of(problem: Problem, plan: AnyPlan, solved: Result | None) -> Result
 
 
 def choose(problem: Problem, solver: OnGraph, solve: Solve, progress: Progress | None) -> Result:
-    network, by_person = solver._network, problem.model.population.by_person
+    network = solver.network
+    by_person = problem.model.population.by_person
     check_countable(problem)
-    if (
-        not COMPILED
-        and not by_person
-        and solver.runs is None
-        and network.people > _MOST_WITHOUT_NUMBA
-    ):
+    too_slow = not COMPILED and network.people > _MOST_WITHOUT_NUMBA
+    if too_slow and not by_person and solver.runs is None:
         warn(
             "Without Numba, playing the candidates on this network would take long, so the plan is "
             f"the model's alone. {install('stochastic')} Or set solver.runs."
         )
         return solve(problem, in_model(solver, problem))
-    simulator, done = Simulator(problem, network), itertools.count(1)
-    total = (
-        (lists.MODEL_ITERATIONS + lists.SAMPLING_ITERATIONS) * by_person
-        + len(baselines(problem))
-        + 2
-    )
+    simulator = Simulator(problem, network)
+    done = itertools.count(1)
+    # Progress counts the candidates, which are at most the rules and two plans, and any descents.
+    total = len(baselines(problem)) + 2
+    if by_person:
+        total += lists.MODEL_ITERATIONS + lists.SAMPLING_ITERATIONS
 
     def report() -> None:
         if progress is not None:
@@ -190,7 +205,7 @@ def choose(problem: Problem, solver: OnGraph, solve: Solve, progress: Progress |
         result = _result_of(simulator.problem, plans[winner], solved.get(winner))
     else:
         result = solved[winner] if winner in solved else solve(problem, plans[winner])
-    figures = json.dumps({"winner": winner, "candidates": means, **figures})
+    on_graph = json.dumps({"winner": winner, "candidates": means, **figures})
     return dataclasses.replace(
-        result, _on_graph=figures, _infected=jax.device_put(score.infected), _network=network
+        result, _on_graph=on_graph, _infected=jax.device_put(score.infected), _network=network
     )

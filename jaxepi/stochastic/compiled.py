@@ -1,6 +1,9 @@
 """Loops that Numba compiles, random numbers for them, and threads to run them on.
 
 Without Numba the same loops run as plain Python, with the same results, far more slowly.
+
+Numba's cache watches only the file of each `entry_point`. After changing a function that one of
+them calls in another file, delete the `*.nbi` files.
 """
 
 from collections.abc import Callable, Iterator
@@ -20,8 +23,10 @@ except ModuleNotFoundError:
 
 COMPILED = numba is not None
 
+# SplitMix64's increment, which is 2⁶⁴ over the golden ratio, and the factors of its hash.
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-_FIRST_FACTOR, _SECOND_FACTOR = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
+_FIRST_FACTOR = np.uint64(0xBF58476D1CE4E5B9)
+_SECOND_FACTOR = np.uint64(0x94D049BB133111EB)
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -42,10 +47,15 @@ def entry_point(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(**options)(function)
 
 
+def _ignore_overflow() -> None:
+    """The hashes wrap around by design, and in plain Python NumPy would warn of that."""
+    np.seterr(over="ignore")
+
+
 @contextmanager
 def threads() -> Iterator[Callable[..., Iterator[Any]]]:
-    """A `map` over every core. In plain Python, NumPy would warn of the hashes' overflow."""
-    pool = ThreadPoolExecutor(limits.cores(), initializer=lambda: np.seterr(over="ignore") and None)
+    """A `map` over every core."""
+    pool = ThreadPoolExecutor(limits.cores(), initializer=_ignore_overflow)
     try:
         yield pool.map
     finally:
@@ -72,7 +82,9 @@ def uniform(seed: np.uint64, drawn: UInt32[np.ndarray, " stream"], stream: int) 
     """
     drawn[stream] += 1
     start = _mix(seed + _GOLDEN * np.uint64(stream))
-    return float(_mix(start + _GOLDEN * np.uint64(drawn[stream])) >> np.uint64(11)) * 2.0**-53
+    bits = _mix(start + _GOLDEN * np.uint64(drawn[stream]))
+    # A double holds the top 53 bits exactly, so the result never rounds up to 1.
+    return float(bits >> np.uint64(11)) * 2.0**-53
 
 
 @compiled

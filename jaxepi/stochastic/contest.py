@@ -16,8 +16,13 @@ from ..solvers.registry import BASELINES
 from .compiled import COMPILED, run_seeds
 from .play import Simulator
 
-CHOOSING, REPORTING = 1, 2
-"""The stages whose runs are independent of each other's, and of those of `play`."""
+# Runs of these stages are independent of each other's, and of those of `play`, which is stage 0.
+# The winner was lucky in the runs that chose it, so those would overstate its advantage.
+CHOOSING = 1
+REPORTING = 2
+
+# Roughly how many times longer the loops take as plain Python.
+_SLOWDOWN_WITHOUT_NUMBA = 200
 
 
 class Score(NamedTuple):
@@ -44,7 +49,9 @@ def rule_verdict(rule: str, interval: list[float]) -> str:
 def usual_runs(problem: Problem, network: Network) -> int:
     """A few seconds' worth. Lists are quick to play, and differ by less than plans for classes."""
     work, most = (2e7, 5000) if problem.model.population.by_person else (3e6, 400)
-    size = (network.people + len(network.edges)) * (1 if COMPILED else 200)
+    size = network.people + len(network.edges)
+    if not COMPILED:
+        size *= _SLOWDOWN_WITHOUT_NUMBA
     return max(int(np.clip(work / size, 20, most)), draw_count(problem))
 
 
@@ -57,18 +64,23 @@ def check_countable(problem: Problem) -> None:
 
 
 def score(simulator: Simulator, plan: AnyPlan, seeds: np.ndarray) -> Score:
-    parts = [
-        (b.cost, b.curves[:, -1, 0].astype(float), b.caught) for b in simulator.blocks(plan, seeds)
-    ]
-    cost, infections, caught = zip(*parts, strict=True)
-    return Score(np.concatenate(cost), np.concatenate(infections), np.sum(caught, 0) / len(seeds))
+    costs = []
+    infections = []
+    caught = np.zeros(simulator.network.people, int)
+    for block in simulator.blocks(plan, seeds):
+        costs.append(block.cost)
+        infections.append(block.curves[:, -1, 0].astype(float))
+        caught += block.caught
+    return Score(np.concatenate(costs), np.concatenate(infections), caught / len(seeds))
 
 
 def mean_costs(
     simulator: Simulator, plans: Mapping[str, AnyPlan], runs: int, seed: int, report: Callable
 ) -> dict[str, float]:
     """With `worst_share`, the mean is over that share of the draws."""
-    problem, seeds, means = simulator.problem, run_seeds(seed, CHOOSING, runs), {}
+    problem = simulator.problem
+    seeds = run_seeds(seed, CHOOSING, runs)
+    means = {}
     draws = np.arange(runs) % draw_count(problem)
     for name, plan in plans.items():
         cost = score(simulator, plan, seeds).cost
@@ -83,31 +95,42 @@ def against_rules(
 ) -> tuple[dict[str, Any], Score]:
     """The figures `on_graph`, from runs that had no part in choosing the plan."""
     seeds = run_seeds(seed, REPORTING, runs)
-    own, baselines, verdicts = score(simulator, plan, seeds), {}, []
+    own = score(simulator, plan, seeds)
+    baselines = {}
+    verdicts = []
 
     def figures(found: Score) -> dict[str, Any]:
-        means = {"objective": float(found.cost.mean()), "interval": mean_interval(found.cost)}
-        return means | {"infections": float(found.infections.mean())}
+        return {
+            "objective": float(found.cost.mean()),
+            "interval": mean_interval(found.cost),
+            "infections": float(found.infections.mean()),
+        }
 
     for name, rule in rules.items():
         theirs = own if rule is plan else score(simulator, rule, seeds)
-        averted, phrase = theirs.cost - own.cost, BASELINES[name].phrase
-        low, _ = interval = mean_interval(averted)
-        baselines[name] = figures(theirs) | {
-            "averted": {"mean": float(averted.mean()), "interval": interval}
-        }
+        phrase = BASELINES[name].phrase
+        # Paired run by run, so that the luck that both share cancels.
+        averted = theirs.cost - own.cost
+        interval = mean_interval(averted)
+        low, high = interval
+        baselines[name] = figures(theirs)
+        baselines[name]["averted"] = {"mean": float(averted.mean()), "interval": interval}
         if rule is plan:
             verdicts.append(
                 f"No optimised plan did better than {phrase}, so the plan is that rule."
             )
         elif low <= 0:
-            simple = " That simple rule is as good." * (name != "none" and interval[1] >= 0)
-            verdicts.append(rule_verdict(phrase, interval) + simple)
-    verdicts = verdicts or ["The plan is better than every fixed rule, beyond noise."]
-    return {
+            verdict = rule_verdict(phrase, interval)
+            if name != "none" and high >= 0:
+                verdict += " That simple rule is as good."
+            verdicts.append(verdict)
+    if not verdicts:
+        verdicts.append("The plan is better than every fixed rule, beyond noise.")
+    summary = {
         "runs": runs,
         "seed": seed,
         **figures(own),
         "baselines": baselines,
         "verdicts": verdicts,
-    }, own
+    }
+    return summary, own

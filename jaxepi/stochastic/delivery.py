@@ -25,7 +25,9 @@ from .engine import (
 from .lists.priority import first_days, listed_resources
 from .tables import Disease, Tables
 
+# Keeps a sum that falls just short of a whole number from being rounded down.
 _ROUND_OFF = 1e-9
+# A rate without a limit must be finite, since it is scaled by a ratio of budgets.
 _NO_LIMIT = 1e15
 
 
@@ -50,20 +52,24 @@ class WholeSupply(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem) -> "WholeSupply":
-        (lengths, step, day), planned = problem.grid.intervals, np.array(problem.planned)
+        lengths, step, day = problem.grid.intervals
+        planned = np.array(problem.planned)
         supply = supply_by_step(replaced(problem, history=None))
 
         def limit(by_step: ArrayLike) -> Float[np.ndarray, "interval _"]:
             return np.where(planned[:, None], np.asarray(by_step, float), np.inf)[step]
 
         def daily(rates: np.ndarray) -> Float[np.ndarray, "day _"]:
-            return np.add.reduceat(rates * lengths[:, None], np.searchsorted(day, np.unique(day)))
+            first_of_day = np.searchsorted(day, np.unique(day))
+            return np.add.reduceat(rates * lengths[:, None], first_of_day)
 
         def whole(amounts: np.ndarray) -> np.ndarray:
             return np.ascontiguousarray(np.floor(amounts * (1 + _ROUND_OFF)))
 
         rates = limit(supply.budget).clip(max=_NO_LIMIT)
-        budget, shared = daily(rates), daily(limit(jax.jit(capacities_by_step)(problem)))
+        budget = daily(rates)
+        whole_share = whole(budget) / budget.clip(1e-300)
+        shared = daily(limit(jax.jit(capacities_by_step)(problem)))
         return cls(
             times=np.append(0.0, np.cumsum(lengths)),
             day=day,
@@ -71,7 +77,7 @@ class WholeSupply(NamedTuple):
             planned=planned,
             budget=whole(budget),
             received=whole(limit(supply.received)),
-            whole_rate=np.ascontiguousarray(rates * (whole(budget) / budget.clip(1e-300))[day]),
+            whole_rate=np.ascontiguousarray(rates * whole_share[day]),
             shared=whole(shared),
             sharing=sharing(problem),
         )
@@ -123,18 +129,19 @@ class Listed(NamedTuple):
         tiers: Float[np.ndarray, " place"] | None = None,
     ) -> "Listed":
         """With nobody on it, no resource goes by the list. People in one tier are tied."""
-        ends = np.flatnonzero(
-            np.diff([] if tiers is None else tiers, prepend=np.nan, append=np.nan)
-        )
+        # NaN differs from everything, so the two ends of the list count as ends of tiers.
+        changes = np.diff([] if tiers is None else tiers, prepend=np.nan, append=np.nan)
+        ends = np.flatnonzero(changes)
         ties = np.array([pair for pair in pairwise(ends) if pair[1] > pair[0] + 1], int)
         start_day = np.zeros(plan_shape(problem)[1:])
         for row, supply in zip(start_day, problem.supplies, strict=True):
             row[:] = first_days(supply)
         eligible = disease.eligibility[0] > 0
-        restarts = np.any(eligible[:, disease.target] & ~eligible[:, disease.source])
-        restarts |= any(each.start_day.ndim or each.start_day % 1 for each in problem.supplies)
+        regains = np.any(eligible[:, disease.target] & ~eligible[:, disease.source])
+        # A start that differs by group, or falls within a day, passes people over for a while.
+        uneven_start = any(each.start_day.ndim or each.start_day % 1 for each in problem.supplies)
         resources = listed_resources(problem) & bool(len(people))
-        return cls(people, ties.reshape(-1, 2), resources, start_day, bool(restarts))
+        return cls(people, ties.reshape(-1, 2), resources, start_day, bool(regains or uneven_start))
 
 
 class Accounts(NamedTuple):
@@ -150,9 +157,14 @@ class Accounts(NamedTuple):
     @classmethod
     def empty(cls, supply: WholeSupply, listed: Listed, runs: int) -> "Accounts":
         resources, groups = listed.start_day.shape
-        shapes = (resources,), (resources,), supply.budget.shape, (len(supply.first_interval), 2)
-        owed, people = np.zeros((runs, resources, groups + 1)), np.tile(listed.people, (runs, 1))
-        return cls(owed, people, *(np.zeros((runs, *shape), np.int64) for shape in shapes))
+        return cls(
+            owed=np.zeros((runs, resources, groups + 1)),
+            people=np.tile(listed.people, (runs, 1)),
+            reached=np.zeros((runs, resources), np.int64),
+            used=np.zeros((runs, resources), np.int64),
+            given=np.zeros((runs, *supply.budget.shape), np.int64),
+            curves=np.zeros((runs, len(supply.first_interval), 2), np.int64),
+        )
 
 
 @compiled
@@ -163,19 +175,22 @@ def _one_account(books: Accounts, at: int) -> Accounts:
 
 @compiled
 def _note_curves(run: Epidemic, books: Accounts, time: int) -> None:
-    books.curves[time, 0], books.curves[time, 1] = run.totals[INFECTIONS], run.totals[PREVALENCE]
+    books.curves[time, 0] = run.totals[INFECTIONS]
+    books.curves[time, 1] = run.totals[PREVALENCE]
 
 
 @entry_point
 def open_accounts(tables: Tables, listed: Listed, runs: Epidemic, accounts: Accounts) -> None:
     """Each account opens at a random fraction, which makes the rounding right on average."""
     for at in range(len(runs.seed)):
-        run, books = one_run(runs, at), _one_account(accounts, at)
+        run = one_run(runs, at)
+        books = _one_account(accounts, at)
         begin(tables, run)
         _note_curves(run, books, 0)
         for owed in books.owed:
             for group in range(len(owed) - 1):
                 owed[group] = uniform(run.seed, run.drawn, DELIVERY)
+            # The list rounds to the nearest unit, so it has the same doses in every run.
             owed[-1] = 0.5 + _ROUND_OFF
         for tie in listed.ties:
             shuffle(books.people[tie[0] : tie[1]], run.seed, run.drawn, DELIVERY)
@@ -210,13 +225,17 @@ def _by_group(
     That matters: the groups that count most may have a single member. If units run short, those
     after a random group come first.
     """
-    given, first = 0, int(uniform(run.seed, run.drawn, DELIVERY) * len(groups))
+    given = 0
+    first = int(uniform(run.seed, run.drawn, DELIVERY) * len(groups))
+    # Negative indices count from the end, so this goes once round from `first`.
     for entry in range(first - len(groups), first):
         group = groups[entry]
         while owed[group] >= 1 and given < allowed:
             if give_to_group(tables, run, resource, group, time):
-                given, owed[group] = given + 1, owed[group] - 1
+                given = given + 1
+                owed[group] = owed[group] - 1
             else:
+                # Nobody is eligible. The whole units lapse, or they would come later in a burst.
                 owed[group] %= 1
     return given
 
@@ -256,14 +275,19 @@ def _deliver(
 ) -> None:
     """Give one interval's units of a resource, at its middle."""
     step, interval, resource = place
-    start, length = supply.times[interval], supply.times[interval + 1] - supply.times[interval]
-    owed, day, time = books.owed[resource], supply.day[interval], start + length / 2
+    start = supply.times[interval]
+    length = supply.times[interval + 1] - start
+    time = start + length / 2
+    day = supply.day[interval]
+    owed = books.owed[resource]
     in_hand = max(supply.received[interval, resource] - books.used[resource], 0.0)
     # Amounts beyond the whole units that there are would pile up as debts, so they are cut.
     most = min(supply.whole_rate[interval, resource] * length, in_hand)
-    allowed, given = _allowed(supply, books, interval, resource), 0
+    allowed = _allowed(supply, books, interval, resource)
+    given = 0
     if listed.resources[resource] and supply.planned[step]:
-        if listed.restarts and (interval == 0 or day != supply.day[interval - 1]):
+        new_day = interval == 0 or day != supply.day[interval - 1]
+        if listed.restarts and new_day:
             books.reached[resource] = 0
         units, owed[-1] = divmod(owed[-1] + most, 1.0)
         given = _down_the_list(tables, listed, run, books, resource, min(units, allowed), time)
@@ -287,21 +311,24 @@ def advance(
     chosen: tuple[int, int],
 ) -> None:
     """Take the runs from one number up to another through the steps that `amounts` has."""
-    resources, times = len(listed.resources), supply.times
+    resources = len(listed.resources)
+    times = supply.times
     for at in range(*chosen):
-        run, books = one_run(runs, at), _one_account(accounts, at)
-        rates, mixing = (
-            amounts.rates[at % len(amounts.rates)],
-            amounts.mixing[at % len(amounts.mixing)],
-        )
+        run = one_run(runs, at)
+        books = _one_account(accounts, at)
+        # The remainder is 0 where one row serves all runs.
+        rates = amounts.rates[at % len(amounts.rates)]
+        mixing = amounts.mixing[at % len(amounts.mixing)]
         for number in range(len(mixing)):
             step = amounts.first_step + number
             for interval in range(supply.first_interval[step], supply.first_interval[step + 1]):
-                run_until(tables, run, (times[interval] + times[interval + 1]) / 2, mixing[number])
+                middle = (times[interval] + times[interval + 1]) / 2
+                run_until(tables, run, middle, mixing[number])
                 for resource in range(resources):
                     first = amounts.first_entry[number * resources + resource]
                     last = amounts.first_entry[number * resources + resource + 1]
-                    groups, wanted = amounts.groups[first:last], rates[first:last]
+                    groups = amounts.groups[first:last]
+                    wanted = rates[first:last]
                     place = step, interval, resource
                     _deliver(tables, supply, listed, run, books, place, groups, wanted)
                 run_until(tables, run, times[interval + 1], mixing[number])

@@ -1,4 +1,10 @@
-"""The exact event-by-event simulation: the next reaction method (Gibson and Bruck, 2000)."""
+"""The exact event-by-event simulation: the next reaction method (Gibson and Bruck, 2000).
+
+Each person has one clock, which runs at the highest rate at which they could progress or expose a
+contact. When it rings, the event is thinned: kept with the ratio of the true rate to that highest.
+So no clock need be reset when a contact changes compartment, or when a season or a measure changes
+the rates, and an event's cost does not grow with the contacts that it might affect.
+"""
 
 from typing import NamedTuple
 
@@ -42,11 +48,9 @@ class Epidemic(NamedTuple):
     @classmethod
     def empty(cls, tables: Tables, seeds: np.ndarray, numbers: np.ndarray) -> "Epidemic":
         """Runs with these numbers, which take the draws in turn."""
-        runs, people, groups = (
-            len(seeds),
-            len(tables.graph.group),
-            len(tables.graph.first_member) - 1,
-        )
+        runs = len(seeds)
+        people = len(tables.graph.group)
+        groups = len(tables.graph.first_member) - 1
         rows, compartments = tables.disease.leaving.shape
         totals = np.zeros((runs, 4), np.int64)
         totals[:, FIRST_ROW] = numbers * groups % rows
@@ -83,6 +87,7 @@ def one_run(runs: Epidemic, at: int) -> Epidemic:
 
 @compiled
 def _at(disease: Disease, values: Float[np.ndarray, " knot"], time: float) -> float:
+    """A value at a time: linear between the knots, and constant after the last."""
     knots = disease.knots
     for after in range(1, len(knots)):
         if time < knots[after]:
@@ -107,16 +112,22 @@ def choose_arrow(
 @compiled
 def choose_contact(tables: Tables, person: int, reach: float) -> int:
     """The place of the contact at which the running total of a person's weights passes `reach`."""
-    low, high = tables.graph.first_contact[person], tables.graph.first_contact[person + 1] - 1
+    low = tables.graph.first_contact[person]
+    high = tables.graph.first_contact[person + 1] - 1
     while low < high:
         middle = (low + high) // 2
-        low, high = (low, middle) if tables.graph.reach[middle] > reach else (middle + 1, high)
+        if tables.graph.reach[middle] > reach:
+            high = middle
+        else:
+            low = middle + 1
     return low
 
 
 @compiled
 def event_rate(tables: Tables, person: int, row: int, compartment: int) -> float:
-    first, rate = tables.graph.first_contact, tables.disease.transmission[row, compartment]
+    """The rate of a person's clock: the most at which they progress, or expose any contact."""
+    first = tables.graph.first_contact
+    rate = tables.disease.transmission[row, compartment]
     if rate > 0 and first[person + 1] > first[person]:
         weight = tables.graph.reach[first[person + 1] - 1]
         return tables.disease.leaving[row, compartment] + rate * weight
@@ -130,8 +141,12 @@ def _discount(tables: Tables, time: float) -> float:
 
 @compiled
 def _days_left(tables: Tables, time: float) -> float:
-    rate, horizon = tables.costs.discount_rate, tables.costs.horizon
-    return (np.exp(-rate * time) - np.exp(-rate * horizon)) / rate if rate else horizon - time
+    """The days from a time to the horizon, each discounted: the integral of exp(-rate t)."""
+    rate = tables.costs.discount_rate
+    horizon = tables.costs.horizon
+    if not rate:
+        return horizon - time
+    return (np.exp(-rate * time) - np.exp(-rate * horizon)) / rate
 
 
 @compiled
@@ -160,8 +175,10 @@ def _enter(tables: Tables, run: Epidemic, person: int, compartment: int, time: f
 def _move(tables: Tables, run: Epidemic, person: int, arrow: int, time: float) -> None:
     if arrow < 0:
         return
-    group, old = tables.graph.group[person], run.compartment[person]
+    group = tables.graph.group[person]
+    old = run.compartment[person]
     row = run.totals[FIRST_ROW] + group
+    # The group's last member in the old compartment fills the slot, which keeps them packed.
     run.counts[group, old] -= 1
     last = run.members[old, tables.graph.first_member[group] + run.counts[group, old]]
     run.members[old, run.slot[person]] = last
@@ -177,10 +194,17 @@ def _move(tables: Tables, run: Epidemic, person: int, arrow: int, time: float) -
 
 @compiled
 def place_people(tables: Tables, run: Epidemic) -> None:
-    """Draw each person's first compartment, by systematic sampling along a random order."""
-    graph, disease, order = tables.graph, tables.disease, run.slot
+    """Draw each person's first compartment, by systematic sampling along a random order.
+
+    That keeps each count within one of its mean. Independent draws could leave a run with no case.
+    """
+    graph = tables.graph
+    disease = tables.disease
+    # Compiled code may make no array, and the slots are free until people enter.
+    order = run.slot
     for at in range(len(order)):
-        order[at], run.compartment[at] = graph.ordered[at], -1
+        order[at] = graph.ordered[at]
+        run.compartment[at] = -1
     if disease.stratified:
         for group in range(len(graph.first_member) - 1):
             members = order[graph.first_member[group] : graph.first_member[group + 1]]
@@ -221,13 +245,17 @@ def _member(tables: Tables, run: Epidemic, group: int, compartment: int, stream:
 @compiled
 def _import(tables: Tables, run: Epidemic, time: float) -> None:
     """Infect a member of a group, drawn in proportion to susceptibility."""
-    disease, first = tables.disease, run.totals[FIRST_ROW]
+    disease = tables.disease
+    first = run.totals[FIRST_ROW]
     reach = disease.import_reach[first : first + len(run.counts)]
     draw = uniform(run.seed, run.drawn, IMPORTS) * reach[-1]
     group = np.searchsorted(reach, draw, side="right")
+    # Where the draw fell within the group's stretch is uniform too, so it serves for thinning.
     if reach[group] - draw > _at(disease, disease.imported[first + group], time):
         return
-    hazards, counts, at_risk = disease.hazard[first + group], run.counts[group], 0.0
+    hazards = disease.hazard[first + group]
+    counts = run.counts[group]
+    at_risk = 0.0
     for arrow in range(len(hazards)):
         if disease.cause[arrow] == INFECTION:
             at_risk += counts[disease.source[arrow]] * _at(disease, hazards[arrow], time)
@@ -244,9 +272,12 @@ def _import(tables: Tables, run: Epidemic, time: float) -> None:
 @compiled
 def _react(tables: Tables, run: Epidemic, time: float, mixing: float) -> None:
     """The first in the queue progresses, or exposes a contact. Either may be thinned away."""
-    disease, person = tables.disease, run.queue.heap[1]
-    row, here = run.totals[FIRST_ROW] + tables.graph.group[person], run.compartment[person]
-    rate, stream = event_rate(tables, person, row, here), _OWN_STREAMS + person
+    disease = tables.disease
+    person = run.queue.heap[1]
+    row = run.totals[FIRST_ROW] + tables.graph.group[person]
+    here = run.compartment[person]
+    rate = event_rate(tables, person, row, here)
+    stream = _OWN_STREAMS + person
     draw = uniform(run.seed, run.drawn, stream) * rate
     if draw < disease.leaving[row, here]:
         arrow = choose_arrow(disease, row, PROGRESSION, here, time, draw)
@@ -261,6 +292,7 @@ def _react(tables: Tables, run: Epidemic, time: float, mixing: float) -> None:
         draw = uniform(run.seed, run.drawn, stream)
         if draw < factor:
             there = run.compartment[other]
+            # Given that it fell below the factor, `draw / factor` is uniform again.
             arrow = choose_arrow(disease, theirs, INFECTION, there, time, draw / factor)
             _move(tables, run, other, arrow, time)
     _wait(tables, run, person, row, time)
@@ -282,7 +314,8 @@ def run_until(tables: Tables, run: Epidemic, end: float, mixing: float) -> None:
 
 @compiled
 def give_to_person(tables: Tables, run: Epidemic, resource: int, person: int, time: float) -> None:
-    row, here = run.totals[FIRST_ROW] + tables.graph.group[person], run.compartment[person]
+    row = run.totals[FIRST_ROW] + tables.graph.group[person]
+    here = run.compartment[person]
     run.floats[COST] += tables.costs.unit[row, resource] * _discount(tables, time)
     draw = uniform(run.seed, run.drawn, _OWN_STREAMS + len(run.slot) + person)
     arrow = choose_arrow(tables.disease, row, FIRST_RESOURCE + resource, here, time, draw)
@@ -292,7 +325,8 @@ def give_to_person(tables: Tables, run: Epidemic, resource: int, person: int, ti
 @compiled
 def give_to_group(tables: Tables, run: Epidemic, resource: int, group: int, time: float) -> bool:
     """Give one unit to an eligible member, drawn at random, if there is one."""
-    chances, total = tables.disease.eligibility[run.totals[FIRST_ROW] + group, resource], 0.0
+    chances = tables.disease.eligibility[run.totals[FIRST_ROW] + group, resource]
+    total = 0.0
     for compartment in range(len(chances)):
         total += chances[compartment] * run.counts[group, compartment]
     stream = _OWN_STREAMS + 2 * len(run.slot) + group

@@ -23,8 +23,11 @@ def _decide(problem: Problem, policy: AbstractPolicy, info: StepInfo, *by_run: A
     spent = 0.0 if history is None else problem.step * history.allocation.sum(axis=(0, 2))
 
     def one(people: Float[Array, "group compartment"], used: PerResource, memory: tuple) -> tuple:
-        (expected, own, measures), now = memory, info
-        state, used = problem.model.with_people(expected, people.T), jnp.maximum(used - spent, 0.0)
+        expected, own, measures = memory
+        now = info
+        state = problem.model.with_people(expected, people.T)
+        # A run counts the units of the history too, and a policy only those of the plan.
+        used = jnp.maximum(used - spent, 0.0)
         if problem.measures:
             law = strength_law(problem, policy)
             now, measures = with_strength(problem, law, info, state, used, measures)
@@ -44,7 +47,8 @@ class Feedback:
     def __init__(self, problem: Problem, policy: AbstractPolicy):
         if problem._reserves:
             problem = reserving_for(problem, eqx.filter_jit(run_policy)(problem, policy))
-        self._problem, self._policy = problem, policy
+        self._problem = problem
+        self._policy = policy
         self._infos = jax.device_get(jax.jit(step_infos)(problem))
 
     def first_memory(self, runs: int) -> tuple:

@@ -53,8 +53,15 @@ class OnGraph(eqx.Module):
     ):
         if solver is not None and (not isinstance(solver, AbstractSolver) or solver.learns):
             raise InputError(f"OnGraph takes a solver that does not train, not {solver!r:.60}.")
-        self._network, self.solver, self.seed = as_network(network), solver, check_seed(seed)
+        self._network = as_network(network)
+        self.solver = solver
+        self.seed = check_seed(seed)
         self.runs = None if runs is None else check_count("runs", runs, 2, 1_000_000)
+
+    @property
+    def network(self) -> Network:
+        """The network on which the plans are played."""
+        return self._network
 
 
 def in_model(solver: AbstractSolver | OnGraph | None, problem: Problem) -> AbstractSolver:
@@ -66,4 +73,4 @@ def in_model(solver: AbstractSolver | OnGraph | None, problem: Problem) -> Abstr
 def with_solver(solver: AbstractSolver | OnGraph, inner: AbstractSolver) -> Any:
     if not isinstance(solver, OnGraph):
         return inner
-    return OnGraph(solver._network, inner, runs=solver.runs, seed=solver.seed)
+    return OnGraph(solver.network, inner, runs=solver.runs, seed=solver.seed)

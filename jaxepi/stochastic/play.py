@@ -1,5 +1,6 @@
 """Carry out a plan or a policy on the graph, many times."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import pairwise
@@ -28,6 +29,8 @@ from .feedback import Feedback
 from .lists.priority import PriorityList
 from .tables import Tables, event_tables
 
+# People times runs in a block. A fixed plan has a block on each core. A policy has one at a time,
+# and a larger one, to spread the cost of calling JAX at every step.
 _PEOPLE_AT_ONCE = 100_000
 _PEOPLE_IN_STEP = 2_000_000
 _MOST_RUNS_AT_ONCE = 200
@@ -83,20 +86,15 @@ class Simulator:
     """A problem on its network, ready to play any number of plans."""
 
     def __init__(self, problem: Problem, network: Network):
-        self.problem, self.network = unpooled(problem), network
+        self.problem = unpooled(problem)
+        self.network = network
         self.tables: Tables = event_tables(self.problem, network)
         self.supply = WholeSupply.of(central(self.problem))
 
     def blocks(self, plan: AnyPlan, seeds: np.ndarray) -> Iterator[Block]:
         """One run for each seed. A policy is asked for many runs at once, so those go in step."""
         way, listed = self._carried_out(plan)
-        feedback = isinstance(way, AbstractPolicy)
-        people = (
-            _PEOPLE_IN_STEP // len(self.problem.initial_state) * 4 if feedback else _PEOPLE_AT_ONCE
-        )
-        most = int(np.clip(people // self.network.people, 1, _MOST_RUNS_AT_ONCE))
-        count = max(-(-len(seeds) // most), 1 if feedback else min(cores(), len(seeds)))
-        blocks = np.array_split(np.arange(len(seeds)), count)
+        blocks = self._divided(len(seeds), in_step=isinstance(way, AbstractPolicy))
         with threads() as spread:
             if isinstance(way, AbstractPolicy):
                 policy = Feedback(central(self.problem), way)
@@ -104,23 +102,34 @@ class Simulator:
             else:
                 strength = _strengths(self.problem, way.strength)[None]
                 amounts = Amounts.of(0, np.asarray(way.allocation)[None], np.prod(1 - strength, 2))
-                fixed = amounts, self._measure_costs(strength), listed, seeds
-                yield from spread(partial(self._at_once, *fixed), blocks)
+                costs = self._measure_costs(strength)
+                yield from spread(partial(self._at_once, amounts, costs, listed, seeds), blocks)
+
+    def _divided(self, runs: int, in_step: bool) -> list[Int[np.ndarray, " _"]]:
+        """The numbers of the runs, in blocks that fit in memory and keep every core busy."""
+        if in_step:
+            # The bound is for a state of four rows, and a policy holds a state for each run.
+            people = _PEOPLE_IN_STEP // len(self.problem.initial_state) * 4
+            fewest_blocks = 1
+        else:
+            people = _PEOPLE_AT_ONCE
+            fewest_blocks = min(cores(), runs)
+        most_runs = int(np.clip(people // self.network.people, 1, _MOST_RUNS_AT_ONCE))
+        return np.array_split(np.arange(runs), max(math.ceil(runs / most_runs), fewest_blocks))
 
     def _carried_out(self, plan: AnyPlan) -> tuple[AbstractPolicy | Plan, Listed]:
         """A policy to ask at each step, or else fixed amounts; and the list for any doses.
 
         Among individuals, a fixed rule is a list whose ties are broken at random.
         """
-        problem, way = self.problem, prepared(central(self.problem), plan)
-        people, tiers, nothing = (
-            np.zeros(0, np.int32),
-            None,
-            np.broadcast_to(0.0, plan_shape(problem)),
-        )
+        problem = self.problem
+        way = prepared(central(problem), plan)
+        people = np.zeros(0, np.int32)
+        tiers = None
+        nothing = np.broadcast_to(0.0, plan_shape(problem))
         rule = way if isinstance(way, TieredPriority) and way.trigger is None else None
         if isinstance(way, PriorityList):
-            people = np.array(way._positions)
+            people = np.array(way.positions)
         elif rule is not None and not rule.gives:
             way = Plan(nothing)
         elif rule is not None and problem.model.population.by_person:
@@ -130,6 +139,7 @@ class Simulator:
         if len(people) and listed.resources.all() and not problem.measures:
             way = Plan(nothing)
         elif len(people) or (isinstance(plan, AbstractPolicy) and plan.is_open_loop(problem)):
+            # What the list leaves is fixed in advance, at the amounts of the model's own run.
             way = way if isinstance(way, Plan) else plan_of(problem, way)
         if isinstance(way, Plan) and problem.history is not None:
             allocation, strength = as_plan(problem, way)
@@ -137,14 +147,18 @@ class Simulator:
         return way, listed
 
     def _measure_costs(self, strength: Float[np.ndarray, "run step measure"]) -> np.ndarray:
-        problem, sizes = self.problem, np.asarray(self.problem.model.population.sizes)
-        weights, total = float(problem.discount) ** np.asarray(problem.times), 0.0
+        """What the measures cost in each run, discounted by the trapezoid rule."""
+        problem = self.problem
+        sizes = np.asarray(problem.model.population.sizes)
+        weights = float(problem.discount) ** np.asarray(problem.times)
         days = float(problem.step) * (weights[1:] + weights[:-1]) / 2
-        for power, costs in enumerate(
-            (problem.objective.unit_costs, problem.objective.squared_costs)
+        total = 0.0
+        for power, costs in (
+            (1, problem.objective.unit_costs),
+            (2, problem.objective.squared_costs),
         ):
             prices = [np.sum(sizes * np.asarray(costs.get(name, 0))) for name in problem.measures]
-            total += strength ** (power + 1) @ np.array(prices) @ days
+            total += strength**power @ np.array(prices) @ days
         return np.asarray(total)
 
     def _opened(self, listed: Listed, seeds: np.ndarray, numbers: np.ndarray) -> tuple:
@@ -165,8 +179,10 @@ class Simulator:
         self, policy: Feedback, listed: Listed, seeds: np.ndarray, spread: Callable, at: np.ndarray
     ) -> Block:
         runs, accounts = self._opened(listed, seeds, at)
-        shares = list(pairwise(np.linspace(0, len(at), cores() + 1).astype(int).tolist()))
-        memory, strengths = policy.first_memory(len(at)), []
+        bounds = np.linspace(0, len(at), cores() + 1).astype(int)
+        shares = list(pairwise(bounds.tolist()))
+        memory = policy.first_memory(len(at))
+        strengths = []
         for step in range(self.problem.steps):
             allocation, strength, memory = policy.decide(step, runs.counts, accounts.used, memory)
             amounts = Amounts.of(step, allocation[:, None], np.prod(1 - strength, 1)[:, None])
@@ -177,29 +193,31 @@ class Simulator:
 
 
 def _strengths(problem: Problem, strength: Any) -> Float[np.ndarray, "step measure"]:
-    return (
-        np.zeros((problem.steps, len(problem.measures)))
-        if strength is None
-        else np.asarray(strength, float)
-    )
+    if strength is None:
+        return np.zeros((problem.steps, len(problem.measures)))
+    return np.asarray(strength, float)
 
 
 def _block(runs: Epidemic, accounts: Accounts, measure_costs: np.ndarray) -> Block:
-    cost, caught = runs.floats[:, COST] + measure_costs, np.sum(runs.caught > 0, axis=0)
+    cost = runs.floats[:, COST] + measure_costs
+    caught = np.sum(runs.caught > 0, axis=0)
     return Block(accounts.curves, runs.totals[:, PEAK], accounts.given, cost, caught)
 
 
 def outbreaks(
     simulator: Simulator, plan: AnyPlan, runs: int, seed: int, progress: Progress | None
 ) -> Outbreaks:
-    people, blocks = simulator.network.people, []
+    people = simulator.network.people
+    parts = []
+    done = 0
     if not COMPILED and runs * people > _PEOPLE_WORTH_NUMBA:
         warn(f"Without Numba this is slow. {install('stochastic')}")
     for block in simulator.blocks(plan, run_seeds(check_seed(seed), 0, runs)):
-        blocks.append(block[:3])
+        parts.append((block.curves, block.peak, block.given))
+        done += len(block.peak)
         if progress is not None:
-            progress(sum(len(each[1]) for each in blocks), runs)
-    curves, peak, given = map(np.concatenate, zip(*blocks, strict=True))
+            progress(done, runs)
+    curves, peak, given = map(np.concatenate, zip(*parts, strict=True))
     times = np.asarray(simulator.problem.times)
     return Outbreaks(times, curves[..., 0], curves[..., 1], peak, given, people)
 

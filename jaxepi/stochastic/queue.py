@@ -17,7 +17,8 @@ class Queue(NamedTuple):
 
     @classmethod
     def empty(cls, people: int, *runs: int) -> "Queue":
-        heap, place = (np.zeros((*runs, size), np.int32) for size in (people + 1, people))
+        heap = np.zeros((*runs, people + 1), np.int32)
+        place = np.zeros((*runs, people), np.int32)
         return cls(heap, place, np.zeros((*runs, people)))
 
 
@@ -39,19 +40,25 @@ def schedule(queue: Queue, person: int, time: float) -> None:
     elif at == 0:
         return
     else:
-        place[person], person = 0, int(heap[heap[0]])
+        # The last in the heap fills the hole, and is then sifted into place.
+        place[person] = 0
+        person = int(heap[heap[0]])
         heap[0] -= 1
         if at > heap[0]:
             return
+    # The new time may be earlier or later, so sift both ways. At most one of the loops moves.
     while at > 1 and due[heap[at // 2]] > due[person]:
         heap[at] = heap[at // 2]
         place[heap[at]] = at
         at //= 2
     while 2 * at <= heap[0]:
-        child = 2 * at + int(2 * at < heap[0] and due[heap[2 * at + 1]] < due[heap[2 * at]])
+        left = 2 * at
+        right_is_earlier = left < heap[0] and due[heap[left + 1]] < due[heap[left]]
+        child = left + int(right_is_earlier)
         if due[heap[child]] >= due[person]:
             break
         heap[at] = heap[child]
         place[heap[at]] = at
         at = child
-    heap[at], place[person] = person, at
+    heap[at] = person
+    place[person] = at

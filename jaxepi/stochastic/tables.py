@@ -98,7 +98,8 @@ class Tables(NamedTuple):
 
 
 def check_groups(problem: Problem, network: Network) -> None:
-    (labels, membership, _), population = network.groups, problem.model.population
+    labels, membership, _ = network.groups
+    population = problem.model.population
     if labels != population.labels or not np.allclose(np.bincount(membership), population.sizes):
         raise InputError(
             "The network's groups are not those of the model. Give the network that the population "
@@ -108,17 +109,23 @@ def check_groups(problem: Problem, network: Network) -> None:
 
 def _graph(network: Network) -> Graph:
     senders, receivers = np.concatenate([network.edges, network.edges[:, ::-1]]).T
-    order, first = np.argsort(senders, kind="stable"), np.append(0, np.cumsum(network.degrees))
+    order = np.argsort(senders, kind="stable")
+    first_contact = np.append(0, np.cumsum(network.degrees))
     weights = np.ones(len(order)) if network.weights is None else np.tile(network.weights, 2)[order]
     totals = np.append(0.0, np.cumsum(weights))
-    reach, group = totals[1:] - totals[first[senders[order]]], network.groups.membership
-    first_member = np.append(0, np.cumsum(np.bincount(group)))
-    parts = receivers[order], group, np.argsort(group, kind="stable")
-    contacts, group, ordered = (part.astype(np.int32) for part in parts)
-    return Graph(first, contacts, reach, group, first_member, ordered)
+    group = network.groups.membership
+    return Graph(
+        first_contact=first_contact,
+        contacts=receivers[order].astype(np.int32),
+        reach=totals[1:] - totals[first_contact[senders[order]]],
+        group=group.astype(np.int32),
+        first_member=np.append(0, np.cumsum(np.bincount(group))),
+        ordered=np.argsort(group, kind="stable").astype(np.int32),
+    )
 
 
 def _knots(problem: Problem) -> Float[np.ndarray, " knot"]:
+    """Day 0 and the days of every schedule. Between these, all of them are linear."""
     parts = problem.model, problem.transmission, problem.imported, problem.uncertainty
     leaves = jax.tree.leaves(parts, lambda part: isinstance(part, Schedule))
     days = [np.ravel(s.days) for s in leaves if isinstance(s, Schedule) and s.days is not None]
@@ -133,17 +140,21 @@ def _cause(model: CompartmentModel, move: AbstractTransition) -> int:
 
 def _numbers(problem: Problem, knots: Float[Array, " knot"]) -> dict[str, Array]:
     """One draw's numbers, each with the groups as its first axis."""
-    model, objective = problem.model.as_declared("The simulator"), problem.objective
-    population, ones = model.population, dict.fromkeys(model.resources, 1.0)
+    model = problem.model.as_declared("The simulator")
+    objective = problem.objective
+    population = model.population
+    ones = dict.fromkeys(model.resources, 1.0)
     zeros = jnp.zeros_like(population.sizes)
 
     def columns(values: Any) -> Array:
+        # A spare column is stacked and dropped, since there may be no values at all.
         return jnp.stack([zeros + value for value in [*values, 0.0]], axis=1)[:, :-1]
 
     def named(values: dict, names: tuple[str, ...] = model.compartments) -> Array:
         return columns(values.get(name, 0.0) for name in names)
 
     def at_knot(time: Array) -> dict[str, Array]:
+        # At a force of 1, an infection's hazard is the chance that an exposure takes that arrow.
         exposure = Exposure(time, 1.0, ones, ones)
         hazards = [
             share if isinstance(move, Intervention) else share * move.hazard(source, exposure)
@@ -181,23 +192,33 @@ def _start(
     people: Float[np.ndarray, "draw group compartment"], infected: Bool[np.ndarray, " compartment"]
 ) -> tuple[Int[np.ndarray, " _"], Float[np.ndarray, "row _"]]:
     """The infected are placed first, and there is at least one unless the problem has none."""
-    sizes, totals = people.sum(axis=2, keepdims=True), people.sum(axis=(0, 1))
+    sizes = people.sum(axis=2, keepdims=True)
+    totals = people.sum(axis=(0, 1))
+    # The largest of the uninfected compartments comes last, and takes whoever is left.
     placing = np.lexsort((totals, ~infected))
     placing = placing[totals[placing] > 0]
     cases = people[..., infected].sum(axis=(1, 2), keepdims=True)
-    people = np.where(infected, people / cases.clip(1e-300, 1.0), people)[..., placing]
-    left = sizes - (people.cumsum(axis=2) - people)
-    shares = np.where(people >= left * (1 - 1e-6), 1.0, people / left.clip(1e-300))
+    at_least_one_case = people / cases.clip(1e-300, 1.0)
+    placed = np.where(infected, at_least_one_case, people)[..., placing]
+    left = sizes - (placed.cumsum(axis=2) - placed)
+    # A share within single-precision rounding of 1 takes everyone.
+    shares = np.where(placed >= left * (1 - 1e-6), 1.0, placed / left.clip(1e-300))
     return placing, np.ascontiguousarray(np.concatenate(shares))
 
 
 def event_tables(problem: Problem, network: Network) -> Tables:
     model = problem.model.as_declared("The simulator")
     check_groups(problem, network)
-    names, groups, knots = model.compartments, len(model.population.labels), _knots(problem)
+    names = model.compartments
+    groups = len(model.population.labels)
+    knots = _knots(problem)
     found = _numbers_by_row(problem, jnp.asarray(knots, problem.step.dtype))
     found = {name: np.array(values, float, order="C") for name, values in found.items()}
-    arrows = [(_cause(model, m), *map(names.index, a)) for m in model.transitions for a in m.arrows]
+    arrows = [
+        (_cause(model, move), names.index(arrow.source), names.index(arrow.target))
+        for move in model.transitions
+        for arrow in move.arrows
+    ]
     cause, source, target = np.array(arrows).T.copy()
     hazard, season, imported = (found[name] for name in ("hazard", "season", "imported"))
 
@@ -205,10 +226,14 @@ def event_tables(problem: Problem, network: Network) -> Tables:
         leaves = (source[:, None] == np.arange(len(names))) & (cause == of)[:, None]
         return np.ascontiguousarray(np.einsum("rak,ac->rck", hazard, leaves).max(axis=2))
 
-    leaving, most, peak = highest(PROGRESSION), highest(INFECTION).max() or 1.0, season.max() or 1.0
-    hazard[:, cause == INFECTION] /= most
+    # Thinning needs chances of at most 1. So susceptibility and the season are divided by their
+    # highest values, and the rate of exposure is multiplied by those. Either may be 0 throughout.
+    top_susceptibility = highest(INFECTION).max() or 1.0
+    top_season = season.max() or 1.0
+    hazard[:, cause == INFECTION] /= top_susceptibility
     by_person = model.population.by_person
-    imported *= most if by_person else 1.0
+    if by_person:  # Here an import is an exposure, which may miss, and not a sure case.
+        imported *= top_susceptibility
     infected = np.isin(names, leading_to(model, model.infectious, Progression))
     placing, start = _start(found["people"].reshape(-1, groups, len(names)), infected)
     given = [problem.initial_infected, *problem.initial.values()]
@@ -219,10 +244,10 @@ def event_tables(problem: Problem, network: Network) -> Tables:
         infected=infected,
         knots=knots,
         hazard=hazard,
-        season=season / peak,
+        season=season / top_season,
         imported=imported,
-        leaving=leaving,
-        transmission=most * peak * found["transmission"],
+        leaving=highest(PROGRESSION),
+        transmission=top_susceptibility * top_season * found["transmission"],
         eligibility=found["eligibility"],
         import_reach=imported.max(axis=1).reshape(-1, groups).cumsum(axis=1).ravel(),
         least_at_risk=float(by_person),
@@ -230,6 +255,11 @@ def event_tables(problem: Problem, network: Network) -> Tables:
         start=start,
         stratified=any(people.ndim for people in given) and not by_person,
     )
-    times = -float(np.log(problem.discount)), problem.steps * float(problem.step)
-    costs = Costs(found["move"], found["stay"], found["unit"], *times)
+    costs = Costs(
+        move=found["move"],
+        stay=found["stay"],
+        unit=found["unit"],
+        discount_rate=-float(np.log(problem.discount)),
+        horizon=problem.steps * float(problem.step),
+    )
     return Tables(_graph(network), disease, costs)

@@ -16,6 +16,7 @@ from .lists.priority import list_advice
 from .play import Outbreaks, Simulator, outbreaks
 
 FORMAT = 1
+# The model holds if it misses the share of people infected by no more than this.
 _TOLERATED_ERROR = 0.02
 _OTHER_OBJECTIVE = (
     "The plan aims at another objective, so it may rightly lose in these verdicts, which count "
@@ -39,8 +40,11 @@ class Validation(NamedTuple):
 
 def _figures(predicted: Trajectory, runs: Outbreaks) -> dict[str, Any]:
     shares = runs.infected_fraction
+    # An outbreak has died out early if it ends below 1% of people. In a small network that is
+    # hardly anyone, so the bar is then ten people, or a tenth if that is fewer.
     few = max(0.01 * runs.people, min(10, 0.1 * runs.people))
     extinct = (runs.prevalence[:, -1] == 0) & (runs.infections[:, -1] < few)
+    if_it_spreads = None if extinct.all() else float(shares[~extinct].mean())
     return {
         "model": {"infected_fraction": float(predicted.infected_fraction)},
         "simulated": {
@@ -48,16 +52,16 @@ def _figures(predicted: Trajectory, runs: Outbreaks) -> dict[str, Any]:
             "mean_interval": mean_interval(shares),
             "interval": np.quantile(shares, [0.025, 0.975]).tolist(),
             "early_extinction": float(extinct.mean()),
-            "infected_fraction_if_it_spreads": None
-            if extinct.all()
-            else float(shares[~extinct].mean()),
+            "infected_fraction_if_it_spreads": if_it_spreads,
         },
     }
 
 
 def _model_verdict(figures: dict[str, Any], edge_based_may_help: bool) -> tuple[bool, str]:
-    predicted, runs = figures["model"]["infected_fraction"], figures["simulated"]
-    mean, (low, high) = runs["infected_fraction"], runs["mean_interval"]
+    predicted = figures["model"]["infected_fraction"]
+    runs = figures["simulated"]
+    mean = runs["infected_fraction"]
+    low, high = runs["mean_interval"]
     both = f"it predicts {predicted:.1%} infected under the plan, and the runs give {mean:.1%}"
     if abs(predicted - mean) <= _TOLERATED_ERROR:
         return False, f"The model holds on this network: {both}."
@@ -68,12 +72,15 @@ def _model_verdict(figures: dict[str, Any], edge_based_may_help: bool) -> tuple[
         verdict += (
             f" {runs['early_extinction']:.0%} of the runs die out early, which it cannot show."
         )
-    return True, verdict + ' Try disease.closure = "edge-based".' * edge_based_may_help
+    if edge_based_may_help:
+        verdict += ' Try disease.closure = "edge-based".'
+    return True, verdict
 
 
 def _whole_unit_verdicts(problem: Problem, predicted: Trajectory, runs: Outbreaks) -> list[str]:
     verdicts = []
-    if 0 < (seeds := float(np.sum(np.asarray(problem.initial_infected)))) < 1:
+    seeds = float(np.sum(np.asarray(problem.initial_infected)))
+    if 0 < seeds < 1:
         verdicts.append(f"The model starts from {seeds:.3g} of a person, and each run from one.")
     planned = np.asarray(predicted.allocation).sum(axis=(0, 2)) * float(problem.step)
     given = runs.given.sum(axis=1).mean(axis=0)
@@ -108,7 +115,8 @@ def validate(
         True
     """
     check_count("runs", runs, least=2, most=1_000_000)
-    network, problem = as_network(network), pooled_if_large(problem)
+    network = as_network(network)
+    problem = pooled_if_large(problem)
     simulator = Simulator(problem, network)
     rules = baselines(problem)
     strategies = {"plan": plan, **rules}
@@ -133,24 +141,23 @@ def validate(
         model.population.degrees is not None and model.transmissions_per_contact() is not None
     )
     is_off, verdict = _model_verdict(figures["plan"], may_help)
+    verdicts = [verdict]
+    if not counts_infections(problem.objective):
+        verdicts.append(_OTHER_OBJECTIVE)
+    if problem.constraints:
+        verdicts.append("The runs are not checked against the constraints.")
+    for name in rules:
+        verdicts.append(rule_verdict(BASELINES[name].phrase, figures[name]["averted"]["interval"]))
+    verdicts += _whole_unit_verdicts(problem, predicted["plan"], simulated["plan"])
+    verdicts += list_advice(problem, plan)
     summary = {
         "format": FORMAT,
         "runs": runs,
         "seed": seed,
         "people": network.people,
-        **figures.pop("plan"),
-        "baselines": figures,
+        **figures["plan"],
+        "baselines": {name: figures[name] for name in rules},
         "model_is_off": is_off,
-        "verdicts": [
-            verdict,
-            *[_OTHER_OBJECTIVE] * (not counts_infections(problem.objective)),
-            *["The runs are not checked against the constraints."] * bool(problem.constraints),
-            *(
-                rule_verdict(BASELINES[name].phrase, figures[name]["averted"]["interval"])
-                for name in rules
-            ),
-            *_whole_unit_verdicts(problem, predicted["plan"], simulated["plan"]),
-            *list_advice(problem, plan),
-        ],
+        "verdicts": verdicts,
     }
     return Validation(summary, predicted, simulated)

@@ -19,17 +19,20 @@ from ...models.base import PerGroup, State, people_rows
 from ..tables import Disease
 from .descent import ByRound, Rounds, Slopes
 
+# The adjoint divides by each person's chance of having had no dose, so that must stay above 0.
 _LEAST_UNDOSED = 1e-3
 _checkpoint = jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
 
 
 def _dosed(problem: Problem, info: StepInfo, state: State, share: PerGroup) -> State:
     """Give a dose to a share of the eligible, all at once."""
-    model, people = problem.model.as_declared("A list"), people_rows(problem.model, state)
+    model = problem.model.as_declared("A list")
+    people = people_rows(problem.model, state)
     doses = share[None] * model.eligible(people)
-    given, without = (
-        model.vector_field(info.time, people, n, 0 * share)[0] for n in (doses, 0 * doses)
-    )
+    # The field is linear in the doses, so this difference is the move that they alone make.
+    no_force = jnp.zeros_like(share)
+    given, _ = model.vector_field(info.time, people, doses, no_force)
+    without, _ = model.vector_field(info.time, people, jnp.zeros_like(doses), no_force)
     return jnp.concatenate([people + given - without, state[len(people) :]])
 
 
@@ -39,24 +42,26 @@ def _slopes(
     problem: Problem, undosed: Float[Array, "round person"], rounds_by: Int[Array, " time"]
 ) -> tuple[Array, Array]:
     """`rounds_by` counts the rounds before each step, and then all of them."""
-    infos, chunk = step_infos(problem), math.isqrt(problem.steps)
-    numbers = jnp.arange(-(-problem.steps // chunk) * chunk).reshape(-1, chunk)
+    infos = step_infos(problem)
+    # With √n chunks of √n steps, the adjoint keeps the start of each chunk and one chunk's states.
+    chunk = math.isqrt(problem.steps)
+    numbers = jnp.arange(math.ceil(problem.steps / chunk) * chunk).reshape(-1, chunk)
 
     def cost(undosed: Array) -> tuple[Array, Array]:
         left = jnp.concatenate([jnp.ones_like(undosed[:1]), undosed])
 
         def advance(state: State, number: Array) -> tuple[State, tuple[Array, PerGroup]]:
             info = jax.tree.map(lambda column: column[number], infos)
-            before, after = left[rounds_by[number]], left[rounds_by[number + 1]]
+            before = left[rounds_by[number]]
+            after = left[rounds_by[number + 1]]
             eligible = problem.model.eligible(state)
             dosed = _dosed(problem, info, state, 1 - after / before)
             force = force_of_infection(problem, info.time, dosed, None)
             done = heun_step(problem, info, dosed, 0 * eligible, force)
+            # The last chunk is padded with steps that must change nothing.
             real = number < problem.steps
-            return jnp.where(real, done.state, state), (
-                jnp.where(real, done.cost.sum(), 0),
-                eligible[0] / before,
-            )
+            step_cost = jnp.where(real, done.cost.sum(), 0)
+            return jnp.where(real, done.state, state), (step_cost, eligible[0] / before)
 
         def advance_chunk(state: State, numbers: Array) -> tuple[State, tuple[Array, Array]]:
             return jax.lax.scan(_checkpoint(advance), state, numbers)
@@ -73,17 +78,19 @@ def _slopes(
 def coarsened(problem: Problem, disease: Disease) -> Problem:
     """Steps of up to a day, and of at most half the mean wait for anything along a contact."""
     weight = np.asarray(problem.model.population.operator.weights).max(initial=0)  # pyright: ignore[reportAttributeAccessIssue]
-    longest = 0.5 / max((disease.leaving + weight * disease.transmission).max(), 0.5)
-    factors = range(int(longest / float(problem.step) + 1e-6), 1, -1)
-    return with_steps(
-        problem, problem.steps // next((n for n in factors if problem.steps % n == 0), 1)
-    )
+    fastest = (disease.leaving + weight * disease.transmission).max()
+    longest = 0.5 / max(fastest, 0.5)
+    # The margin keeps a ratio that should be whole from being rounded down.
+    most_merged = int(longest / float(problem.step) + 1e-6)
+    divisors = (n for n in range(1, most_merged + 1) if problem.steps % n == 0)
+    return with_steps(problem, problem.steps // max(divisors, default=1))
 
 
 def model_slopes(
     problem: Problem, disease: Disease, rounds: Rounds
 ) -> Callable[[ByRound, int], Slopes]:
     coarse = coarsened(unpooled(central(problem)), disease)
+    # Each round is given at the start of the step that is nearest to it.
     middles = (np.arange(coarse.steps - 1) + 0.5) * float(coarse.step)
     rounds_by = jnp.asarray([0, *np.searchsorted(rounds.times, middles), len(rounds.times)])
 

@@ -18,8 +18,11 @@ from .by_sampling import sampled_slopes
 from .descent import Rounds, descend, order_of, undosed_after
 from .priority import PriorityList, listed_resources
 
-MODEL_ITERATIONS, SAMPLING_ITERATIONS = 30, 120
-_MODEL_STEP, _SAMPLING_STEP = 1.0, 0.5
+MODEL_ITERATIONS = 30
+SAMPLING_ITERATIONS = 120
+# Sampled slopes are noisy, so they get more and shorter steps than the model's.
+_MODEL_STEP = 1.0
+_SAMPLING_STEP = 0.5
 _MOST_PEOPLE_SAMPLED = 40_000
 _FEWEST_SAMPLES = 24
 
@@ -42,8 +45,10 @@ def _in_order(
     simulator: Simulator, positions: np.ndarray, plan: Plan | None = None
 ) -> PriorityList:
     """The plan is kept for any other resources and measures."""
-    network, problem = simulator.network, simulator.problem
-    plan = plan if problem.measures or not listed_resources(problem).all() else None
+    network = simulator.network
+    problem = simulator.problem
+    if listed_resources(problem).all() and not problem.measures:
+        plan = None
     return PriorityList(network, (network.ids[at] for at in positions.tolist()), plan)
 
 
@@ -66,22 +71,26 @@ def optimised_lists(
     simulator: Simulator, by_model: bool, seed: int, report: Callable[[], None]
 ) -> dict[str, PriorityList]:
     """Sampling is left out where it would draw too few outbreaks to tell people apart."""
-    problem, tables, found = simulator.problem, simulator.tables, {}
-    rounds, logits = Rounds.of(problem, simulator.supply), None
+    problem = simulator.problem
+    tables = simulator.tables
+    found = {}
+    rounds = Rounds.of(problem, simulator.supply)
     if not rounds.allowed.any():
         return {}
     if by_model:
         slopes = model_slopes(problem, tables.disease, rounds)
-        found["model"] = logits = descend(slopes, rounds, MODEL_ITERATIONS, _MODEL_STEP, report)
+        found["model"] = descend(slopes, rounds, MODEL_ITERATIONS, _MODEL_STEP, report)
     if not COMPILED:
         warn(f"Without Numba the list is not improved by simulation. {install('stochastic')}")
     elif simulator.network.people <= _MOST_PEOPLE_SAMPLED:
         with threads() as spread:
             slopes = sampled_slopes(tables, rounds, seed, spread)
-            if (
-                logits is None
-                or (slopes(undosed_after(logits), -1).samples or 0) >= _FEWEST_SAMPLES
-            ):
+            # With no list from the model to fall back on, even a few samples must do.
+            worthwhile = True
+            if by_model:
+                trial = slopes(undosed_after(found["model"]), -1)
+                worthwhile = (trial.samples or 0) >= _FEWEST_SAMPLES
+            if worthwhile:
                 found["simulation"] = descend(
                     slopes, rounds, SAMPLING_ITERATIONS, _SAMPLING_STEP, report
                 )

@@ -18,7 +18,10 @@ ByRound = Float[np.ndarray, "round person"]
 
 _MOST_ROUNDS = 24
 _BALANCING_PASSES = 12
+# A logit that moves by this much has settled the matter: exp(-30) is about 1e-13.
 _LONGEST_STEP = 30.0
+# Below 1, so that early rounds are smaller. That is where the order matters most.
+_ROUND_EXPONENT = 0.7
 
 
 class Slopes(NamedTuple):
@@ -44,31 +47,36 @@ class Rounds(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, whole: WholeSupply) -> "Rounds":
-        (supply,), people = problem.supplies, len(problem.model.population.labels)
-        lengths, planned = (
-            np.diff(whole.times),
-            np.repeat(whole.planned, np.diff(whole.first_interval)),
-        )
+        (supply,) = problem.supplies
+        people = len(problem.model.population.labels)
+        lengths = np.diff(whole.times)
+        middles = whole.times[:-1] + lengths / 2
+        planned = np.repeat(whole.planned, np.diff(whole.first_interval))
         gone = (
             0.0
             if problem.history is None
             else float(problem.step * problem.history.allocation.sum())
         )
+
+        # Doses go out as fast as the budget and the stock allow. Budget that goes unused for want
+        # of stock is lost for good, so the total lags by the worst shortfall so far.
         possible = np.cumsum((planned * whole.whole_rate[:, 0] * lengths).clip(max=people))
         in_hand = np.where(planned, np.maximum(whole.received[:, 0] - gone, 0), np.inf)
-        so_far = np.minimum(
-            possible + np.minimum.accumulate(np.minimum(in_hand - possible, 0)), people
-        )
-        doses, middles = np.diff(so_far, prepend=0.0), whole.times[:-1] + lengths / 2
-        batch = (_MOST_ROUNDS * ((so_far - doses / 2) / max(so_far[-1], 1)) ** 0.7).astype(int)
-        totals, moments = np.bincount(batch, doses), np.bincount(batch, doses * middles)
-        times = moments[totals > 1e-6] / totals[totals > 1e-6]
-        start = first_days(supply)
-        return cls(times, totals[totals > 1e-6], times[:, None] >= np.broadcast_to(start, people))
+        lost = np.maximum.accumulate(np.maximum(possible - in_hand, 0))
+        so_far = np.minimum(possible - lost, people)
+        doses = np.diff(so_far, prepend=0.0)
+
+        share_given = (so_far - doses / 2) / max(so_far[-1], 1)
+        batch = (_MOST_ROUNDS * share_given**_ROUND_EXPONENT).astype(int)
+        totals = np.bincount(batch, doses)
+        filled = totals > 1e-6
+        times = np.bincount(batch, doses * middles)[filled] / totals[filled]
+        allowed = times[:, None] >= np.broadcast_to(first_days(supply), people)
+        return cls(times, totals[filled], allowed)
 
 
 def _chances(logits: ByRound) -> ByRound:
-    """Never having a dose has a logit of 0."""
+    """A softmax over the rounds, in which never having a dose has a logit of 0."""
     top = np.maximum(logits.max(axis=0), 0.0)
     odds = np.exp(logits - top)
     return odds / (odds.sum(axis=0) + np.exp(-top))
@@ -78,6 +86,7 @@ def _balanced(logits: ByRound, eligible: ByRound, rounds: Rounds) -> ByRound:
     """Lower each round's logits by a price until its doses are used, as Sinkhorn's method does."""
     for _ in range(_BALANCING_PASSES):
         wanted = np.einsum("rp,rp->r", _chances(logits), eligible) / rounds.doses
+        # A round may have too few takers at any price. The clip lets its odds at most double.
         logits = logits - np.log(wanted.clip(0.5))[:, None] * eligible
     return logits
 
@@ -98,6 +107,7 @@ def descend(
     for iteration in range(iterations):
         chances = _chances(logits)
         harm, eligible, _ = slopes_at(undosed_after(logits), iteration)
+        # A dose in one round saves the harm of that round and of every later one.
         saved = harm[::-1].cumsum(axis=0)[::-1]
         typical = np.abs(np.sum(chances * saved)) / max(np.sum(chances * eligible), 1e-300)
         logits += np.clip(step_size * saved / max(typical, 1e-300), -_LONGEST_STEP, _LONGEST_STEP)

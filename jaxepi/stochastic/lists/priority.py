@@ -27,6 +27,7 @@ from ..tables import check_groups
 
 Waiting = Float[Array, "resource place"]
 
+# `allocate` shares a group's eligible out by these chances, so they must not all reach 0.
 _LEAST_WAITING = 1e-6
 
 
@@ -59,8 +60,10 @@ class PriorityList(AbstractPolicy):
     _network: Network = eqx.field(static=True, repr=False)
 
     def __init__(self, network: Any, people: Iterable[object], plan: Any = None):
-        self._network, self.plan = as_network(network), plan
-        ids, places = [*map(str, people)], {id: at for at, id in enumerate(self._network.ids)}
+        self._network = as_network(network)
+        self.plan = plan
+        ids = [str(person) for person in people]
+        places = {id: at for at, id in enumerate(self._network.ids)}
         if strangers := [id for id in ids if id not in places]:
             raise InputError(unknown("person", strangers[0], self._network.ids))
         if repeated := [id for id, count in Counter(ids).items() if count > 1]:
@@ -75,6 +78,16 @@ class PriorityList(AbstractPolicy):
     def people(self) -> list[str]:
         """Their ids, the first served first."""
         return [self._network.ids[at] for at in np.asarray(self._positions).tolist()]
+
+    @property
+    def positions(self) -> Int[Array, " place"]:
+        """Where they stand among the network's people, the first served first."""
+        return self._positions
+
+    @property
+    def network(self) -> Network:
+        """The network whose people it lists."""
+        return self._network
 
     def prepare(self, problem: Problem) -> "PriorityList":
         if not listed_resources(problem).any():
@@ -101,16 +114,20 @@ class PriorityList(AbstractPolicy):
     def allocate(
         self, problem: Problem, observation: Observation, memory: Waiting
     ) -> tuple[Allocation, Waiting]:
-        (info, state, force, _, feasible), step, groups = observation, problem.step, self._groups
+        info, state, force, _, feasible = observation
+        step = problem.step
+        groups = self._groups
         safe = problem.model.safe_rate(info.time, state, force, step)
         can_take = jnp.where(feasible.max_rate > 0, lesser(safe * step, 1.0), 0.0)
 
         def by_group(values: Waiting) -> Allocation:
             return jnp.zeros_like(feasible.eligible).at[:, groups].add(values)
 
+        # A group's eligible are among those whom the list has not reached, or never will.
         unlisted = problem.model.population.sizes[None] - by_group(jnp.ones_like(memory))
         eligible = memory * ratio(feasible.eligible, by_group(memory) + unlisted)[:, groups]
         takers = eligible * can_take[:, groups]
+        # Each place gets what the budget leaves after the expected takers ahead of it.
         ahead = jnp.cumsum(takers, axis=1) - takers
         doses = lesser(jnp.maximum(step * feasible.budget[:, None] - ahead, 0.0), takers)
         wanted = 0 * safe if self.plan is None else self.plan.allocation[info.number]
@@ -123,14 +140,12 @@ class PriorityList(AbstractPolicy):
 def listed_resources(problem: Problem) -> Bool[np.ndarray, " resource"]:
     """Those of which a unit takes whoever gets it out of the eligible."""
     moves = of_kind(problem.model.as_declared("A list of people"), Intervention)
-    return np.array(
-        [
-            set(move.eligible) == set(move.sources)
-            and not any(target in move.eligible for _, target in move.arrows)
-            for move in moves
-        ],
-        bool,
-    )
+
+    def ends_eligibility(move: Intervention) -> bool:
+        moves_all = set(move.eligible) == set(move.sources)
+        return moves_all and not any(target in move.eligible for _, target in move.arrows)
+
+    return np.array([ends_eligibility(move) for move in moves], bool)
 
 
 def first_days(supply: Supply) -> Float[np.ndarray, "*group"]:
@@ -138,25 +153,33 @@ def first_days(supply: Supply) -> Float[np.ndarray, "*group"]:
     return np.where(np.asarray(supply.max_rate) > 0, np.asarray(supply.start_day), np.inf)
 
 
+def _ignored_limits(supply: Supply) -> list[str]:
+    max_rate = np.asarray(supply.max_rate)
+    is_set = {
+        "min_rate": np.asarray(supply.min_rate).any(),
+        "max_rate": np.any((max_rate > 0) & (max_rate < 1)),
+        "max_amount": supply.max_amount is not None,
+    }
+    return [key for key, found in is_set.items() if found]
+
+
 def list_advice(problem: Problem, plan: Any) -> list[str]:
     """What a list leaves aside, if the plan is one."""
     if not isinstance(plan, PriorityList):
         return []
-    advice, listed = [], listed_resources(problem)
+    advice = []
+    rest = []
     for name, supply, by_list in zip(
-        problem.model.resources, problem.supplies, listed, strict=True
+        problem.model.resources, problem.supplies, listed_resources(problem), strict=True
     ):
-        low, high = np.asarray(supply.min_rate), np.asarray(supply.max_rate)
-        keys = ["min_rate"] * bool(low.any()) + ["max_rate"] * bool(np.any((high > 0) & (high < 1)))
-        keys += ["max_amount"] * (supply.max_amount is not None)
-        if by_list and keys:
+        if not by_list:
+            rest.append(name)
+        elif keys := _ignored_limits(supply):
             advice.append(
                 f"{name}: a list gives each person a dose on their turn, so {listing(keys)} does "
                 "not hold for it. Only max_rate = 0 does, which leaves a person out."
             )
-    rest = [
-        name for name, by_list in zip(problem.model.resources, listed, strict=True) if not by_list
-    ]
-    if plan.plan is None and (rest := [*rest, *problem.measures]):
+    rest += problem.measures
+    if plan.plan is None and rest:
         advice.append(f"The list says nothing of {listing(rest)}, so only minimum rates are given.")
     return advice

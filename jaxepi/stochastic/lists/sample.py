@@ -20,6 +20,7 @@ PerPerson = Float[np.ndarray, " person"]
 Risks = Float[np.ndarray, "row compartment 3"]
 
 _MEAN_CHANCE, _CHANCE, _IMPORTS = range(3)
+# Samples are never compared across plans, so one stream serves everyone.
 _STREAM = 1
 
 
@@ -51,38 +52,50 @@ class Sample(NamedTuple):
 
     @classmethod
     def empty(cls, people: int, mirror: Int[np.ndarray, " end"]) -> "Sample":
-        times = {
-            name: np.zeros(people) for name in ("outside", "deadline", "cost", "exposed", "trial")
-        }
-        links = {name: np.zeros(people, np.int32) for name in ("parent", "child", "sibling")}
-        flags = {name: np.zeros(people, bool) for name in ("marked", "protectable")}
-        changed = np.zeros(people + 1, np.int32)
         return cls(
-            delay=np.zeros(len(mirror)), mirror=mirror, changed=changed, **times, **links, **flags
+            outside=np.zeros(people),
+            deadline=np.zeros(people),
+            cost=np.zeros(people),
+            exposed=np.zeros(people),
+            trial=np.zeros(people),
+            delay=np.zeros(len(mirror)),
+            mirror=mirror,
+            parent=np.zeros(people, np.int32),
+            child=np.zeros(people, np.int32),
+            sibling=np.zeros(people, np.int32),
+            changed=np.zeros(people + 1, np.int32),
+            marked=np.zeros(people, bool),
+            protectable=np.zeros(people, bool),
         )
 
 
 @compiled
 def _draw_course(tables: Tables, risk: Risks, run: Epidemic, sample: Sample, person: int) -> None:
+    """Draw what a person's infection costs, and when it would first expose each contact.
+
+    Times count from the infection, so the course stays valid when a change moves that.
+    """
     graph, disease, costs = tables
-    first, here, time, cost = run.totals[FIRST_ROW], run.compartment[person], 0.0, 0.0
+    first = run.totals[FIRST_ROW]
     row = first + graph.group[person]
+    here = run.compartment[person]
     for place in range(graph.first_contact[person], graph.first_contact[person + 1]):
         sample.delay[place] = np.inf
-    arrow = choose_arrow(
-        disease,
-        row,
-        INFECTION,
-        here,
-        0.0,
-        uniform(run.seed, run.drawn, _STREAM) * risk[row, here, _CHANCE],
-    )
+    # The infection is given, so the draw is scaled to fall on one of its arrows.
+    draw = uniform(run.seed, run.drawn, _STREAM) * risk[row, here, _CHANCE]
+    arrow = choose_arrow(disease, row, INFECTION, here, 0.0, draw)
+    time = 0.0
+    cost = 0.0
     while time < costs.horizon:
         if arrow >= 0:
-            here, cost = disease.target[arrow], cost + costs.move[row, arrow]
-        rate, arrow = event_rate(tables, person, row, here), -1
+            here = disease.target[arrow]
+            cost += costs.move[row, arrow]
+        rate = event_rate(tables, person, row, here)
+        arrow = -1
         wait = exponential(run.seed, run.drawn, _STREAM) / rate if rate > 0 else np.inf
-        time, cost = time + wait, cost + costs.stay[row, here] * min(wait, costs.horizon - time)
+        cost += costs.stay[row, here] * min(wait, costs.horizon - time)
+        time += wait
+        # The course ends where nothing more can happen, or where the person is at risk again.
         if rate == 0 or risk[row, here, _MEAN_CHANCE] > 0:
             break
         draw = uniform(run.seed, run.drawn, _STREAM) * rate
@@ -92,10 +105,8 @@ def _draw_course(tables: Tables, risk: Risks, run: Epidemic, sample: Sample, per
             reach = (draw - disease.leaving[row, here]) / disease.transmission[row, here]
             place = choose_contact(tables, person, reach)
             other = graph.contacts[place]
-            if (
-                uniform(run.seed, run.drawn, _STREAM)
-                < risk[first + graph.group[other], run.compartment[other], _MEAN_CHANCE]
-            ):
+            chance = risk[first + graph.group[other], run.compartment[other], _MEAN_CHANCE]
+            if uniform(run.seed, run.drawn, _STREAM) < chance:
                 sample.delay[place] = min(sample.delay[place], time)
     sample.cost[person] = cost
 
@@ -114,14 +125,16 @@ def _expose(sample: Sample, queue: Queue, person: int, time: float) -> None:
 @compiled
 def propagate(tables: Tables, risk: Risks, run: Epidemic, sample: Sample) -> None:
     """Dijkstra's method, from the people in the queue."""
-    graph, queue = tables.graph, run.queue
+    graph = tables.graph
+    queue = run.queue
     while queue.heap[0]:
         person = queue.heap[1]
         schedule(queue, person, np.inf)
         if np.isnan(sample.cost[person]):
             _draw_course(tables, risk, run, sample, person)
         for place in range(graph.first_contact[person], graph.first_contact[person + 1]):
-            time, other = sample.trial[person] + sample.delay[place], graph.contacts[place]
+            time = sample.trial[person] + sample.delay[place]
+            other = graph.contacts[place]
             if time < sample.trial[other]:
                 sample.parent[other] = person
                 _expose(sample, queue, other, time)
@@ -131,6 +144,7 @@ def propagate(tables: Tables, risk: Risks, run: Epidemic, sample: Sample) -> Non
 def _cut_off(graph: Graph, sample: Sample, queue: Queue, person: int) -> None:
     """Undo the infections that came through a person, and expose those people from elsewhere."""
     _expose(sample, queue, person, np.inf)
+    # `changed` serves as the queue of a breadth-first search down the tree.
     done = 0
     while done < sample.changed[0]:
         done += 1
@@ -138,6 +152,7 @@ def _cut_off(graph: Graph, sample: Sample, queue: Queue, person: int) -> None:
         while other >= 0:
             _expose(sample, queue, other, np.inf)
             other = sample.sibling[other]
+    # Place 0 holds the count, and place 1 the person, who stays protected.
     for cut in sample.changed[2 : done + 1]:
         time = sample.outside[cut]
         for place in range(graph.first_contact[cut], graph.first_contact[cut + 1]):
@@ -163,7 +178,8 @@ def _undo(sample: Sample, discount_rate: float) -> float:
         if at > 1:
             added += _cost_at(sample, discount_rate, person, sample.trial[person])
             added -= _cost_at(sample, discount_rate, person, sample.exposed[person])
-        sample.trial[person], sample.marked[person] = sample.exposed[person], False
+        sample.trial[person] = sample.exposed[person]
+        sample.marked[person] = False
     sample.changed[0] = 0
     return added
 
@@ -181,24 +197,30 @@ def draw_people(
     graph, disease, costs = tables
     place_people(tables, run)
     for person in range(len(graph.group)):
-        row, here = run.totals[FIRST_ROW] + graph.group[person], run.compartment[person]
-        arrow = choose_arrow(
-            disease, row, FIRST_RESOURCE, here, 0.0, uniform(run.seed, run.drawn, _STREAM)
-        )
-        failing = risk[row, disease.target[arrow] if arrow >= 0 else here, _CHANCE]
-        sample.protectable[person] = (
-            failing < uniform(run.seed, run.drawn, _STREAM) * risk[row, here, _CHANCE]
-        )
-        sample.deadline[person], draw = costs.horizon, uniform(run.seed, run.drawn, _STREAM)
+        row = run.totals[FIRST_ROW] + graph.group[person]
+        here = run.compartment[person]
+        draw = uniform(run.seed, run.drawn, _STREAM)
+        arrow = choose_arrow(disease, row, FIRST_RESOURCE, here, 0.0, draw)
+        after_dose = disease.target[arrow] if arrow >= 0 else here
+        # A leaky dose is taken as all or nothing: it fails with the share of risk that it leaves.
+        draw = uniform(run.seed, run.drawn, _STREAM) * risk[row, here, _CHANCE]
+        sample.protectable[person] = risk[row, after_dose, _CHANCE] < draw
+
+        draw = uniform(run.seed, run.drawn, _STREAM)
+        sample.deadline[person] = costs.horizon
         if sample.protectable[person] and undosed[person, -1] <= draw:
-            sample.deadline[person] = times[
-                np.searchsorted(undosed[person, ::-1], draw, "right") * -1
-            ]
+            # The dose comes in the first round that leaves `undosed` at or below the draw. That
+            # falls from round to round, so it is searched from the end.
+            rounds_dosed = np.searchsorted(undosed[person, ::-1], draw, "right")
+            sample.deadline[person] = times[-rounds_dosed]
+
         rate = risk[row, here, _IMPORTS]
         sample.outside[person] = (
             exponential(run.seed, run.drawn, _STREAM) / rate if rate else np.inf
         )
-        sample.cost[person], sample.trial[person], sample.child[person] = np.nan, costs.horizon, -1
+        sample.cost[person] = np.nan
+        sample.trial[person] = costs.horizon
+        sample.child[person] = -1
         sample.parent[person] = -1
         if disease.infected[here]:
             sample.outside[person] = 0.0
@@ -211,32 +233,39 @@ def harm_of(
     tables: Tables, risk: Risks, run: Epidemic, sample: Sample, person: int
 ) -> tuple[float, int]:
     """The cost with an exposed person infected, less that without. And how many that changes."""
-    time, deadline, rate = (
-        sample.exposed[person],
-        sample.deadline[person],
-        tables.costs.discount_rate,
-    )
-    sample.deadline[person] = -1.0 if time < deadline else tables.costs.horizon
-    if time < deadline:
+    time = sample.exposed[person]
+    deadline = sample.deadline[person]
+    rate = tables.costs.discount_rate
+    was_infected = time < deadline
+    # Try the opposite of what happened, by moving the deadline.
+    if was_infected:
+        sample.deadline[person] = -1.0
         _cut_off(tables.graph, sample, run.queue, person)
     else:
+        sample.deadline[person] = tables.costs.horizon
         _expose(sample, run.queue, person, time)
     propagate(tables, risk, run, sample)
-    changed, sample.deadline[person] = sample.changed[0], tables.costs.horizon
-    harm = _cost_at(sample, rate, person, time) + _undo(sample, rate) * (
-        -1 if time < deadline else 1
-    )
+    changed = sample.changed[0]
+
+    # Their own cost is that of being infected, whichever happened.
+    sample.deadline[person] = tables.costs.horizon
+    own = _cost_at(sample, rate, person, time)
+    added = _undo(sample, rate)
     sample.deadline[person] = deadline
+    harm = own - added if was_infected else own + added
     return harm, changed
 
 
 @compiled
 def keep(sample: Sample) -> None:
+    """Make the trial the outbreak that changes are measured from, and link up its tree."""
     for person in range(len(sample.trial)):
-        sample.exposed[person], sample.marked[person] = sample.trial[person], False
+        sample.exposed[person] = sample.trial[person]
+        sample.marked[person] = False
         parent = sample.parent[person]
         if parent >= 0 and sample.trial[person] < sample.deadline[person]:
-            sample.sibling[person], sample.child[parent] = sample.child[parent], person
+            sample.sibling[person] = sample.child[parent]
+            sample.child[parent] = person
     sample.changed[0] = 0
 
 
@@ -244,9 +273,8 @@ def risks(tables: Tables) -> Risks:
     """The chance that an exposure infects, on average and on day 0, and the rate of imports."""
     disease = tables.disease
     leaves = disease.source[:, None] == np.arange(len(disease.infected))
-    chances = np.einsum(
-        "rak,ac->rck", disease.hazard, leaves & (disease.cause == INFECTION)[:, None]
-    )
-    means = ((chances * part[:, None]).mean(axis=2) for part in (disease.season, disease.imported))
-    along_contacts, imported = means
+    infects = leaves & (disease.cause == INFECTION)[:, None]
+    chances = np.einsum("rak,ac->rck", disease.hazard, infects)
+    along_contacts = (chances * disease.season[:, None]).mean(axis=2)
+    imported = (chances * disease.imported[:, None]).mean(axis=2)
     return np.ascontiguousarray(np.stack([along_contacts, chances[..., 0], imported], axis=2))
