@@ -11,7 +11,9 @@ from ..errors import InputError, listing
 Band = tuple[float, float]
 """Ages from the first number up to, but not including, the second."""
 
+# Spreadsheets may write an age as 5.0 or 5,0.
 _AGE = r"(\d{1,3})(?:[.,]0*)?"
+# What a label says beside its ages, as in Y5-9, age_group_0_4 or 20 Jahre.
 _WORDS = (
     r"^(?:y_?(?=\d|[gl][et]\d)|[xat]_?(?=\d+[-_+])|age[ds]?_?(?:group)?_?)|years?|yrs?|ofage|old$|y$|jahre?|ans?$|"
     r"anni|anos?|岁|歳"
@@ -20,11 +22,18 @@ _AND_OVER = (
     r"[-_]?(?:\+|plus|(?:and|or|&|und|et|e|y)_?(?:over|older|above|up|more|alter|mehr|plus|oltre|"
     r"piu|mas)|以上|-)"
 )
+
+
+def _interval(opening: str, low: str, high: str, closing: str) -> Band:
+    """The whole ages in an interval such as `[0,5)` or `(4,9]`."""
+    first = int(low) + 1 if opening == "(" else int(low)
+    end = int(high) + 1 if closing == "]" else int(high)
+    return max(first, 0), end
+
+
+# Each pattern with the band that its groups stand for. The first that matches counts.
 _SPELLINGS = (
-    (
-        rf"([\[(])(-?\d{{1,3}})(?:\.0*)?[,;]{_AGE}([)\[\]])",
-        lambda a, low, high, b: (max(int(low) + (a == "("), 0), int(high) + (b == "]")),
-    ),
+    (rf"([\[(])(-?\d{{1,3}})(?:\.0*)?[,;]{_AGE}([)\[\]])", _interval),
     (rf"{_AGE}(?:-|_?to_?|_|a|bis){_AGE}", lambda low, high: (int(low), int(high) + 1)),
     (rf"{_AGE}(?:-?(?:to|bis)(?:under|unter)|-<){_AGE}", lambda low, high: (int(low), int(high))),
     (rf"{_AGE}{_AND_OVER}", lambda low: (int(low), math.inf)),
@@ -57,20 +66,27 @@ def age_band(label: str) -> Band | None:
 
 def age_bands(labels: Sequence[str]) -> list[Band] | None:
     """The bands of a whole list, if they tile a range of ages. `0-5, 5-10` tiles too."""
-    bands = [band for label in labels if (band := age_band(label)) and band[0] < band[1]]
-    if len(bands) < len(labels) or not bands:
+    bands = []
+    for label in labels:
+        band = age_band(label)
+        if band is None or band[0] >= band[1]:
+            return None
+        bands.append(band)
+    if not bands:
         return None
     ordered = sorted(bands)
     if len(bands) > 1 and ordered[-1] == (ordered[-2][1] + 1, math.inf):  # 70-74, and then >75.
-        bands[bands.index(ordered[-1])] = ordered[-1] = (ordered[-2][1], math.inf)
+        last = (ordered[-2][1], math.inf)
+        bands[bands.index(ordered[-1])] = last
+        ordered[-1] = last
     neighbours = list(pairwise(ordered))
     if all(a[1] == b[0] for a, b in neighbours):
         return bands
-    # The first may be "<5", which names the shared age without holding it.
-    shared = [a[1] == b[0] + 1 and a[0] < b[0] for a, b in neighbours]
-    if not all(shared[1:-1]) or not all(
-        a[1] - b[0] in (0, 1) and a[0] < b[0] for a, b in neighbours
-    ):
+    # Otherwise each label must end on the age at which the next starts. The outer pairs need not:
+    # the first may be "<5", which names the shared age without holding it.
+    overlaps = [a[1] - b[0] for a, b in neighbours]
+    rising = all(a[0] < b[0] for a, b in neighbours)
+    if not (rising and set(overlaps) <= {0, 1} and all(overlaps[1:-1])):
         return None
     ends = {a[0]: b[0] for a, b in neighbours}
     return [(low, ends.get(low, high - 1)) for low, high in bands]
@@ -78,7 +94,9 @@ def age_bands(labels: Sequence[str]) -> list[Band] | None:
 
 def are_ages(labels: Sequence[str] | None) -> bool:
     """Whether labels are age bands, and not just numbers that count."""
-    return bool(labels and age_bands(labels)) and not all(map(str.isdigit, labels or ()))
+    if not labels or all(map(str.isdigit, labels)):
+        return False
+    return age_bands(labels) is not None
 
 
 def lowest_ages(labels: Sequence[str]) -> list[float] | None:
@@ -90,7 +108,9 @@ def lowest_ages(labels: Sequence[str]) -> list[float] | None:
 
 def band_label(band: Band) -> str:
     low, high = band
-    return f"{low}+" if high == math.inf else str(low) if high == low + 1 else f"{low}-{high - 1}"
+    if high == math.inf:
+        return f"{low}+"
+    return str(low) if high == low + 1 else f"{low}-{high - 1}"
 
 
 def bands_from(lowest: Sequence[float]) -> list[str]:
@@ -119,15 +139,13 @@ def nest(fine: Sequence[str], coarse: Sequence[str]) -> dict[str, list[str]]:
     outer = _bands(coarse)
     members: dict[str, list[str]] = {label: [] for label in coarse}
     for label, (low, high) in zip(fine, _bands(fine), strict=True):
-        home = next(
-            (at for at, band in enumerate(outer) if band[0] <= low and high <= band[1]), None
-        )
+        homes = (at for at, band in enumerate(outer) if band[0] <= low and high <= band[1])
+        home = next(homes, None)
         if home is None:
             raise InputError(
                 f"the ages {label!r} lie inside none of {listing(coarse, 20)}, and a band is never "
                 "split. Give the population by single years of age, or choose bands that nest. If "
-                "the "
-                "last stands for everyone older, set age_bands = "
+                "the last stands for everyone older, set age_bands = "
                 f"{sorted(low for low, _ in outer)}."
             )
         members[coarse[home]].append(label)

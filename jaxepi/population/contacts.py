@@ -108,8 +108,10 @@ class Mobility(AbstractOperator):
         return cls(shares, by_age, sizes, ratio(1.0, transposed_times(shares, sizes)))
 
     def times(self, values: Float[Array, " group"]) -> Float[Array, " group"]:
+        # The sums of the formula from the inside out: over origins l, ages b, and places j.
         carried = transposed_times(self.shares, self.sizes * values.reshape(self.sizes.shape))
-        return times(self.shares, times(self.by_age, (carried * self.per_present).T).T).ravel()
+        met = times(self.by_age, (carried * self.per_present).T).T
+        return times(self.shares, met).ravel()
 
 
 def is_sparse(matrix: Any) -> bool:
@@ -140,11 +142,14 @@ def as_contacts(name: str, given: Any, groups: int) -> Contacts:
         )
     if is_sparse(given):
         entries = given.tocsr().tocoo()
-        rows, columns, weights = entries.row, entries.col, entries.data
+        rows = entries.row
+        columns = entries.col
+        weights = entries.data
     elif groups <= limits.FEW_GROUPS or traced(matrix):
         return matrix
     else:
-        rows, columns = np.nonzero(matrix := np.asarray(matrix))
+        matrix = np.asarray(matrix)
+        rows, columns = np.nonzero(matrix)
         weights = matrix[rows, columns]
     if groups <= limits.FEW_GROUPS or len(weights) > _MOST_DENSITY * groups**2:
         return floats("Contacts", given.toarray() if is_sparse(given) else matrix)

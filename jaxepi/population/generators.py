@@ -39,10 +39,12 @@ def barabasi_albert(people: int = 100_000, links: int = 2, *, seed: int = 0) -> 
     ends = [end for leaf in range(1, links + 1) for end in (0, leaf)]
     draws: list[float] = []
     for newcomer in range(links + 1, people):
-        chosen: dict[int, None] = {}
+        chosen: dict[int, None] = {}  # A set that keeps the order of the draws.
         while len(chosen) < links:
-            draws = draws or random.random(4096).tolist()
-            chosen[ends[int(draws.pop() * len(ends))]] = None
+            if not draws:  # NumPy is slow to give one number at a time.
+                draws = random.random(4096).tolist()
+            target = ends[int(draws.pop() * len(ends))]
+            chosen[target] = None
         for target in chosen:
             ends += (newcomer, target)
     return Network.from_pairs(people, np.array(ends[::2]), np.array(ends[1::2]))
@@ -78,9 +80,12 @@ def stochastic_block(
     sizes = np.diff(starts)
     pairs = []
     for a, b in zip(*np.triu_indices(len(chances)), strict=True):
+        # Drawing how many pairs are linked, and then which, avoids a draw for every pair.
         cells = sizes[a] * sizes[b]
         linked = random.choice(cells, random.binomial(cells, chances[a, b]), replace=False)
-        first, second = starts[a] + linked // sizes[b], starts[b] + linked % sizes[b]
+        first = starts[a] + linked // sizes[b]
+        second = starts[b] + linked % sizes[b]
+        # Within a block each pair has two cells, of which only one may count.
         pairs.append(np.stack([first, second])[:, first < second])
     first, second = np.concatenate(pairs, axis=1)
     block = np.repeat(np.arange(1, len(chances) + 1), sizes).astype(str)

@@ -50,7 +50,8 @@ def index_of(value: Any, axis: int = -1) -> tuple[str, ...] | None:
 
 def by_group(name: str, value: Numbers, **bounds: Any) -> Float[Array, "..."]:
     """`floats`, for a value that may be given by group. `in_group_order` must follow."""
-    values, index = floats(name, value, **bounds), index_of(value)
+    values = floats(name, value, **bounds)
+    index = index_of(value)
     return values if index is None else cast(Array, Indexed(values, index, name))
 
 
@@ -61,15 +62,16 @@ def order_of(name: str, index: Sequence[str] | None, labels: Sequence[str]) -> A
     if (order := matching(labels, index)) is not None:
         return np.array(order)
     finder = Labels(labels)
-    if len(index) < len(labels) and any("/" in label for label in labels[:1]):  # A region or age.
+    crossed = any("/" in label for label in labels[:1])
+    if crossed and len(index) < len(labels):  # The index names regions, or ages.
         with about(name):
-            found = by_label(
-                {label: at for at, label in enumerate(index)}, labels, [1] * len(labels)
-            )
+            places = {label: at for at, label in enumerate(index)}
+            found = by_label(places, labels, [1] * len(labels))
             if missing := [label for at, label in enumerate(labels) if at not in found]:
                 raise InputError(f"its index has no value for {listing(missing, 3)}.")
         return np.array([found[at][0] for at in range(len(labels))])
-    if not all(map(str.isdigit, index)) and any(finder.find(name) is not None for name in index):
+    if not all(map(str.isdigit, index)) and any(finder.find(each) is not None for each in index):
+        # Some names match and some do not, which is a slip. This raises the error that says where.
         with about(name):
             match_labels(labels, index, "its index")
     if not only_count(index):

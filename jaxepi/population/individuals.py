@@ -29,9 +29,8 @@ class PersonContacts(Sparse):
         ends = np.concatenate([network.edges, network.edges[:, ::-1]]).astype(np.int32).T
         weights = np.ones(ends.shape[1]) if network.weights is None else np.tile(network.weights, 2)
         with jax.ensure_compile_time_eval():
-            rows, columns, ranks = jax.device_put(
-                (*ends, _removal_ranks(network.people, ends, weights))
-            )
+            ranks = _removal_ranks(network.people, ends, weights)
+            rows, columns, ranks = jax.device_put((*ends, ranks))
             return cls(rows, columns, floats("Weights", weights), ranks)
 
 
@@ -52,16 +51,19 @@ def _removal_ranks(
     people: int, ends: Int[np.ndarray, "2 end"], weights: Float[np.ndarray, " end"]
 ) -> Int[np.ndarray, " person"]:
     """Remove whoever has most contacts left, again and again. The first removed ranks highest."""
-    order, totals = np.argsort(ends[0], kind="stable"), np.bincount(ends[0], weights, people)
+    order = np.argsort(ends[0], kind="stable")
+    totals = np.bincount(ends[0], weights, people)
     first = np.searchsorted(ends[0, order], np.arange(people + 1)).tolist()
-    others, strengths, left = ends[1, order].tolist(), weights[order].tolist(), totals.tolist()
-    queue, ranks = (
-        [(-total, -total, at) for at, total in enumerate(left)],
-        np.zeros(people, np.int32),
-    )
+    others = ends[1, order].tolist()
+    strengths = weights[order].tolist()
+    left = totals.tolist()
+    ranks = np.zeros(people, np.int32)
+    # The heap gives its least first, hence the signs. Ties go to whoever had most at the start.
+    queue = [(-total, -total, at) for at, total in enumerate(left)]
     heapq.heapify(queue)
     while queue:
         counted, total, person = heapq.heappop(queue)
+        # Counts only fall, so a stale entry can wait to be corrected until it comes to the top.
         if -counted > left[person]:
             heapq.heappush(queue, (-left[person], total, person))
             continue

@@ -12,9 +12,13 @@ from .ages import age_band, are_ages, lowest_ages, plain
 
 
 def _meaning(label: str) -> Hashable:
-    if re.fullmatch(r"0\d+", text := plain(label)):
+    text = plain(label)
+    if re.fullmatch(r"0\d+", text):  # A code such as 01 is no age.
         return text
-    return age_band(label) or re.sub(r"(?<=[^\W\d])[\s._'’-]+(?=[^\W\d])", "", text)
+    if band := age_band(label):
+        return band
+    # Marks between letters do not count, so that "New York" is "new_york".
+    return re.sub(r"(?<=[^\W\d])[\s._'’-]+(?=[^\W\d])", "", text)
 
 
 class Labels:
@@ -49,8 +53,10 @@ class Labels:
     def members(self, label: object) -> list[int]:
         """The group with a label, or else all that share it as a part: a region, or an age."""
         parts, places = self._parts
-        if self.find(str(label)) is None and (part := parts.find(str(label))) is not None:
-            return places[part]
+        if self.find(str(label)) is None:
+            part = parts.find(str(label))
+            if part is not None:
+                return places[part]
         return [self.position(label)]
 
     def named(self, labels: Sequence[object]) -> list[str]:
@@ -71,19 +77,31 @@ def by_label(
 
     A group's own label comes before that of its region or its age.
     """
-    finder, found, owners = Labels(labels), {}, {}
+    finder = Labels(labels)
+    found = {}
+    owners = {}
     members = {key: finder.members(key) for key in table}
+    # Single groups come last, so that they overwrite.
     for key in sorted(table, key=lambda key: len(members[key]) == 1):
-        if len(members[key]) > 1 and (twice := [at for at in members[key] if at in owners]):
+        covered = members[key]
+        several = len(covered) > 1
+        twice = [at for at in covered if at in owners]
+        if several and twice:
             raise InputError(
                 f"{str(owners[twice[0]])!r} and {str(key)!r} both cover {labels[twice[0]]!r}. Give "
                 "values by region, or by age, or in a column of the group table."
             )
-        total = sum(sizes[at] for at in members[key])
-        for at in members[key]:
-            share = sizes[at] / total if total and len(members[key]) > 1 else 1 / len(members[key])
-            found[at], owners[at] = (table[key], float(share)), key
+        total = sum(sizes[at] for at in covered)
+        for at in covered:
+            share = sizes[at] / total if total and several else 1 / len(covered)
+            found[at] = (table[key], float(share))
+            owners[at] = key
     return found
+
+
+def _code(label: str) -> str:
+    """A number without its leading zeros, or the X that R puts before one."""
+    return re.sub(r"^X?0*(?=\d+$)", "", label)
 
 
 def match_labels(wanted: Sequence[str], given: Sequence[str], where: str) -> list[int]:
@@ -92,13 +110,15 @@ def match_labels(wanted: Sequence[str], given: Sequence[str], where: str) -> lis
     Age bands match by where they start. Codes match whatever zeros lead them.
     """
     if are_ages(wanted) or are_ages(given):
-        ours, theirs = lowest_ages(wanted) or [], lowest_ages(given) or []
+        ours = lowest_ages(wanted) or []
+        theirs = lowest_ages(given) or []
         if ours and sorted(ours) == sorted(theirs):
             return [theirs.index(low) for low in ours]
-    codes = [[re.sub(r"^X?0*(?=\d+$)", "", label) for label in side] for side in (wanted, given)]
-    if sorted(codes[0]) == sorted(codes[1]) and len(set(codes[1])) == len(given):
-        places = {code: at for at, code in enumerate(codes[1])}
-        return [places[code] for code in codes[0]]
+    wanted_codes = [_code(label) for label in wanted]
+    given_codes = [_code(label) for label in given]
+    if sorted(wanted_codes) == sorted(given_codes) and len(set(given_codes)) == len(given):
+        places = {code: at for at, code in enumerate(given_codes)}
+        return [places[code] for code in wanted_codes]
     labels = Labels(given)
     order: list[int] = []
     for label in wanted:

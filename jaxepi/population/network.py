@@ -29,6 +29,7 @@ def _distinct_pairs(
     """Each pair once, the lower position first, and without loops."""
     from scipy import sparse
 
+    # A sparse matrix merges the repeats, far faster than `np.unique` on rows.
     apart = first != second
     ends = np.minimum(first, second)[apart], np.maximum(first, second)[apart]
     upper = sparse.csr_array((np.ones(len(ends[0]), bool), ends), shape=(people, people)).tocoo()
@@ -42,11 +43,14 @@ def _greatest_weights(
     weights: Float[np.ndarray, " pair"],
 ) -> Float[np.ndarray, " contact"]:
     def keys(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """One integer for each pair. They sort as `edges` does, so a search finds the contact."""
         return np.minimum(a, b).astype(np.int64) << 32 | np.maximum(a, b)
 
-    if np.any(wrong := ~np.isfinite(weights) | (weights < 0)):
+    wrong = ~np.isfinite(weights) | (weights < 0)
+    if wrong.any():
         raise InputError(f"A weight must be finite and at least 0, not {weights[wrong][0]:g}.")
-    apart, greatest = first != second, np.zeros(len(edges))
+    apart = first != second
+    greatest = np.zeros(len(edges))
     places = np.searchsorted(keys(*edges.T), keys(first[apart], second[apart]))
     np.maximum.at(greatest, places, weights[apart])
     return greatest
@@ -106,15 +110,19 @@ class Network:
             min(first.min(), second.min()) < 0 or max(first.max(), second.max()) >= people
         ):
             raise InputError(f"A contact names someone outside the positions 0 to {people - 1}.")
-        edges, loops = _distinct_pairs(people, first, second), int(np.sum(first == second))
+        edges = _distinct_pairs(people, first, second)
+        loops = int(np.sum(first == second))
         notes = list(notes)
         if loops:
-            notes.append(f"Dropped {loops:,} self-loop{'s' * (loops > 1)}.")
+            plural = "s" if loops > 1 else ""
+            notes.append(f"Dropped {loops:,} self-loop{plural}.")
         if repeats := first.size - loops - len(edges):
-            notes.append(f"Merged {repeats:,} repeated or reversed contact{'s' * (repeats > 1)}.")
+            plural = "s" if repeats > 1 else ""
+            notes.append(f"Merged {repeats:,} repeated or reversed contact{plural}.")
         if weights is not None:
             weights = _greatest_weights(edges, first, second, np.asarray(weights, float))
-        ids = ids if ids is None or isinstance(ids, np.ndarray) else np.fromiter(ids, object)
+        if ids is not None and not isinstance(ids, np.ndarray):
+            ids = np.fromiter(ids, object)  # `np.array` would unpack ids that are tuples.
         return cls(people, edges, dict(attributes or {}), tuple(notes), weights=weights, _ids=ids)
 
     @classmethod
@@ -135,9 +143,11 @@ class Network:
             for name in dict.fromkeys(name for record in records for name in record)
         }
         notes = ["Directions are ignored."] if graph.is_directed() else []
-        contacts, weights = [record for *_, record in graph.edges(data=True)], None
+        contacts = [record for *_, record in graph.edges(data=True)]
+        weights = None
         if weight is not None:
-            position("edge attribute", weight, tuple({key: 0 for r in contacts for key in r}))
+            known = dict.fromkeys(key for record in contacts for key in record)
+            position("edge attribute", weight, tuple(known))
             weights = np.array([record.get(weight, 1) for record in contacts], float)
         elif any("weight" in record for record in contacts):
             notes.append("Weights are not used: every contact counts once.")
@@ -223,6 +233,7 @@ class Network:
         membership = np.zeros(self.people, np.int64)
         for name in self._by:
             levels, codes = self._levels(name)
+            # Renumbering after each attribute keeps only the combinations that have members.
             crossed = membership * len(levels) + codes
             present = np.unique(crossed)
             membership = np.searchsorted(present, crossed)

@@ -75,10 +75,8 @@ class Population(eqx.Module):
     ):
         labels = _labels(labels, index_of(sizes), contacts)
         if labels is not None:
-            sizes, degrees = (
-                ordered("Group sizes", sizes, labels),
-                ordered("Degrees", degrees, labels),
-            )
+            sizes = ordered("Group sizes", sizes, labels)
+            degrees = ordered("Degrees", degrees, labels)
             contacts = ordered("Contacts", contacts, labels, (-2, -1))
         self.sizes = floats("Group sizes", sizes)
         if self.sizes.ndim != 1 or self.sizes.size == 0:
@@ -86,16 +84,15 @@ class Population(eqx.Module):
         groups = self.sizes.size
         self.labels = tuple(str(label) for label in (range(groups) if labels is None else labels))
         self.degrees = None if degrees is None else floats("Degrees", degrees)
-        self.layers, self.layer_operators = (), None
+        self.layers = ()
+        self.layer_operators = None
         if isinstance(contacts, Mapping):
             layers = [as_contacts(f"The layer {n!r}", each, groups) for n, each in contacts.items()]
             if not layers:
                 raise InputError("The contacts have no layer. Give at least one.")
-            self.layers, self.layer_operators, self.operator = (
-                tuple(contacts),
-                tuple(layers),
-                _summed(layers),
-            )
+            self.layers = tuple(contacts)
+            self.layer_operators = tuple(layers)
+            self.operator = _summed(layers)
         elif isinstance(contacts, AbstractOperator):
             self.operator = contacts
         else:
@@ -131,6 +128,7 @@ class Population(eqx.Module):
         sizes = np.bincount(groups.membership, minlength=count)
         if network.by_person:
             return cls(PersonContacts.of(network), sizes, groups.labels, degrees=groups.degrees)
+        # The limit on groups lets 16 bits hold one, which saves memory on a large network.
         first, second = groups.membership.astype(np.int16)[network.edges.T]
         cells = first * np.intp(count) + second
         ends = np.bincount(cells, network.weights, minlength=count**2).reshape(count, -1)
@@ -179,7 +177,8 @@ class Population(eqx.Module):
         """
         if contacts is None and ages is not None:
             raise InputError("ages names the rows of contacts. Give that matrix too.")
-        if jnp.ndim(floats("Group sizes", sizes)) != 1 + (contacts is not None):
+        table = floats("Group sizes", sizes)
+        if table.ndim != (1 if contacts is None else 2):
             raise InputError(
                 "Give a size for each region or, with contacts, a row of sizes by age for each."
             )
@@ -188,19 +187,24 @@ class Population(eqx.Module):
             regions = cls(mobility, sizes, labels, check_orientation=False)
             _check_shares(regions)
             if len(regions.labels) > limits.FEW_GROUPS:
-                alone = floats("Contacts", [[1]]), regions.sizes[:, None]
-                return cls(Mobility.of(regions.operator, *alone), regions.sizes, regions.labels)
+                one_age = Mobility.of(
+                    regions.operator, floats("Contacts", [[1]]), regions.sizes[:, None]
+                )
+                return cls(one_age, regions.sizes, regions.labels)
             shares = regions.contacts
             met = ratio(shares * regions.sizes[:, None], dot(regions.sizes, shares)[None, :])
             return cls(dot(shares, met.T), regions.sizes, regions.labels, check_orientation=False)
-        ages, table = _labels(ages, index_of(sizes), contacts), floats("Group sizes", sizes)
-        table = table[order_of("Group sizes", labels and index_of(sizes, 0), labels or ())]
-        table = table[:, order_of("Group sizes", ages and index_of(sizes), ages or ())]
+        ages = _labels(ages, index_of(sizes), contacts)
+        if labels:
+            table = table[order_of("Group sizes", index_of(sizes, 0), labels)]
+        if ages:
+            table = table[:, order_of("Group sizes", index_of(sizes), ages)]
         regions = cls(mobility, table.sum(axis=1), labels, check_orientation=False)
         by_age = cls(contacts, table.sum(axis=0), ages)
         _check_shares(regions)
         crossed = [f"{region}/{age}" for region in regions.labels for age in by_age.labels]
         found = cls(Mobility.of(regions.operator, by_age.operator, table), table.ravel(), crossed)
+        # The module is frozen, but nobody else has it yet. Its layers are those of the age matrix.
         vars(found).update(layers=by_age.layers, layer_operators=by_age.layer_operators)
         return found
 
@@ -225,8 +229,9 @@ class Population(eqx.Module):
     @property
     def by_degree(self) -> bool:
         """Whether each group is a degree class, and labelled so."""
-        degrees = () if self.degrees is None or self.by_person else np.asarray(self.degrees)
-        return self.labels == tuple(f"{degree:.0f}" for degree in degrees)
+        if self.degrees is None or self.by_person:
+            return False
+        return self.labels == tuple(f"{degree:.0f}" for degree in np.asarray(self.degrees))
 
     @property
     def crossed(self) -> bool:
@@ -258,8 +263,11 @@ class Population(eqx.Module):
             met = jax.vmap(population.mix, out_axes=1)(merge)
             return ratio(dot(merge, self.sizes[:, None] * met), sizes[:, None])
 
-        alone = zip(self.layers, jnp.eye(len(self.layers), dtype=sizes.dtype), strict=True)
-        contacts = {name: merged(reweighted(self, each)) for name, each in alone} or merged(self)
+        if self.layers:
+            alone = zip(self.layers, jnp.eye(len(self.layers), dtype=sizes.dtype), strict=True)
+            contacts = {name: merged(reweighted(self, weights)) for name, weights in alone}
+        else:
+            contacts = merged(self)
         return Population(contacts, sizes, list(members), check_orientation=False)
 
 
@@ -271,6 +279,7 @@ def _labels(
     matrix = next(iter(contacts.values()), None) if isinstance(contacts, Mapping) else contacts
     found = of_sizes, index_of(matrix, 0), index_of(matrix)
     named = [index for index in found if index and not only_count(index)]
+    # The first index of words, or failing that the first of numbers.
     return min(named, key=lambda index: all(map(str.isdigit, index)), default=None)
 
 
@@ -291,7 +300,10 @@ def _summed(layers: list[Contacts]) -> Contacts:
 
 def _check_shares(regions: Population) -> None:
     totals = regions.mix(jnp.ones_like(regions.sizes))
-    if not traced(totals) and (error := np.abs(np.asarray(totals) - 1)).max() > 0.01:
+    if traced(totals):
+        return
+    error = np.abs(np.asarray(totals) - 1)
+    if error.max() > 0.01:  # Published shares are rounded.
         row = int(error.argmax())
         raise InputError(
             f"The mobility row of {regions.labels[row]!r} sums to {totals[row]:.4g}, not 1. A row "
@@ -321,7 +333,8 @@ def imbalance(contacts: Any, sizes: Float[np.ndarray, " group"]) -> float:
 
 def _warn_if_transposed(contacts: Any, sizes: Float[np.ndarray, " group"]) -> None:
     """Contacts are reciprocal in the right orientation only."""
-    given, flipped = imbalance(contacts, sizes), imbalance(contacts.T, sizes)
+    given = imbalance(contacts, sizes)
+    flipped = imbalance(contacts.T, sizes)
     if given > 0.01 and flipped < given / 2:
         warn(
             f"The contact matrix may have the wrong orientation: {given:.0%} of its contacts are "

@@ -13,7 +13,9 @@ from .spectral import iterative_radius, spectral_radius
 def contact_radius(population: Population, weights: Float[Array, " group"]) -> Float[Array, ""]:
     """The spectral radius of diag(weights) C, over the groups that have members."""
     weights = jnp.where(population.sizes > 0, weights, 0.0)
-    if isinstance(matrix := population.operator, Outer):
+    matrix = population.operator
+    if isinstance(matrix, Outer):
+        # A matrix of rank one has one eigenvalue that is not 0, which is therefore its trace.
         return jnp.sum(weights * matrix.rows * matrix.columns)
     if len(weights) > limits.FEW_GROUPS:
         return iterative_radius(matrix, weights)

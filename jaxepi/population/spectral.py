@@ -13,12 +13,14 @@ from .contacts import Contacts, times
 Matrix = Float[Array, "n n"]
 Vector = Float[Array, " n"]
 
+# The power 2⁴⁸ parts eigenvalues that differ by little more than a double's rounding.
 _MOST_SQUARINGS = 48
 _KRYLOV_VECTORS = 24
 _MOST_RESTARTS = 200
 
 
 def _rayleigh(projector: Matrix, matrix: Matrix) -> Float[Array, ""]:
+    """tr(P A) / tr(P), which does not depend on the scale of P."""
     return ratio(jnp.sum(projector.T * matrix), jnp.trace(projector))
 
 
@@ -26,6 +28,10 @@ def _rayleigh(projector: Matrix, matrix: Matrix) -> Float[Array, ""]:
 def _perron_projector(matrix: Matrix) -> Matrix:
     """A multiple of the projector onto the leading eigenvector, by repeated squaring."""
     tolerance = 50 * jnp.finfo(matrix.dtype).eps
+
+    def unsettled(carry: tuple[Array, Array, Array]) -> Array:
+        count, _, change = carry
+        return (count < _MOST_SQUARINGS) & (change > tolerance)
 
     def square(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, power, _ = carry
@@ -35,19 +41,21 @@ def _perron_projector(matrix: Matrix) -> Matrix:
 
     # The shift keeps the powers from cycling when two groups only meet each other.
     shifted = ratio(matrix, jnp.abs(matrix).max()) + 0.1 * jnp.eye(len(matrix), dtype=matrix.dtype)
-    return jax.lax.while_loop(
-        lambda carry: (carry[0] < _MOST_SQUARINGS) & (carry[2] > tolerance),
-        square,
-        (jnp.array(0), shifted, jnp.array(jnp.inf, matrix.dtype)),
-    )[1]
+    first = (jnp.array(0), shifted, jnp.array(jnp.inf, matrix.dtype))
+    _, power, _ = jax.lax.while_loop(unsettled, square, first)
+    return power
 
 
 @_perron_projector.defjvp
 def _perron_projector_jvp(primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]:
     """dP = S dA P + P dA S, with S the group inverse of ρI - A (Meyer and Stewart, 1988)."""
-    (matrix,), (change,) = primals, tangents
-    power, radius = _perron_projector(matrix), spectral_radius(matrix)
-    projector, identity = power / jnp.trace(power), jnp.eye(len(matrix), dtype=matrix.dtype)
+    (matrix,) = primals
+    (change,) = tangents
+    power = _perron_projector(matrix)
+    radius = spectral_radius(matrix)
+    projector = power / jnp.trace(power)
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    # ρI - A is singular along P alone. Adding ρP mends that, and adds P / ρ to the inverse.
     inverse = jnp.linalg.inv(radius * (identity + projector) - matrix) - projector / radius
     return power, dot(dot(inverse, change), power) + dot(power, dot(change, inverse))
 
@@ -79,11 +87,18 @@ def _arnoldi(product: Callable[[Vector], Vector], start: Vector) -> Vector:
         image = product(basis[number])
         overlaps = dot(basis, image)
         rest = image - dot(overlaps, basis)
+        # A second pass of Gram-Schmidt restores the orthogonality that the first loses to rounding.
         rest -= dot(dot(basis, rest), basis)
         length = jnp.linalg.norm(rest)
+        # Once the basis spans an invariant subspace, what is left is noise and must not be scaled
+        # up.
         length = jnp.where(length > tolerance * jnp.linalg.norm(image), length, 0.0)
         basis = basis.at[number + 1].set(ratio(rest, length), mode="drop")
         return basis, overlaps.at[number + 1].set(length, mode="drop")
+
+    def unsettled(carry: tuple[Array, ...]) -> Array:
+        count, _, inexact = carry
+        return inexact & (count < _MOST_RESTARTS)
 
     def restart(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         count, vector, _ = carry
@@ -97,7 +112,8 @@ def _arnoldi(product: Callable[[Vector], Vector], start: Vector) -> Vector:
         return count + 1, ritz, residual > tolerance * jnp.linalg.norm(image)
 
     first = jnp.array(0), start / jnp.linalg.norm(start), jnp.array(True)
-    return jax.lax.while_loop(lambda c: c[2] & (c[0] < _MOST_RESTARTS), restart, first)[1]
+    _, vector, _ = jax.lax.while_loop(unsettled, restart, first)
+    return vector
 
 
 def _eigenvector(product: Callable[[Vector], Vector], like: Vector) -> Vector:
@@ -124,8 +140,13 @@ def iterative_radius(contacts: Contacts, scale: Vector) -> Float[Array, ""]:
 @iterative_radius.defjvp
 def _iterative_radius_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """dρ = uᵀ dA v / uᵀ v, for the left and right eigenvectors u and v."""
-    product, scale = partial(_scaled, *primals), primals[1]
+    product = partial(_scaled, *primals)
+    scale = primals[1]
     right = _eigenvector(product, scale)
-    left = _eigenvector(lambda vector: jax.linear_transpose(product, scale)(vector)[0], scale)
+
+    def transposed(vector: Vector) -> Vector:
+        return jax.linear_transpose(product, scale)(vector)[0]
+
+    left = _eigenvector(transposed, scale)
     _, change = jax.jvp(partial(_scaled, values=right), primals, tangents)
     return iterative_radius(*primals), dot(left, change) * ratio(1.0, dot(left, right))

@@ -31,8 +31,13 @@ class Strata(NamedTuple):
         if self.kind != "contacts":
             return [self.names[at] for at in chosen]
         runs = groupby(range(len(self.names)), key=set(chosen).__contains__)
-        words = [" ".join(self.names[at] for at in run).split() for taken, run in runs if taken]
-        return [_span(each[0], each[-1]) for each in words]
+        spans = []
+        for taken, run in runs:
+            if taken:
+                # Each name is a degree or "low to high", so the outer words are the run's ends.
+                words = " ".join(self.names[at] for at in run).split()
+                spans.append(_span(words[0], words[-1]))
+        return spans
 
 
 def _span(low: object, high: object) -> str:
