@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,6 +13,9 @@ from .._arrays import floats, ratio, traced
 from .._programs import program
 from ..errors import InputError
 from ..population.population import Population
+
+if TYPE_CHECKING:
+    from .compartments import CompartmentModel
 
 Scalar = Float[Array, ""]
 PerGroup = Float[Array, " group"]
@@ -87,6 +90,7 @@ class AbstractModel(eqx.Module):
 
     def safe_rate(self, time: Scalar, state: State, force: PerGroup, step: Scalar) -> Allocation:
         """The highest rate of each resource at which one step leaves nobody negative."""
+        # In one step a compartment loses the share step × (force + rate), which may not pass 1.
         safe = jnp.maximum(1 / step - force, 0.0)
         return jnp.broadcast_to(safe, (len(self.resources), force.size))
 
@@ -113,7 +117,7 @@ class AbstractModel(eqx.Module):
         """R in a state on day 0, with the force multiplied by a factor, if the model can tell."""
         return None
 
-    def as_declared(self, user: str) -> Any:
+    def as_declared(self, user: str) -> "CompartmentModel":
         """The same model as a `CompartmentModel`. `user` says who needs it, for the message."""
         raise InputError(
             f"{user} cannot represent {type(self).__name__}, whose transitions it cannot see. "

@@ -20,6 +20,7 @@ class AbstractClosure(AbstractModel):
 
     def _close(self, model: AbstractModel, name: str) -> None:
         self.mean_field = model.as_declared(name)
+        # Each compartment from which someone may yet transmit needs a row of φ.
         self._stages = leading_to(
             self.mean_field, self.mean_field.infectious, Progression, Intervention
         )

@@ -101,20 +101,18 @@ class CompartmentModel(AbstractModel):
     ):
         if len(set(compartments)) != len(compartments) or len(compartments) < 2:
             raise InputError("A model needs at least two compartments, each with its own name.")
-        self.population, self.compartments = population, tuple(compartments)
-        self.transitions, self.absent = (
-            in_group_order(tuple(transitions), population.labels),
-            tuple(absent),
-        )
+        self.population = population
+        self.compartments = tuple(compartments)
+        self.transitions = in_group_order(tuple(transitions), population.labels)
+        self.absent = tuple(absent)
         self.resources = tuple(move.resource for move in of_kind(self, Intervention))
         spreading = weighted("infectious", infectious)
-        placed = (
-            weighted("start", start or compartments[0]),
-            weighted("seed", seed or next(iter(spreading))),
-        )
-        self.infectious, self.start, self.seed = in_group_order(
-            (spreading, *placed), population.labels
-        )
+        starting = weighted("start", start or compartments[0])
+        seeded = weighted("seed", seed or next(iter(spreading)))
+        self.infectious = in_group_order(spreading, population.labels)
+        self.start = in_group_order(starting, population.labels)
+        self.seed = in_group_order(seeded, population.labels)
+        # R0 is computed from the model itself, which must have every field by then.
         self.beta = floats("beta", 1.0)
         _check(self)
         self.beta = transmission_rate(r0, beta, lambda: _r0_per_beta(self))
@@ -135,7 +133,8 @@ class CompartmentModel(AbstractModel):
         return jnp.stack(list(rows))
 
     def force_of_infection(self, time: Scalar, state: State) -> PerGroup:
-        people, population = by_name(self, state), self.population
+        people = by_name(self, state)
+        population = self.population
         spreading = total(weight * people[name] for name, weight in self.infectious.items())
         if not self.absent:
             return self.beta * population.mix(population.per_member(spreading))
@@ -153,7 +152,8 @@ class CompartmentModel(AbstractModel):
             for (source, target), flow in zip(
                 move.arrows, move.arrow_flows(exposure, people), strict=True
             ):
-                change[source], change[target] = change[source] - flow, change[target] + flow
+                change[source] -= flow
+                change[target] += flow
                 for name in dict.fromkeys([*move.total_flows, move.name, f"{source}->{target}"]):
                     if name is not None:
                         flows[name] = flows[name] + flow if name in flows else flow
@@ -172,21 +172,23 @@ class CompartmentModel(AbstractModel):
         )
 
     def safe_rate(self, time: Scalar, state: State, force: PerGroup, step: Scalar) -> Allocation:
+        # A step may empty a compartment at a total rate of 1 / step. What infection and progression
+        # leave of that is shared evenly among the resources that draw on it.
         spare = dict.fromkeys(self.compartments, jnp.full_like(force, 1 / step))
         nothing = dict.fromkeys(self.resources, 0.0)
         for move in self.transitions:
             for source in move.sources:
                 spare[source] -= move.hazard(source, Exposure(time, force, nothing, nothing))
-        interventions, rows = of_kind(self, Intervention), []
+        interventions = of_kind(self, Intervention)
+        rows = []
         for move in interventions:
+            # A unit a day for each eligible person reaches a source at its own weight over the
+            # pool's mean weight, which is no lower than the least.
             least = functools.reduce(jnp.minimum, map(move.weight, move.eligible))
-            caps = [
-                spare[source]
-                * least
-                / move.weight(source)
-                / sum(source in m.sources for m in interventions)
-                for source in move.sources
-            ]
+            caps = []
+            for source in move.sources:
+                sharers = sum(source in other.sources for other in interventions)
+                caps.append(spare[source] * least / move.weight(source) / sharers)
             # If a pool of several compartments can drain, keep half of it for the second stage.
             margin = 0.5 if 1 < len(move.eligible) < len(self.compartments) else 1.0
             rows.append(margin * jnp.maximum(functools.reduce(jnp.minimum, caps), 0.0))
@@ -195,7 +197,8 @@ class CompartmentModel(AbstractModel):
     def exposure_at(
         self, time: Scalar, people: dict[str, PerGroup], allocation: Allocation, force: PerGroup
     ) -> Exposure:
-        units, rates = dict(zip(self.resources, allocation, strict=True)), {}
+        units = dict(zip(self.resources, allocation, strict=True))
+        rates = {}
         for move in of_kind(self, Intervention):
             pool = _pool(self, move, people)
             if move.weights is not None:
@@ -222,7 +225,9 @@ class CompartmentModel(AbstractModel):
     def transmissions_per_contact(self) -> tuple[np.ndarray, np.ndarray] | None:
         if edge_based_fault(self):
             return None
-        mean, chance = (np.asarray(_basic_weights(self, used * self.beta)) for used in (0, 1))
+        mean = np.asarray(_basic_weights(self, jnp.zeros_like(self.beta)))
+        # If the first transmission uses the contact up, their mean number is the chance of any.
+        chance = np.asarray(_basic_weights(self, self.beta))
         return float(self.beta) * mean, float(self.beta) * chance
 
 
@@ -236,7 +241,8 @@ def _pool(model: CompartmentModel, move: Intervention, people: dict[str, PerGrou
     return total(people[name] for name in move.eligible)
 
 
-_basic_weights, _unexplained_mix = program(basic_weights), program(unexplained_mix)
+_basic_weights = program(basic_weights)
+_unexplained_mix = program(unexplained_mix)
 
 
 @program
@@ -254,7 +260,8 @@ def _warn_of_mixed_start(model: CompartmentModel) -> None:
 
 
 def _check(model: CompartmentModel) -> None:
-    groups, names = len(model.population.labels), model.compartments
+    groups = len(model.population.labels)
+    names = model.compartments
     for key in ("infectious", "start", "seed"):
         with about(key):
             for name, value in getattr(model, key).items():
@@ -282,7 +289,8 @@ def _check(model: CompartmentModel) -> None:
 
 
 def _check_transition(model: CompartmentModel, move: AbstractTransition) -> None:
-    for name in (*(end for arrow in move.arrows for end in arrow), *getattr(move, "eligible", ())):
+    ends = [end for arrow in move.arrows for end in arrow]
+    for name in (*ends, *getattr(move, "eligible", ())):
         position("compartment", name, model.compartments)
     for value in (*move.shares, *move.own_numbers()):
         check_per_group("each of its numbers", first_value(value), len(model.population.labels))

@@ -50,6 +50,7 @@ class EdgeBased(AbstractClosure):
         return degrees
 
     def _edges(self, state: State) -> tuple[dict[str, PerGroup], PerGroup]:
+        """φ by stage, still scaled by the size of the group, and θ, which no longer is."""
         *waiting, silent = state[len(self.compartments) :]
         return dict(zip(self._stages, waiting, strict=True)), self.population.per_member(silent)
 
@@ -75,15 +76,19 @@ class EdgeBased(AbstractClosure):
         factor: Scalar | PerGroup | None,
         imported: Scalar | PerGroup | None,
     ) -> tuple[State, Flows]:
-        model, (waiting, theta) = self.mean_field, self._edges(state)
+        model = self.mean_field
+        waiting, theta = self._edges(state)
         beta = self.beta if factor is None else self.beta * factor
         change, flows = model.vector_field(time, people_rows(self, state), allocation, force)
-        people, per_contact = by_name(model, state), ratio(1.0, self.class_degrees)
+        people = by_name(model, state)
+        per_contact = ratio(1.0, self.class_degrees)
         # Someone who has not been infected by a given contact is at risk from the other k - 1.
-        others, along_contacts = jnp.maximum(self.class_degrees - 1, 0.0) * per_contact, force
+        others = jnp.maximum(self.class_degrees - 1, 0.0) * per_contact
+        along_contacts = force
         if imported is not None:  # An imported infection comes along none of the k.
             others += ratio(imported, force) * (1 - others)
             along_contacts = force - imported
+        # The susceptible go as θ^k, and a neighbour who ignores the given contact as θ^(k - 1).
         others = ratio(others, theta)
         moving = {name: -beta * model.infectious.get(name, 0.0) * waiting[name] for name in waiting}
         exposure = model.exposure_at(time, people, allocation, force)
@@ -96,22 +101,25 @@ class EdgeBased(AbstractClosure):
                     flow = rate * people[source] * others
                 if target in waiting:
                     moving[target] += flow
+        # From S ∝ θ^k, the force along contacts is -k θ' / θ.
         transmitting = along_contacts * per_contact * state[-1]
         return jnp.stack([*change, *moving.values(), -transmitting]), flows
 
     def with_people(self, state: State, people: Float[Array, "compartment group"]) -> State:
         """A run has no θ and φ to show, so those of `state` are kept, with φ scaled to match."""
-        expected, counted = by_name(self.mean_field, state), by_name(self.mean_field, people)
-        waiting = [
-            counted[name] * (1 - ratio(expected[name] - edges, expected[name]).clip(0, 1))
-            for name, edges in self._edges(state)[0].items()
-        ]
+        expected = by_name(self.mean_field, state)
+        counted = by_name(self.mean_field, people)
+        edges, _ = self._edges(state)
+        waiting = []
+        for name, phi in edges.items():
+            transmitted = ratio(expected[name] - phi, expected[name]).clip(0, 1)
+            waiting.append(counted[name] * (1 - transmitted))
         return jnp.stack([*people, *waiting, state[-1]])
 
 
 @program
 def _edge_based_r0(model: EdgeBased) -> Scalar:
     transmissibility = model.beta * basic_weights(model.mean_field, model.beta)
-    return contact_radius(
-        model.population, transmissibility * ratio(model.class_degrees - 1, model.class_degrees)
-    )
+    # Of a case's k contacts, the one that infected them is not at risk.
+    onward = ratio(model.class_degrees - 1, model.class_degrees)
+    return contact_radius(model.population, transmissibility * onward)

@@ -12,6 +12,7 @@ from .base import AbstractModel, PerGroup, Scalar, State, people_rows
 
 Counts = Mapping[str, Scalar | PerGroup]
 
+# Counts that must fill a group may miss its size by this share, as rounded data do.
 _ROUNDING = 1e-3
 
 
@@ -26,11 +27,14 @@ def initial_state(model: AbstractModel, infected: PerGroup, initial: Counts) -> 
     They come out of the uninfected, who otherwise start where the model puts them, leaving aside
     any compartment that is named.
     """
-    state, population = model.initial_state(infected), model.population
+    state = model.initial_state(infected)
+    population = model.population
     if not initial:
         return state
-    sizes, nobody = population.sizes, jnp.zeros_like(infected)
+    sizes = population.sizes
+    nobody = jnp.zeros_like(infected)
     placed = jnp.stack([spread(population, initial.get(c, nobody)) for c in model.compartments])
+    # The model's start is linear in the infected, so one without them tells the two parts apart.
     shares = ratio(people_rows(model, model.initial_state(nobody)), sizes[None])
     seeded = people_rows(model, state) - shares * (sizes - infected)[None]
     free = jnp.where(np.isin(model.compartments, list(initial))[:, None], 0.0, shares)
@@ -47,9 +51,12 @@ def check_initial(model: AbstractModel, infected: PerGroup, initial: Counts) -> 
     counted = sum((np.asarray(spread(population, n)) for n in initial.values()), np.array(infected))
     usual = np.asarray(people_rows(model, model.initial_state(0 * infected)))
     named = np.isin(model.compartments, list(initial))
+    # Where every compartment that people start in is named, none is left to take the rest.
     full = ~usual[~named].any(axis=0)
     over = counted > sizes * (1 + np.where(full, _ROUNDING, 1e-6))
-    if np.any(wrong := over | (full & (counted < sizes * (1 - _ROUNDING)))):
+    short = full & (counted < sizes * (1 - _ROUNDING))
+    wrong = over | short
+    if wrong.any():
         at = int(wrong.argmax())
         homes = listing(np.array(model.compartments)[usual[:, at] > 0])
         remedy = "Lower them." if over[at] else f"Leave out {homes}, which then takes the rest."

@@ -54,7 +54,8 @@ class MessagePassing(AbstractClosure):
 
     def _messages(self, state: State) -> tuple[dict[str, PerEnd], PerEnd]:
         """φ by stage, and θ, from the person in each contact's column to the one in its row."""
-        count, ends = len(self._stages) + 1, len(self._contacts.rows)
+        count = len(self._stages) + 1
+        ends = len(self._contacts.rows)
         packed = state[len(self.compartments) :].ravel()
         *waiting, silent = (packed[at * ends : (at + 1) * ends] for at in range(count))
         return dict(zip(self._stages, waiting, strict=True)), silent
@@ -74,10 +75,14 @@ class MessagePassing(AbstractClosure):
             for name, weight in self.mean_field.infectious.items()
         }
 
+    def _before_any_transmission(self, people: Float[Array, "compartment group"]) -> State:
+        """θ is 1, and φ is the sender's chance of being in each stage."""
+        chances = by_name(self, people)
+        waiting = [self._contacts.at_columns(chances[name]) for name in self._stages]
+        return self._packed(people, *waiting, jnp.ones_like(self._contacts.weights))
+
     def initial_state(self, infected: PerGroup) -> State:
-        people, contacts = self.mean_field.initial_state(infected), self._contacts
-        waiting = (contacts.at_columns(by_name(self, people)[name]) for name in self._stages)
-        return self._packed(people, *waiting, jnp.ones_like(contacts.weights))
+        return self._before_any_transmission(self.mean_field.initial_state(infected))
 
     def force_of_infection(self, time: Scalar, state: State) -> PerGroup:
         waiting, theta = self._messages(state)
@@ -93,18 +98,24 @@ class MessagePassing(AbstractClosure):
         factor: Scalar | PerGroup | None,
         imported: Scalar | PerGroup | None,
     ) -> tuple[State, Flows]:
-        model, contacts, (waiting, theta) = self.mean_field, self._contacts, self._messages(state)
+        model = self.mean_field
+        contacts = self._contacts
+        waiting, theta = self._messages(state)
         people = by_name(model, people_rows(self, state))
         change, flows = model.vector_field(time, people_rows(self, state), allocation, force)
-        leaving, whole = self._transmitting(waiting), self.force_of_infection(time, state)
+        leaving = self._transmitting(waiting)
+        whole = self.force_of_infection(time, state)
         if factor is not None:
             on_receiver = factor[contacts.rows] if factor.ndim else factor
             leaving = {name: on_receiver * rate for name, rate in leaving.items()}
             whole = factor * whole + (0.0 if imported is None else imported)
         transmitting = total(leaving.values())
         # What j could pass on to i must have come from someone else, in a world without i.
-        returning, whole = mirrored(ratio(transmitting, theta)), contacts.at_columns(whole)
-        elsewhere = ratio(ratio(whole - returning, whole), mirrored(theta))
+        # So the force from i is taken out of that on j, and the factor θ of i → j out of the chance
+        # that j is susceptible.
+        returning = mirrored(ratio(transmitting, theta))
+        on_sender = contacts.at_columns(whole)
+        elsewhere = ratio(ratio(on_sender - returning, on_sender), mirrored(theta))
         moving = {name: -leaving.get(name, jnp.zeros_like(theta)) for name in waiting}
         exposure = model.exposure_at(time, people, allocation, force)
         for move in model.transitions:
@@ -122,7 +133,8 @@ class MessagePassing(AbstractClosure):
 
     def safe_rate(self, time: Scalar, state: State, force: PerGroup, step: Scalar) -> Allocation:
         """A resource that moves the infected shares the step with transmission, which drains φ."""
-        model, ones = self.mean_field, jnp.ones_like(force)
+        model = self.mean_field
+        ones = jnp.ones_like(force)
         heaviest = self._contacts.weights.max(initial=0.0)
         draining = self.beta * heaviest * reduce(jnp.maximum, model.infectious.values()) * ones
         moves = of_kind(model, Intervention)
@@ -132,5 +144,4 @@ class MessagePassing(AbstractClosure):
 
     def with_people(self, state: State, people: Float[Array, "compartment group"]) -> State:
         """Once each person's state is known, no message of the past tells any more."""
-        waiting = (self._contacts.at_columns(by_name(self, people)[name]) for name in self._stages)
-        return self._packed(people, *waiting, jnp.ones_like(self._contacts.weights))
+        return self._before_any_transmission(people)

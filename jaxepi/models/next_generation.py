@@ -4,19 +4,27 @@ It is β diag(w) C, where w is a member's susceptibility times the infectious da
 """
 
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._arrays import full_precision, ratio
 from .base import PerGroup, Scalar
-from .structure import Declared, leading_to, of_kind, protected_from
+from .structure import leading_to, of_kind, protected_from
 from .transitions import Infection, Progression, Value, value_at
+
+if TYPE_CHECKING:
+    from .compartments import CompartmentModel
 
 
 @full_precision
-def _infectious_days(model: Declared, depletion: Scalar | float) -> dict[str, PerGroup]:
-    """The infectiousness still to come from each stage of infection."""
+def _infectious_days(model: "CompartmentModel", depletion: Scalar | float) -> dict[str, PerGroup]:
+    """The infectiousness still to come from each stage of infection.
+
+    With s the stages' infectiousness and V the rates of leaving them, less those of moving between
+    them, this is the d that solves V d = s, in each group.
+    """
     stages = leading_to(model, model.infectious, Progression)
     sizes = model.population.sizes
     spread = jnp.stack(
@@ -26,21 +34,24 @@ def _infectious_days(model: Declared, depletion: Scalar | float) -> dict[str, Pe
     for move in of_kind(model, Progression):
         for (source, target), share in zip(move.arrows, move.shares, strict=True):
             if source in stages:
-                at, rate = stages.index(source), share * value_at(move.rate, 0.0)
+                at = stages.index(source)
+                rate = share * value_at(move.rate, 0.0)
                 exits = exits.at[:, at, at].add(rate)
                 if target in stages:
                     exits = exits.at[:, at, stages.index(target)].add(-rate)
-    return dict(zip(stages, jnp.linalg.solve(exits, spread[..., None])[..., 0].T, strict=True))
+    days = jnp.linalg.solve(exits, spread[..., None])[..., 0]
+    return dict(zip(stages, days.T, strict=True))
 
 
 def weights(
-    model: Declared, shares: Mapping[str, Value | float], depletion: Scalar | float = 0.0
+    model: "CompartmentModel", shares: Mapping[str, Value | float], depletion: Scalar | float = 0.0
 ) -> PerGroup:
     """w on day 0, if these shares of each group are in these compartments.
 
     `depletion` is the rate at which an infectious person uses up a contact, if that counts.
     """
-    days, found = _infectious_days(model, depletion), jnp.zeros_like(model.population.sizes)
+    days = _infectious_days(model, depletion)
+    found = jnp.zeros_like(model.population.sizes)
     for move in of_kind(model, Infection):
         for (source, target), share in zip(move.arrows, move.shares, strict=True):
             if source in shares and target in days:
@@ -48,19 +59,20 @@ def weights(
     return found
 
 
-def _unprotected(model: Declared) -> dict[str, tuple[Value, PerGroup]]:
+def _unprotected(model: "CompartmentModel") -> dict[str, tuple[Value, PerGroup]]:
     """For each compartment at risk, its share of the start if nobody in it is immune, and its w.
 
     People are immune if they cannot be infected, or if a dose or a recovery has brought them to a
     lower w. A group in which all are immune counts as being in the first compartment at risk.
     """
-    at_risk = [
-        c for c in model.compartments if any(c in m.sources for m in of_kind(model, Infection))
-    ]
+    sources = {source for move in of_kind(model, Infection) for source in move.sources}
+    at_risk = [name for name in model.compartments if name in sources]
     if list(model.start) == at_risk[:1]:
         return {name: (share, weights(model, {name: 1.0})) for name, share in model.start.items()}
     each = {name: weights(model, {name: 1.0}) for name in at_risk}
-    margin, shares = 1 + 100 * float(jnp.finfo(model.beta.dtype).eps), {}
+    # Two values of w that differ by rounding alone show no protection.
+    margin = 1 + 100 * float(jnp.finfo(model.beta.dtype).eps)
+    shares = {}
     for name in (name for name in model.start if name in at_risk):
         immune = each[name] <= 0
         for origin in protected_from(model, name) & set(at_risk):
@@ -71,15 +83,14 @@ def _unprotected(model: Declared) -> dict[str, tuple[Value, PerGroup]]:
     return {name: (share, each[name]) for name, share in shares.items()}
 
 
-def basic_weights(model: Declared, depletion: Scalar | float = 0.0) -> PerGroup:
+def basic_weights(model: "CompartmentModel", depletion: Scalar | float = 0.0) -> PerGroup:
     """w with nobody immune."""
     shares = {name: share for name, (share, _) in _unprotected(model).items()}
-    return ratio(
-        weights(model, shares, depletion), sum(shares.values()) + 0 * model.population.sizes
-    )
+    unprotected = sum(shares.values()) + jnp.zeros_like(model.population.sizes)
+    return ratio(weights(model, shares, depletion), unprotected)
 
 
-def unexplained_mix(model: Declared) -> dict[str, Bool[Array, ""]]:
+def unexplained_mix(model: "CompartmentModel") -> dict[str, Bool[Array, ""]]:
     """Whether each starting compartment differs in w from others that count as unprotected too."""
     mean = basic_weights(model)
     return {

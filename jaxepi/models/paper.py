@@ -33,9 +33,8 @@ class AbstractPaperModel(AbstractModel):
         self, population: Population, days: Numbers, r0: ArrayLike | None, beta: ArrayLike | None
     ) -> None:
         self.population = population
-        self.infectious_days = floats(
-            "infectious_days", ordered("infectious_days", days, population.labels), positive=True
-        )
+        days = ordered("infectious_days", days, population.labels)
+        self.infectious_days = floats("infectious_days", days, positive=True)
         check_per_group("infectious_days", self.infectious_days, len(population.labels))
         self.beta = transmission_rate(
             r0, beta, lambda: _r0_per_beta(population, self.infectious_days)
@@ -66,6 +65,7 @@ class AbstractPaperModel(AbstractModel):
 
     def transmissions_per_contact(self) -> tuple[np.ndarray, np.ndarray]:
         mean = float(self.beta) * np.asarray(self.infectious_days, float)
+        # Transmission races recovery, and wins with the chance β / (β + γ).
         return np.atleast_1d(mean), np.atleast_1d(mean / (1 + mean))
 
 
@@ -146,9 +146,9 @@ class TestingModel(AbstractPaperModel):
         return False
 
     def safe_rate(self, time: Scalar, state: State, force: PerGroup, step: Scalar) -> Allocation:
-        return jnp.broadcast_to(
-            jnp.maximum(1 / step - 1 / self.infectious_days, 0), (1, force.size)
-        )
+        # Tests draw on the infectious, whom recovery drains too.
+        safe = jnp.maximum(1 / step - 1 / self.infectious_days, 0)
+        return jnp.broadcast_to(safe, (1, force.size))
 
     def hamiltonian_gradient(
         self,
@@ -161,11 +161,13 @@ class TestingModel(AbstractPaperModel):
     ) -> tuple[State, Allocation]:
         susceptible, infectious, _, _ = state
         of_susceptible, of_infectious, of_isolated, of_recovered = costate
-        population, gamma = self.population, 1 / self.infectious_days
+        population = self.population
+        gamma = 1 / self.infectious_days
         # What one more person costs who is infected, who is found, and who recovers.
         infection = prices["infection"] + of_infectious - of_susceptible
         found = population.per_member(prices["testing"] + of_isolated - of_infectious)
         recovery = prices["recovery"] + of_recovered
+        # The path through the force: what one more infectious person costs by infecting others.
         spread = self.beta * population.per_member(population.mix_back(infection * susceptible))
         by_state = [
             infection * force,
@@ -223,7 +225,8 @@ class VaccinationModel(AbstractPaperModel):
     def vector_field(
         self, time: Scalar, state: State, allocation: Allocation, force: PerGroup
     ) -> tuple[State, Flows]:
-        infection, doses = force * state[0], allocation[0]
+        infection = force * state[0]
+        doses = allocation[0]
         recovery = state[1] * (1 / self.infectious_days)
         change = jnp.stack([-infection - doses, infection - recovery, recovery, doses])
         return change, {"infection": infection, "vaccination": doses, "recovery": recovery}

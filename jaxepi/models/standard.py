@@ -1,7 +1,7 @@
 """The paper's models with ready options, assembled as a compartment model."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Literal, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +14,7 @@ from ..population.population import Population
 from .compartments import CompartmentModel
 from .transitions import AbstractTransition, Infection, Intervention, Progression, Targets
 
+# Ends the names of the compartments whose people get no more doses.
 _CLOSED = "_ineligible"
 
 
@@ -126,19 +127,26 @@ def standard_model(
     infectious_days, latent_days, immunity_days = ordered(
         "The argument", times, population.labels
     ).values()
-    testing, vaccination = _in_order(testing, population), _in_order(vaccination, population)
+    testing = _in_order(testing, population)
+    vaccination = _in_order(vaccination, population)
     days = floats("infectious_days", infectious_days, positive=True)
     latent = latent_days is not None and (traced(latent_days) or bool(np.any(latent_days)))
-    stages = ["exposed"] * latent + ["infectious"] + ["isolated"] * bool(testing) + ["recovered"]
+    stages = ["exposed", "infectious"] if latent else ["infectious"]
+    if testing:
+        stages.append("isolated")
+    stages.append("recovered")
     doses = vaccination or Vaccination()
     position("protection", doses.protection, ("all-or-nothing", "leaky"))
     # A second course of the disease, for people who get no more doses, where that must be known.
     remembers = not doses.targeted or (doses.refusal is not None and immunity_days is not None)
-    tracks = {"": "susceptible"} | ({_CLOSED: "unprotected"} if remembers else {})
+    tracks = {"": "susceptible"}
+    if remembers:
+        tracks[_CLOSED] = "unprotected"
     draft = _Draft(["susceptible"], at_risk={"susceptible": (stages[0], 1.0)})
     for suffix, home in tracks.items():
         draft.compartments += [stage + suffix for stage in stages]
-        infectious, recovered = f"infectious{suffix}", f"recovered{suffix}"
+        infectious = f"infectious{suffix}"
+        recovered = f"recovered{suffix}"
         draft.infectious[infectious] = 1.0
         steps: list[tuple[str, str, Numbers | None, str]] = [
             (infectious, recovered, days, "recovery")
@@ -174,14 +182,19 @@ def standard_model(
     )
 
 
-def _in_order(options: Any, population: Population) -> Any:
-    return options and replace(options, **ordered("The option", vars(options), population.labels))
+Options = TypeVar("Options", Testing, Vaccination)
+
+
+def _in_order(options: Options | None, population: Population) -> Options | None:
+    if options is None:
+        return None
+    return replace(options, **ordered("The option", vars(options), population.labels))
 
 
 def _add_vaccination(
     draft: _Draft, doses: Vaccination, stages: list[str], remembers: bool
 ) -> Intervention:
-    first_stage = stages[0] + _CLOSED * remembers
+    first_stage = stages[0] + _CLOSED if remembers else stages[0]
     draft.compartments.append("vaccinated")
     moves: dict[str, Targets] = {"susceptible": "vaccinated"}
     if doses.efficacy is not None:
@@ -216,9 +229,9 @@ def _add_testing(draft: _Draft, tests: Testing, suffixes: list[str], days: Numbe
             moves[home] = {held: mistaken}
     elif tests.release_days is not None:
         raise InputError("release_days is for false positives. Set false_positive, or remove it.")
-    pool = [
-        c for c in draft.compartments if not (tests.avoid_retesting and c.startswith("isolated"))
-    ]
+    pool = draft.compartments
+    if tests.avoid_retesting:
+        pool = [name for name in pool if not name.startswith("isolated")]
     if tests.bias is None:
         return Intervention("testing", eligible=pool, moves=moves)
     odds = jnp.exp(floats("bias", tests.bias, low=-20.0, high=20.0))

@@ -1,32 +1,39 @@
 """What follows from a declared model's graph of transitions."""
 
 from collections.abc import Iterable
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
 from .._arrays import traced
-from .transitions import AbstractTransition, Infection, Intervention, Progression
+from .transitions import AbstractTransition, Arrow, Infection, Intervention, Progression
+
+if TYPE_CHECKING:
+    from .compartments import CompartmentModel
 
 Kind = TypeVar("Kind", bound=AbstractTransition)
-Declared = Any
-"""A `CompartmentModel`, which imports this module."""
 
 
-def of_kind(model: Declared, kind: type[Kind]) -> list[Kind]:
+def of_kind(model: "CompartmentModel", kind: type[Kind]) -> list[Kind]:
     return [move for move in model.transitions if isinstance(move, kind)]
 
 
-def leading_to(model: Declared, ends: Iterable[str], *kinds: type) -> tuple[str, ...]:
+def _arrows(model: "CompartmentModel", *kinds: type[AbstractTransition]) -> list[Arrow]:
+    return [arrow for kind in kinds for move in of_kind(model, kind) for arrow in move.arrows]
+
+
+def leading_to(
+    model: "CompartmentModel", ends: Iterable[str], *kinds: type[AbstractTransition]
+) -> tuple[str, ...]:
     """These compartments, and those from which transitions of the given kinds lead to them."""
     found = set(ends)
-    arrows = [arrow for kind in kinds for move in of_kind(model, kind) for arrow in move.arrows]
+    arrows = _arrows(model, *kinds)
     while more := {source for source, target in arrows if target in found} - found:
         found |= more
     return tuple(name for name in model.compartments if name in found)
 
 
-def edge_based_fault(model: Declared) -> str | None:
+def edge_based_fault(model: "CompartmentModel") -> str | None:
     """Why the edge-based closure does not fit a model, if it does not."""
     if model.population.degrees is None:
         return (
@@ -51,15 +58,19 @@ def edge_based_fault(model: Declared) -> str | None:
     return None
 
 
-def protected_from(model: Declared, compartment: str) -> set[str]:
+def protected_from(model: "CompartmentModel", compartment: str) -> set[str]:
     """The compartments from which a dose, or a recovery from infection, leads people to this."""
     before = leading_to(model, [compartment], Progression, Intervention)
-    dosed = {a.source for m in of_kind(model, Intervention) for a in m.arrows if a.target in before}
+    dosed = {source for source, target in _arrows(model, Intervention) if target in before}
+
     stages = leading_to(model, model.infectious, Progression)
-    exits = [a for m in of_kind(model, Progression) for a in m.arrows if a.target not in stages]
-    recoveries = [arrow for arrow in exits if arrow.source in stages]
-    course = leading_to(
-        model, [a.source for a in recoveries if a.target == compartment], Progression
-    )
-    infected = {a.source for m in of_kind(model, Infection) for a in m.arrows if a.target in course}
+    recoveries = [
+        arrow
+        for arrow in _arrows(model, Progression)
+        if arrow.source in stages and arrow.target not in stages
+    ]
+    last_stages = [source for source, target in recoveries if target == compartment]
+    course = leading_to(model, last_stages, Progression)
+    infected = {source for source, target in _arrows(model, Infection) if target in course}
+    # People who have recovered before are no measure of what it is to be unprotected.
     return dosed | (infected - {arrow.target for arrow in recoveries})

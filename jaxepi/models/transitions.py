@@ -41,8 +41,10 @@ class Schedule(eqx.Module):
     values: Float[Array, "point ..."]
 
     def __init__(self, days: Numbers, values: Numbers):
+        # Only a table has groups. The index of a series would be its days.
         read = by_group if getattr(values, "ndim", 0) == 2 else floats
-        self.days, self.values = floats("days", days), read("values", values)
+        self.days = floats("days", days)
+        self.values = read("values", values)
         if self.days.ndim != 1 or not self.days.size or self.values.shape[:1] != self.days.shape:
             raise InputError("a schedule needs a list of days, and one value for each of them.")
         if not traced(self.days) and np.any(np.diff(np.asarray(self.days)) <= 0):
@@ -82,7 +84,9 @@ def check_shares(shares: Sequence[Value], whole: bool) -> None:
     if len({share.shape for share in shares} - {()}) > 1:
         raise InputError("its shares are lists of different lengths.")
     total = np.sum(np.broadcast_arrays(*map(np.asarray, shares)), axis=0)
-    if np.any(wrong := (total > 1 + 1e-6) | (whole & (total < 1 - 1e-6))):
+    # The margin allows for rounding in single precision.
+    wrong = (total > 1 + 1e-6) | (whole & (total < 1 - 1e-6))
+    if np.any(wrong):
         wanted = "to 1" if whole else "to at most 1"
         raise InputError(f"its shares sum to {np.asarray(total)[wrong].flat[0]:g}, not {wanted}.")
 
@@ -119,7 +123,8 @@ class AbstractTransition(eqx.Module):
     def title(self) -> str:
         """How a message names this transition."""
         arrows = ", ".join(f"{source} -> {target}" for source, target in self.arrows)
-        return f"{type(self).__name__.lower()} {f'{self.name!r} ' if self.name else ''}({arrows})"
+        kind = type(self).__name__.lower()
+        return f"{kind} {self.name!r} ({arrows})" if self.name else f"{kind} ({arrows})"
 
     @property
     def sources(self) -> tuple[str, ...]:
