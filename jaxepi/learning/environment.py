@@ -27,9 +27,10 @@ def _advance(
 ) -> tuple[Scalar, MarkovState, Allocation]:
     observation = observe(problem, info, *position)
     feasible = observation.feasible
-    share = (action.reshape(feasible.eligible.shape) + 1) / 2
+    share = (action.reshape(feasible.eligible.shape) + 1) / 2  # Actions run from -1 to 1.
     wanted = feasible.min_rate + share * (feasible.max_rate - feasible.min_rate)
-    allocation = feasible.eligible * jax.vmap(project)(wanted, feasible, 0 * position.used)[0]
+    rates, _ = jax.vmap(project)(wanted, feasible, jnp.zeros_like(position.used))
+    allocation = feasible.eligible * rates
     cost, position = outcome(problem, observation, allocation)
     return -cost / problem.model.population.total, position, allocation
 
@@ -38,15 +39,21 @@ class EpidemicEnv(gymnasium.Env):
     """See `make_env`."""
 
     def __init__(self, problem: Problem):
-        if keys := coupling_keys(problem) + ["uncertainty"] * (problem.uncertainty is not None):
+        keys = coupling_keys(problem)
+        if problem.uncertainty is not None:
+            keys.append("uncertainty")
+        if keys:
             raise InputError(f"The environment cannot allow for {listing(keys)}. Remove them.")
         check_plannable(problem)
         self.problem = problem
         self._infos = jax.device_get(step_infos(problem))
         self._start = MarkovState(problem.initial_state, jnp.zeros(len(problem.supplies)))
-        self._position, self._number = self._start, 0
+        self._position = self._start
+        self._number = 0
         received = self._infos.supply.received[-1]
-        self._per_unit = np.asarray(ratio(1.0, np.where(np.isfinite(received), received, 0.0)))
+        # A resource with no stock has an infinite one, of which the share used stays at 0.
+        stock = np.where(np.isfinite(received), received, 0.0)
+        self._per_unit = np.asarray(ratio(1.0, stock))
         self._per_member = np.asarray(ratio(1.0, problem.model.population.sizes))
         actions = len(problem.supplies) * self._per_member.size
         self.action_space = gymnasium.spaces.Box(-1.0, 1.0, (actions,))
@@ -54,12 +61,16 @@ class EpidemicEnv(gymnasium.Env):
 
     def _observation(self) -> Vector:
         state, used = map(np.asarray, self._position)
-        parts = state * self._per_member, self._number / self.problem.steps, used * self._per_unit
-        return np.concatenate([np.ravel(part) for part in parts]).clip(0, 1).astype(np.float32)
+        of_groups = (state * self._per_member).ravel()
+        of_horizon = self._number / self.problem.steps
+        of_stocks = used * self._per_unit
+        shares = np.concatenate([of_groups, [of_horizon], of_stocks])
+        return shares.clip(0, 1).astype(np.float32)
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Vector, dict]:
         super().reset(seed=seed)
-        self._position, self._number = self._start, 0
+        self._position = self._start
+        self._number = 0
         return self._observation(), {}
 
     def step(self, action: Vector) -> tuple[Vector, float, bool, bool, dict]:
@@ -72,10 +83,6 @@ class EpidemicEnv(gymnasium.Env):
         reward, self._position, allocation = _advance(self.problem, info, self._position, wanted)
         self._number += 1
         ended = self._number == self.problem.steps
-        return (
-            self._observation(),
-            float(reward),
-            ended,
-            False,
-            {"allocation": np.array(allocation)},
-        )
+        truncated = False  # The horizon is part of the problem, and the time is observed.
+        given = {"allocation": np.array(allocation)}
+        return self._observation(), float(reward), ended, truncated, given

@@ -18,7 +18,10 @@ from ..control.problem import Problem
 from ..errors import InputError, listing
 from ..models.base import PerGroup, Scalar, State
 
+# Trained policies depend on every constant in this file: a change would alter what they do.
+# The inputs by group are shares of a whole, and this raises them towards the size of the others.
 _GAIN = 3.0
+# As a share of the population. It keeps the log finite, and the spread defined, with no infection.
 _FEWEST_INFECTED = 1e-12
 
 
@@ -31,7 +34,10 @@ class Features(eqx.Module):
     groups.
 
     Attributes:
+        start: The state on day 0, were nobody infected.
         infected: 1 for the rows of the state that carry infection, and 0 for the others.
+        emphasis: Each group's weight, halfway between 1 and its contacts over the mean.
+        stock: All that each resource receives, or 0 if it has no stock.
         layout: The groups, compartments, resources and any measures that the network was made for.
     """
 
@@ -46,18 +52,30 @@ class Features(eqx.Module):
 
     @classmethod
     def of(cls, problem: Problem) -> "Features":
-        model, start, day_zero = problem.model, problem.initial_state, problem.times[0]
-        population, nothing = model.population, jnp.zeros_like(model.eligible(start))
-        clear = model.initial_state(jnp.zeros_like(population.sizes))
-        transmits = jax.grad(lambda state: model.force_of_infection(day_zero, state).sum())(clear)
-        _, filled = jax.jvp(
-            lambda force: model.vector_field(day_zero, clear, nothing, force)[0],
-            (0 * population.sizes,),
-            (jnp.ones_like(population.sizes),),
-        )
-        infected = jnp.any((transmits > 0) | (filled > 0), axis=1).astype(start.dtype)
-        contacts = population.mix(jnp.ones_like(population.sizes))
-        emphasis = (1 + ratio(contacts * population.total, dot(contacts, population.sizes))) / 2
+        model = problem.model
+        population = model.population
+        state = problem.initial_state
+        day_zero = problem.times[0]
+        no_allocation = jnp.zeros_like(model.eligible(state))
+        zeros = jnp.zeros_like(population.sizes)
+        ones = jnp.ones_like(population.sizes)
+        clear = model.initial_state(zeros)
+
+        # A model does not say which rows carry infection, so its derivatives are asked: they are
+        # the rows that raise the force of infection, and those that the force fills.
+        def total_force(state: State) -> Scalar:
+            return model.force_of_infection(day_zero, state).sum()
+
+        def change(force: PerGroup) -> State:
+            return model.vector_field(day_zero, clear, no_allocation, force)[0]
+
+        transmits = jax.grad(total_force)(clear)
+        _, filled = jax.jvp(change, (zeros,), (ones,))
+        infected = jnp.any((transmits > 0) | (filled > 0), axis=1).astype(state.dtype)
+
+        contacts = population.mix(ones)
+        relative_contacts = ratio(contacts * population.total, dot(contacts, population.sizes))
+        emphasis = (1 + relative_contacts) / 2
         received = supply_schedules(problem).received[-1]
         stock = jnp.where(jnp.isfinite(received), received, 0.0)
         days = problem.grid.horizon
@@ -68,6 +86,7 @@ class Features(eqx.Module):
 
     @property
     def size(self) -> int:
+        # Two inputs for each entry of the state, one for the level and two for the time.
         return 2 * self.start.size + 3 + self.stock.size + self.measures
 
     @property
@@ -81,17 +100,19 @@ class Features(eqx.Module):
 
     def prevalence(self, state: State) -> Scalar:
         """The number of people in the rows that carry infection."""
-        return (
-            jnp.maximum(dot(self.infected, state.sum(axis=1)), 0.0) + _FEWEST_INFECTED * self.people
-        )
+        carriers = jnp.maximum(dot(self.infected, state.sum(axis=1)), 0.0)
+        return carriers + _FEWEST_INFECTED * self.people
 
     def __call__(
         self, time: Scalar, state: State, used: PerResource, strength_days: Strength | None = None
     ) -> Float[Array, " feature"]:
-        prevalence, elapsed = self.prevalence(state), time / self.days
+        prevalence = self.prevalence(state)
+        elapsed = time / self.days
         change = (state - self.start) * self.emphasis[None] / self.people
         spread = self.infected[:, None] * state * self.emphasis[None] / prevalence
+        # From -2 at about one person in ten million to 2 at everyone.
         level = jnp.log(prevalence / self.people) / 4 + 2
+        # The time runs from -2 to 2 as well. The exponential tells the first days apart.
         overall = jnp.stack([level, 4 * elapsed - 2, jnp.exp(-20 * elapsed)])
         by_group = _GAIN * jnp.concatenate([change.ravel(), spread.ravel()])
         spent = [ratio(used, self.stock)]
@@ -102,15 +123,17 @@ class Features(eqx.Module):
 
 def _layout(problem: Problem) -> tuple[tuple[str, ...], ...]:
     model = problem.model
-    measures = [tuple(problem.measures)] * bool(problem.measures)
-    return model.population.labels, model.compartments, model.resources, *measures
+    layout = (model.population.labels, model.compartments, model.resources)
+    if problem.measures:
+        return (*layout, tuple(problem.measures))
+    return layout
 
 
 class AbstractLearnedPolicy(AbstractPolicy):
     features: Features
 
     @abc.abstractmethod
-    def _description(self) -> dict[str, Any]:
+    def description(self) -> dict[str, Any]:
         """What a file needs, beside the arrays, to build the policy again."""
 
     def prepare(self, problem: Problem) -> "AbstractLearnedPolicy":
@@ -122,6 +145,7 @@ class AbstractLearnedPolicy(AbstractPolicy):
                     f"The policy was trained on the {kind} {listing(trained) or '(none)'}, but "
                     f"this problem has {listing(given) or 'none'}. Train one for it."
                 )
-        if self.features.start.shape != jax.eval_shape(lambda p: p.initial_state, problem).shape:
+        state = jax.eval_shape(lambda problem: problem.initial_state, problem)
+        if self.features.start.shape != state.shape:
             raise InputError("The policy was trained under another closure. Train one for this.")
         return self

@@ -22,7 +22,11 @@ from .features import AbstractLearnedPolicy
 Network = Callable[[Float[Array, " feature"]], Float[Array, " output"]]
 MakeNetwork = Callable[[int, int, PRNGKeyArray], Network]
 
+# With a shift this far above every score, each sigmoid is below 1e-10 and nothing is given.
+_SATURATED = 25
+# These narrow a bracket of that size to about 0.002, and a Newton step squares the error.
 _BISECTIONS = 14
+# An output of 1 then fills a group to 98%, so that a sharp order needs no large weights.
 _OUTPUT_GAIN = 4.0
 
 
@@ -55,9 +59,10 @@ def _shift(scores: PerGroup, extra: PerGroup, spare: Scalar) -> Scalar:
         over = _excess(scores, extra, spare, middle) > 0
         return jnp.where(over, middle, low), jnp.where(over, high, middle)
 
-    top = jnp.maximum(scores.max(), 0.0) + 25
+    top = jnp.maximum(scores.max(), 0.0) + _SATURATED
     low, _ = jax.lax.fori_loop(0, _BISECTIONS, bisect, (0 * top, top))
     newton = ratio(_excess(scores, extra, spare, low), _slope(scores, extra, low))
+    # The step is negative where the budget does not bind, and may be huge where the slope is flat.
     return low + jnp.clip(newton, 0.0, 1.0)
 
 
@@ -67,7 +72,9 @@ def _shift_jvp(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
     scores, extra, _ = primals
     shift = _shift(*primals)
     _, change = jax.jvp(partial(_excess, shift=shift), primals, tangents)
-    return shift, change * ratio(1.0, jnp.where(shift > 0, _slope(scores, extra, shift), 0.0))
+    # Elsewhere the shift stays at 0, and `ratio` gives 0 for a slope of 0.
+    slope = jnp.where(shift > 0, _slope(scores, extra, shift), 0.0)
+    return shift, change * ratio(1.0, slope)
 
 
 def soft_fill(scores: PerGroup, feasible: FeasibleSet) -> PerGroup:
@@ -79,7 +86,10 @@ def soft_fill(scores: PerGroup, feasible: FeasibleSet) -> PerGroup:
     spare = jnp.clip(feasible.budget - feasible.lower.sum(), 0.0, extra.sum())
     shift = _shift(scores, extra, spare)
     given = extra * jax.nn.sigmoid(scores - shift)
-    over = jax.lax.stop_gradient(ratio(jnp.maximum(given.sum() - spare, 0.0), given.sum()))
+    # The shift is not exact, so what it overspends is taken back. The derivative is that of the
+    # exact shift, and needs no such mending.
+    overspent = jnp.maximum(given.sum() - spare, 0.0)
+    over = jax.lax.stop_gradient(ratio(overspent, given.sum()))
     return feasible.lower + given * (1 - over)
 
 
@@ -93,13 +103,16 @@ class FeedbackPolicy(AbstractLearnedPolicy):
     network: Network
     shape: tuple[int, int] | None = eqx.field(static=True)
 
-    def _description(self) -> dict[str, Any]:
-        shape = self.shape and dict(zip(("width", "depth"), self.shape, strict=True))
-        return {"method": "neural", "network": shape}
+    def description(self) -> dict[str, Any]:
+        if self.shape is None:
+            return {"method": "neural", "network": None}
+        width, depth = self.shape
+        return {"method": "neural", "network": {"width": width, "depth": depth}}
 
     def scores(self, inputs: Float[Array, " feature"]) -> Allocation:
         shape = self.features.stock.size, self.features.emphasis.size
-        return _OUTPUT_GAIN * self.network(inputs).ravel()[: math.prod(shape)].reshape(shape)
+        outputs = self.network(inputs).ravel()
+        return _OUTPUT_GAIN * outputs[: math.prod(shape)].reshape(shape)
 
     def _inputs(self, observation: Observation) -> Float[Array, " feature"]:
         info = observation.info
@@ -112,6 +125,7 @@ class FeedbackPolicy(AbstractLearnedPolicy):
         return jax.vmap(soft_fill)(scores, observation.feasible), memory
 
     def choose_strength(self, problem: Problem, observation: Observation) -> Strength:
-        outputs = self.network(self._inputs(observation)).ravel()[-self.features.measures :]
+        outputs = self.network(self._inputs(observation)).ravel()
+        shares = jax.nn.sigmoid(outputs[-self.features.measures :])
         assert observation.info.max_strength is not None
-        return observation.info.max_strength * jax.nn.sigmoid(outputs)
+        return observation.info.max_strength * shares

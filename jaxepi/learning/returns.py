@@ -14,6 +14,11 @@ from ..control.problem import Problem, plan_shape
 from ..models.base import Allocation, Scalar
 from .value import GreedyPolicy, MarkovState, Moments, ValueNetwork, outcome
 
+# Actions are chosen by the slope, so where that is fitted the value itself counts for little.
+_WEIGHT_OF_VALUES = 0.1
+# Added for each group or resource under a relative error, lest a slope near 0 outweigh the rest.
+_LEAST_SQUARED_SLOPE = 0.1
+
 
 class Episode(NamedTuple):
     """Where each step started, and the priorities that chose its vertex."""
@@ -33,7 +38,8 @@ class Target(NamedTuple):
 
 def episode_of(problem: Problem, run: Rollout, priorities: Allocations) -> Episode:
     spent = problem.step * run.allocation.sum(axis=-1)
-    return Episode(MarkovState(run.states, jnp.cumsum(spent, axis=0) - spent), priorities)
+    used_before = jnp.cumsum(spent, axis=0) - spent
+    return Episode(MarkovState(run.states, used_before), priorities)
 
 
 def explore(
@@ -41,15 +47,16 @@ def explore(
 ) -> tuple[Episode, Scalar]:
     """Play ε-greedily: at each step, with chance ε, take a random vertex. Gives the loss too."""
     for_choice, for_order = jax.random.split(key)
-    shape = plan_shape(problem)
-    at_random = jax.random.uniform(for_choice, shape[:1]) < epsilon
+    at_random = jax.random.uniform(for_choice, (problem.steps,)) < epsilon
     # With a stock, waiting is a choice too, so some random priorities fall below zero.
-    orders = jax.random.uniform(for_order, shape, minval=-0.5 * has_stock(problem))
+    lowest = -0.5 * has_stock(problem)
+    orders = jax.random.uniform(for_order, plan_shape(problem), minval=lowest)
 
     def decide(
         observation: Observation, drawn: tuple, _: None
     ) -> tuple[Allocation, Allocation, None]:
-        priorities = jnp.where(drawn[0], drawn[1], policy.priorities(problem, observation))
+        explores, order = drawn
+        priorities = jnp.where(explores, order, policy.priorities(problem, observation))
         return observation.feasible.vertex(priorities), priorities, None
 
     run, priorities = rollout(problem, decide, (at_random, orders))
@@ -64,21 +71,27 @@ def targets(problem: Problem, policy: GreedyPolicy, episode: Episode, trace: Sca
 
     def greedy(info: StepInfo, position: MarkovState) -> Scalar:
         observation = observe(problem, info, *position)
-        best = observation.feasible.vertex(
-            policy.priorities(problem, jax.lax.stop_gradient(observation))
-        )
-        return policy.q(problem, observation, best)
+        # The slope follows the amounts of the best vertex, but not the choice of that vertex.
+        priorities = policy.priorities(problem, jax.lax.stop_gradient(observation))
+        return policy.q(problem, observation, observation.feasible.vertex(priorities))
 
     def step_back(later: tuple[Scalar, MarkovState], given: tuple) -> tuple[tuple, tuple]:
+        later_value, later_slope = later
         info, position, priorities, one_step = given
 
         def taken(position: MarkovState) -> tuple[Scalar, MarkovState]:
             observation = observe(problem, info, *position)
             return outcome(problem, observation, observation.feasible.vertex(priorities))
 
+        # The slope of R + G′, by the chain rule through the step that was taken.
         (cost, _), pull_back = jax.vjp(taken, position)
-        followed = cost + later[0], pull_back((jnp.ones_like(cost), later[1]))[0]
-        mixed = jax.tree.map(lambda a, b: (1 - trace) * a + trace * b, one_step, followed)
+        value = cost + later_value
+        (slope,) = pull_back((jnp.ones_like(cost), later_slope))
+        mixed = jax.tree.map(
+            lambda guessed, followed: (1 - trace) * guessed + trace * followed,
+            one_step,
+            (value, slope),
+        )
         return mixed, mixed
 
     infos = step_infos(problem)
@@ -88,36 +101,40 @@ def targets(problem: Problem, policy: GreedyPolicy, episode: Episode, trace: Sca
     return Target(infos.time, episode.positions, value, slope)
 
 
+def _relative_error(found: Array, wanted: Array, scale: Array) -> Scalar:
+    error = jnp.sum((scale * (found - wanted)) ** 2)
+    size = jnp.sum((scale * wanted) ** 2)
+    return error / (size + _LEAST_SQUARED_SLOPE * wanted.shape[-1])
+
+
 def fit_error(
     network: ValueNetwork, problem: Problem, policy: GreedyPolicy, batch: Target, slopes: bool
 ) -> tuple[Scalar, Moments]:
     """The squared error of the network's output and, if asked, of its slope by the position."""
     features = policy.features
     units = jax.vmap(lambda time: policy.unit(problem, time))(batch.time)
-    outputs, moments = network.on_batch(jax.vmap(features)(batch.time, *batch.position))
+    inputs = jax.vmap(features)(batch.time, *batch.position)
+    outputs, moments = network.on_batch(inputs)
     error = jnp.mean((outputs - jnp.arcsinh(batch.value / units)) ** 2)
     if not slopes:
         return error, moments
-    if network.batch_norm:
+    if network.batch_norm:  # The slopes are to be those of the outputs above.
         network = eqx.tree_at(lambda net: net.moments, network, moments)
 
     def slope_error(example: Target, unit: Scalar) -> Scalar:
         found = jax.grad(lambda at: network(features(example.time, *at)))(example.position)
+        # The output is asinh(V / unit), whose derivative by V is 1 / hypot(unit, V).
         wanted = jax.tree.map(lambda slope: slope / jnp.hypot(unit, example.value), example.slope)
         # One more infected person counts against the few infected; one of the rest, against all.
-        infected, prevalence = (
-            features.infected[:, None],
-            features.prevalence(example.position.state),
-        )
-        parts = [
-            (found.state, wanted.state, infected * prevalence),
-            (found.state, wanted.state, (1 - infected) * features.people),
-            (found.used, wanted.used, features.stock),
-        ]
+        infected = features.infected[:, None]
+        infected_scale = infected * features.prevalence(example.position.state)
+        others_scale = (1 - infected) * features.people
         errors = [
-            jnp.sum((s * (a - b)) ** 2) / (jnp.sum((s * b) ** 2) + 0.1 * b.shape[-1])
-            for a, b, s in parts
+            _relative_error(found.state, wanted.state, infected_scale),
+            _relative_error(found.state, wanted.state, others_scale),
+            _relative_error(found.used, wanted.used, features.stock),
         ]
+        # The log keeps a few wild targets from ruling the batch.
         return jnp.log1p(jnp.stack(errors)).sum()
 
-    return 0.1 * error + jnp.mean(jax.vmap(slope_error)(batch, units)), moments
+    return _WEIGHT_OF_VALUES * error + jnp.mean(jax.vmap(slope_error)(batch, units)), moments

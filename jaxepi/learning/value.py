@@ -18,13 +18,19 @@ from .features import AbstractLearnedPolicy
 Activation = Literal["silu", "relu", "tanh"]
 Moments = Float[Array, "layer 2 width"]
 
+# Outputs are the asinh of up to hundreds of units, so several times what a fresh layer gives.
 _OUTPUT_GAIN = 3.0
+# The sinh of this, 5e12, can still be squared in float32.
+_LARGEST_OUTPUT = 30
+# Batch normalisation's usual guard against a unit that does not vary.
+_LEAST_VARIANCE = 1e-5
 
 
 class ValueNetwork(eqx.Module):
     """A perceptron with one output, and optionally batch normalisation before each activation.
 
-    `moments` holds the running mean and variance of every hidden unit. It is not trained.
+    `gains` holds the shift and the gain that follow the normalisation of every hidden unit.
+    `moments` holds its running mean and variance, and is not trained.
     """
 
     layers: list[eqx.nn.Linear]
@@ -44,16 +50,19 @@ class ValueNetwork(eqx.Module):
     ):
         sizes = pairwise([inputs, *[width] * depth, 1])
         keys = jax.random.split(key, depth + 1)
-        self.layers = [eqx.nn.Linear(a, b, key=k) for (a, b), k in zip(sizes, keys, strict=True)]
+        self.layers = [
+            eqx.nn.Linear(fan_in, fan_out, key=layer_key)
+            for (fan_in, fan_out), layer_key in zip(sizes, keys, strict=True)
+        ]
         self.gains = jnp.stack([jnp.zeros((depth, width)), jnp.ones((depth, width))], axis=1)
-        self.moments = self.gains
-        self.activation, self.batch_norm = activation, batch_norm
+        self.moments = self.gains  # A mean of 0 and a variance of 1.
+        self.activation = activation
+        self.batch_norm = batch_norm
 
     def _forward(self, x: Float[Array, " feature"], batch: str | None) -> tuple[Scalar, Moments]:
+        *hidden, last = self.layers
         seen = []
-        for layer, (shift, gain), moments in zip(
-            self.layers, self.gains, self.moments, strict=False
-        ):
+        for layer, (shift, gain), moments in zip(hidden, self.gains, self.moments, strict=True):
             x = layer(x)
             mean, variance = jax.lax.stop_gradient(moments)
             if batch is not None:
@@ -61,9 +70,9 @@ class ValueNetwork(eqx.Module):
                 variance = jax.lax.pmean((x - mean) ** 2, batch)
             seen.append(jnp.stack([mean, variance]))
             if self.batch_norm:
-                x = shift + gain * (x - mean) / jnp.sqrt(variance + 1e-5)
+                x = shift + gain * (x - mean) / jnp.sqrt(variance + _LEAST_VARIANCE)
             x = getattr(jax.nn, self.activation)(x)
-        return _OUTPUT_GAIN * self.layers[-1](x)[0], jnp.stack(seen)
+        return _OUTPUT_GAIN * last(x)[0], jnp.stack(seen)
 
     def __call__(self, x: Float[Array, " feature"]) -> Scalar:
         return self._forward(x, None)[0]
@@ -73,7 +82,7 @@ class ValueNetwork(eqx.Module):
     ) -> tuple[Float[Array, " batch"], Moments]:
         """Outputs normalised by the batch itself, and the batch's moments."""
         outputs, moments = jax.vmap(lambda x: self._forward(x, "batch"), axis_name="batch")(batch)
-        return outputs, moments[0]
+        return outputs, moments[0]  # Every member has the same.
 
 
 class MarkovState(NamedTuple):
@@ -93,13 +102,19 @@ class GreedyPolicy(AbstractLearnedPolicy):
     network: ValueNetwork
     scale: Scalar
 
-    def _description(self) -> dict[str, Any]:
+    def description(self) -> dict[str, Any]:
         depth, _, width = self.network.gains.shape
-        layers = {"activation": self.network.activation, "batch_norm": self.network.batch_norm}
-        return {"method": "q-learning", "network": {"width": width, "depth": depth, **layers}}
+        network = {
+            "width": width,
+            "depth": depth,
+            "activation": self.network.activation,
+            "batch_norm": self.network.batch_norm,
+        }
+        return {"method": "q-learning", "network": network}
 
     def unit(self, problem: Problem, time: Scalar) -> Scalar:
         """A small cost, which shrinks with the discount and with the time left."""
+        # Targets are divided by it, so neither factor may reach 0.
         left = jnp.maximum(1 - time / problem.grid.horizon, 0.5 / problem.steps)
         weight = jnp.maximum(problem.discount**time, jnp.finfo(left.dtype).eps ** 2)
         return self.scale * weight * left
@@ -107,7 +122,8 @@ class GreedyPolicy(AbstractLearnedPolicy):
     def value(self, problem: Problem, time: Scalar, position: MarkovState) -> Scalar:
         """The discounted cost from a time on."""
         output = self.network(self.features(time, *position))
-        return self.unit(problem, time) * jnp.sinh(jnp.clip(output, -30, 30))
+        unit = self.unit(problem, time)
+        return unit * jnp.sinh(jnp.clip(output, -_LARGEST_OUTPUT, _LARGEST_OUTPUT))
 
     def q(self, problem: Problem, observation: Observation, allocation: Allocation) -> Scalar:
         cost, position = outcome(problem, observation, allocation)
@@ -133,9 +149,8 @@ def outcome(
 ) -> tuple[Scalar, MarkovState]:
     """The cost of one step, and where it leads."""
     after = heun_step(problem, observation.info, observation.state, allocation, observation.force)
-    closing = jnp.where(
-        is_last(problem, observation.info), terminal_cost(problem, after.state), 0.0
-    )
+    last = is_last(problem, observation.info)
+    closing = jnp.where(last, terminal_cost(problem, after.state), 0.0)
     used = observation.used + problem.step * allocation.sum(axis=-1)
     return after.cost.sum() + closing, MarkovState(after.state, used)
 

@@ -22,11 +22,16 @@ def _is_infection_count(key: str, term: Objective) -> bool:
 
 def counts_only_infections(objective: Objective) -> bool:
     parts = terms(objective)
-    return len(parts) == 1 and _is_infection_count(*parts.popitem())
+    if len(parts) != 1:
+        return False
+    [(key, term)] = parts.items()
+    return _is_infection_count(key, term)
 
 
 def objective_name(objective: Objective) -> str:
-    return objective.name or (INFECTIONS if counts_only_infections(objective) else "cost")
+    if objective.name:
+        return objective.name
+    return INFECTIONS if counts_only_infections(objective) else "cost"
 
 
 def term_in_words(key: str) -> str:
@@ -54,15 +59,18 @@ def _costs_by_step(problem: Problem, plan: Plan) -> dict[str, Float[Array, " ste
 
 def costs_by_step(problem: Problem, trajectory: Trajectory) -> dict[str, np.ndarray]:
     """What each term comes to in each step. A cost on the last day falls in the last step."""
-    if (draws := trajectory._draws) is not None:
+    draws = trajectory._draws
+    if draws is not None:
         return {key: np.asarray(costs).mean(axis=0) for key, costs in draws.costs.items()}
     if trajectory._costs is not None:
         return jax.device_get(trajectory._costs)
+    # The usual objective is in the trajectory already, which saves compiling a replay.
     if counts_only_infections(problem.objective):
         return {"flows.infection": np.asarray(trajectory.infections).sum(axis=1)}
     return jax.device_get(_costs_by_step(problem, trajectory.plan))
 
 
 def objective_figures(problem: Problem, trajectory: Trajectory) -> dict[str, Any]:
-    totals = {key: float(costs.sum()) for key, costs in costs_by_step(problem, trajectory).items()}
+    costs = costs_by_step(problem, trajectory)
+    totals = {key: float(by_step.sum()) for key, by_step in costs.items()}
     return {"objective_total": sum(totals.values(), 0.0), "objective_terms": totals}

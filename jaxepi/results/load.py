@@ -27,11 +27,8 @@ def load_result(path: str | os.PathLike[str]) -> xr.Dataset:
     """
     path = Path(path)
     if path.is_dir():
-        path = path / (
-            "sweep.nc"
-            if (path / "sweep.nc").exists() and not (path / "result.nc").exists()
-            else "result.nc"
-        )
+        only_a_sweep = (path / "sweep.nc").exists() and not (path / "result.nc").exists()
+        path /= "sweep.nc" if only_a_sweep else "result.nc"
     with about(path):
         if not path.is_file():
             raise InputError("there is no such file. Name a folder that plan or sweep wrote.")
@@ -40,5 +37,7 @@ def load_result(path: str | os.PathLike[str]) -> xr.Dataset:
         except Exception as error:  # SciPy's reader has no error class of its own.
             raise InputError(f"this is damaged, or is no saved result ({error!r:.120}).") from None
         found = dataset.attrs.get("format")
-        check_format(found.item() if isinstance(found, np.generic) else found, FORMAT)
+        if isinstance(found, np.generic):
+            found = found.item()
+        check_format(found, FORMAT)
     return dataset

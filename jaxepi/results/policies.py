@@ -10,7 +10,7 @@ import numpy as np
 
 from ..control.policy import AbstractPolicy
 from ..errors import InputError, about
-from ..io.store.archive import filled, named_arrays, pack, unpack
+from ..io.store.archive import filled, is_numeric, named_arrays, pack, unpack
 from ..io.store.output import write_file
 from ..learning.features import AbstractLearnedPolicy, Features
 from ..learning.feedback import FeedbackPolicy, MakeNetwork, perceptron
@@ -21,8 +21,10 @@ def policy_bytes(policy: AbstractPolicy | None) -> bytes:
     if not isinstance(policy, AbstractLearnedPolicy):
         raise InputError("Only a trained policy can be saved: that of QLearning or NeuralControl.")
     features = policy.features
-    about_features = {"layout": features.layout, "dtype": str(features.start.dtype)}
-    return pack("policy", {**policy._description(), **about_features}, named_arrays(policy))
+    description = policy.description()
+    description["layout"] = features.layout
+    description["dtype"] = str(features.start.dtype)
+    return pack("policy", description, named_arrays(policy))
 
 
 def save_policy(
@@ -54,10 +56,9 @@ def load_policy(
     """
     with about(os.fspath(path)):
         description, arrays = unpack(Path(path), "policy")
-        if not all(
-            array.dtype.kind in "fiub" and np.isfinite(array).all() for array in arrays.values()
-        ):
-            raise InputError("it holds values that are not finite numbers. Train it again.")
+        for array in arrays.values():
+            if not (is_numeric(array) and np.isfinite(array).all()):
+                raise InputError("it holds values that are not finite numbers. Train it again.")
         try:
             return filled(_skeleton(description, arrays, network), arrays)
         except InputError:
@@ -69,28 +70,31 @@ def load_policy(
 def _skeleton(
     description: dict[str, Any], arrays: dict[str, np.ndarray], network: MakeNetwork | None
 ) -> AbstractPolicy:
+    """A policy of the stored form, whose arrays have yet to be filled."""
     prefix = ".features."
     parts = {
-        name.removeprefix(prefix): jnp.zeros(a.shape)
-        for name, a in arrays.items()
+        name.removeprefix(prefix): jnp.zeros(array.shape)
+        for name, array in arrays.items()
         if name.startswith(prefix)
     }
-    features = Features(**parts, layout=tuple(map(tuple, description["layout"])))
-    key, shape = jax.random.key(0), description["network"]
-    if shape and shape["width"] ** 2 * (shape["depth"] - 1) + shape["width"] > sum(
-        a.size for a in arrays.values()
-    ):
-        raise ValueError("the network is larger than the file")
-    if description["method"] == "q-learning":
-        return GreedyPolicy(features, ValueNetwork(features.size, **shape, key=key), jnp.zeros(()))
-    sizes = features.size, features.decisions
+    layout = tuple(tuple(names) for names in description["layout"])
+    features = Features(**parts, layout=layout)
+    key = jax.random.key(0)  # Any will do, since the weights are replaced.
+    shape = description["network"]
     if shape:
-        return FeedbackPolicy(
-            features, perceptron(*sizes, key, **shape), (shape["width"], shape["depth"])
-        )
+        # A damaged width or depth must not make us build a network that fills the memory.
+        fewest_weights = shape["width"] ** 2 * (shape["depth"] - 1) + shape["width"]
+        if fewest_weights > sum(array.size for array in arrays.values()):
+            raise ValueError("the network is larger than the file")
+    if description["method"] == "q-learning":
+        value_network = ValueNetwork(features.size, **shape, key=key)
+        return GreedyPolicy(features, value_network, scale=jnp.zeros(()))
+    if shape:
+        default = perceptron(features.size, features.decisions, key, **shape)
+        return FeedbackPolicy(features, default, (shape["width"], shape["depth"]))
     if network is None:
         raise InputError(
             "it was trained with a network of your own. Load it in Python, with the same function: "
             "load_policy(path, network=...)."
         )
-    return FeedbackPolicy(features, network(*sizes, key), None)
+    return FeedbackPolicy(features, network(features.size, features.decisions, key), None)

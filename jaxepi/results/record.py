@@ -34,7 +34,10 @@ from .summary import FORMAT, provenance, summarise
 if TYPE_CHECKING:
     import xarray
 
+# SciPy writes the bytes of an array, padded to a multiple of 4, as a signed 32-bit integer.
 _LARGEST_FIXED_ARRAY = 2**31 - 4
+_PEOPLE_NAMED = 5
+# The dimensions and the meaning of each array.
 _LAYOUT = {
     "time": ("time", "day on which the step starts"),
     "state_time": ("state_time", "day"),
@@ -110,11 +113,15 @@ class Record:
         Individuals go by their degree, and many regions × ages by each of the two.
         """
         if self["contacts"].size:
-            found = self.merged(*np.unique(self["contacts"], return_inverse=True))
-            return {"contacts": replace(found, summary=self.summary | {"grouped_by_degree": True})}
+            degrees, members = np.unique(self["contacts"], return_inverse=True)
+            summary = self.summary | {"grouped_by_degree": True}
+            return {"contacts": replace(self.merged(degrees, members), summary=summary)}
         if len(self.strata) == 1:
             return {"": self}
-        return {kind: self.merged(np.array(names, object), of) for kind, names, of in self.strata}
+        return {
+            strata.kind: self.merged(np.array(strata.names, object), strata.members)
+            for strata in self.strata
+        }
 
     def per_member(self, values: np.ndarray) -> np.ndarray:
         sizes = self["group_size"]
@@ -146,11 +153,15 @@ class Record:
             if self["people"].nbytes >= _LARGEST_FIXED_ARRAY:
                 file.createDimension("state_time", None)  # Its arrays are then stored by record.
             for name, (spaced, meaning) in self._layout().items():
-                dimensions, values, attributes = spaced.split(), self[name], {"long_name": meaning}
+                dimensions = spaced.split()
+                values = self[name]
+                attributes = {"long_name": meaning}
                 if values.dtype == object:
+                    # The format has no strings, so each label is a row of bytes.
                     letters = np.array([label.encode() for label in values])
                     values = letters.view("S1").reshape(len(values), -1)
-                    dimensions, attributes["_Encoding"] = [name, f"{name}_letter"], "utf-8"
+                    dimensions = [name, f"{name}_letter"]
+                    attributes["_Encoding"] = "utf-8"
                 for dimension, size in zip(dimensions, values.shape, strict=True):
                     if dimension not in file.dimensions:
                         file.createDimension(dimension, size)
@@ -164,6 +175,7 @@ class Record:
 
 def _group_coordinate(labels: tuple[str, ...]) -> np.ndarray:
     """Degrees, and any other labels that are all plain integers, are kept as numbers."""
+    # Nine digits fit in an int32, and a leading zero would be lost.
     if all(re.fullmatch("0|[1-9][0-9]{0,8}", label) for label in labels):
         return np.array([int(label) for label in labels], np.int32)
     return np.array(labels, object)
@@ -178,31 +190,35 @@ def record_of(
     solution: Result, baselines: Mapping[str, Trajectory] | None = None, simplify: bool = True
 ) -> Record:
     problem = solution.problem
-    baselines = run_baselines(problem) if baselines is None else baselines
+    if baselines is None:
+        baselines = run_baselines(problem)
     arrays = _arrays(problem, solution.trajectory, baselines)
-    values = np.zeros(0) if solution.marginal_value is None else np.asarray(solution.marginal_value)
-    arrays |= {"marginal_value": values, "history": np.asarray(solution.history)}
-    summary, simple = summarise(solution, baselines), None
+    if solution.marginal_value is not None:
+        arrays["marginal_value"] = np.asarray(solution.marginal_value)
+    arrays["history"] = np.asarray(solution.history)
+    summary = summarise(solution, baselines)
+    simple = None
     if simplify:
         summary["simple_plan"], simple = offer(solution, summary["baselines"]["none"])
-    return replace(_record(problem, arrays, summary, solution.policy), simple=simple)
+    record = _record(problem, arrays, summary, solution.policy)
+    return replace(record, simple=simple)
 
 
 def simulation_record(problem: Problem, plan: AnyPlan | None) -> Record:
     """The record of a plan that was given and not found. With none, it is of the epidemic alone."""
-    if (problem := pooled_if_large(problem))._pools is not None:
+    problem = pooled_if_large(problem)
+    if problem._pools is not None:
         warn("There are too many people and steps to keep each, so the files give degree classes.")
     trajectory = simulate(problem, 0.0 if plan is None else plan)
     baselines = {} if plan is None else run_baselines(problem)
     figures = evaluation(problem, plan, trajectory, baselines)
     summary = figures | provenance(problem, figures["warnings"]) | {"planned": plan is not None}
     arrays = _arrays(problem, trajectory, baselines)
-    arrays |= dict.fromkeys(("marginal_value", "history"), np.zeros(0))
     return _record(problem, arrays, summary, plan)
 
 
 def _record(problem: Problem, arrays: dict, summary: dict[str, Any], plan: Any) -> Record:
-    first = tuple(plan.people[:5]) if isinstance(plan, PriorityList) else ()
+    first = tuple(plan.people[:_PEOPLE_NAMED]) if isinstance(plan, PriorityList) else ()
     if arrays["contacts"].size:  # The groups may be people, or their degree classes.
         strata = [by_degree(arrays["contacts"], arrays["group_size"])]
     else:
@@ -211,7 +227,8 @@ def _record(problem: Problem, arrays: dict, summary: dict[str, Any], plan: Any) 
 
 
 def _groups(problem: Problem) -> dict[str, Any]:
-    population, pools = problem.model.population, problem._pools
+    population = problem.model.population
+    pools = problem._pools
     if pools is not None:
         degrees = np.array(pools.degrees, np.int32)
         sizes = np.bincount(np.asarray(pools.members)).astype(float)
@@ -228,21 +245,27 @@ def _limits(problem: Problem, runs: Mapping[str, Trajectory]) -> dict[str, Any]:
     titles = [limit.title for limit in limits.values()]
     if len(set(titles)) < len(titles):
         titles = [f"{limit.title} (constraint {at + 1})" for at, limit in limits.items()]
-    levels = np.array([[np.asarray(run._levels[at]) for at in limits] for run in runs.values()])
+    levels = []
+    for run in runs.values():
+        levels.append([np.asarray(run._levels[at]) for at in limits])
     bounds = np.array([bound_by_step(problem, limit) for limit in limits.values()])
-    return {"limit": np.array(titles, object), "level": levels.T, "at_most": bounds.T}
+    return {"limit": np.array(titles, object), "level": np.array(levels).T, "at_most": bounds.T}
 
 
 def _draws(problem: Problem, runs: Mapping[str, Trajectory]) -> dict[str, Any]:
-    if (own := runs["plan"]._draws) is None:
+    own = runs["plan"]._draws
+    if own is None:
         return {name: [] for name in _LAYOUT if name.startswith(("draw", "key"))}
-    pairs = zip(problem.constraints, own.levels, strict=True)
-    levels = np.array([np.asarray(level).T for kind, level in pairs if isinstance(kind, Limit)])
+    levels = [
+        np.asarray(level).T
+        for constraint, level in zip(problem.constraints, own.levels, strict=True)
+        if isinstance(constraint, Limit)
+    ]
     return {
         "key": np.array(problem.uncertainty.keys, object),
         "draws": problem.uncertainty.draws.values,
         "draw_loss": np.stack([np.asarray(run.losses) for run in runs.values()], axis=1),
-        "draw_level": levels.T,
+        "draw_level": np.array(levels).T,
         "draw_infections": own.infections,
     }
 
@@ -250,13 +273,27 @@ def _draws(problem: Problem, runs: Mapping[str, Trajectory]) -> dict[str, Any]:
 def _arrays(
     problem: Problem, trajectory: Trajectory, baselines: Mapping[str, Trajectory]
 ) -> dict[str, np.ndarray]:
-    model, supply = problem.model, supply_by_step(replaced(problem, history=None))
-    sizes, times = np.asarray(model.population.sizes), np.asarray(trajectory.times)
+    model = problem.model
+    # The files show the supply of every day, past ones included.
+    supply = supply_by_step(replaced(problem, history=None))
+    sizes = np.asarray(model.population.sizes)
+    times = np.asarray(trajectory.times)
     runs = {"plan": trajectory, **baselines}
-    new = np.stack([np.asarray(run.infections).sum(axis=1) for run in runs.values()], axis=1)
-    kept = np.float32 if is_large(problem) else sizes.dtype
-    states = np.asarray(trajectory._states), np.asarray(trajectory._final_state)[None]
-    people = np.concatenate(states, dtype=kept)
+
+    infections = np.stack([np.asarray(run.infections).sum(axis=1) for run in runs.values()], axis=1)
+    infected_fraction = infections.cumsum(axis=0) / sizes.sum()
+
+    # The states are by far the largest array, so they are copied once and clipped in place.
+    stored_dtype = np.float32 if is_large(problem) else sizes.dtype
+    states = np.asarray(trajectory._states)
+    final_state = np.asarray(trajectory._final_state)
+    people = np.concatenate([states, final_state[None]], dtype=stored_dtype)
+    # The check of the step has passed, so anything below zero here is round-off.
+    people.clip(0, out=people)
+
+    strength = trajectory.strength
+    if strength is None:
+        strength = np.zeros((problem.steps, 0))
     arrays = {
         "time": times[:-1],
         "state_time": times,
@@ -265,21 +302,21 @@ def _arrays(
         "compartment": np.array(model.compartments, object),
         "strategy": np.array(list(runs), object),
         "allocation": trajectory.allocation,
-        "infections": np.asarray(trajectory.infections, kept),
-        # The check of the step has passed, so anything below zero here is round-off.
-        "people": people.clip(0, out=people),
-        "infected_fraction": np.vstack([np.zeros(len(runs)), new.cumsum(axis=0) / sizes.sum()]),
+        "infections": np.asarray(trajectory.infections, stored_dtype),
+        "people": people,
+        "infected_fraction": np.vstack([np.zeros(len(runs)), infected_fraction]),
         "objective": np.stack([_objective_so_far(problem, run) for run in runs.values()], axis=1),
         "loss": [float(run.loss) for run in runs.values()],
         "measure": np.array(list(problem.measures), object),
-        "strength": np.zeros((problem.steps, 0))
-        if trajectory.strength is None
-        else trajectory.strength,
+        "strength": strength,
         "capacity": np.array(list(problem.capacities), object),
         "shared_budget": program(capacities_by_step)(problem) if problem.capacities else [],
         **_limits(problem, runs),
         **_draws(problem, runs),
         "budget": supply.budget,
         "received": supply.received,
+        # Only a solve has these.
+        "marginal_value": [],
+        "history": [],
     }
     return {name: np.asarray(values) for name, values in arrays.items()}

@@ -15,7 +15,10 @@ from ..stochastic.lists.priority import PriorityList, listed_resources
 from .costs import objective_figures
 from .uncertainty import paired_figures
 
+# A stratum that gets less than this share of what the best served one gets is not named.
 _SLIGHT = 1e-3
+# A strength that moves by less than this is taken to be constant.
+_ROUND_OFF = 1e-5
 
 
 class Offer(NamedTuple):
@@ -32,27 +35,35 @@ def _days(problem: Problem, start: int, end: int) -> dict[str, float]:
 
 def _order(orders: Orders, tiers: np.ndarray, given: np.ndarray) -> dict[str, Any]:
     """The tiers by name, without the strata that get next to nothing."""
-    if (strata := orders.strata) is None:
+    strata = orders.strata
+    if strata is None:
         return {"rule": orders.rule}
-    of_strata, given = np.zeros(len(strata.names)), strata.sum(given)
-    of_strata[strata.members] = tiers
-    listed = (given > _SLIGHT * given.max()) & (of_strata > 0)
-    ranked = (np.flatnonzero(listed & (of_strata == n)) for n in np.unique(of_strata[listed])[::-1])
-    order = [strata.named(tier.tolist()) for tier in ranked]
+    tier_of_stratum = np.zeros(len(strata.names))
+    tier_of_stratum[strata.members] = tiers
+    units = strata.sum(given)
+    served = (units > _SLIGHT * units.max()) & (tier_of_stratum > 0)
+    order = []
+    for tier in reversed(np.unique(tier_of_stratum[served])):
+        in_tier = np.flatnonzero(served & (tier_of_stratum == tier))
+        order.append(strata.named(in_tier.tolist()))
     return {"rule": orders.rule, "by": strata.kind, "order": order}
 
 
 def _resource_phases(problem: Problem, orders: Orders, plan: Plan) -> dict[str, list[dict]]:
-    found, allocation = {}, np.asarray(plan.allocation) * float(problem.step)
+    units = np.asarray(plan.allocation) * float(problem.step)
+    found = {}
     for at, name in enumerate(problem.model.resources):
         found[name] = []
         for phase, (start, end) in enumerate(pairwise(orders.bounds)):
-            given, most = allocation[start:end, at].sum(axis=0), float(orders.per_day[phase, at])
-            found[name].append(
-                _days(problem, start, end)
-                | _order(orders, orders.tiers[phase, at], given)
-                | {"per_day": most if np.isfinite(most) else None, "units": float(given.sum())}
-            )
+            given = units[start:end, at].sum(axis=0)
+            per_day = float(orders.per_day[phase, at])
+            figures = {
+                **_days(problem, start, end),
+                **_order(orders, orders.tiers[phase, at], given),
+                "per_day": per_day if np.isfinite(per_day) else None,
+                "units": float(given.sum()),
+            }
+            found[name].append(figures)
     return found
 
 
@@ -60,7 +71,8 @@ def _measure_phases(problem: Problem, first: int, plan: Plan) -> dict[str, list[
     found = {}
     for at, name in enumerate(problem.measures):
         strength = np.asarray(plan.strength)[:, at]
-        changes = first + 1 + np.flatnonzero(np.abs(np.diff(strength[first:])) > 1e-5)
+        jumps = np.abs(np.diff(strength[first:]))
+        changes = first + 1 + np.flatnonzero(jumps > _ROUND_OFF)
         found[name] = [
             _days(problem, start, end) | {"strength": round(float(strength[start]), 6)}
             for start, end in pairwise([first, *changes.tolist(), problem.steps])
@@ -70,50 +82,53 @@ def _measure_phases(problem: Problem, first: int, plan: Plan) -> dict[str, list[
 
 def _list_by_contacts(solution: Result, played: dict[str, Any]) -> Offer:
     """A list's simple rival has been played on the graph already."""
-    problem, network, rule = solution.problem, solution._network, "most_contacts_first"
+    problem = solution.problem
+    network = solution._network
     assert network is not None
-    figures, days = played["baselines"][rule], _days(problem, 0, problem.steps)
-    nothing = played["baselines"]["none"]["objective"]
-    phase = days | {"rule": rule, "per_day": None, "units": None}
+    rule = "most_contacts_first"
+    rival = played["baselines"][rule]
+    slack = allowance(played["objective"], played["baselines"]["none"]["objective"])
+    phase = _days(problem, 0, problem.steps) | {"rule": rule, "per_day": None, "units": None}
+    figures = {
+        "nearly_as_good": rival["averted"]["mean"] <= slack,
+        "resources": {name: [phase] for name in problem.model.resources},
+        "measures": {},
+        "on_graph": True,
+        "loss": rival["objective"] / network.people,
+        "loss_of_plan": played["objective"] / network.people,
+        "objective_total": rival["objective"],
+        "gives_up": rival["averted"],
+        "breaches": None,
+    }
     order = np.argsort(-np.asarray(problem.model.population.degrees), kind="stable")
-    return Offer(
-        {
-            "nearly_as_good": figures["averted"]["mean"] <= allowance(played["objective"], nothing),
-            "resources": {name: [phase] for name in problem.model.resources},
-            "measures": {},
-            "on_graph": True,
-            "loss": figures["objective"] / network.people,
-            "loss_of_plan": played["objective"] / network.people,
-            "objective_total": figures["objective"],
-            "gives_up": figures["averted"],
-            "breaches": None,
-        },
-        PriorityList(network, [network.ids[at] for at in order.tolist()]),
-    )
+    people = [network.ids[at] for at in order.tolist()]
+    return Offer(figures, PriorityList(network, people))
 
 
 def offer(solution: Result, nothing: dict[str, Any]) -> Offer:
     """`nothing` has the figures of no intervention."""
-    problem, played = solution.problem, solution.on_graph
+    problem = solution.problem
     if str(solution.status) == "fixed-rule":
         return Offer({"reason": "The plan is a fixed rule already."})
     if str(solution.status) == "infeasible" or not meets_constraints(solution.trajectory):
         return Offer({"reason": "No simpler plan is sought, since this one breaks a constraint."})
-    listed = isinstance(solution.policy, PriorityList) and listed_resources(problem).all()
-    if played and listed and not (problem.measures or problem.constraints):
-        return _list_by_contacts(solution, played)
+    all_by_list = isinstance(solution.policy, PriorityList) and listed_resources(problem).all()
+    if solution.on_graph and all_by_list and not (problem.measures or problem.constraints):
+        return _list_by_contacts(solution, solution.on_graph)
     if is_large(problem) and (problem.measures or problem.model.population.by_person):
-        return Offer(
-            {"reason": "No simpler plan is sought, since at this size that would take long."}
-        )
-    rival = nothing["loss"] if nothing.get("meets_constraints", True) else np.inf
-    slack = allowance(float(solution.loss), rival)
-    if (simple := simplest_plan(solution, slack)) is None:
+        reason = "No simpler plan is sought, since at this size that would take long."
+        return Offer({"reason": reason})
+
+    # Doing nothing is no yardstick where it breaks a constraint.
+    doing_nothing = nothing["loss"] if nothing.get("meets_constraints", True) else np.inf
+    slack = allowance(float(solution.loss), doing_nothing)
+    simple = simplest_plan(solution, slack)
+    if simple is None:
         return Offer({"reason": "None of the simple plans that were tried meets the constraints."})
+
     orders, run = simple
-    own, theirs = (
-        objective_figures(problem, each)["objective_total"] for each in (run, solution.trajectory)
-    )
+    total = objective_figures(problem, run)["objective_total"]
+    total_of_plan = objective_figures(problem, solution.trajectory)["objective_total"]
     figures = {
         "nearly_as_good": float(run.loss) <= float(solution.loss) + slack,
         "resources": _resource_phases(problem, orders, run.plan),
@@ -121,8 +136,8 @@ def offer(solution: Result, nothing: dict[str, Any]) -> Offer:
         "on_graph": False,
         "loss": float(run.loss),
         "loss_of_plan": float(solution.loss),
-        "objective_total": own,
-        "gives_up": {"mean": own - theirs, "interval": None},
+        "objective_total": total,
+        "gives_up": {"mean": total - total_of_plan, "interval": None},
         "breaches": None,
     }
     if problem.uncertainty is not None:

@@ -23,36 +23,47 @@ from .uncertainty import cost_of_caution, uncertainty_figures
 
 FORMAT = 1
 GAP_MEANING = "A first-order gap near 0 certifies a stationary point, not a global optimum."
+# Less than this share of a supply left over is round-off, and is reported as none.
+_ROUND_OFF = 2e-5
 
 
 def score(problem: Problem, trajectory: Trajectory) -> dict[str, Any]:
     infections = float(np.asarray(trajectory.infections).sum())
     people = float(np.asarray(problem.model.population.sizes).sum())
-    return {
+    figures = {
         **objective_figures(problem, trajectory),
         "loss": float(trajectory.loss),
         "infected_fraction": infections / people,
         "infections": infections,
-        **({"meets_constraints": meets_constraints(trajectory)} if problem.constraints else {}),
     }
+    if problem.constraints:
+        figures["meets_constraints"] = meets_constraints(trajectory)
+    return figures
 
 
 def _supplied(budget: np.ndarray, received: np.ndarray) -> float:
     """The most units that could be used, given each step's limit and the deliveries so far."""
+    # `ahead[n]` is the sum of the limits from step n on. No plan can use more than all that has
+    # come by the end of a step, plus the limits of the later steps.
     ahead = np.append(np.cumsum(budget[::-1])[::-1], 0.0)
     return float(min(ahead[0], np.min(received + ahead[1:])))
 
 
 def resource_use(problem: Problem, trajectory: Trajectory) -> dict[str, dict[str, float]]:
-    table, step = supply_by_step(problem), float(problem.step)
+    supply = supply_by_step(problem)
+    step = float(problem.step)
     used = np.asarray(trajectory.allocation).sum(axis=(0, 2)) * step
-    use, history = {}, problem.history
-    gone = 0 * used if history is None else np.asarray(history.allocation).sum(axis=(0, 2)) * step
+    if problem.history is None:
+        used_in_past = np.zeros_like(used)
+    else:
+        used_in_past = np.asarray(problem.history.allocation).sum(axis=(0, 2)) * step
+    use = {}
     for at, name in enumerate(problem.model.resources):
-        budget = np.asarray(table.budget[:, at]) * step
-        supplied = float(gone[at]) + _supplied(budget, np.asarray(table.received[:, at]))
-        unused = supplied - float(used[at])
-        unused = unused if unused > 2e-5 * supplied else 0.0
+        budget = np.asarray(supply.budget[:, at]) * step
+        received = np.asarray(supply.received[:, at])
+        supplied = float(used_in_past[at]) + _supplied(budget, received)
+        left = supplied - float(used[at])
+        unused = left if left > _ROUND_OFF * supplied else 0.0
         use[name] = {"supplied": supplied, "used": float(used[at]), "unused": unused}
     return use
 
@@ -73,29 +84,34 @@ def capacity_use(problem: Problem, trajectory: Trajectory) -> dict[str, dict[str
     if not problem.capacities:
         return {}
     given = sharing(problem) @ np.asarray(trajectory.allocation).sum(axis=2).T
-    limits, step = np.asarray(program(capacities_by_step)(problem)).T, float(problem.step)
+    limits = np.asarray(program(capacities_by_step)(problem)).T
+    step = float(problem.step)
     return {
         name: {
             "resources": list(capacity.resources),
-            "supplied": float(most.sum() * step),
-            "used": float(used.sum() * step),
+            "supplied": float(limits[at].sum() * step),
+            "used": float(given[at].sum() * step),
         }
-        for (name, capacity), used, most in zip(
-            problem.capacities.items(), given, limits, strict=True
-        )
+        for at, (name, capacity) in enumerate(problem.capacities.items())
     }
 
 
 def _priced(solution: Result, figures: dict[str, Any]) -> dict[str, Any]:
     """The figures, with a `price` for each limit: None unless it is known and the plan feasible."""
     figures = figures | {"constraints": solution_constraints(solution)}
-    known = solution.prices is not None and all(each["met"] for each in figures["constraints"])
-    for kind in ("constraints", "capacities", "measures"):
-        entries = figures[kind] if kind == "constraints" else figures[kind].values()
+    feasible = all(constraint["met"] for constraint in figures["constraints"])
+    prices = solution.prices if feasible else None
+    limits = {
+        "constraints": figures["constraints"],
+        "capacities": figures["capacities"].values(),
+        "measures": figures["measures"].values(),
+    }
+    for kind, entries in limits.items():
         for at, entry in enumerate(entries):
-            entry["price"] = (
-                float(np.asarray(getattr(solution.prices, kind))[at]) if known else None
-            )
+            if prices is None:
+                entry["price"] = None
+            else:
+                entry["price"] = float(np.asarray(getattr(prices, kind))[at])
     return figures
 
 
@@ -106,22 +122,25 @@ def comparison(
     model = problem.model
     rates = {name: getattr(model, name, None) for name in ("beta", "r0", "edge_based_r0")}
     rates["r_day_0"] = problem.r_day_0
+    step = float(problem.step)
+    start_date = problem.grid.start_date
+    past_steps = int(np.sum(~np.asarray(problem.planned)))
     return {
         "objective_name": objective_name(problem.objective),
         "objective": objective_in_words(problem.objective),
         **score(problem, trajectory),
         **{name: None if rate is None else float(rate) for name, rate in rates.items()},
         "people": float(np.asarray(model.population.sizes).sum()),
-        "days": round(problem.steps * float(problem.step), 6),
-        "start_date": (date := problem.grid.start_date) and date.isoformat(),
-        "step": float(problem.step),
+        "days": round(problem.steps * step, 6),
+        "start_date": None if start_date is None else start_date.isoformat(),
+        "step": step,
         "discount": float(problem.discount),
         "resources": resource_use(problem, trajectory),
         "measures": measure_use(problem, trajectory),
         "capacities": capacity_use(problem, trajectory),
         "constraints": constraint_figures(problem, trajectory),
-        "decision_days": (problem.grid.period or 1) * float(problem.step),
-        "plan_from": round(float(np.sum(~np.asarray(problem.planned)) * float(problem.step)), 6),
+        "decision_days": (problem.grid.period or 1) * step,
+        "plan_from": round(past_steps * step, 6),
         "uncertainty": uncertainty_figures(problem, trajectory, baselines, plan),
         "baselines": {name: score(problem, run) for name, run in baselines.items()},
     }
@@ -133,8 +152,10 @@ def _optima(solution: Result) -> dict[str, Any] | None:
         return None
     losses = [float(solution.loss)]
     for loss in np.sort(np.asarray(solution.optima)).tolist():
-        losses += [loss] * loses(loss, losses[-1])
-    spread = (losses[-1] - losses[0]) / abs(losses[0]) if losses[0] else 0.0
+        if loses(loss, losses[-1]):
+            losses.append(loss)
+    best = losses[0]
+    spread = (losses[-1] - best) / abs(best) if best else 0.0
     return {
         "descents": solution.optima.size,
         "distinct": len(losses),
@@ -145,11 +166,14 @@ def _optima(solution: Result) -> dict[str, Any] | None:
 
 def _grouped_by_degree(problem: Problem) -> bool:
     population = problem.model.population
-    return problem._pools is not None if population.by_person else population.by_degree
+    if population.by_person:
+        return problem._pools is not None
+    return population.by_degree
 
 
 def summarise(solution: Result, baselines: Mapping[str, Trajectory]) -> dict[str, Any]:
-    problem, plan = solution.problem, solution.policy or solution.plan
+    problem = solution.problem
+    plan = solution.policy or solution.plan
     figures = comparison(problem, solution.trajectory, baselines, plan)
     exact = solution.gap is not None and problem._pools is None
     if problem.uncertainty is not None and solution.policy is None and exact:
@@ -166,14 +190,15 @@ def summarise(solution: Result, baselines: Mapping[str, Trajectory]) -> dict[str
         "half_step_loss": float(half_step_loss(problem, solution.plan)) if exact else None,
         "on_graph": solution.on_graph,
         **_priced(solution, figures),
-        **provenance(problem, advice, solution.on_graph is not None),
+        **provenance(problem, advice, played=solution.on_graph is not None),
     }
 
 
 def provenance(problem: Problem, warnings: list[str], played: bool = False) -> dict[str, Any]:
     """What ends every summary that is saved."""
     # The final-size equations know nothing of the other keys.
-    if not played and not set(forcing_keys(problem)) - {"uncertainty", "plan_from"}:
+    other_keys = set(forcing_keys(problem)) - {"uncertainty", "plan_from"}
+    if not played and not other_keys:
         warnings = warnings + closure_advice(problem.model, problem.initial_infected)
     return {
         "grouped_by_degree": _grouped_by_degree(problem),

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from .._arrays import ratio
 from ..control.feasible.reserve import reserving_for, with_rough_reserve
 from ..control.feasible.step import step_infos
-from ..control.integrate import observe
+from ..control.integrate import Allocations, observe
 from ..control.policy import run_policy
 from ..control.problem import Problem
 from ..learning.features import Features
@@ -24,7 +24,10 @@ from .training import optimiser, pontryagin_run
 
 Error = Callable[[FeedbackPolicy], Scalar]
 
+# A rule's tiers are taught as scores from minus this to this, where the sigmoid is 0.998.
 _WIDEST_SCORE = 6.0
+# The square root has an infinite slope at 0.
+_LEAST_SHARE = 1e-9
 
 
 def pontryagin_error(problem: Problem) -> Error:
@@ -33,12 +36,15 @@ def pontryagin_error(problem: Problem) -> Error:
     positions = episode_of(problem, run, run.allocation).positions
     infos = step_infos(reserving_for(problem, run))
     observations = jax.vmap(partial(observe, problem))(infos, *positions)
-    daily = run.allocation.sum(axis=-1, keepdims=True).max(axis=0, keepdims=True)
+    peak = run.allocation.sum(axis=-1, keepdims=True).max(axis=0, keepdims=True)
+
+    def root_share(amounts: Allocations) -> Allocations:
+        return jnp.sqrt(ratio(amounts, peak) + _LEAST_SHARE)
 
     def error(policy: FeedbackPolicy) -> Scalar:
-        given, _ = jax.vmap(lambda at: policy.allocate(problem, at, at.used))(observations)
-        roots = [jnp.sqrt(ratio(amounts, daily) + 1e-9) for amounts in (given, run.allocation)]
-        return jnp.sum((roots[0] - roots[1]) ** 2) / problem.steps
+        # This policy has no use for a memory, so anything of the right shape will do.
+        given, _ = jax.vmap(lambda seen: policy.allocate(problem, seen, seen.used))(observations)
+        return jnp.sum((root_share(given) - root_share(run.allocation)) ** 2) / problem.steps
 
     return error
 
@@ -55,17 +61,22 @@ def best_rule_error(
     def examples(problem: Problem) -> tuple[Array, Array, Array]:
         rules = stacked_baselines(problem)
         runs = jax.lax.map(partial(run_policy, problem, reserve=with_rough_reserve), rules)
-        run, rule = jax.tree.map(lambda leaf: leaf[jnp.argmin(runs.loss)], (runs, rules))
+        best = jnp.argmin(runs.loss)
+        run, rule = jax.tree.map(lambda leaf: leaf[best], (runs, rules))
         positions = episode_of(problem, run, run.allocation).positions
         order = 2 * ratio(rule.tiers, rule.tiers.max()) - 1
         given = run.allocation.sum(axis=-1, keepdims=True)
         inputs = jax.vmap(features)(problem.times[:-1], *positions)
-        return inputs, _WIDEST_SCORE * order[None, None], ratio(given, given.sum(0, keepdims=True))
+        scores = _WIDEST_SCORE * order[None, None]
+        # A step counts by the units given in it: with none, the order is of no account.
+        weights = ratio(given, given.sum(axis=0, keepdims=True))
+        return inputs, scores, weights
 
     inputs, wanted, weights = jax.lax.map(lambda at: examples(outbreak(at)), quantiles)
 
     def error(policy: FeedbackPolicy) -> Scalar:
-        return jnp.sum(weights * (jax.vmap(jax.vmap(policy.scores))(inputs) - wanted) ** 2)
+        scores = jax.vmap(jax.vmap(policy.scores))(inputs)  # By outbreak and step.
+        return jnp.sum(weights * (scores - wanted) ** 2)
 
     return error
 
@@ -77,7 +88,10 @@ def imitate(
     adam = optimiser(rate, steps)
 
     def update(_: Array, carry: tuple) -> tuple:
-        change, adam_state = adam.update(jax.grad(lambda w: error(policy(w)))(carry[0]), carry[1])
-        return eqx.apply_updates(carry[0], change), adam_state
+        weights, adam_state = carry
+        gradient = jax.grad(lambda weights: error(policy(weights)))(weights)
+        change, adam_state = adam.update(gradient, adam_state)
+        return eqx.apply_updates(weights, change), adam_state
 
-    return jax.lax.fori_loop(0, steps, update, (weights, adam.init(weights)))[0]
+    weights, _ = jax.lax.fori_loop(0, steps, update, (weights, adam.init(weights)))
+    return weights

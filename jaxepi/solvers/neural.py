@@ -28,8 +28,14 @@ from .training import as_seed, optimiser, tape_size, training_code
 
 Range = Float[Array, "2"]
 
+# The share of the learning rate that is used after the best rules have been imitated.
 _FINE_TUNING = 0.3
-_PENALTY, _MARGIN = 5.0, 0.002
+# A constraint that is broken by 1% raises the loss by 5%.
+_PENALTY = 5.0
+# How far inside a constraint the penalty starts, as a share of its bound.
+_MARGIN = 0.002
+# The outbreaks whose best rules are imitated.
+_LATTICE_POINTS = 8
 
 
 class _State(NamedTuple):
@@ -55,8 +61,17 @@ def _penalised(problem: Problem, run: Rollout) -> Scalar:
 
     Gradient steps hover about the kink, so it is put a little inside the constraint.
     """
-    excess = [jnp.maximum(each.max() + _MARGIN, 0.0) for each in constraint_levels(problem, run)[1]]
-    return run.loss + _PENALTY * sum(excess) * jnp.abs(run.loss) if excess else run.loss
+    if not problem.constraints:
+        return run.loss
+    _, excesses = constraint_levels(problem, run)
+    worst = [jnp.maximum(excess.max() + _MARGIN, 0.0) for excess in excesses]
+    return run.loss + _PENALTY * sum(worst) * jnp.abs(run.loss)
+
+
+def _lattice() -> Float[np.ndarray, "point 2"]:
+    """Points of the unit square. A rank-one lattice covers each side, and the whole, evenly."""
+    multiples = np.arange(_LATTICE_POINTS)[:, None] * [1, 3]
+    return (multiples + 0.5) / _LATTICE_POINTS % 1
 
 
 class NeuralControl(AbstractSolver):
@@ -119,14 +134,13 @@ class NeuralControl(AbstractSolver):
         self.seed = as_seed(seed)
         self.max_iterations = check_count("max_iterations", max_iterations)
         self.learning_rate = floats("learning_rate", learning_rate)
-        self.width, self.depth = (
-            check_count("width", width, most=2048),
-            check_count("depth", depth, most=32),
-        )
+        self.width = check_count("width", width, most=2048)
+        self.depth = check_count("depth", depth, most=32)
         self.r0_range = _range("r0_range", r0_range)
         self.infected_range = _range("infected_range", infected_range)
         self.batch_size = check_count("batch_size", batch_size, most=1024)
-        self.network, self.warm_start = network, warm_start
+        self.network = network
+        self.warm_start = warm_start
 
     @property
     def _randomised(self) -> bool:
@@ -143,57 +157,63 @@ class NeuralControl(AbstractSolver):
             )
 
     def _scratch(self, problem: Problem, rows: int) -> int:
-        runs = max(self.batch_size, 8) if self._randomised else draw_count(problem)
+        runs = max(self.batch_size, _LATTICE_POINTS) if self._randomised else draw_count(problem)
         return runs * tape_size(problem, rows, self.width * self.depth)
 
     def _policy(self, problem: Problem, weights: Any = None) -> FeedbackPolicy:
-        features, key = Features.of(problem), jax.random.key(self.seed)
-        sizes = features.size, features.decisions
+        features = Features.of(problem)
+        key = jax.random.key(self.seed)
+        inputs = features.size
+        outputs = features.decisions
         if self.network is None:
-            shape = self.width, self.depth
-            network = perceptron(*sizes, key, *shape)
+            shape = (self.width, self.depth)
+            network = perceptron(inputs, outputs, key, self.width, self.depth)
         else:
-            shape, network = None, self.network(*sizes, key)
-            if (found := eqx.filter_eval_shape(network, jnp.zeros(sizes[0])).size) != sizes[1]:
-                raise InputError(f"The network gives {found} outputs, but {sizes[1]} are needed.")
-        return FeedbackPolicy(
-            features, network if weights is None else eqx.combine(weights, network), shape
-        )
+            shape = None
+            network = self.network(inputs, outputs, key)
+            found = eqx.filter_eval_shape(network, jnp.zeros(inputs)).size
+            if found != outputs:
+                raise InputError(f"The network gives {found} outputs, but {outputs} are needed.")
+        if weights is not None:
+            network = eqx.combine(weights, network)
+        return FeedbackPolicy(features, network, shape)
 
     def init(self, problem: Problem) -> _State:
         weights = eqx.filter(self._policy(problem).network, eqx.is_inexact_array)
-        clone = partial(imitate, policy=partial(self._policy, problem), rate=self.learning_rate)
+        policy = partial(self._policy, problem)
         if self.warm_start:
-            weights = clone(pontryagin_error(problem), weights=weights, steps=300)
+            error = pontryagin_error(problem)
+            weights = imitate(error, policy, weights, self.learning_rate, steps=300)
         elif self._has_rival_optima(problem):
-            # A rank-one lattice covers each range, and their product, evenly.
-            lattice = jnp.asarray(
-                (np.arange(8)[:, None] * [1, 3] + 0.5) / 8 % 1, problem.step.dtype
-            )
+            quantiles = jnp.asarray(_lattice(), problem.step.dtype)
             outbreak = partial(self._sample_problem, problem)
-            error = best_rule_error(Features.of(problem), outbreak, lattice)
-            weights = clone(error, weights=weights, steps=1000)
+            error = best_rule_error(Features.of(problem), outbreak, quantiles)
+            weights = imitate(error, policy, weights, self.learning_rate, steps=1000)
         adam_state = optimiser(self.learning_rate, self.max_iterations).init(weights)
-        return _State(weights, adam_state, weights, problem.step + jnp.inf)
+        no_loss_yet = problem.step + jnp.inf  # The sum has the type that a loss will have.
+        return _State(weights, adam_state, best=weights, best_loss=no_loss_yet)
 
     def _has_rival_optima(self, problem: Problem) -> bool:
+        """Whether the best order may differ between outbreaks. See `best_rule_error`."""
         return (
             self._randomised and bool(problem.supplies) and not counts_infections(problem.objective)
         )
 
     def _sample_problem(self, problem: Problem, quantiles: Float[Array, "2"]) -> Problem:
-        strength, size = quantiles
+        r0_quantile, infected_quantile = quantiles
         if self.r0_range is not None:
             model: Any = problem.model
             if not (hasattr(model, "beta") and hasattr(model, "r0")):
                 raise InputError("r0_range needs a model with the attributes beta and r0.")
-            r0 = self.r0_range[0] + strength * (self.r0_range[1] - self.r0_range[0])
+            low, high = self.r0_range
+            r0 = low + r0_quantile * (high - low)
             beta = model.beta * ratio(r0, model.r0)
+            # By identity, since `beta` may be a property that reads a field deeper in the model.
             problem = jax.tree.map(lambda leaf: beta if leaf is model.beta else leaf, problem)
         if self.infected_range is not None:
             low, high = self.infected_range
-            seeds = problem.initial_infected
-            seeds *= ratio(low * (high / low) ** size, seeds.sum())
+            infected = low * (high / low) ** infected_quantile
+            seeds = problem.initial_infected * ratio(infected, problem.initial_infected.sum())
             problem = eqx.tree_at(lambda p: p.initial_infected, problem, seeds)
         return problem
 
@@ -216,17 +236,18 @@ class NeuralControl(AbstractSolver):
             else:
                 losses = loss_of(problem)
             # The gradient of the log, so that mild outbreaks count as much as severe ones.
-            return jnp.mean(ratio(losses, jax.lax.stop_gradient(jnp.abs(losses)))), jnp.mean(losses)
+            relative = ratio(losses, jax.lax.stop_gradient(jnp.abs(losses)))
+            return jnp.mean(relative), jnp.mean(losses)
 
         gradient, loss = jax.grad(objective, has_aux=True)(state.weights)
         # Long steps would saturate the scores, and undo what imitation has taught.
         rate = self.learning_rate * (_FINE_TUNING if self._has_rival_optima(problem) else 1.0)
         change, adam_state = optimiser(rate, self.max_iterations).update(gradient, state.optimiser)
         # Losses on different draws cannot be compared, so there the latest weights count as best.
-        best = select(
-            (loss < state.best_loss) | self._randomised, (state.weights, loss), state[-2:]
-        )
-        state = _State(eqx.apply_updates(state.weights, change), adam_state, *best)
+        improved = (loss < state.best_loss) | self._randomised
+        best, best_loss = select(improved, (state.weights, loss), (state.best, state.best_loss))
+        weights = eqx.apply_updates(state.weights, change)
+        state = _State(weights, adam_state, best, best_loss)
         return state, loss, training_code(iteration, self.max_iterations)
 
     def finish(self, problem: Problem, state: _State) -> FeedbackPolicy:

@@ -1,5 +1,6 @@
 """The paper's Algorithm 2: deep Q-learning."""
 
+import math
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
@@ -21,8 +22,15 @@ from .base import AbstractSolver, Ending, Iteration, zeros_like_result
 from .rules import Uniform
 from .training import as_seed, optimiser, pontryagin_run, tape_size, training_code
 
+# The replay memory then takes 160 MB in float64.
 _MOST_NUMBERS_REMEMBERED = 20_000_000
+# Rounds of fitting to the Pontryagin solution, in a warm start.
 _WARM_ROUNDS = 10
+# The episodes from which one target network's batches are drawn.
+_FEWEST_REPLAYED = 2
+_MOST_REPLAYED = 8
+# Values are measured in this share of the cost of allocating evenly. Above it, asinh is a log.
+_UNIT_OF_VALUE = 0.01
 
 
 class _State(NamedTuple):
@@ -114,13 +122,13 @@ class QLearning(AbstractSolver):
         self.memory = check_count("memory", memory, least=environments)
         self.trace = floats("trace", trace, high=1.0)
         self.learning_rate = floats("learning_rate", learning_rate)
-        self.width, self.depth = (
-            check_count("width", width, most=2048),
-            check_count("depth", depth, most=32),
-        )
+        self.width = check_count("width", width, most=2048)
+        self.depth = check_count("depth", depth, most=32)
         position("activation", activation, ("silu", "relu", "tanh"))
-        self.activation, self.batch_norm = activation, batch_norm
-        self.slopes, self.warm_start = slopes, warm_start
+        self.activation = activation
+        self.batch_norm = batch_norm
+        self.slopes = slopes
+        self.warm_start = warm_start
 
     @classmethod
     def paper(cls, **changes: Any) -> "QLearning":
@@ -131,13 +139,17 @@ class QLearning(AbstractSolver):
         """
         network = {"width": 30, "depth": 4, "batch_norm": True, "activation": "relu"}
         play = {"episodes": 100, "environments": 1, "memory": 100, "target_refresh": 4}
-        return cls(**{**network, **play, "trace": 0.0, "slopes": False, **changes})
+        fitting = {"trace": 0.0, "slopes": False}
+        return cls(**{**network, **play, **fitting, **changes})
 
     def _scratch(self, problem: Problem, rows: int) -> int:
-        return max(self.environments + 1, 8) * tape_size(problem, rows, self.width * self.depth)
+        runs = max(self.environments + 1, _MOST_REPLAYED)
+        return runs * tape_size(problem, rows, self.width * self.depth)
 
     def _optimiser(self) -> Any:
-        rounds = self.max_iterations + _WARM_ROUNDS * self.warm_start
+        rounds = self.max_iterations
+        if self.warm_start:
+            rounds += _WARM_ROUNDS
         return optimiser(self.learning_rate, rounds * self.updates)
 
     def _check(self, problem: Problem) -> None:
@@ -146,93 +158,118 @@ class QLearning(AbstractSolver):
             raise InputError('Q-learning cannot allow for \'uncertainty\'. Use "neural" or "auto".')
 
     def init(self, problem: Problem) -> _State:
-        features, key = Features.of(problem), jax.random.key(self.seed)
-        shape = self.width, self.depth, self.activation, self.batch_norm
-        network = ValueNetwork(features.size, *shape, key)
-        typical = jnp.abs(run_policy(problem, Uniform().prepare(problem)).loss) * features.people
-        policy = GreedyPolicy(features, network, 0.01 * jnp.where(typical > 0, typical, 1.0))
+        features = Features.of(problem)
+        key = jax.random.key(self.seed)
+        network = ValueNetwork(
+            features.size, self.width, self.depth, self.activation, self.batch_norm, key
+        )
+        even_run = run_policy(problem, Uniform().prepare(problem))
+        typical_cost = jnp.abs(even_run.loss) * features.people
+        scale = _UNIT_OF_VALUE * jnp.where(typical_cost > 0, typical_cost, 1.0)
+        policy = GreedyPolicy(features, network, scale)
+
+        # Only shapes are taken, so the trace can stand in for ε.
         episode, loss = zeros_like_result(explore, problem, policy, self.trace, key)
-        fitting = _MOST_NUMBERS_REMEMBERED // sum(leaf.size for leaf in jax.tree.leaves(episode))
-        slots = max(min(self.memory, fitting), self.environments)
+        episode_size = sum(leaf.size for leaf in jax.tree.leaves(episode))
+        slots = min(self.memory, _MOST_NUMBERS_REMEMBERED // episode_size)
+        slots = max(slots, self.environments)  # One round's episodes must not overwrite each other.
         memory = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (slots, *leaf.shape)), episode)
         state = _State(
-            policy, self._optimiser().init(network), memory, jnp.array(0), policy, loss + jnp.inf
+            policy=policy,
+            optimiser=self._optimiser().init(network),
+            memory=memory,
+            remembered=jnp.array(0),
+            best=policy,
+            best_loss=loss + jnp.inf,
         )
         return self._pretrain(problem, state, key) if self.warm_start else state
 
     def _pretrain(self, problem: Problem, state: _State, key: PRNGKeyArray) -> _State:
         run = pontryagin_run(problem)
         feasible = feasible_sets(problem, run)
-        episode = episode_of(
-            problem, run, ratio(run.allocation - feasible.lower, feasible.upper - feasible.lower)
-        )
+        # Those whom the plan fills furthest come first, which gives its own vertex again.
+        priorities = ratio(run.allocation - feasible.lower, feasible.upper - feasible.lower)
+        episode = episode_of(problem, run, priorities)
         state = _add_to_replay(state, jax.tree.map(lambda leaf: leaf[None], episode))
 
         def fit(state: _State, key: PRNGKeyArray) -> tuple[_State, None]:
+            # With λ = 1 the targets are the plan's own costs, and owe nothing to the raw network.
             return self._learn(problem, state, jnp.ones_like(self.trace), key), None
 
-        return jax.lax.scan(fit, state, jax.random.split(key, _WARM_ROUNDS))[0]
+        state, _ = jax.lax.scan(fit, state, jax.random.split(key, _WARM_ROUNDS))
+        return state
 
     def step(
         self, problem: Problem, state: _State, iteration: Iteration
     ) -> tuple[_State, Scalar, Ending]:
-        for_play, for_replay = jax.random.split(
-            jax.random.fold_in(jax.random.key(self.seed), iteration)
-        )
-        # ε falls from 1 to 0.05. One more episode is played with none, to score the policy.
-        falling = jnp.maximum(
-            1 - 1.5 * iteration.astype(self.trace.dtype) / self.max_iterations, 0.05
-        )
-        epsilons = falling * jnp.linspace(0, 1, self.environments + 1)
+        # The key comes of the round's number, so a resumed run draws what an unbroken one would.
+        key = jax.random.fold_in(jax.random.key(self.seed), iteration)
+        for_play, for_replay = jax.random.split(key)
+
+        # The largest ε falls from 1 to 0.05 in about the first two thirds of the rounds.
+        fall = 1.5 * iteration.astype(self.trace.dtype) / self.max_iterations
+        largest_epsilon = jnp.maximum(1 - fall, 0.05)
+        # One more episode, the first, is played with ε = 0 to score the policy.
+        epsilons = largest_epsilon * jnp.linspace(0, 1, self.environments + 1)
         keys = jax.random.split(for_play, self.environments + 1)
-        played, losses = jax.vmap(lambda *at: explore(problem, state.policy, *at))(epsilons, keys)
-        best, best_loss = select(losses[0] < state.best_loss, (state.policy, losses[0]), state[-2:])
+        played, losses = jax.vmap(partial(explore, problem, state.policy))(epsilons, keys)
+        loss = losses[0]
+        best, best_loss = select(
+            loss < state.best_loss, (state.policy, loss), (state.best, state.best_loss)
+        )
         state = state._replace(best=best, best_loss=best_loss)
+
         state = _add_to_replay(state, jax.tree.map(lambda leaf: leaf[1:], played))
-        state = self._learn(problem, state, self.trace ** (100 / problem.steps), for_replay)
-        return state, losses[0], training_code(iteration, self.max_iterations)
+        # `trace` is over a hundredth of the horizon, so that it means the same at any step.
+        trace_by_step = self.trace ** (100 / problem.steps)
+        state = self._learn(problem, state, trace_by_step, for_replay)
+        return state, loss, training_code(iteration, self.max_iterations)
 
     def _learn(self, problem: Problem, state: _State, trace: Scalar, key: PRNGKeyArray) -> _State:
         filled = jnp.minimum(state.remembered, len(state.memory.priorities))
-        # As many episodes as hold the positions that one target network is used for.
-        replayed = min(max(self.target_refresh * self.batch_size // (4 * problem.steps), 2), 8)
+        # Enough episodes that each of their positions is drawn about four times between refreshes.
+        replayed = self.target_refresh * self.batch_size // (4 * problem.steps)
+        replayed = min(max(replayed, _FEWEST_REPLAYED), _MOST_REPLAYED)
         policy = state.policy
 
         def refresh(carry: tuple, key: PRNGKeyArray) -> tuple[tuple, None]:
+            """Take targets from the network as it is now, and make the updates that use them."""
+            network, _ = carry
             for_episodes, for_batches = jax.random.split(key)
             chosen = jax.random.randint(for_episodes, (replayed,), 0, filled)
-            frozen = eqx.tree_at(lambda p: p.network, policy, carry[0])
+            frozen = eqx.tree_at(lambda p: p.network, policy, network)
             episodes = jax.tree.map(lambda leaf: leaf[chosen], state.memory)
-            wanted = jax.vmap(lambda episode: targets(problem, frozen, episode, trace))(episodes)
-            wanted = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), wanted)
-            shape = self.target_refresh, self.batch_size
+            by_episode = jax.vmap(partial(targets, problem, frozen, trace=trace))(episodes)
+            wanted = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), by_episode)
+            shape = (self.target_refresh, self.batch_size)
             picks = jax.random.randint(for_batches, shape, 0, len(wanted.time))
-            return jax.lax.scan(partial(update, wanted), carry, picks)[0], None
+            return jax.lax.scan(partial(update, wanted), carry, picks)
 
         def update(wanted: Target, carry: tuple, picks: Array) -> tuple[tuple, None]:
             network, adam_state = carry
             batch = jax.tree.map(lambda leaf: leaf[picks], wanted)
-            gradient, moments = jax.grad(fit_error, has_aux=True)(
+            gradient, batch_moments = jax.grad(fit_error, has_aux=True)(
                 network, problem, policy, batch, self.slopes
             )
             change, adam_state = self._optimiser().update(gradient, adam_state)
-            moments = 0.9 * network.moments + 0.1 * moments
-            network = eqx.tree_at(
-                lambda net: net.moments, eqx.apply_updates(network, change), moments
-            )
+            # A running mean over about ten batches.
+            moments = 0.9 * network.moments + 0.1 * batch_moments
+            network = eqx.apply_updates(network, change)
+            network = eqx.tree_at(lambda net: net.moments, network, moments)
             return (network, adam_state), None
 
-        keys = jax.random.split(key, -(-self.updates // self.target_refresh))
+        refreshes = math.ceil(self.updates / self.target_refresh)
+        keys = jax.random.split(key, refreshes)
         (network, adam_state), _ = jax.lax.scan(refresh, (policy.network, state.optimiser), keys)
-        return state._replace(
-            policy=eqx.tree_at(lambda p: p.network, policy, network), optimiser=adam_state
-        )
+        trained = eqx.tree_at(lambda p: p.network, policy, network)
+        return state._replace(policy=trained, optimiser=adam_state)
 
     def finish(self, problem: Problem, state: _State) -> GreedyPolicy:
         return state.best
 
 
 def _add_to_replay(state: _State, episodes: Episode) -> _State:
+    """The memory is a ring, in which new episodes replace the oldest."""
     count = len(episodes.priorities)
     slots = (state.remembered + jnp.arange(count)) % len(state.memory.priorities)
     memory = jax.tree.map(lambda old, new: old.at[slots].set(new), state.memory, episodes)

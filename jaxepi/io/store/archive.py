@@ -27,6 +27,11 @@ def named_arrays(tree: Any) -> dict[str, Any]:
     return {jax.tree_util.keystr(path): leaf for path, leaf in leaves if eqx.is_array(leaf)}
 
 
+def is_numeric(array: np.ndarray) -> bool:
+    """Whether it holds floats, signed or unsigned integers, or booleans."""
+    return array.dtype.kind in "fiub"
+
+
 def pack(kind: str, description: Mapping[str, Any], arrays: Mapping[str, Any]) -> bytes:
     stream = BytesIO()
     text = np.array(json.dumps({"format": FORMATS[kind], "kind": kind, **description}))
@@ -36,6 +41,7 @@ def pack(kind: str, description: Mapping[str, Any], arrays: Mapping[str, Any]) -
 
 def unpack(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     try:
+        # A small archive may unpack to more than the memory holds, so its size is read first.
         with zipfile.ZipFile(path) as archive:
             size = sum(member.file_size for member in archive.infolist())
         limits.check("unpacked bytes", size, 8 * limits.UNPACKED_BYTES, "Check the file.")
@@ -48,7 +54,8 @@ def unpack(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]
         raise
     except (*ARCHIVE_ERRORS, KeyError, TypeError, MemoryError) as error:
         raise InputError(f"this is no readable jaxepi {kind} ({error}). Check the path.") from None
-    if (found := description.get("kind")) != kind and isinstance(found, str):
+    found = description.get("kind")
+    if isinstance(found, str) and found != kind:
         raise InputError(f"this is a {found[:60]}, but a {kind} is needed.")
     check_format(description.get("format"), FORMATS[kind])
     return description, arrays
@@ -60,8 +67,9 @@ def filled(skeleton: Tree, arrays: Mapping[str, np.ndarray]) -> Tree:
     def stored(path: Any, leaf: Any) -> Any:
         if not eqx.is_array(leaf):
             return leaf
-        array = arrays.get(name := jax.tree_util.keystr(path))
-        if array is None or array.shape != leaf.shape or array.dtype.kind not in "fiub":
+        name = jax.tree_util.keystr(path)
+        array = arrays.get(name)
+        if array is None or array.shape != leaf.shape or not is_numeric(array):
             raise InputError(f"it has no array {name} of shape {leaf.shape}, so it does not fit.")
         return jax.numpy.array(array.astype(leaf.dtype))
 

@@ -52,7 +52,8 @@ def check_destination(folder: Path, names: Iterable[str], force: bool) -> None:
         tempfile.TemporaryFile(dir=existing).close()
         ours = _manifest(folder)
         for name in names:
-            if (path := folder / name).parent.is_file():
+            path = folder / name
+            if path.parent.is_file():
                 raise InputError(
                     f"{path.parent}: a file is in the way. Move it, or write elsewhere."
                 )
@@ -68,19 +69,29 @@ def check_destination(folder: Path, names: Iterable[str], force: bool) -> None:
 @contextmanager
 def _uninterrupted() -> Iterator[None]:
     """Hold Ctrl-C and termination back until the block has ended."""
+    # Only the main thread can set a handler, and only it is interrupted.
     if threading.current_thread() is not threading.main_thread():
         yield
         return
     caught: list[int] = []
-    numbers = signal.SIGINT, signal.SIGTERM
-    previous = [signal.signal(number, lambda n, _: caught.append(n)) for number in numbers]
+    previous = {}
+    for number in (signal.SIGINT, signal.SIGTERM):
+        previous[number] = signal.signal(number, lambda received, _: caught.append(received))
     try:
         yield
     finally:
-        for number, handler in zip(numbers, previous, strict=True):
+        for number, handler in previous.items():
             signal.signal(number, handler)
         if caught:
             signal.raise_signal(caught[0])
+
+
+def _put(path: Path, source: Path | None) -> None:
+    """Move a file to `path`. With none, leave nothing there."""
+    if source is None:
+        path.unlink(missing_ok=True)
+    else:
+        os.replace(source, path)
 
 
 def _move_in(moves: Mapping[Path, Path | None], backups: Mapping[Path, Path]) -> None:
@@ -89,11 +100,11 @@ def _move_in(moves: Mapping[Path, Path | None], backups: Mapping[Path, Path]) ->
     try:
         for path, new in moves.items():
             with _writing(path):
-                path.unlink(missing_ok=True) if new is None else os.replace(new, path)
+                _put(path, new)
             done.append(path)
     except InputError:
         for path in done:
-            os.replace(backups[path], path) if path in backups else path.unlink(missing_ok=True)
+            _put(path, backups.get(path))
         raise
 
 
@@ -110,13 +121,17 @@ def replace_files(folder: Path, files: Mapping[str, bytes | None]) -> None:
             return path
 
         folder.mkdir(parents=True, exist_ok=True)
-        moves: dict[Path, Path | None] = dict.fromkeys(folder / name for name in files)
+        moves: dict[Path, Path | None] = {}
         for name, content in files.items():
-            if (inner := (folder / name).parent) != folder:
-                cleanup.callback(_discard_if_empty, inner)
-                inner.mkdir(parents=True, exist_ok=True)
-            if content is not None:
-                moves[folder / name] = new = aside()
+            path = folder / name
+            if path.parent != folder:
+                cleanup.callback(_discard_if_empty, path.parent)
+                path.parent.mkdir(parents=True, exist_ok=True)
+            if content is None:
+                moves[path] = None
+            else:
+                new = aside()
+                moves[path] = new
                 with open(new, "xb") as stream:
                     stream.write(content)
                     stream.flush()
@@ -126,7 +141,7 @@ def replace_files(folder: Path, files: Mapping[str, bytes | None]) -> None:
         for path, backup in backups.items():
             try:
                 os.link(path, backup)
-            except OSError:
+            except OSError:  # Not every file system has hard links.
                 with _writing(path):
                     shutil.copy2(path, backup)
         with _uninterrupted():
@@ -154,11 +169,15 @@ def write_results(folder: Path, files: Mapping[str, bytes | None], force: bool) 
     `None` removes what an earlier run left under a name, and never a file of someone's own.
     """
     earlier = written_before(folder, files)
-    files = {name: c for name, c in files.items() if c is not None or name in earlier}
-    check_destination(folder, files, force)
-    manifest = {name: digest for name, digest in _manifest(folder).items() if name not in files}
-    manifest |= {name: _digest(c) for name, c in files.items() if c is not None}
-    replace_files(folder, {**files, MANIFEST: json.dumps(manifest, indent=1).encode()})
+    changes = {
+        name: content for name, content in files.items() if content is not None or name in earlier
+    }
+    check_destination(folder, changes, force)
+    manifest = {name: digest for name, digest in _manifest(folder).items() if name not in changes}
+    for name, content in changes.items():
+        if content is not None:
+            manifest[name] = _digest(content)
+    replace_files(folder, {**changes, MANIFEST: json.dumps(manifest, indent=1).encode()})
 
 
 def write_file(path: Path, content: bytes, force: bool) -> None:
