@@ -4,20 +4,29 @@ import threading
 from collections.abc import Hashable, Iterator, Mapping
 from concurrent.futures import CancelledError
 from contextlib import nullcontext
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from ..solvers import status
+from ..solvers import loop, status
 from . import programs
 from .programs import Batch, Task, batched
 
 Row = dict[str, Any]
 
+# In place of a point's number, for a lane that holds padding or whose task has left it.
 _EMPTY = -1
 _FIRST_CALL = threading.Lock()
 _compiled: set[Hashable] = set()
+
+
+class _Begun(NamedTuple):
+    """A batch whose solves have started. `points` is changed in place, as lanes empty and fill."""
+
+    points: np.ndarray
+    batch: Batch
+    state: loop.LoopState
 
 
 def _rows(figures: programs.Figures, points: np.ndarray) -> Iterator[tuple[int, Row]]:
@@ -30,7 +39,9 @@ class Batches:
     """Tasks under the numbers of their points. A batch has `lanes` of them on each device."""
 
     def __init__(self, tasks: Mapping[int, Task], form: Hashable, lanes: int, same_people: bool):
-        self._tasks, self._form, self._same_people = tasks, (form, lanes), same_people
+        self._tasks = tasks
+        self._form = (form, lanes)
+        self._same_people = same_people
         self._devices = tuple(jax.local_devices())
         self._size = lanes * len(self._devices)
 
@@ -39,10 +50,11 @@ class Batches:
         waiting = list(self._tasks)
         for start in range(0, len(waiting), self._size):
             points = waiting[start : start + self._size]
-            spare = self._size - len(points)
-            tasks = [self._tasks[point] for point in points + points[-1:] * spare]
+            padding = self._size - len(points)
+            tasks = [self._tasks[point] for point in points]
+            tasks += [tasks[-1]] * padding
             batch = programs.stack(tasks, self._same_people, self._devices)
-            yield np.array(points + [_EMPTY] * spare), batch
+            yield np.array(points + [_EMPTY] * padding), batch
 
     def _run(self, function: Any, *arguments: Any) -> Any:
         """Call a program. Threads take turns at the first call, so that only one builds it."""
@@ -56,29 +68,48 @@ class Batches:
         for points, batch in self._stacked():
             yield from _rows(self._run(programs.score, batch), points)
 
+    def _begun(self) -> Iterator[_Begun]:
+        for points, batch in self._stacked():
+            yield _Begun(points, batch, self._run(programs.begin, batch))
+
+    def _refilled(self, current: _Begun, spare: _Begun) -> _Begun:
+        """Move as many of the spare batch's tasks as fit into the empty lanes of this one."""
+        free = np.flatnonzero(current.points == _EMPTY)
+        moving = np.flatnonzero(spare.points != _EMPTY)[: free.size]
+        filled = free[: moving.size]
+        current.points[filled] = spare.points[moving]
+        spare.points[moving] = _EMPTY
+
+        sources = np.full(self._size, _EMPTY)
+        sources[filled] = moving
+        lanes = (current.batch.own, current.state)
+        others = (spare.batch.own, spare.state)
+        own, state = programs.refilled(lanes, others, sources, self._devices)
+        return _Begun(current.points, current.batch._replace(own=own), state)
+
     def solved(self, stop: threading.Event | None) -> Iterator[tuple[int, Row]]:
         """Under vmap a loop runs until its slowest member ends. So once half of a batch have,
         members of the next take their lanes. Between strides the host reads only the statuses."""
-        begun = ((p, batch, self._run(programs.begin, batch)) for p, batch in self._stacked())
-        (points, batch, state), spare = next(begun), next(begun, None)
-        while (taken := points != _EMPTY).any():
+        begun = self._begun()
+        current = next(begun)
+        spare = next(begun, None)
+        while (current.points != _EMPTY).any():
             if stop is not None and stop.is_set():
                 raise CancelledError
-            state = self._run(programs.advance, batch, state)
-            running = taken & (np.array(state.code) == status.RUNNING)
-            if running.mean() > (0 if spare is None else 0.5):
+            current = current._replace(
+                state=self._run(programs.advance, current.batch, current.state)
+            )
+            codes = np.array(current.state.code)
+            running = (current.points != _EMPTY) & (codes == status.RUNNING)
+            # With no task left to take a lane, the batch runs until all have ended.
+            share_to_wait_for = 0.0 if spare is None else 0.5
+            if running.mean() > share_to_wait_for:
                 continue
-            figures = self._run(programs.finish, batch, state)
-            yield from _rows(figures, np.where(running, _EMPTY, points))
-            points[~running] = _EMPTY
-            while spare is not None and (free := np.flatnonzero(points == _EMPTY)).size:
-                waiting, other, other_state = spare
-                moving = np.flatnonzero(waiting != _EMPTY)[: free.size]
-                free, sources = free[: moving.size], np.full(self._size, _EMPTY)
-                sources[free], points[free], waiting[moving] = moving, waiting[moving], _EMPTY
-                own, state = programs.refilled(
-                    (batch.own, state), (other.own, other_state), sources, self._devices
-                )
-                batch = batch._replace(own=own)
-                if (waiting == _EMPTY).all():
+
+            figures = self._run(programs.finish, current.batch, current.state)
+            yield from _rows(figures, np.where(running, _EMPTY, current.points))
+            current.points[~running] = _EMPTY
+            while spare is not None and (current.points == _EMPTY).any():
+                current = self._refilled(current, spare)
+                if (spare.points == _EMPTY).all():
                     spare = next(begun, None)

@@ -20,7 +20,10 @@ from .programs import Task
 
 Chunk = Mapping[int, Mapping[str, Any]]
 
-FAILED, INVALID = "failed", "invalid"
+# The statuses of a point that has no result: its batch crashed, or its values were refused.
+FAILED = "failed"
+INVALID = "invalid"
+_LONGEST_MESSAGE = 500
 
 
 @dataclass(frozen=True)
@@ -38,10 +41,15 @@ class Job:
     memory: float
 
     def lanes_for(self, task: Task) -> int:
-        each = scenario_bytes(
-            task.problem, task.solver if self.optimise else None, self.same_people
-        )
+        solver = task.solver if self.optimise else None
+        each = scenario_bytes(task.problem, solver, self.same_people)
         return int(np.clip(self.memory // each, 1, self.lanes))
+
+
+def _form(task: Task) -> Hashable:
+    """Tasks of one form can be stacked, and share their compiled programs."""
+    arrays, structure = jax.tree.flatten(eqx.filter(task, eqx.is_array))
+    return structure, tuple(array.shape for array in arrays)
 
 
 def run_chunk(job: Job, chunk: Chunk, stop: threading.Event | None = None) -> dict[int, Row]:
@@ -53,8 +61,7 @@ def run_chunk(job: Job, chunk: Chunk, stop: threading.Event | None = None) -> di
         except InputError as error:
             rows[index] = {"status": INVALID, "message": str(error)}
             continue
-        arrays, structure = jax.tree.flatten(eqx.filter(task, eqx.is_array))
-        alike.setdefault((structure, tuple(array.shape for array in arrays)), {})[index] = task
+        alike.setdefault(_form(task), {})[index] = task
     for form, tasks in alike.items():
         lanes = job.lanes_for(next(iter(tasks.values())))
         batches = Batches(tasks, form, lanes, job.same_people)
@@ -63,7 +70,8 @@ def run_chunk(job: Job, chunk: Chunk, stop: threading.Event | None = None) -> di
             scored = {} if job.plan is None else dict(batches.scored())
             rows |= {index: _row(solved.get(index, {}), scored.get(index)) for index in tasks}
         except jax.errors.JaxRuntimeError as error:
-            rows |= {index: {"status": FAILED, "message": str(error)[:500]} for index in tasks}
+            message = str(error)[:_LONGEST_MESSAGE]
+            rows |= {index: {"status": FAILED, "message": message} for index in tasks}
     return rows
 
 
@@ -82,7 +90,12 @@ def _row(solved: Row, scored: Row | None) -> Row:
     row = {"status": str(ending), "message": "" if ending.ok else ending.message}
     if code == status.STEP_TOO_LONG:
         return row
-    if scored is not None and solved:
-        solved |= {"optimal_loss": solved["loss"], "regret": scored["loss"] - solved["loss"]}
-        solved |= {"optimal_excess": solved["excess"]} if "excess" in solved else {}
-    return {**solved, **(scored or {}), **row}
+    if scored is None:
+        return solved | row
+    if solved:
+        # The fixed plan's figures take the plain names, so the optimum's need others.
+        solved["optimal_loss"] = solved["loss"]
+        solved["regret"] = scored["loss"] - solved["loss"]
+        if "excess" in solved:
+            solved["optimal_excess"] = solved["excess"]
+    return solved | scored | row

@@ -25,23 +25,26 @@ _INPUTS = "inputs.json"
 
 
 def _named_files(value: Any) -> Iterator[str]:
-    if isinstance(value, dict) and isinstance(value.get("file"), str):
-        yield value["file"]
-    if isinstance(value, dict | list):
-        for item in value.values() if isinstance(value, dict) else value:
+    if isinstance(value, dict):
+        if isinstance(value.get("file"), str):
+            yield value["file"]
+        yield from _named_files(list(value.values()))
+    elif isinstance(value, list):
+        for item in value:
             yield from _named_files(item)
 
 
 def _file_digests(scenario: Scenario, points: Points) -> dict[str, str]:
-    varied = {
-        value for values in points.columns.values() for value in values if isinstance(value, str)
-    }
-    digests = {}
-    named = set(_named_files(scenario.settings))
+    names = set(_named_files(scenario.settings))
+    for values in points.columns.values():  # Any text that is swept may be the name of a file.
+        names.update(value for value in values if isinstance(value, str))
     for past in scenario.sections.time.history or []:  # It may be a folder, or one file of two.
-        path = Path(past.file)
-        named |= {str(path / "plan.csv"), *(str(p / MEASURES_FILE) for p in (path, path.parent))}
-    for name in sorted(named | varied):
+        place = Path(past.file)
+        names.add(str(place / "plan.csv"))
+        names.add(str(place / MEASURES_FILE))
+        names.add(str(place.parent / MEASURES_FILE))
+    digests = {}
+    for name in sorted(names):
         path = FileSection(file=name).locate(scenario.path.parent).file
         if os.path.isfile(path):
             with open(path, "rb") as stream:
@@ -51,11 +54,12 @@ def _file_digests(scenario: Scenario, points: Points) -> dict[str, str]:
 
 def _inputs(job: Job, points: Points) -> dict[str, Any]:
     values = json.dumps([points.columns, points.is_grid]).encode()
+    plan = False if job.plan is None else fingerprint(job.plan)
     return {
         "scenario": job.scenario.settings,
         "data files": _file_digests(job.scenario, points),
         "values swept": hashlib.sha256(values).hexdigest(),
-        "plan": [job.plan is not None and fingerprint(job.plan), job.optimise],
+        "plan": [plan, job.optimise],
         "precision": str(jax.dtypes.canonicalize_dtype(float)),
     }
 
@@ -65,6 +69,7 @@ class Journal:
 
     def __init__(self, folder: Path, job: Job, points: Points, force: bool):
         self._folder = folder / "batches"
+        # By way of JSON, so that they compare equal to stored ones, in which tuples are lists.
         inputs = json.loads(json.dumps({"format": FORMAT, **_inputs(job, points)}))
         path = self._folder / _INPUTS
         try:
@@ -73,31 +78,38 @@ class Journal:
         except InputError:
             if not force:
                 raise
-            earlier, changed = None, []
+            earlier = None
+            changed = []
         if changed and not force:
             raise InputError(
                 f"{folder}: this holds a sweep with other inputs (changed: {', '.join(changed)}), "
                 "so it cannot be resumed. Choose another folder, or start again with --force."
             )
-        resumes = earlier is not None and not changed
-        if earlier is not None and resumes:
+        stale = {}
+        if earlier is None or changed:
+            stale = dict.fromkeys(batch.name for batch in self._batches())
+        else:
+            # A file that is missing now keeps its digest, to be checked when it is back.
             inputs["data files"] = earlier["data files"] | inputs["data files"]
-        if not resumes or inputs != earlier:
-            stale = dict.fromkeys(batch.name for batch in self._batches() if not resumes)
-            replace_files(self._folder, {**stale, _INPUTS: json.dumps(inputs, indent=1).encode()})
+            if inputs == earlier:
+                return
+        replace_files(self._folder, {**stale, _INPUTS: json.dumps(inputs, indent=1).encode()})
 
     def _batches(self) -> Iterator[Path]:
         return self._folder.glob("batch-*.json")
 
     def rows(self) -> Iterator[tuple[int, Row]]:
         for path in self._batches():
-            yield from ((int(index), row) for index, row in _final(_read(path)).items())
+            for index, row in _final(_read(path)).items():
+                yield int(index), row
 
     def add(self, rows: Mapping[int, Row]) -> None:
-        if rows := _final(rows):
-            path = self._folder / f"batch-{min(rows):08}.json"
-            kept = _final(_read(path)) if path.exists() else {}
-            replace_files(self._folder, {path.name: json.dumps(kept | rows).encode()})
+        final = _final(rows)
+        if not final:
+            return
+        path = self._folder / f"batch-{min(final):08}.json"
+        kept = _final(_read(path)) if path.exists() else {}
+        replace_files(self._folder, {path.name: json.dumps(kept | final).encode()})
 
 
 def _final(rows: Mapping[Any, Row]) -> dict[Any, Row]:
@@ -110,13 +122,15 @@ def _changes(path: Path, earlier: dict[str, Any], inputs: dict[str, Any], job: J
     with about(path):
         check_format(earlier.get("format"), FORMAT)
         stored = earlier | {"scenario": as_plain(validated(earlier.get("scenario", {})))}
-    if missing := [key for key in inputs if type(stored.get(key)) is not type(inputs[key])]:
-        return missing
+    malformed = [key for key in inputs if type(stored.get(key)) is not type(inputs[key])]
+    if malformed:
+        return malformed
     if stored["plan"] and matches(stored["plan"][0], job.plan):
         stored["plan"] = [inputs["plan"][0], *stored["plan"][1:]]
     # A file that is missing at either time cannot be said to have changed.
     stored["data files"] = {
-        n: stored["data files"].get(n, d) for n, d in inputs["data files"].items()
+        name: stored["data files"].get(name, digest)
+        for name, digest in inputs["data files"].items()
     }
     return [key for key in inputs if key != "format" and stored.get(key) != inputs[key]]
 

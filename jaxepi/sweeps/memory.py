@@ -20,16 +20,17 @@ def _bytes(tree: Any) -> int:
 def scenario_bytes(problem: Problem, solver: AbstractSolver | None, same_people: bool) -> float:
     """A bound on its arrays at their peak. A test holds it above what XLA says it allocates."""
     steps, resources, groups = plan_shape(problem)
-    rows, number = (
-        eqx.filter_eval_shape(lambda: problem.initial_state).shape[0],
-        problem.step.itemsize,
-    )
-    run = steps * groups * (3 * rows + 8 * resources) * number
+    rows = eqx.filter_eval_shape(lambda: problem.initial_state).shape[0]
+    itemsize = problem.step.itemsize
+    # A run is allowed 3 arrays of the size of its states, and 8 of the size of its plan.
+    run = steps * groups * (3 * rows + 8 * resources) * itemsize
     run *= draw_count(problem)
-    # A population of its own is held as it was read, as it is stacked, and on the device.
-    run += 0 if same_people else 4 * _bytes(problem.model.population)
+    if not same_people:
+        # A population of its own is held as it was read, as it is stacked, and on the device.
+        run += 4 * _bytes(problem.model.population)
     if solver is None:
         return run
     state = _bytes(eqx.filter_eval_shape(loop.begin, problem, solver))
-    # The next batch has begun too, so as to refill this one.
-    return run + 2 * state + max(1.5 * state, solver._scratch(problem, rows) * number)
+    scratch = max(1.5 * state, solver._scratch(problem, rows) * itemsize)
+    # There are two states: the next batch has begun too, so as to refill this one.
+    return run + 2 * state + scratch

@@ -17,6 +17,17 @@ from ..scenario.settings import overridden, validated
 
 Columns = Mapping[str, Iterable[Any]]
 
+# The keys that may change the shapes or the structure of a task, and so its compiled programs.
+_SHAPING = (
+    "time.days",
+    "time.step",
+    "time.decision_days",
+    "population.",
+    "solver.",
+    "disease.closure",
+)
+_MOST_VALUES_CHECKED = 100
+
 
 @dataclass(frozen=True)
 class Points:
@@ -35,7 +46,9 @@ class Points:
 
     def positions(self, index: Any) -> Sequence[Any]:
         """For each key, where in its column these points' values are."""
-        return np.unravel_index(index, self.shape) if self.is_grid else [index] * len(self.columns)
+        if self.is_grid:
+            return np.unravel_index(index, self.shape)
+        return [index] * len(self.columns)
 
     def __getitem__(self, index: int) -> dict[str, Any]:
         places = zip(self.columns.items(), self.positions(index), strict=True)
@@ -44,19 +57,19 @@ class Points:
     def order(self) -> np.ndarray:
         """The points, with those of one horizon and population together, to share batches."""
         every = np.arange(len(self))
-        shaping = ("time.days", "time.step", "time.decision_days", "population.", "solver.")
-        shaping += ("disease.closure",)
-        ranks = [
-            np.unique(np.array(list(map(str, values))), return_inverse=True)[1][at]
-            for (key, values), at in zip(self.columns.items(), self.positions(every), strict=True)
-            if key.startswith(shaping)
-        ]
-        return np.lexsort([every, *ranks])
+        ranks = []
+        for (key, values), at in zip(self.columns.items(), self.positions(every), strict=True):
+            if key.startswith(_SHAPING):
+                # As text, since a column may mix numbers with words.
+                _, rank = np.unique([str(value) for value in values], return_inverse=True)
+                ranks.append(rank[at])
+        return np.lexsort([every, *ranks])  # The last key sorts first.
 
 
 def _values(key: str, given: Iterable[Any]) -> list[Any]:
-    values = [] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
-    values = [value.item() if hasattr(value, "item") else value for value in values]
+    values = []
+    if isinstance(given, Iterable) and not isinstance(given, str):
+        values = [value.item() if hasattr(value, "item") else value for value in given]
     if not values or not all(isinstance(value, int | float | str) for value in values):
         raise InputError(f"{key}: give a list of numbers, or of text such as '0.6%'.")
     return values
@@ -65,12 +78,13 @@ def _values(key: str, given: Iterable[Any]) -> list[Any]:
 def make_points(
     scenario: Scenario, grid: Columns | None, samples: Columns | FileLike | None
 ) -> Points:
-    given: Any = samples if grid is None else grid
     if (grid is None) == (samples is None):
         raise InputError("A sweep needs either a grid (--vary) or a table of samples (--samples).")
-    if not hasattr(given, "keys"):
+    given: Any = samples if grid is None else grid
+    if not hasattr(given, "keys"):  # A data frame has keys, though it is no `Mapping`.
         given = read_samples(as_file(given))
-    points = Points({str(key): _values(key, given[key]) for key in given}, grid is not None)
+    columns = {str(key): _values(key, given[key]) for key in given}
+    points = Points(columns, is_grid=grid is not None)
     sizes = {len(values) for values in points.columns.values()}
     if not sizes or (len(sizes) > 1 and not points.is_grid):
         raise InputError(
@@ -87,7 +101,8 @@ def make_points(
 
 def _check_key(scenario: Scenario, key: str, values: list[Any]) -> None:
     """One bad value only fails its own scenarios, but a key that takes none is a mistake."""
-    for value in values[1:100]:
+    # The first value is tried last, so that it is the one that an error speaks of.
+    for value in values[1:_MOST_VALUES_CHECKED]:
         with contextlib.suppress(InputError):
             validated(overridden(scenario.document, {key: value}))
             return

@@ -24,6 +24,7 @@ from ..solvers.result import conclude
 Figures = dict[str, Array]
 Devices = tuple[Any, ...]
 
+# The iterations that a batch makes before the host looks at which of its members have ended.
 STRIDE = 4
 _AXIS = "scenario"
 
@@ -56,7 +57,8 @@ def stack(tasks: Sequence[Task], same_people: bool, devices: Devices) -> Batch:
             return task.problem.model.population, task.plan
 
         is_own = eqx.tree_at(common, is_own, (False, False), is_leaf=lambda part: part is None)
-    own = jax.tree.map(lambda *leaves: np.stack(leaves), *(eqx.filter(t, is_own) for t in tasks))
+    own_parts = [eqx.filter(task, is_own) for task in tasks]
+    own = jax.tree.map(lambda *leaves: np.stack(leaves), *own_parts)
     shared = eqx.filter(tasks[0], is_own, inverse=True)
     return Batch(shared, jax.device_put(own, _spread(devices)))
 
@@ -87,23 +89,28 @@ def batched(function: Callable[..., Any], devices: Devices) -> Callable[..., Any
             return function(eqx.combine(own, arrays, others), *rest)
 
         def on_device(arrays: Task, *parts: Any) -> Any:
-            if len(jax.tree.leaves(parts)[0]) > 1:
+            lanes = len(jax.tree.leaves(parts)[0])
+            if lanes > 1:
                 return jax.vmap(functools.partial(one, arrays))(*parts)
             # vmap would run both sides of every branch, even for a batch of one.
             result = one(arrays, *jax.tree.map(lambda leaf: leaf[0], parts))
             return jax.tree.map(lambda leaf: leaf[None], result)
 
+        whole = PartitionSpec()
         split = PartitionSpec(_AXIS)
-        return jax.shard_map(
+        on_devices = jax.shard_map(
             on_device,
             mesh=Mesh(np.array(devices), _AXIS),
-            in_specs=(PartitionSpec(), *[split] * (1 + len(rest))),
+            in_specs=(whole, split, *(split for _ in rest)),
             out_specs=split,
             check_vma=False,
-        )(arrays, batch.own, *rest)
+        )
+        return on_devices(arrays, batch.own, *rest)
 
     program.__name__ = function.__name__
-    return eqx.filter_jit(program, donate="all-except-first" if function is advance else "none")
+    # Only `advance` replaces the state that it is given. The batch is needed again.
+    donate = "all-except-first" if function is advance else "none"
+    return eqx.filter_jit(program, donate=donate)
 
 
 def begin(task: Task) -> loop.LoopState:
@@ -123,27 +130,30 @@ def finish(task: Task, state: loop.LoopState) -> Figures:
         return run.loss, worst_excess(problem, run)
 
     losses, excess = jax.lax.map(outcome, stacked_baselines(problem))
-    constrained = {}
-    if problem.constraints:
-        worst = worst_excess(problem, solution.trajectory)
-        constrained = {f"{name}_excess": excess[at] for at, name in enumerate(baselines(problem))}
-        prices = () if solution.prices is None else solution.prices.constraints
-        constrained |= {"excess": worst} | {f"price_{n}": p for n, p in enumerate(prices, 1)}
-    return {
-        **constrained,
+    figures = {
         "code": solution.status.code,
         "loss": solution.loss,
         "infected_fraction": solution.infected_fraction,
         "gap": cast(Array, solution.gap),
         "half_step_loss": half_step_loss(problem, solution.plan),
         "iterations": solution.iterations,
-        **{f"{name}_loss": loss for name, loss in zip(baselines(problem), losses, strict=True)},
     }
+    for at, name in enumerate(baselines(problem)):
+        figures[f"{name}_loss"] = losses[at]
+        if problem.constraints:
+            figures[f"{name}_excess"] = excess[at]
+    if problem.constraints:
+        figures["excess"] = worst_excess(problem, solution.trajectory)
+        if solution.prices is not None:
+            for number, price in enumerate(solution.prices.constraints, 1):
+                figures[f"price_{number}"] = price
+    return figures
 
 
 def score(task: Task) -> Figures:
-    problem, plan = task.problem, task.plan
-    assert plan is not None
-    run, stable = trajectory_of(problem, plan)
+    assert task.plan is not None
+    run, stable = trajectory_of(task.problem, task.plan)
     figures = {"loss": run.loss, "infected_fraction": run.infected_fraction, "stable": stable}
-    return figures | ({"excess": worst_excess(problem, run)} if problem.constraints else {})
+    if task.problem.constraints:
+        figures["excess"] = worst_excess(task.problem, run)
+    return figures

@@ -23,22 +23,22 @@ from .journal import FORMAT
 from .points import Points
 
 SWEEP_FILES = ("sweep.csv", "sweep.nc", "sweep.png")
-_SCORED = ("loss", "infected_fraction")
-_COMPARED = ("optimal_loss", "regret")
+# A fixed plan beats the optimised one if its loss is lower by more than this share.
+_NOTICEABLE = 1e-3
 
 
 class Results:
     """A few numbers for each point. One that failed has only a status and a message."""
 
     def __init__(self, job: Job, points: Points):
-        self._job, self._points = job, points
-        solved = (
-            "gap",
-            "iterations",
-            *(f"{name}_loss" for name in baselines(job.scenario.problem)),
-            "half_step_loss",
-        )
-        names = _SCORED + (_COMPARED * (job.plan is not None) + solved) * job.optimise
+        self._job = job
+        self._points = points
+        names = ["loss", "infected_fraction"]
+        if job.optimise:
+            if job.plan is not None:
+                names += ["optimal_loss", "regret"]
+            rules = [f"{name}_loss" for name in baselines(job.scenario.problem)]
+            names += ["gap", "iterations", *rules, "half_step_loss"]
         self._columns = {name: np.full(len(points), np.nan) for name in names}
         self._columns |= {name: np.full(len(points), "", object) for name in ("status", "message")}
 
@@ -59,18 +59,16 @@ class Results:
             key: (key if points.is_grid else "sample", _coordinate(values))
             for key, values in points.columns.items()
         }
-        return xr.Dataset(
-            {
-                name: (dimensions, values.reshape(points.shape))
-                for name, values in self._columns.items()
-            },
-            coordinates,
-            {
-                "format": FORMAT,
-                "scenario": json.dumps(self._job.scenario.settings),
-                "jaxepi": __version__,
-            },
-        )
+        variables = {
+            name: (dimensions, values.reshape(points.shape))
+            for name, values in self._columns.items()
+        }
+        attributes = {
+            "format": FORMAT,
+            "scenario": json.dumps(self._job.scenario.settings),
+            "jaxepi": __version__,
+        }
+        return xr.Dataset(variables, coordinates, attributes)
 
 
 def _coordinate(values: list) -> np.ndarray:
@@ -80,77 +78,84 @@ def _coordinate(values: list) -> np.ndarray:
 
 
 def _accuracy_advice(dataset: xr.Dataset, job: Job) -> list[str]:
-    loss, problem = dataset.get("optimal_loss", dataset["loss"]), job.scenario.problem
-    rivals = [n for n in BASELINES if f"{n}_loss" in dataset and keeps_the_limits(problem, n)]
-    beaten = np.any(
-        [
-            loses(loss, dataset[f"{n}_loss"]) & (dataset.get(f"{n}_excess", 0) <= SLACK)
-            for n in rivals
-        ],
-        axis=0,
-    )
-    counts = {
-        "the solver's plan is worse than a fixed rule; compare the losses": beaten
-        & (dataset["status"].values != "fixed-rule"),
-        "the loss moves by over 1% at half the step; see half_step_loss, and shorten time.step": (
-            step_matters(loss, dataset["half_step_loss"]).values
-        ),
-    }
-    return [
-        f"In {n.sum()} of {loss.size} scenarios {what}." for what, n in counts.items() if n.any()
-    ]
+    loss = dataset.get("optimal_loss", dataset["loss"])
+    beaten = np.zeros(loss.shape, bool)
+    for rule in BASELINES:
+        if f"{rule}_loss" in dataset and keeps_the_limits(job.scenario.problem, rule):
+            feasible = dataset.get(f"{rule}_excess", 0) <= SLACK
+            beaten |= (loses(loss, dataset[f"{rule}_loss"]) & feasible).values
+    beaten &= dataset["status"].values != "fixed-rule"
+    coarse = step_matters(loss, dataset["half_step_loss"]).values
+
+    advice = []
+    if beaten.any():
+        advice.append(
+            f"In {beaten.sum()} of {loss.size} scenarios the solver's plan is worse than a fixed "
+            "rule; compare the losses."
+        )
+    if coarse.any():
+        advice.append(
+            f"In {coarse.sum()} of {loss.size} scenarios the loss moves by over 1% at half the "
+            "step; see half_step_loss, and shorten time.step."
+        )
+    return advice
 
 
-def _is_limit(key: list[str]) -> bool:
-    named = key[0] in ("resources", "capacities", "measures")
+def _is_limit(key: str) -> bool:
+    """Whether a key bounds a plan, as `vaccination.per_day` and `resources.tests.stock` do."""
+    section, *parts = [plain_key(part) for part in key.split(".")]
+    if section in ("resources", "capacities", "measures"):
+        parts = parts[1:]  # The first is the user's own name.
     limits = {*SupplySection.model_fields, "max_strength", "total", "decision_days"}
-    return any(part in limits for part in key[1 + named : 2 + named])
+    return bool(parts) and parts[0] in limits
+
+
+def _fixed_plan_advice(dataset: xr.Dataset) -> list[str]:
+    advice = []
+    limits = [key for key in map(str, dataset.coords) if _is_limit(key)]
+    if limits:
+        advice.append(
+            f"The fixed plan's amounts are given as they stand, so {listing(limits)} does not "
+            "change its loss. A rule or a trained policy would follow the supply."
+        )
+    if "regret" in dataset:
+        lower = dataset["regret"] < -_NOTICEABLE * abs(dataset["optimal_loss"])
+        feasible = dataset.get("excess", 0) <= SLACK
+        ahead = int((lower & feasible).sum())
+        if ahead:
+            advice.append(
+                f"The fixed plan beats the optimised one in {ahead} of {lower.size} scenarios. Its "
+                "amounts probably break their limits; `jaxepi evaluate` with --set says where."
+            )
+    return advice
 
 
 def sweep_advice(dataset: xr.Dataset, job: Job) -> list[str]:
     """What a reader should be warned of."""
-    messages, advice = dataset["message"].values.ravel(), []
-    if troubled := [message for message in messages if message]:
+    messages = dataset["message"].values.ravel()
+    advice = []
+    troubled = [message for message in messages if message]
+    if troubled:
         advice.append(
             f"{len(troubled)} of {len(messages)} scenarios failed or stopped short; see status and "
             f"message. The first says: {troubled[0]}"
         )
     if "gap" in dataset:
         advice += _accuracy_advice(dataset, job)
-    if "excess" in dataset and (over := int((dataset["excess"] > SLACK).sum())):
+    over = int(np.sum(dataset.get("excess", 0) > SLACK))
+    if over:
         advice.append(
             f"The plan breaks a constraint in {over} of {len(messages)} scenarios; see excess, "
             "which is a share of the bound."
         )
-    if job.plan is None or isinstance(job.plan, AbstractPolicy):
-        return advice
-    limits = [
-        key
-        for key in map(str, dataset.coords)
-        if _is_limit([plain_key(part) for part in key.split(".")])
-    ]
-    if limits:
-        advice.append(
-            f"The fixed plan's amounts are given as they stand, so {listing(limits)} does not "
-            "change its loss. A rule or a trained policy would follow the supply."
-        )
-    if "regret" in dataset and (
-        ahead := int(
-            (
-                (dataset["regret"] < -1e-3 * abs(dataset["optimal_loss"]))
-                & (dataset.get("excess", 0) <= SLACK)
-            ).sum()
-        )
-    ):
-        advice.append(
-            f"The fixed plan beats the optimised one in {ahead} of {len(messages)} scenarios. Its "
-            "amounts probably break their limits; `jaxepi evaluate` with --set says where."
-        )
+    if job.plan is not None and not isinstance(job.plan, AbstractPolicy):
+        advice += _fixed_plan_advice(dataset)
     return advice
 
 
 def sweep_files(dataset: xr.Dataset) -> dict[str, bytes]:
-    table = dataset.to_dataframe().reset_index()[[*dataset.coords, *dataset.data_vars]]
+    columns = [*dataset.coords, *dataset.data_vars]
+    table = dataset.to_dataframe().reset_index()[columns]
     table = table.map(spreadsheet_text)  # pyright: ignore[reportArgumentType]
     return {
         "sweep.nc": bytes(dataset.to_netcdf(engine="scipy")),

@@ -1,6 +1,7 @@
 """The `sweep` function."""
 
 import dataclasses
+import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -34,6 +35,8 @@ _MOST_LANES = 1024
 # A batch is refilled from the others of its chunk, and a chunk is saved when all have ended.
 _BATCHES_A_CHUNK = 4
 _SUPPLIES = ("testing", "vaccination", "resources", "measures")
+# An infinite limit on memory is taken as this many bytes, from which counts can be worked out.
+_MOST_MEMORY = 1e18
 
 
 def sweep(
@@ -87,63 +90,71 @@ def sweep(
         >>> found["loss"].dims, bool((found["loss"].diff("disease.r0") > 0).all())
         (('disease.r0',), True)
     """
-    scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+    if not isinstance(scenario, Scenario):
+        scenario = load_scenario(scenario)
     points = make_points(scenario, grid, samples)
     if plan is None and not optimise:
         raise InputError("With nothing to optimise, a sweep needs a plan to score.")
-    if optimise and not any(key.casefold().startswith(_SUPPLIES) for key in points.columns):
+    # A scenario with no supply of its own may get one from the values that are swept.
+    if optimise and not _varies(points, _SUPPLIES):
         scenario.check_plannable()
     if not memory_limit > 0:
         raise InputError(f"The memory limit must be above 0, not {memory_limit}.")
-    threads = (
-        workers.thread_count() if threads is None else check_count("threads", threads, most=4096)
-    )
-    same_people = not any(key.casefold().startswith("population") for key in points.columns)
+    if threads is None:
+        threads = workers.thread_count()
+    else:
+        threads = check_count("threads", threads, most=4096)
     if optimise and isinstance(scenario.solver, OnGraph):
         warn(
             "A sweep solves the model alone. Unlike plan, it plays no candidates on the graph for "
             'closure = "auto" or group_by = "person".'
         )
     check_kept_size(scenario.problem)
+
+    # Memory goes first to batches in flight, and what is left to the lanes of each.
+    same_people = not _varies(points, ("population",))
     solver = in_model(scenario.solver, scenario.problem) if optimise else None
-    each = scenario_bytes(scenario.problem, solver, same_people)
-    memory = min(memory_limit, 1e18) / jax.local_device_count()
-    threads = int(np.clip(memory // each, 1, threads if scheduler is None else 1))
-    lanes = min(
-        _lanes(scenario.problem, optimise)
-        if batch_size is None
-        else check_count("batch_size", batch_size),
-        max(int(memory / threads // each), 1),
-        -(-len(points) // (threads * jax.local_device_count())),
-    )
+    bytes_each = scenario_bytes(scenario.problem, solver, same_people)
+    devices = jax.local_device_count()
+    device_memory = min(memory_limit, _MOST_MEMORY) / devices
+    if scheduler is not None:
+        threads = 1  # On Dask the limit is for each batch.
+    threads = int(np.clip(device_memory // bytes_each, 1, threads))
+    batch_memory = device_memory / threads
+    if batch_size is None:
+        most_lanes = _lanes(scenario.problem, optimise)
+    else:
+        most_lanes = check_count("batch_size", batch_size)
+    lanes_that_fit = max(int(batch_memory // bytes_each), 1)
+    lanes_needed = math.ceil(len(points) / (threads * devices))
+    lanes = min(most_lanes, lanes_that_fit, lanes_needed)
+
     if plan is not None and not isinstance(plan, AbstractPolicy):
         arrays = jax.device_get(as_plan(scenario.problem, plan))
         plan = arrays.allocation if arrays.strength is None else arrays
-    job = Job(
-        dataclasses.replace(scenario, path=scenario.path.absolute()),
-        plan,
-        optimise,
-        same_people,
-        lanes,
-        memory / threads,
-    )
-    results, journal = Results(job, points), None
+    # A worker may have another working directory.
+    scenario = dataclasses.replace(scenario, path=scenario.path.absolute())
+    job = Job(scenario, plan, optimise, same_people, lanes, batch_memory)
+
+    results = Results(job, points)
+    journal = None
     if out is not None:
         check_destination(Path(out), SWEEP_FILES, force)
         journal = Journal(Path(out), job, points, force)
         for index, row in journal.rows():
             results.add(index, row)
-    with (
-        workers.local(job, threads)
-        if scheduler is None
-        else workers.on_dask(job, scheduler) as pool
-    ):
-        order = points.order()
-        waiting, size = order[~results.finished[order]], lanes * jax.local_device_count()
-        done = len(points) - len(waiting)
-        if optimise and size > 1:
-            size *= int(np.clip(len(waiting) // (size * pool.in_flight()), 1, _BATCHES_A_CHUNK))
-        for rows in pool.run(_chunks(points, waiting, size)):
+    order = points.order()
+    waiting = order[~results.finished[order]]
+    done = len(points) - len(waiting)
+
+    place = workers.local(job, threads) if scheduler is None else workers.on_dask(job, scheduler)
+    with place as pool:
+        chunk_size = lanes * devices
+        if optimise and chunk_size > 1:
+            # No more batches to a chunk than leaves a chunk for every worker.
+            batches_each = len(waiting) // (chunk_size * pool.in_flight())
+            chunk_size *= int(np.clip(batches_each, 1, _BATCHES_A_CHUNK))
+        for rows in pool.run(_chunks(points, waiting, chunk_size)):
             if journal is not None:
                 journal.add(rows)
             for index, row in rows.items():
@@ -151,12 +162,17 @@ def sweep(
             done += len(rows)
             if progress is not None:
                 progress(done, len(points))
+
     dataset = results.to_xarray()
     if out is not None:
         write_results(Path(out), sweep_files(dataset), force)
     for message in sweep_advice(dataset, job):
         warn(message)
     return dataset
+
+
+def _varies(points: Points, sections: tuple[str, ...]) -> bool:
+    return any(key.casefold().startswith(sections) for key in points.columns)
 
 
 def _chunks(points: Points, indices: Sequence[int] | np.ndarray, size: int) -> Iterator[Chunk]:

@@ -19,6 +19,8 @@ from .job import FAILED, Chunk, Job, run_chunk
 Rows = dict[int, Row]
 
 _CONNECT_SECONDS = 15
+# A cluster counts as having this many threads at least, since its workers may be yet to come.
+_FEWEST_DASK_THREADS = 4
 
 
 class Workers(NamedTuple):
@@ -32,7 +34,8 @@ class Workers(NamedTuple):
         """Results as they come. Few chunks are started ahead, so memory does not grow with them."""
         flying: dict[Future, Chunk] = {}
         while True:
-            for chunk in islice(chunks, max(self.in_flight() - len(flying), 0)):
+            room = max(self.in_flight() - len(flying), 0)
+            for chunk in islice(chunks, room):
                 flying[self.submit(chunk)] = chunk
             if not flying:
                 return
@@ -58,7 +61,8 @@ def _is_double() -> bool:
 
 @contextmanager
 def local(job: Job, threads: int) -> Iterator[Workers]:
-    double, stop = _is_double(), threading.Event()
+    double = _is_double()
+    stop = threading.Event()
 
     def work(chunk: Chunk) -> Rows:
         with jax.enable_x64(double):  # A new thread does not inherit it.
@@ -108,10 +112,15 @@ def on_dask(job: Job, scheduler: Any) -> Iterator[Workers]:
             stack.callback(client.close)
         # As a task's result, not scattered, the job outlives any worker that holds it.
         shipped = client.submit(bytes, cloudpickle.dumps(job), pure=False)
-        submit = functools.partial(client.get_executor(pure=False).submit, _on_worker, shipped)
-        double, threads_of = _is_double(), client.nthreads
-        yield Workers(
-            lambda chunk: submit(double, list(chunk.items())),
-            lambda: 2 * max(sum(threads_of().values()), 4),  # pyright: ignore
-            (distributed.KilledWorker,),
-        )
+        executor = client.get_executor(pure=False)
+        double = _is_double()
+
+        def submit(chunk: Chunk) -> Future:
+            return executor.submit(_on_worker, shipped, double, list(chunk.items()))
+
+        def in_flight() -> int:
+            # Two for each thread, so that it has the next at hand when it ends one.
+            threads = sum(client.nthreads().values())  # pyright: ignore
+            return 2 * max(threads, _FEWEST_DASK_THREADS)
+
+        yield Workers(submit, in_flight, deaths=(distributed.KilledWorker,))
