@@ -22,9 +22,13 @@ from .solvers.result import conclude
 from .stochastic.on_graph import in_model
 
 _KEYS = ("per_day", "stock", "max_rate", "total", "max_strength", "at_most")
+# The search ends when its bracket is this share of the value wide.
 _PRECISION = 1e-3
+# Until there is a bracket, each value tried is this many times more, or less, than the last.
 _GROWTH = 4.0
+# The search stays within this factor of the first value, where it knows no better bound.
 _MOST_GROWTH = 1e6
+# For the progress bar: a few solves to find a bracket, and a dozen to halve it to the precision.
 _USUAL_SOLVES = 16
 
 
@@ -82,12 +86,17 @@ def needs(
     with about(loaded.path):
         first, most = _range(loaded, key)
         _check_constrained(loaded.problem)
-    options = loaded.sections.solver.given("tolerance", "max_iterations", "hessian", "restarts")
-    options = options if isinstance(in_model(loaded.solver, loaded.problem), InteriorPoint) else {}
-    solver = InteriorPoint(**{"restarts": 0, **options})
-    return _search(
-        lambda value: loaded.replace({key: value}).problem, solver, first, most, progress
-    )
+    options: dict[str, Any] = {"restarts": 0}
+    # Options that were set for another method do not carry over.
+    if isinstance(in_model(loaded.solver, loaded.problem), InteriorPoint):
+        options |= loaded.sections.solver.given(
+            "tolerance", "max_iterations", "hessian", "restarts"
+        )
+
+    def build(value: float) -> Problem:
+        return loaded.replace({key: value}).problem
+
+    return _search(build, InteriorPoint(**options), first, most, progress)
 
 
 def _check_constrained(problem: Problem) -> None:
@@ -97,10 +106,12 @@ def _check_constrained(problem: Problem) -> None:
 
 def _range(scenario: Scenario, key: str) -> tuple[float, float]:
     """A value to try first, and one above which nothing can change."""
-    kind, problem = plain_key(key.rpartition(".")[2]), scenario.problem
+    problem = scenario.problem
+    kind = plain_key(key.rpartition(".")[2])
     if kind not in _KEYS:
         raise InputError(f"{key!r} is no supply. The key must end in one of {listing(_KEYS)}.")
-    people, step = float(np.asarray(problem.model.population.sizes).sum()), float(problem.step)
+    people = float(np.asarray(problem.model.population.sizes).sum())
+    step = float(problem.step)
     most = {
         "max_strength": 1.0,
         "max_rate": 1 / step,
@@ -108,10 +119,13 @@ def _range(scenario: Scenario, key: str) -> tuple[float, float]:
         "stock": people * problem.steps,
     }.get(kind, people / min(step, 1))
     now: Any = value_of(scenario.sections, key)
-    now = now.fraction * people if isinstance(now, Share) else now
+    if isinstance(now, Share):
+        now = now.fraction * people
     if now is not None and not isinstance(now, float):
         raise InputError(f"{key} varies by day or by group, so it has no one smallest value.")
-    return min(now or most / _GROWTH**4, most), most
+    # From 0 nothing grows, so the search then starts four growths below the top.
+    first = now or most / _GROWTH**4
+    return min(first, most), most
 
 
 def _search(
@@ -132,7 +146,8 @@ def _search(
             return False  # It is too little even for the minimum rates.
         _check_constrained(problem)
         result = jax.block_until_ready(conclude(problem, solver, run_to_end(problem, solver)))
-        if (code := int(result.status.code)) == status.STEP_TOO_LONG:
+        code = int(result.status.code)
+        if code == status.STEP_TOO_LONG:
             raise step_too_long(problem)
         solutions[value] = Solution(**vars(result))
         met = solver._meets_constraints(result)
@@ -142,16 +157,24 @@ def _search(
             progress(len(solutions), max(_USUAL_SOLVES, len(solutions) + 1))
         return met
 
-    low, high = 0.0, first
+    # `high` is enough once this loop ends, and `low` is 0 or too little.
+    low = 0.0
+    high = first
     while not meets(high):
         if high >= most:
             return Needs(None, high, solutions[high])
-        low, high = high, min(_GROWTH * high, most)
+        low = high
+        high = min(_GROWTH * high, most)
     if low == 0 and meets(0.0):
         high = 0.0
     while high - low > _PRECISION * high and high > first / _MOST_GROWTH:
-        middle = float(f"{(low + high) / 2 if low else high / _GROWTH:.4g}")
+        middle = (low + high) / 2 if low else high / _GROWTH
+        # The answer is one of these values, so it has few digits and can be printed exactly.
+        middle = float(f"{middle:.4g}")
         if not low < middle < high:
             break
-        low, high = (low, middle) if meets(middle) else (middle, high)
+        if meets(middle):
+            high = middle
+        else:
+            low = middle
     return Needs(high, high, solutions[high])

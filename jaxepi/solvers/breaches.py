@@ -16,10 +16,15 @@ def meets_constraints(trajectory: Trajectory) -> bool:
 
 
 def bound_by_step(problem: Problem, limit: Limit) -> np.ndarray:
-    ends, bound = np.arange(1, problem.steps + 1) * float(problem.step), limit.at_most
+    bound = limit.at_most
     if isinstance(bound, Schedule):
+        ends = np.arange(1, problem.steps + 1) * float(problem.step)
         return np.interp(ends, np.asarray(bound.days), np.asarray(bound.values))
     return np.full(problem.steps, float(bound))
+
+
+def _end_of_step(problem: Problem, number: int) -> float:
+    return round(float(number + 1) * float(problem.step), 6)
 
 
 def constraint_figures(
@@ -27,38 +32,53 @@ def constraint_figures(
 ) -> list[dict[str, Any]]:
     """For each constraint, its `value` against its `bound` where it comes nearest to breaking."""
     found = []
-    for constraint, *arrays in zip(
-        problem.constraints, trajectory._levels, trajectory._excess, strict=True
-    ):
-        levels, excess = map(np.asarray, arrays)
-        at, broken = int(excess.argmax()), np.flatnonzero(excess > slack)
+    for number, constraint in enumerate(problem.constraints):
+        # These go by group for a coverage, and by step for a limit.
+        levels = np.asarray(trajectory._levels[number])
+        excess = np.asarray(trajectory._excess[number])
+        worst = int(excess.argmax())
+        broken = np.flatnonzero(excess > slack).tolist()
         if isinstance(constraint, Coverage):
-            labels, deadline = problem.model.population.labels, constraint.by_day
-            bound = float(np.broadcast_to(np.asarray(constraint.at_least), levels.shape)[at])
-            day = problem.steps * float(problem.step) if deadline is None else float(deadline)
-            place = {"kind": "at_least", "group": labels[at], "day": round(day, 6)}
-            place["groups_short"], over = [labels[n] for n in broken], bound - levels[at]
+            labels = problem.model.population.labels
+            bound = float(np.broadcast_to(np.asarray(constraint.at_least), levels.shape)[worst])
+            over = bound - levels[worst]
+            if constraint.by_day is None:
+                deadline = problem.steps * float(problem.step)
+            else:
+                deadline = float(constraint.by_day)
+            place = {
+                "kind": "at_least",
+                "group": labels[worst],
+                "day": round(deadline, 6),
+                "groups_short": [labels[group] for group in broken],
+            }
         else:
-            bound = float(bound_by_step(problem, constraint)[at])
-            day, *days = (round(float(n + 1) * float(problem.step), 6) for n in (at, *broken))
-            place = {"kind": "at_most", "day": day}
-            place["days_over"], over = days and [days[0], days[-1]], levels[at] - bound
+            bound = float(bound_by_step(problem, constraint)[worst])
+            over = levels[worst] - bound
+            days = [_end_of_step(problem, step) for step in broken]
+            place = {
+                "kind": "at_most",
+                "day": _end_of_step(problem, worst),
+                "days_over": [days[0], days[-1]] if days else [],
+            }
         figures = {
+            "name": constraint.title,
+            "met": not broken,
             "bound": bound,
-            "value": float(levels[at]),
-            "excess": float(over) * bool(broken.size),
+            "value": float(levels[worst]),
+            "excess": float(over) * bool(broken),
+            **place,
+            "in_worst_draw": problem.uncertainty is not None,
         }
-        place["in_worst_draw"] = problem.uncertainty is not None
-        found.append({"name": constraint.title, "met": not broken.size, **figures, **place})
+        found.append(figures)
     return found
 
 
 def solution_constraints(solution: Any) -> list[dict[str, Any]]:
     """As `constraint_figures`. A plan called infeasible shows its excess, however small."""
     infeasible = int(solution.status.code) == status.INFEASIBLE
-    return constraint_figures(
-        solution.problem, solution.trajectory, SLACK / (20 if infeasible else 1)
-    )
+    slack = SLACK / 20 if infeasible else SLACK
+    return constraint_figures(solution.problem, solution.trajectory, slack)
 
 
 def _count(value: float) -> str:
@@ -66,16 +86,21 @@ def _count(value: float) -> str:
 
 
 def in_words(figures: dict[str, Any]) -> str:
-    name, value, bound, day = (figures[key] for key in ("name", "value", "bound", "day"))
+    name = figures["name"]
+    value = figures["value"]
+    bound = figures["bound"]
+    day = figures["day"]
     if figures["kind"] == "at_least":
-        others = len(figures["groups_short"]) - 1
-        return (
-            f"The {name} is {'met' if figures['met'] else 'missed'}: group {figures['group']!r} "
-            f"has {value:.1%} by day {day:g}, against at least {bound:.1%}."
-            + f" It is missed in {others} more of the groups."
-            * (others > 0)
+        verdict = "met" if figures["met"] else "missed"
+        words = (
+            f"The {name} is {verdict}: group {figures['group']!r} has {value:.1%} by day {day:g}, "
+            f"against at least {bound:.1%}."
         )
-    draw = " in the worst draw" * figures["in_worst_draw"]
+        others = len(figures["groups_short"]) - 1
+        if others > 0:
+            words += f" It is missed in {others} more of the groups."
+        return words
+    draw = " in the worst draw" if figures["in_worst_draw"] else ""
     worst = f"{_count(value)} on day {day:g}{draw}, against at most {_count(bound)}"
     if figures["met"]:
         return f"The limit on {name} holds: it comes nearest with {worst}."

@@ -25,14 +25,23 @@ _MESSAGES = {
     "comes closest. `jaxepi needs` finds the supply that would meet them.",
     "played": "The plan did best among the candidates that were played on the graph.",
 }
+# A status's code is its place here. Checkpoints hold the codes, so a new status goes last.
 NAMES = tuple(_MESSAGES)
-RUNNING, CONVERGED, FIXED_RULE, TRAINED, MAX_ITERATIONS, STALLED, CYCLING, STEP_TOO_LONG = range(8)
-INFEASIBLE, PLAYED = NAMES.index("infeasible"), NAMES.index("played")
+RUNNING = NAMES.index("running")
+CONVERGED = NAMES.index("converged")
+FIXED_RULE = NAMES.index("fixed-rule")
+TRAINED = NAMES.index("trained")
+MAX_ITERATIONS = NAMES.index("max-iterations")
+STALLED = NAMES.index("stalled")
+CYCLING = NAMES.index("cycling")
+STEP_TOO_LONG = NAMES.index("step-too-long")
+INFEASIBLE = NAMES.index("infeasible")
+PLAYED = NAMES.index("played")
 
 
 @program
 def _is_ok(code: Int[Array, "*batch"]) -> Bool[Array, "*batch"]:
-    return ((code >= CONVERGED) & (code <= TRAINED)) | (code == PLAYED)
+    return (code == CONVERGED) | (code == FIXED_RULE) | (code == TRAINED) | (code == PLAYED)
 
 
 class Status(eqx.Module):

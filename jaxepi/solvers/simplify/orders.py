@@ -15,11 +15,14 @@ from ...control.problem import Problem, plan_shape
 from ...population.strata import Strata, stratify
 from ..registry import baselines
 from ..result import Result
-from .phases import Bounds, segmentations
+from .phases import Bounds, first_planned, segmentations
 
 _RULES = ("uniform", "most_contacts_first", "most_at_risk_first")
 _MOST_TIERS = 6
+# A share of the units, of the highest pace or of the highest value that is too small to matter.
 _SLIGHT = 0.02
+# In place of a divisor of 0.
+_TINY = 1e-30
 
 ByStratum = Float[np.ndarray, "step stratum"]
 
@@ -44,66 +47,92 @@ def _tiers(given: ByStratum, caps: ByStratum, most: int) -> Float[np.ndarray, " 
     if not given.any():
         return np.zeros(given.shape[1])
     filled = np.divide(given, caps, out=np.zeros_like(given), where=caps > 0).clip(0, 1)
-    order = np.argsort(-filled.cumsum(axis=0).sum(axis=0), kind="stable")
+    # The sum of a running total counts each step once for every step from it on: early ones most.
+    urgency = filled.cumsum(axis=0).sum(axis=0)
+    order = np.argsort(-urgency, kind="stable")
     units = given.cumsum(axis=0).sum(axis=0)[order]
-    before = (units.cumsum() - units) / units.sum()
-    served = before < 1 - _SLIGHT
-    places = np.arange(len(order)) if served.sum() <= most else np.floor(before * most)
-    return np.where(served, most - places, 0.0)[np.argsort(order)]
+    share_ahead = (units.cumsum() - units) / units.sum()
+    served = share_ahead < 1 - _SLIGHT
+    one_each = served.sum() <= most
+    places = np.arange(len(order)) if one_each else np.floor(share_ahead * most)
+    tiers = np.empty(len(order))
+    tiers[order] = np.where(served, most - places, 0.0)
+    return tiers
 
 
 def _rounded_down(values: np.ndarray) -> np.ndarray:
     """To two digits."""
-    unit = 10.0 ** np.floor(np.log10(np.maximum(values, 1e-30)) - 1)
+    unit = 10.0 ** np.floor(np.log10(np.maximum(values, _TINY)) - 1)
+    # The nudge keeps a pace that is a hair short of 20 from becoming 19.
     return np.floor(values / unit + 1e-3) * unit
 
 
 def _holds_back(problem: Problem) -> bool:
     """Whether it can pay to give less than the day's supply allows."""
-    stocked = any(s.stock is not None or s.deliveries is not None for s in problem.supplies)
+    stocked = any(
+        supply.stock is not None or supply.deliveries is not None for supply in problem.supplies
+    )
     priced = set(problem.objective.unit_costs) & set(problem.model.resources)
     return bool(stocked or priced or problem.capacities or problem.objective.running)
 
 
 def _resembling(solution: Result, strata: Strata) -> Iterator[list[Orders]]:
     """For one phase, two and so on: leaders together or in order, at full pace or the plan's."""
-    problem, known = solution.problem, solution.marginal_value
-    value = np.ones(problem.steps) if known is None else np.asarray(known).mean(axis=1)
-    arrays = solution.allocation, amount_limits(central(problem), solution.plan)
-    given, caps = (strata.sum(np.asarray(each, float)) for each in arrays)
+    problem = solution.problem
+    limits = amount_limits(central(problem), solution.plan)
+    given = strata.sum(np.asarray(solution.allocation, float))
+    caps = strata.sum(np.asarray(limits, float))
     totals = given.sum(axis=2)
-    shares = given / np.maximum(totals.max(axis=0), 1e-30)[:, None]
+    peak = totals.max(axis=0)
+    shares = given / np.maximum(peak, _TINY)[:, None]
+
     # Where a unit is worth little, the plan is loosely determined and should not set the phases.
-    weights = value / max(value.max(), 1e-30) + _SLIGHT
+    if solution.marginal_value is None:
+        value = np.ones(problem.steps)
+    else:
+        value = np.asarray(solution.marginal_value).mean(axis=1)
+    weights = value / max(value.max(), _TINY) + _SLIGHT
+
+    resources = range(given.shape[1])
+    tier_counts = [1, _MOST_TIERS] if len(strata.names) > 1 else [1]
     for bounds in segmentations(problem, shares.reshape(problem.steps, -1), weights):
-        phases = [slice(*ends) for ends in pairwise(bounds)]
+        phases = [slice(start, end) for start, end in pairwise(bounds)]
         pace = np.array([totals[phase].mean(axis=0) for phase in phases])
-        pace = _rounded_down(pace * (pace > _SLIGHT * totals.max(axis=0)))
+        paces = [np.full_like(pace, np.inf)]
+        if _holds_back(problem):
+            paces.append(_rounded_down(np.where(pace > _SLIGHT * peak, pace, 0.0)))
         found = []
-        for most in (1, _MOST_TIERS)[: len(strata.names)]:
+        for most in tier_counts:
             tiers = [
-                [_tiers(given[phase, at], caps[phase, at], most) for at in range(given.shape[1])]
+                [_tiers(given[phase, at], caps[phase, at], most) for at in resources]
                 for phase in phases
             ]
-            for per_day in (np.full_like(pace, np.inf), pace)[: 1 + _holds_back(problem)]:
-                by_group = np.array(tiers)[..., strata.members]
-                found.append(Orders(bounds, by_group, per_day, None, strata))
+            by_group = np.array(tiers)[..., strata.members]
+            found += [Orders(bounds, by_group, per_day, strata=strata) for per_day in paces]
         yield found
 
 
 def candidate_orders(solution: Result) -> Iterator[Orders]:
+    """The fixed rules, and then orders drawn from the plan, with ever more phases."""
     problem = solution.problem
     _, resources, groups = plan_shape(problem)
-    whole = np.array([np.sum(~np.asarray(problem.planned)), problem.steps])
-    unlimited, rules = np.full((1, resources), np.inf), baselines(problem)
+    one_phase = np.array([first_planned(problem), problem.steps])
+    unlimited = np.full((1, resources), np.inf)
     if not resources:
-        yield Orders(whole, np.zeros((1, 0, groups)), unlimited)
+        yield Orders(one_phase, np.zeros((1, 0, groups)), unlimited)
         return
+
     ways = stratify(problem.model.population)
-    few = ways[0] if 1 < len(ways[0].names) == groups <= 2 * _MOST_TIERS else None
-    for name in filter(rules.__contains__, _RULES):
-        tiers = np.broadcast_to(rules[name].prepare(problem).tiers, (1, resources, groups))
-        yield Orders(whole, tiers + 1, unlimited, name, None if name == "uniform" else few)
+    # A rule's order is spelt out only where the groups are few enough to name one by one.
+    nameable = len(ways[0].names) == groups and 1 < groups <= 2 * _MOST_TIERS
+    rules = baselines(problem)
+    for name in _RULES:
+        if name in rules:
+            tiers = np.broadcast_to(rules[name].prepare(problem).tiers, (1, resources, groups))
+            strata = ways[0] if nameable and name != "uniform" else None
+            # Tier 0 goes unnamed in a report, and a rule's order has a place for every group.
+            yield Orders(one_phase, tiers + 1, unlimited, name, strata)
+
     by_strata = (_resembling(solution, strata) for strata in ways)
     for as_many_phases in zip(*by_strata, strict=True):
         for found in as_many_phases:

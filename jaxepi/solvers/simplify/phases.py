@@ -1,5 +1,6 @@
 """Cutting the planned days into a few phases, and a policy that follows one order in each."""
 
+import math
 from collections.abc import Iterator
 
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from ...models.base import Allocation
 from ..rules import fill_tiers
 
 MOST_PHASES = 4
+# The work of finding the phases grows with the square of the places at which they may start.
 _MOST_BOUNDS = 120
 
 Bounds = Int[np.ndarray, " bound"]
@@ -37,7 +39,9 @@ class PhasedPriority(AbstractPolicy):
     def allocate(
         self, problem: Problem, observation: Observation, memory: PerResource
     ) -> tuple[Allocation, PerResource]:
-        phase, feasible = self.phase[observation.info.number], observation.feasible
+        phase = self.phase[observation.info.number]
+        feasible = observation.feasible
+        # The minimum rates are met, however slow the pace.
         most = jnp.maximum(self.per_day[phase], feasible.lower.sum(axis=-1))
         paced = feasible._replace(budget=lesser(feasible.budget, most))
         return fill_tiers(self.tiers[phase], paced, memory)
@@ -48,12 +52,25 @@ def phase_by_step(bounds: Bounds) -> Int[np.ndarray, " step"]:
     return np.searchsorted(bounds[1:], np.arange(bounds[-1]), side="right")
 
 
+def first_planned(problem: Problem) -> int:
+    """The first step that is not past."""
+    return int(np.sum(~np.asarray(problem.planned)))
+
+
 def _possible_bounds(problem: Problem) -> Bounds:
     """The starts of decision periods or else of days, thinned out if there are very many."""
-    first = int(np.sum(~np.asarray(problem.planned)))
-    unit = problem.grid.period or max(round(1 / float(problem.step)), 1)
-    unit *= -(-(problem.steps - first) // (unit * _MOST_BOUNDS))
-    return np.append(np.arange(first, problem.steps, unit), problem.steps)
+    first = first_planned(problem)
+    steps_a_day = max(round(1 / float(problem.step)), 1)
+    period = problem.grid.period or steps_a_day
+    thinning = math.ceil((problem.steps - first) / (period * _MOST_BOUNDS))
+    starts = np.arange(first, problem.steps, period * thinning)
+    return np.append(starts, problem.steps)
+
+
+def _sums_before(bounds: Bounds, values: np.ndarray) -> np.ndarray:
+    """The sum of the values from the first bound up to each."""
+    between = np.add.reduceat(values, bounds[:-1])
+    return np.insert(between.cumsum(axis=0), 0, 0, axis=0)
 
 
 def segmentations(
@@ -64,14 +81,20 @@ def segmentations(
     This is segmented least squares, by dynamic programming (Bellman, 1961).
     """
     bounds = _possible_bounds(problem)
-    weight, total = (
-        np.insert(np.add.reduceat(each, bounds[:-1]).cumsum(axis=0), 0, 0, axis=0)
-        for each in (weights, values * weights[:, None])
-    )
-    gram, between = total @ total.T, weight[None] - weight[:, None]
+    # About its mean, a phase has the squared error Σ w |x|² - |Σ w x|² / Σ w. The first term adds
+    # up to the same however the days are cut, so the best cut has the largest sum of the second.
+    # Entry [i, j] of these matrices is for a phase from bound i to bound j.
+    weight = _sums_before(bounds, weights)
+    total = _sums_before(bounds, values * weights[:, None])
+    between = weight[None] - weight[:, None]
+    # |a - b|² = |a|² + |b|² - 2 a·b, which needs no array of every difference.
+    gram = total @ total.T
     squares = np.diag(gram)[None] + np.diag(gram)[:, None] - 2 * gram
     explained = np.divide(squares, between, out=np.full_like(gram, -np.inf), where=between > 0)
-    best, paths = explained[0], [[0, end] for end in range(len(bounds))]
+
+    # For each bound, the most that so many phases ending there explain, and their bounds.
+    best = explained[0]
+    paths = [[0, end] for end in range(len(bounds))]
     for _ in range(min(MOST_PHASES, len(bounds) - 1)):
         yield bounds[paths[-1]]
         longer = best[:, None] + explained

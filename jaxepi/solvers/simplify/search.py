@@ -16,7 +16,13 @@ from .orders import Orders, amount_limits, candidate_orders
 from .phases import MOST_PHASES, PhasedPriority, phase_by_step
 from .strengths import ByStep, candidate_strengths
 
-_OF_THE_LOSS, _OF_THE_GAIN, _NOISE = 0.05, 0.1, 1e-3
+# A simple plan may add this share to the loss,
+_OF_THE_LOSS = 0.05
+# and give up this share of the gain over doing nothing,
+_OF_THE_GAIN = 0.1
+# unless that is less than this share of the loss, within which plans count as equal.
+_NOISE = 1e-3
+# A limit that is broken by 1% counts as 2% more loss, while the measures may yet mend it.
 _PRICE_OF_EXCESS = 2
 
 Candidate = TypeVar("Candidate")
@@ -31,17 +37,24 @@ def run_simple(problem: Problem, orders: Orders, strength: ByStep | None) -> Tra
     """With draws, the amounts are those that the orders give under the central guess."""
     # Padded, so that any number of phases share one compiled program.
     phases = np.minimum(np.arange(MOST_PHASES), len(orders.tiers) - 1)
-    parts = orders.tiers[phases], orders.per_day[phases], strength
-    parts = jax.tree.map(lambda part: np.asarray(part, problem.step.dtype), parts)
-    policy = PhasedPriority(*jax.device_put((phase_by_step(orders.bounds), *parts)))
-    found = trajectory_of(central(problem), policy)[0]
-    return found if problem.uncertainty is None else trajectory_of(problem, found.plan)[0]
+    numbers = (orders.tiers[phases], orders.per_day[phases], strength)
+    numbers = jax.tree.map(lambda part: np.asarray(part, problem.step.dtype), numbers)
+    arrays = jax.device_put((phase_by_step(orders.bounds), *numbers))
+    policy = PhasedPriority(*arrays)
+    found, _ = trajectory_of(central(problem), policy)
+    if problem.uncertainty is not None:
+        found, _ = trajectory_of(problem, found.plan)
+    return found
 
 
 def compile_simple(problem: Problem, nothing: Plan) -> None:
     """Run a plan that does nothing, so that the search finds its programs ready."""
-    steps, *shape = plan_shape(problem)
-    orders = Orders(np.array([0, steps]), np.zeros((1, *shape)), np.zeros((1, shape[0])))
+    steps, resources, groups = plan_shape(problem)
+    orders = Orders(
+        bounds=np.array([0, steps]),
+        tiers=np.zeros((1, resources, groups)),
+        per_day=np.zeros((1, resources)),
+    )
     run_simple(problem, orders, jax.device_get(nothing.strength))
     amount_limits(central(problem), nothing)
 
@@ -50,9 +63,11 @@ def _loss(problem: Problem, found: Trajectory, mendable: bool = False) -> float:
     """Infinite if a constraint breaks. A limit that measures may yet mend is only penalised."""
     loss = float(found.loss)
     for constraint, excess in zip(problem.constraints, found._excess, strict=True):
-        if (over := float(np.max(np.asarray(excess)))) > SLACK:
-            soft = mendable and isinstance(constraint, Limit)
-            loss += _PRICE_OF_EXCESS * over * abs(loss) if soft else np.inf
+        over = float(np.max(np.asarray(excess)))
+        if over > SLACK:
+            if not (mendable and isinstance(constraint, Limit)):
+                return np.inf
+            loss += _PRICE_OF_EXCESS * over * abs(loss)
     return loss
 
 
@@ -68,11 +83,16 @@ def _simplest(
     """The first that comes near the best loss or, failing that, near the lowest of them all."""
     tried = []
     for candidate in candidates:
-        if (found := loss(candidate)) <= best + slack:
+        found = loss(candidate)
+        if found <= best + slack:
             return candidate
-        tried += [(found, candidate)] if np.isfinite(found) else []
+        if np.isfinite(found):
+            tried.append((found, candidate))
     lowest = min((found for found, _ in tried), default=0.0)
-    return next((candidate for found, candidate in tried if found <= lowest + slack / 2), None)
+    for found, candidate in tried:
+        if found <= lowest + slack / 2:
+            return candidate
+    return None
 
 
 def simplest_plan(solution: Result, slack: float) -> SimplePlan | None:
@@ -80,15 +100,17 @@ def simplest_plan(solution: Result, slack: float) -> SimplePlan | None:
 
     It is None if no candidate meets the constraints.
     """
-    problem, best = solution.problem, float(solution.loss)
+    problem = solution.problem
+    best = float(solution.loss)
     measured = bool(problem.measures)
     strength = np.asarray(solution.strength, float) if measured else None
-    orders = _simplest(
-        candidate_orders(solution),
-        lambda orders: _loss(problem, run_simple(problem, orders, strength), measured),
-        best,
-        slack / 2 if measured else slack,
-    )
+
+    def loss_of_orders(orders: Orders) -> float:
+        return _loss(problem, run_simple(problem, orders, strength), mendable=measured)
+
+    # Half of the slack is kept for simplifying the strengths.
+    slack_of_orders = slack / 2 if measured else slack
+    orders = _simplest(candidate_orders(solution), loss_of_orders, best, slack_of_orders)
     if orders is None:
         return None
 
