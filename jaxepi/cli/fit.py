@@ -51,10 +51,9 @@ def fit(
         if checkpoint.path.exists():
             tell(f"Note: Found {checkpoint.path}, left by an interrupted fit.")
         with progress_bar("Sampling") as progress:
-            how = "laplace" if quick else None
             found = run(
                 scenario,
-                method=how,
+                method="laplace" if quick else None,
                 seed=seed,
                 start=start,
                 progress=progress,
@@ -65,6 +64,7 @@ def fit(
             tell(f"Note: {note}")
         summary["warnings"] = list(told)
         found.save(out, force=force)
+    # Only sampling uses the checkpoint, so a quick fit leaves an interrupted one to be resumed.
     if summary["method"] == "nuts":
         checkpoint.path.unlink(missing_ok=True)
     if as_json:

@@ -15,8 +15,10 @@ _SCENARIO = "scenario.toml"
 def examples() -> dict[str, Path]:
     """A wheel holds them inside the package, and a clone beside it."""
     folder = _PACKAGE / "examples"
-    folder = folder if folder.is_dir() else _PACKAGE.parent / "examples"
-    return {path.stem: path for path in sorted([*folder.rglob("*.toml"), *folder.glob("*.py")])}
+    if not folder.is_dir():
+        folder = _PACKAGE.parent / "examples"
+    paths = [*folder.rglob("*.toml"), *folder.glob("*.py")]
+    return {path.stem: path for path in sorted(paths)}
 
 
 def _data(example: Path) -> dict[str, bytes]:
@@ -30,9 +32,10 @@ def _write(folder: Path, files: dict[str, bytes], force: bool) -> None:
 
     check_destination(folder, files, force=True)
     for name, content in files.items():
-        # Examples share their tables, so one that is there already and the same is no obstacle.
-        if force or not (path := folder / name).exists():
+        path = folder / name
+        if force or not path.exists():
             continue
+        # Examples share their tables, so one that is there already and the same is no obstacle.
         if not name.endswith(".csv") or path.read_bytes() != content:
             raise InputError(f"{path}: this file exists. Choose another, or pass --force.")
     replace_files(folder, files)
@@ -55,18 +58,20 @@ def init(
     source = Path(__file__).with_name("template.toml")
     if example is not None:
         known = examples()
-        source = [*known.values()][position("example", example.replace("-", "_"), tuple(known))]
-    name, path = _SCENARIO if source.suffix == ".toml" else source.name, path or Path()
+        at = position("example", example.replace("-", "_"), tuple(known))
+        source = list(known.values())[at]
+    is_scenario = source.suffix == ".toml"
+    if path is None:
+        path = Path()
     if path.is_dir() or (example is not None and not path.suffix):
-        path /= name
+        path /= _SCENARIO if is_scenario else source.name
     data = {} if example is None else _data(source)
     if path.name in data:
         raise InputError(f"{path}: the example has a table of this name. Choose another.")
     _write(path.parent, {path.name: source.read_bytes(), **data}, force)
-    steps = (
-        [f"jaxepi plan {path} --out results"] if source.suffix == ".toml" else [f"python {path}"]
-    )
+    steps = []
     if "\n[fit]" in source.read_text("utf-8"):
-        steps.insert(0, f"jaxepi fit {path} --out {path.parent / 'fit'}")
-    tables = f" and {len(data)} tables" * bool(data)
+        steps.append(f"jaxepi fit {path} --out {path.parent / 'fit'}")
+    steps.append(f"jaxepi plan {path} --out results" if is_scenario else f"python {path}")
+    tables = f" and {len(data)} tables" if data else ""
     print(f"Wrote {path}{tables}. Next: {' && '.join(steps)}")

@@ -76,14 +76,17 @@ def inspect(
         "not_people": () if not_people is None else not_people.split(","),
         "measure_columns": assignments(measure, "--measure"),
     }
-    ends = time_window and [
-        end if parse(end, ".") is None else parse(end, ".") for end in time_window.split(",")
-    ]
+    ends = None
+    if time_window:
+        ends = []
+        for text in time_window.split(","):
+            number = parse(text, ".")
+            ends.append(text if number is None else number)  # What is no number may be a date.
     with told_warnings() as told:
         network = read_network(
             File(path, sheet=sheet, member=member, **reading),
             columns=None if columns is None else columns.split(","),
-            time_window=ends or None,
+            time_window=ends,
             max_distance=max_distance,
             min_duration=min_duration,
             min_weight=min_weight,
@@ -110,7 +113,9 @@ def check(path: ScenarioPath, overrides: Overrides = None, as_json: Json = False
     from ..scenario.load import load_certain, load_scenario
 
     with told_warnings() as told:
-        scenario, notes = load_certain(path, parsed(overrides)), []
+        # Without its draws first, since a scenario that has yet to be fitted has none.
+        scenario = load_certain(path, parsed(overrides))
+        notes = []
         try:
             scenario = load_scenario(path, parsed(overrides))
         except InputError as error:
@@ -120,11 +125,15 @@ def check(path: ScenarioPath, overrides: Overrides = None, as_json: Json = False
         if "fit" in scenario.settings:
             with about(path):
                 notes += fit_inputs(scenario).notes
-    read, notes = scenario.inputs_read(), [*scenario.notes, *notes]
+    read = scenario.inputs_read()
+    notes = [*scenario.notes, *notes]
     if as_json:
         return print_json(read | {"notes": notes, "warnings": told})
     for file in read["files"]:
         print(file["file"], *file_lines(file), sep="\n  ", end="\n\n")
-    if rows := group_rows(read["groups"]):
+    rows = group_rows(read["groups"])
+    if rows:
         print_table(rows)
-    print("", *notes, f"{len(told) or 'No'} warning{'s' * (len(told) != 1)}.", sep="\n")
+    count = len(told) if told else "No"
+    noun = "warning" if count == 1 else "warnings"
+    print("", *notes, f"{count} {noun}.", sep="\n")

@@ -45,8 +45,14 @@ def needs(
             save_result(solution, out, scenario=scenario.replace({vary: tried}), force=force)
     constraints = solution_constraints(solution)
     if as_json:
-        found = {"key": vary, "value": value, "feasible": value is not None}
-        print_json(found | {"loss": float(solution.loss), "constraints": constraints})
+        figures = {
+            "key": vary,
+            "value": value,
+            "feasible": value is not None,
+            "loss": float(solution.loss),
+            "constraints": constraints,
+        }
+        print_json(figures)
     elif value is None:
         print(f"No value of {vary} meets the constraints. Even at {tried:,.6g}:")
         print(*breach_advice(constraints), sep="\n")

@@ -22,7 +22,9 @@ def _csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:
 
 
 def _short(value: float | None) -> str:
-    return "" if value is None else f"{value:,.0f}" if value >= 1000 else f"{value:.4g}"
+    if value is None:
+        return ""
+    return f"{value:,.0f}" if value >= 1000 else f"{value:.4g}"
 
 
 def reproduce(
@@ -49,17 +51,23 @@ def reproduce(
     from ..reproduce.numbers import Number, numbers
     from ..reproduce.setting import Setting
 
-    if figure is not None:
+    if figure is None:
+        names = list(FIGURES)
+        tables = ["numbers.csv", "reproduction.json"]
+    else:
         position("figure", figure, tuple(FIGURES))
-    names, setting = [figure] if figure else list(FIGURES), Setting(quick, seed or 0)
-    tables = [] if figure else ["numbers.csv", "reproduction.json"]
-    check_destination(out, [*(f"{name}.png" for name in names), *tables], force)
-    claims, rows = [], []
+        names = [figure]
+        tables = []
+    setting = Setting(quick, seed or 0)
+    pictures = [f"{name}.png" for name in names]
+    check_destination(out, pictures + tables, force)
+    stages = len(names) + 1 if tables else len(names)
+    claims = []
     with told_warnings(), progress_bar("Reproducing") as progress:
         # The paper fixes these horizons, and Algorithm 1 is shown as it behaves.
         warnings.filterwarnings("ignore", "The epidemic is still growing|Status cycling")
         for done, name in enumerate(names):
-            progress(done, len(names) + bool(tables))
+            progress(done, stages)
             drawn, found = FIGURES[name](setting)
             write_results(out, {f"{name}.png": png_bytes(drawn)}, force)
             claims += found
@@ -77,11 +85,13 @@ def reproduce(
     if as_json:
         return print_json(summary)
     if rows:
-        header = "", "Paper", "Ours", f"Lowest of {len(setting.draws)} draws", "Highest"
-        print_table(
-            [header, *((f"{row.network} {row.quantity}", *map(_short, row[2:])) for row in rows)]
-        )
+        table = [["", "Paper", "Ours", f"Lowest of {len(setting.draws)} draws", "Highest"]]
+        for network, quantity, *values in rows:
+            table.append([f"{network} {quantity}", *map(_short, values)])
+        print_table(table)
         print()
     for claim in claims:
-        print(f"{'Holds' if claim.holds else 'Does not hold'}: {claim.claim}; {claim.evidence}.")
-    print(f"The figures are in {out}." + " They are rough, since --quick was given." * quick)
+        verdict = "Holds" if claim.holds else "Does not hold"
+        print(f"{verdict}: {claim.claim}; {claim.evidence}.")
+    caveat = " They are rough, since --quick was given." if quick else ""
+    print(f"The figures are in {out}.{caveat}")

@@ -1,5 +1,7 @@
 """`sweep`."""
 
+import json
+import math
 from collections import Counter
 from pathlib import Path
 from typing import Annotated, Any
@@ -45,6 +47,7 @@ def _values(key: str, text: str) -> list[Any]:
         and 1 < count <= _MOST_VALUES
     ):
         raise InputError(f"--vary {key}={text}: a range reads LOW:HIGH:COUNT, as in 1.5:3:16.")
+    # Twelve digits, so that a value reads 0.3 and not 0.30000000000000004.
     return [float(f"{value:.12g}") for value in np.linspace(low, high, count)]
 
 
@@ -81,8 +84,6 @@ def sweep(
     as_json: Json = False,
 ) -> None:
     """Solve a scenario over a grid or a table of values. Run it again to resume."""
-    import json
-
     if scheduler is not None:
         leave_accelerators_alone()
     from ..sweeps.run import sweep as run
@@ -92,10 +93,11 @@ def sweep(
         raise InputError("--vary names a key twice. Put all its values in one list.")
     with told_warnings():
         scenario = open_scenario(path, overrides, solver, seed)
+        grid = {key: _values(key, text) for key, text in axes.items()}
         with progress_bar("Sweeping") as progress:
             dataset = run(
                 scenario,
-                {key: _values(key, text) for key, text in axes.items()} or None,
+                grid or None,
                 samples=samples,
                 plan=open_plan(plan, scenario, measures),
                 optimise=optimise,
@@ -112,16 +114,17 @@ def sweep(
     if as_json:
         rows = json.loads(table.to_json(orient="records", double_precision=15) or "[]")
         return print_json({"scenarios": len(table), "statuses": statuses, "rows": rows})
-    shown = [
-        name
-        for name in (*dataset.coords, "loss", "infected_fraction", "regret", "excess", "status")
-        if name in table
-    ]
-    cells = table[shown].head(_MOST_ROWS_SHOWN).to_numpy().tolist()
-    print_table([list(map(str, shown)), *([_cell(value) for value in row] for row in cells)])
+    wanted = (*dataset.coords, "loss", "infected_fraction", "regret", "excess", "status")
+    shown = [name for name in wanted if name in table]
+    lines = [[str(name) for name in shown]]
+    for row in table[shown].head(_MOST_ROWS_SHOWN).to_numpy().tolist():
+        lines.append([_cell(value) for value in row])
+    print_table(lines)
     counts = ", ".join(f"{count:,} {status}" for status, count in statuses.items())
     print(f"\n{len(table):,} scenarios: {counts}. All are in {out / 'sweep.csv'}.")
 
 
 def _cell(value: Any) -> str:
-    return value if isinstance(value, str) else "" if value != value else f"{value:.6g}"
+    if isinstance(value, str):
+        return value
+    return "" if math.isnan(value) else f"{value:.6g}"

@@ -24,7 +24,8 @@ from .common import (
     told_warnings,
 )
 
-_FILES = ("validation.json", "validation.png")
+_SUMMARY = "validation.json"
+_CURVES = "validation.png"
 
 
 def validate(
@@ -53,9 +54,11 @@ def validate(
                 f"{path}: population: validate needs the contacts person by person. Give a network "
                 "or a generator."
             )
-        played, folder = open_plan(plan, scenario), out or (plan if plan.is_dir() else plan.parent)
+        played = open_plan(plan, scenario)
+        beside_plan = plan if plan.is_dir() else plan.parent
+        folder = beside_plan if out is None else out
         try:
-            check_destination(folder, _FILES, force)
+            check_destination(folder, (_SUMMARY, _CURVES), force)
         except InputError as error:
             if out is not None:
                 raise
@@ -71,16 +74,23 @@ def validate(
                 progress=progress,
             )
     if folder is not None:
-        contents = (
-            json.dumps(result.summary, indent=2).encode(),
-            png_bytes(validation_figure(result)),
-        )
-        write_results(folder, dict(zip(_FILES, contents, strict=True)), force)
+        files = {
+            _SUMMARY: json.dumps(result.summary, indent=2).encode(),
+            _CURVES: png_bytes(validation_figure(result)),
+        }
+        write_results(folder, files, force)
     if as_json:
         return print_json(result.summary)
     _print(result.summary)
     if folder is not None:
-        print(f"The curves are in {folder / _FILES[1]}.")
+        print(f"The curves are in {folder / _CURVES}.")
+
+
+def _averted(averted: dict[str, Any] | None) -> str:
+    if not averted:
+        return ""
+    low, high = averted["interval"]
+    return f"{amount(averted['people'])} ({amount(low)} to {amount(high)})"
 
 
 def _print(summary: dict[str, Any]) -> None:
@@ -89,17 +99,18 @@ def _print(summary: dict[str, Any]) -> None:
         ("Share infected", "Model", "Runs", "95% of runs", "Die out", "Plan averts (95% CI)")
     ]
     for name, (title, *_) in strategies(summary["baselines"]).items():
+        # The plan's own figures are at the top of the summary.
         figures = summary["baselines"].get(name, summary)
-        runs, averted = figures["simulated"], figures.get("averted")
-        shares = figures["model"]["infected_fraction"], runs["infected_fraction"]
-        gain = (
-            "{} ({} to {})".format(*map(amount, (averted["people"], *averted["interval"])))
-            if averted
-            else ""
+        runs = figures["simulated"]
+        low, high = runs["interval"]
+        row = (
+            title,
+            f"{figures['model']['infected_fraction']:.1%}",
+            f"{runs['infected_fraction']:.1%}",
+            f"{low:.1%} to {high:.1%}",
+            f"{runs['early_extinction']:.0%}",
+            _averted(figures.get("averted")),
         )
-        spread = "{:.1%} to {:.1%}".format(*runs["interval"])
-        rows.append(
-            (title, *(f"{s:.1%}" for s in shares), spread, f"{runs['early_extinction']:.0%}", gain)
-        )
+        rows.append(row)
     print_table(rows)
     print("", *summary["verdicts"], sep="\n")
