@@ -11,7 +11,7 @@ import numpy as np
 from .errors import InputError, about
 from .fitting.estimate import Options, Progress, estimate
 from .fitting.posterior import Build
-from .fitting.result import FitResult
+from .fitting.result import FitResult, by_element
 from .io.store.checkpoint import Checkpoint
 from .io.text.files import File
 from .scenario.build_fit import fit_inputs
@@ -28,9 +28,11 @@ class Fit(FitResult):
     """Draws from the posterior, and how far they can be trusted. `fit` makes one.
 
     Attributes:
-        draws: A column of values for each key, chain after chain, as `with_draws` takes them.
+        draws: Each key's values, shaped (draw, *shape), chain after chain, as `with_draws` takes
+            them.
         summary: What `summary.json` holds: each key's posterior under `parameters`, how the counts
-            fall within the bands under `series`, and `warnings` in plain words.
+            fall within the bands under `series`, and `warnings` in plain words. The elements of an
+            array are named `key.1`, `key.2` and so on.
     """
 
     # These import on use, so that fitting loads no file or plotting library.
@@ -78,10 +80,13 @@ def fit(
 
     Args:
         scenario: A scenario with a `[fit]` table, or the path of one. Or a JAX function that takes
-            a number under each name in `priors`, and returns a `Problem` and its `Counts`. To fit
-            other counts without compiling again, bind them with `jax.tree_util.Partial`.
+            a number or an array under each name in `priors`, and returns a `Problem` and its
+            `Counts`. To fit other counts without compiling again, bind them with
+            `jax.tree_util.Partial`.
         priors: For a function, `{"uniform": [low, high]}` under each name; or `"normal"` or
-            `"lognormal"`, with the mean and standard deviation of the number or of its log.
+            `"lognormal"`, with the mean and standard deviation of the number or of its log. To
+            fit an array, make either of the two an array. Or a continuous distribution of
+            NumPyro's, of any shape.
         method: `"nuts"`, the default, samples with NumPyro, and needs the `fit` extra. `"laplace"`
             draws from the normal distribution that fits at the mode, in a fraction of the time.
         draws: How many, over all the chains. The default is 2,000.
@@ -108,16 +113,16 @@ def fit(
     if callable(scenario):
         if not priors:
             raise InputError("A function needs priors, one for each of its arguments.")
-        return Fit(
-            **vars(estimate(scenario, priors, Options(**given), earlier, progress, checkpoint))
-        )
+        found = estimate(scenario, priors, Options(**given), earlier, progress, checkpoint)
+        return Fit(**vars(found))
     if priors is not None:
         raise InputError("A scenario has its priors in [fit.priors]. Change them there.")
     loaded = scenario if isinstance(scenario, Scenario) else load_certain(scenario)
     with about(loaded.path):
         inputs = fit_inputs(loaded)
         assert loaded.sections.fit is not None
-        options = Options(**loaded.sections.fit.given(*Options._fields) | given)
+        in_scenario = loaded.sections.fit.given(*Options._fields)
+        options = Options(**(in_scenario | given))
         found = estimate(inputs, inputs.priors, options, earlier, progress, checkpoint)
     found.summary.update(
         notes=[*loaded.notes, *inputs.notes],
@@ -129,6 +134,11 @@ def fit(
 
 
 def _earlier_draws(start: Fit | str | os.PathLike[str] | None) -> dict[str, np.ndarray] | None:
-    if start is None or isinstance(start, Fit):
-        return None if start is None else start.draws
-    return read_draws(File(Path(start, "draws.csv") if os.path.isdir(start) else start))[0]
+    """A column for each element, as in `draws.csv`."""
+    if start is None:
+        return None
+    if isinstance(start, Fit):
+        return by_element(start.draws)
+    path = Path(start, "draws.csv") if os.path.isdir(start) else start
+    columns, _, _ = read_draws(File(path))
+    return columns

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -15,10 +16,19 @@ from ..control.problem import Problem
 from ..control.simulate import simulate
 from ..errors import InputError, check_count, check_seed, install, position, warn
 from .laplace import Mode, find_modes, importance_share
-from .likelihood import Counts, check_series
+from .likelihood import Counts, check_series, fitted, needs_size
 from .posterior import Build, Posterior, predictions
-from .priors import as_prior, standardised, values_at
-from .result import FORMAT, RIVAL, FitResult, Predicted, fit_advice, parameter_figures
+from .priors import as_prior, split_elements, split_unknowns, values_at
+from .result import (
+    FORMAT,
+    RIVAL,
+    FitResult,
+    Predicted,
+    by_element,
+    element_names,
+    fit_advice,
+    parameter_figures,
+)
 
 Progress = Callable[[int, int], None]
 
@@ -42,11 +52,11 @@ class _Task(NamedTuple):
 
 
 class _Sample(NamedTuple):
-    """Points, and what the method says of them: by unknown, if it runs chains."""
+    """Points, with the sampler's statistics, or the standard normal draws that gave them."""
 
     points: Float[np.ndarray, "chain draw unknown"]
     statistics: dict[str, np.ndarray]
-    mixing: list[tuple[Any, Any]]
+    standard: Float[np.ndarray, "draw unknown"] | None = None
 
 
 def estimate(
@@ -57,32 +67,31 @@ def estimate(
     progress: Progress | None,
     checkpoint: Any,
 ) -> FitResult:
-    task = posterior, problem, series, _, random = _task(build, priors, options)
-    modes = find_modes(posterior, problem, random, _first_point(posterior, earlier))
+    """`earlier` holds the draws of an earlier fit, in a column for each element."""
+    task = _task(build, priors, options)
+    posterior, problem, series, _, random = task
+    start = None if earlier is None else _first_point(posterior, earlier)
+    modes = find_modes(posterior, problem, random, start)
     if options.method == "nuts":
-        sample, standard = _by_nuts(task, modes, progress, checkpoint), None
+        sample = _by_nuts(task, modes, progress, checkpoint)
     else:
-        standard = random.standard_normal((options.draws, posterior.unknowns))
-        points = modes[0].point + standard @ modes[0].factor.T
-        sample = _Sample(points[None], {}, [(None, None)] * posterior.unknowns)
-    found = predictions(posterior, np.concatenate(sample.points), problem)
+        sample = _by_laplace(task, modes[0])
+    points = np.concatenate(sample.points)
+    found = predictions(posterior, points, problem)
     if not all(np.isfinite(means).all() for means in found.means):
         raise InputError(
             "Some draws give no finite epidemic. Narrow the priors, or shorten the step."
         )
-    simulate(posterior.built(np.median(found.values, axis=0))[0])  # It refuses a step too long.
+    central, _ = posterior.built(_values(posterior, np.median(points, axis=0)))
+    simulate(central)  # It refuses a step that is too long.
     parts = zip(series, found.means, found.sizes, strict=True)
     predicted = [Predicted.of(*each, random) for each in parts]
-    draws = dict(zip(posterior.keys, found.values.T, strict=True))
-    summary = _summary(task, modes, sample, draws) | {
-        "importance_share": None
-        if standard is None
-        else importance_share(standard, found.log_density),
-        "series": {each.name: each.figures() for each in predicted},
-    }
+    summary = _summary(task, modes, sample, found)
+    summary["series"] = {each.name: each.figures() for each in predicted}
     summary["warnings"] = fit_advice(summary)
     for message in summary["warnings"]:
         warn(message)
+    draws = posterior.by_key(found.values)
     return FitResult(draws, summary, posterior.priors, predicted, sample.statistics)
 
 
@@ -90,32 +99,62 @@ def _task(build: Build, priors: Mapping[str, Any], options: Options) -> _Task:
     position("method", options.method, ("nuts", "laplace"))
     check_count("draws", options.draws, least=16, most=1_000_000)
     checked = tuple(as_prior(key, prior) for key, prior in priors.items())
-    posterior = Posterior(build, checked, tuple(priors), len(checked))
-    problem, series = posterior.built(_values(posterior, np.zeros(len(checked))))
+    unknowns = sum(prior.unknowns for prior in checked)
+    posterior = Posterior(build, checked, tuple(priors), unknowns)
+    _check_names(posterior)
+    problem, series = posterior.built(_values(posterior, np.zeros(unknowns)))
     check_series(problem, series)
-    unknowns = len(checked) + sum(each._needs_size for each in series)
+    # Only the series, once built, can say how many sizes are left to fit.
+    sizes = sum(map(needs_size, series))
+    posterior = dataclasses.replace(posterior, unknowns=unknowns + sizes)
     random = np.random.default_rng(check_seed(options.seed))
-    return _Task(
-        dataclasses.replace(posterior, unknowns=unknowns), problem, series, options, random
-    )
+    return _Task(posterior, problem, series, options, random)
 
 
-def _values(posterior: Posterior, point: np.ndarray) -> np.ndarray:
-    standard = jnp.asarray(point[: len(posterior.keys)], posterior.priors[0].first.dtype)
-    return np.asarray(values_at(posterior.priors, standard))
+def _check_names(posterior: Posterior) -> None:
+    uses: Counter[str] = Counter()
+    for key, prior in zip(posterior.keys, posterior.priors, strict=True):
+        uses.update(element_names(key, prior.shape))
+    for name, count in uses.items():
+        if count > 1:
+            raise InputError(f"{name} would name two of the numbers fitted. Rename a key.")
+
+
+def _values(posterior: Posterior, point: np.ndarray) -> Float[np.ndarray, " element"]:
+    parts = jnp.asarray(point[: posterior.prior_unknowns], jnp.result_type(float))
+    return np.asarray(values_at(posterior.priors, parts))
 
 
 def _first_point(
-    posterior: Posterior, earlier: Mapping[str, np.ndarray] | None
-) -> np.ndarray | None:
-    if earlier is None:
-        return None
-    if not earlier.keys() & set(posterior.keys):
+    posterior: Posterior, earlier: Mapping[str, np.ndarray]
+) -> Float[np.ndarray, " unknown"]:
+    """At the earlier medians. What has none starts in the middle of its prior."""
+    parts = []
+    shared = False
+    for key, prior in zip(posterior.keys, posterior.priors, strict=True):
+        names = element_names(key, prior.shape)
+        medians = [np.median(earlier.get(name, np.nan)) for name in names]
+        parts.append(prior.part_near(np.array(medians, float)))
+        shared |= any(name in earlier for name in names)
+    if not shared:
         raise InputError("The fit to start from has none of the keys that are to be fitted.")
-    pairs = zip(posterior.keys, posterior.priors, strict=True)
-    return np.array(
-        [standardised(p, np.median(earlier[k])) if k in earlier else 0.0 for k, p in pairs]
-    )
+    sizes = np.zeros(posterior.unknowns - posterior.prior_unknowns)
+    return np.concatenate([*parts, sizes])
+
+
+def _by_laplace(task: _Task, mode: Mode) -> _Sample:
+    standard = task.random.standard_normal((task.options.draws, task.posterior.unknowns))
+    points = mode.point + standard @ mode.factor.T
+    return _Sample(points[None], {}, standard)
+
+
+def _steps_needed(problem: Problem, series: list[Counts]) -> int:
+    """Enough to reach the last count that is fitted."""
+    ends = [np.asarray(each.days + each.period) * np.asarray(fitted(each)) for each in series]
+    last = max(map(np.max, ends))
+    # The margin keeps rounding from adding a step.
+    steps = math.ceil(last / float(problem.step) - 1e-6)
+    return int(np.clip(steps, 1, problem.steps))
 
 
 def _by_nuts(task: _Task, modes: list[Mode], progress: Progress | None, checkpoint: Any) -> _Sample:
@@ -127,9 +166,9 @@ def _by_nuts(task: _Task, modes: list[Mode], progress: Progress | None, checkpoi
         ) from error
     posterior, problem, series, options, random = task
     count = check_count("chains", options.chains, most=options.draws // 4)
-    shape = count, check_count("warmup", options.warmup), -(-options.draws // count)
-    last = max(np.max(np.asarray(s.days + s.period) * np.asarray(s._fitted)) for s in series)
-    steps = int(np.clip(math.ceil(last / float(problem.step) - 1e-6), 1, problem.steps))
+    warmup = check_count("warmup", options.warmup)
+    shape = count, warmup, math.ceil(options.draws / count)
+    shortened = dataclasses.replace(posterior, steps=_steps_needed(problem, series))
     latest = None
 
     def report(chains: nuts.Chains, total: int) -> None:
@@ -145,35 +184,62 @@ def _by_nuts(task: _Task, modes: list[Mode], progress: Progress | None, checkpoi
         return chains if checkpoint is None else checkpoint._resume_fit(inputs, chains)
 
     try:
-        shortened = dataclasses.replace(posterior, steps=steps)
         chains = jax.device_get(nuts.sample(shortened, modes, random, shape, report, resume))
     except KeyboardInterrupt:
         if checkpoint is not None and latest is not None:
             checkpoint._save(latest, now=True)
         raise
-    points = np.asarray(chains.points, float)
-    return _Sample(points, chains.statistics, list(zip(*nuts.mixing(points), strict=True)))
+    return _Sample(np.asarray(chains.points, float), chains.statistics)
 
 
-def _summary(
-    task: _Task, modes: list[Mode], sample: _Sample, draws: dict[str, np.ndarray]
-) -> dict[str, Any]:
-    (best, *others), points = modes, np.concatenate(sample.points)
-    at_mode, date = _values(task.posterior, best.point), task.problem.grid.start_date
+def _summary(task: _Task, modes: list[Mode], sample: _Sample, found: Any) -> dict[str, Any]:
+    best, *others = modes
+    date = task.problem.grid.start_date
+    share = None
+    if sample.standard is not None:
+        share = importance_share(sample.standard, found.log_density)
     return {
         "format": FORMAT,
         "method": task.options.method,
         "chains": len(sample.points),
-        "draws": len(points),
+        "draws": len(found.values),
         "seed": task.options.seed,
-        "start_date": date and date.isoformat(),
+        "start_date": None if date is None else date.isoformat(),
         "divergences": int(np.sum(sample.statistics.get("diverging", 0))),
         "mode_found": best.converged,
         "rival_modes": sum(m.converged and m.log_mass > best.log_mass - RIVAL for m in others),
-        "parameters": {
-            key: {"mode": float(at_mode[at])}
-            | parameter_figures(values, points[:, at], *sample.mixing[at])
-            for at, (key, values) in enumerate(draws.items())
-        },
+        "parameters": _parameters(task, best, sample, found.values),
         "versions": {"jaxepi": __version__, "jax": jax.__version__},
+        "importance_share": share,
     }
+
+
+def _parameters(
+    task: _Task, mode: Mode, sample: _Sample, values: Float[np.ndarray, "draw element"]
+) -> dict[str, dict[str, Any]]:
+    """The figures of each element."""
+    posterior = task.posterior
+    scores = _normal_scores(posterior, np.concatenate(sample.points), values)
+    r_hat = effective = [None] * values.shape[1]
+    if task.options.method == "nuts":
+        from .nuts import mixing
+
+        r_hat, effective = mixing(scores.reshape(*sample.points.shape[:2], -1))
+    at_mode = _values(posterior, mode.point)
+    parameters = {}
+    for at, (name, draws) in enumerate(by_element(posterior.by_key(values)).items()):
+        figures = parameter_figures(draws, scores[:, at], r_hat[at], effective[at])
+        parameters[name] = {"mode": float(at_mode[at]), **figures}
+    return parameters
+
+
+def _normal_scores(
+    posterior: Posterior,
+    points: Float[np.ndarray, "draw unknown"],
+    values: Float[np.ndarray, "draw element"],
+) -> Float[np.ndarray, "draw element"]:
+    priors = posterior.priors
+    pieces = zip(
+        priors, split_unknowns(priors, points), split_elements(priors, values), strict=True
+    )
+    return np.hstack([prior.normal_scores(parts, own) for prior, parts, own in pieces])

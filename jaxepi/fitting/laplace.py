@@ -1,5 +1,6 @@
 """The posterior's modes, and the normal distribution that fits it at the highest."""
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -13,8 +14,18 @@ from ..errors import InputError
 from .posterior import Point, Posterior, predictions
 from .priors import latin_hypercube
 
-_SCREENED, _STARTS = 256, 4
+# The searches start from the best few of many draws of the prior.
+_SCREENED = 256
+_STARTS = 4
+_MOST_ITERATIONS = 300
+# In standard deviations of the prior. Much further out, the normal tail underflows.
 _FURTHEST = 30.0
+# The prior's own curvature is about 1, so a direction far flatter than that is taken as the prior.
+_LEAST_CURVATURE = 0.25
+# In standard deviations of the approximation: the Newton step that is left at a mode that counts
+# as found, and the distance beyond which two modes count as different.
+_CONVERGED_WITHIN = 0.3
+_DISTINCT_BEYOND = 3.0
 
 
 class Mode(NamedTuple):
@@ -29,9 +40,15 @@ class Mode(NamedTuple):
     def log_mass(self) -> float:
         return self.log_density + float(np.linalg.slogdet(self.factor)[1])
 
+    def distance(self, point: np.ndarray) -> float:
+        """In standard deviations of the approximation."""
+        return float(np.linalg.norm(np.linalg.solve(self.factor, point - self.point)))
+
 
 @eqx.filter_jit
 def _expansion(posterior: Posterior, point: Point) -> tuple[Array, Array, Array]:
+    """The potential, its gradient and its Hessian, from one pass."""
+
     def slope(point: Point) -> tuple[Array, tuple[Array, Array]]:
         value, gradient = jax.value_and_grad(posterior.potential)(point)
         return gradient, (value, gradient)
@@ -43,44 +60,54 @@ def _expansion(posterior: Posterior, point: Point) -> tuple[Array, Array, Array]
 def _climb(posterior: Posterior, start: np.ndarray, dtype: np.dtype) -> Mode:
     from scipy.optimize import minimize
 
-    known: dict[bytes, tuple] = {}
+    # SciPy asks for the value, the gradient and the Hessian apart. Only the latest are kept,
+    # since the Hessians of a long search over many unknowns would fill the memory.
+    @functools.lru_cache(maxsize=4)
+    def expansion(point: tuple[float, ...]) -> tuple:
+        found = [np.asarray(x, float) for x in _expansion(posterior, jnp.asarray(point, dtype))]
+        if all(np.isfinite(x).all() for x in found) and np.abs(point).max() < _FURTHEST:
+            return tuple(found)
+        # An infinite value makes the trust region shrink, but SciPy needs finite slopes with it.
+        return np.inf, np.zeros(len(point)), np.eye(len(point))
 
-    def at(point: np.ndarray) -> tuple:
-        if (key := point.tobytes()) not in known:
-            found = [np.asarray(x, float) for x in _expansion(posterior, jnp.asarray(point, dtype))]
-            usable = all(np.isfinite(x).all() for x in found) and np.abs(point).max() < _FURTHEST
-            known[key] = tuple(found) if usable else (np.inf, 0 * point, np.eye(len(point)))
-        return known[key]
-
-    slopes = {"jac": lambda x: at(x)[1], "hess": lambda x: at(x)[2]}
     with np.errstate(all="ignore"):
         point = minimize(
-            lambda x: at(x)[0], start, method="trust-exact", options={"maxiter": 300}, **slopes
+            lambda x: expansion(tuple(x))[0],
+            start,
+            jac=lambda x: expansion(tuple(x))[1],
+            hess=lambda x: expansion(tuple(x))[2],
+            method="trust-exact",
+            options={"maxiter": _MOST_ITERATIONS},
         ).x
-    value, gradient, hessian = at(point)
+    value, gradient, hessian = expansion(tuple(point))
     curvatures, axes = np.linalg.eigh(hessian)
-    # The prior's own curvature is 1, so a direction far flatter than that is taken as the prior.
-    factor = axes / np.sqrt(np.maximum(curvatures, 0.25))
-    return Mode(point, factor, -float(value), bool(np.linalg.norm(gradient @ factor) < 0.3))
+    factor = axes / np.sqrt(np.maximum(curvatures, _LEAST_CURVATURE))
+    converged = np.linalg.norm(gradient @ factor) < _CONVERGED_WITHIN
+    return Mode(point, factor, -float(value), bool(converged))
+
+
+def _screened_starts(
+    posterior: Posterior, problem: Problem, random: np.random.Generator
+) -> Float[np.ndarray, "start unknown"]:
+    """The best of the priors' middle and their draws. The sizes stay at their median."""
+    points = np.zeros((_SCREENED, posterior.unknowns))
+    drawn = posterior.prior_unknowns
+    points[1:, :drawn] = latin_hypercube(random, _SCREENED - 1, drawn)
+    best_first = np.argsort(-predictions(posterior, points, problem).log_density)
+    return points[best_first[:_STARTS]]
 
 
 def find_modes(
     posterior: Posterior, problem: Problem, random: np.random.Generator, start: np.ndarray | None
 ) -> list[Mode]:
     """Distinct modes, the weightiest first: from the best draws of the prior, or from a start."""
-    if start is None:
-        points = np.zeros((_SCREENED, posterior.unknowns))
-        points[1:, : len(posterior.keys)] = latin_hypercube(
-            random, _SCREENED - 1, len(posterior.keys)
-        )
-        starts = points[np.argsort(-predictions(posterior, points, problem).log_density)[:_STARTS]]
-    else:
-        starts = np.append(start, np.zeros(posterior.unknowns - len(start)))[None]
+    starts = _screened_starts(posterior, problem, random) if start is None else [start]
+    climbed = [_climb(posterior, each, problem.step.dtype) for each in starts]
     modes: list[Mode] = []
-    climbed = (_climb(posterior, each, problem.step.dtype) for each in starts)
     for mode in sorted(climbed, key=lambda mode: -mode.log_density):
-        apart = (np.linalg.norm(np.linalg.solve(m.factor, mode.point - m.point)) > 3 for m in modes)
-        modes += [mode] * bool(np.isfinite(mode.log_density) and all(apart))
+        distinct = all(higher.distance(mode.point) > _DISTINCT_BEYOND for higher in modes)
+        if distinct and np.isfinite(mode.log_density):
+            modes.append(mode)
     if not modes:
         raise InputError(
             "The model gives no finite likelihood anywhere that was tried. Check the priors, and "
@@ -91,6 +118,7 @@ def find_modes(
 
 def importance_share(standard: np.ndarray, log_density: np.ndarray) -> float:
     """The effective share of the approximation's draws, if weighted to the true posterior."""
-    logs = log_density + np.sum(standard**2, axis=1) / 2
-    weights = np.exp(logs - logs.max())
+    log_weights = log_density + np.sum(standard**2, axis=1) / 2
+    weights = np.exp(log_weights - log_weights.max())
+    # Kish's effective sample size, over the number of draws.
     return float(weights.sum() ** 2 / np.sum(weights**2) / len(weights))

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln, xlogy
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._arrays import Numbers, floats, number
 from ..control.checks import flow_names
@@ -20,7 +20,10 @@ from ..models.base import Scalar
 Noise = Literal["poisson", "negative-binomial"]
 PerCount = Float[Array, " count"]
 
+# Added to every mean, so that a count where the model expects nobody has a finite likelihood.
 _LEAST_EXPECTED = 1e-6
+# NumPy refuses a Poisson mean near the largest 64-bit integer.
+_MOST_EXPECTED = 1e15
 
 
 class Counts(eqx.Module):
@@ -84,28 +87,34 @@ class Counts(eqx.Module):
         if size is not None and noise == "poisson":
             raise InputError("size is for negative-binomial noise. Remove it.")
         self.counted = Limit(at_most=0.0, people_in=people_in, flow=flow, groups=groups)
-        self.days, self.values = floats("days", days), floats("The counts", values)
+        self.days = floats("days", days)
+        self.values = floats("The counts", values)
         lengths = floats("period", period, positive=True)
         if self.days.ndim != 1 or self.values.shape != self.days.shape or not self.days.size:
             raise InputError("A series needs a list of days, and one count for each of them.")
         if lengths.shape not in ((), self.days.shape):
             raise InputError("period must be one number, or one for each count.")
+        # The people in a compartment are counted at an instant.
         self.period = jnp.broadcast_to(lengths if flow else 0 * lengths, self.days.shape)
-        self.reported, self.delay = number("reported", reported), number("delay", delay)
+        self.reported = number("reported", reported)
+        self.delay = number("delay", delay)
         self.size = None if size is None else floats("size", size, positive=True)
         self.until = None if until is None else number("until", until)
-        self.noise, self.name = noise, name or self.counted.title
+        self.noise = noise
+        self.name = name or self.counted.title
 
-    @property
-    def _fitted(self) -> Array:
-        ends = self.days + self.period
-        if self.until is None:
-            return jnp.ones(ends.shape, bool)
-        return (ends <= self.until + 1e-9) & (self.days < self.until)
 
-    @property
-    def _needs_size(self) -> bool:
-        return self.noise == "negative-binomial" and self.size is None
+def fitted(series: Counts) -> Bool[Array, " count"]:
+    """Which counts are fitted. The others are set beside the forecast."""
+    ends = series.days + series.period
+    if series.until is None:
+        return jnp.ones(ends.shape, bool)
+    # The margin keeps a period that ends at `until` but for rounding.
+    return (ends <= series.until + 1e-9) & (series.days < series.until)
+
+
+def needs_size(series: Counts) -> bool:
+    return series.noise == "negative-binomial" and series.size is None
 
 
 def _watching(problem: Problem, series: Sequence[Counts]) -> Problem:
@@ -122,11 +131,12 @@ def check_series(problem: Problem, series: Sequence[Counts]) -> None:
     for each in series:
         with about(each.name):
             each.counted._check(problem.model, flow_names(problem))
-            if (last := float(np.max(each.days + each.period))) > horizon * (1 + 1e-6):
+            last = float(np.max(each.days + each.period))
+            if last > horizon * (1 + 1e-6):
                 raise InputError(
                     f"its counts reach day {last:g}, beyond the horizon of {horizon:g}."
                 )
-    if not any(np.any(each._fitted) for each in series):
+    if not any(np.any(fitted(each)) for each in series):
         raise InputError("No count is left to fit. Move until later.")
 
 
@@ -134,7 +144,8 @@ def expected_counts(problem: Problem, series: Sequence[Counts]) -> list[PerCount
     """The mean of each count, if nothing is done but the problem's history."""
     run = replay(_watching(problem, series), jnp.zeros(plan_shape(problem), problem.step.dtype))
     assert run.levels is not None
-    times, found = problem.times, []
+    times = problem.times
+    found = []
     for each, levels in zip(series, run.levels.T, strict=True):
         start = each.days - each.delay
         if each.counted.people_in:
@@ -154,6 +165,8 @@ def log_likelihood(series: Counts, mean: PerCount, size: Scalar | None) -> PerCo
     count = series.values
     if size is None:
         return xlogy(count, mean) - mean - gammaln(count + 1)
+    # With p = size / (size + mean), these are log C(size + count - 1, count), size log p and
+    # count log(1 - p). By log1p they keep their digits when one of size and mean dwarfs the other.
     ways = gammaln(size + count) - gammaln(size) - gammaln(count + 1)
     return ways - size * jnp.log1p(mean / size) - count * jnp.log1p(size / mean)
 
@@ -161,5 +174,6 @@ def log_likelihood(series: Counts, mean: PerCount, size: Scalar | None) -> PerCo
 def noisy(random: np.random.Generator, mean: np.ndarray, size: np.ndarray | None) -> np.ndarray:
     """Counts as they might be seen, by draw."""
     if size is not None:
+        # A negative-binomial count is a Poisson count whose mean is drawn from a gamma.
         mean = random.gamma(size[:, None], mean / size[:, None])
-    return random.poisson(np.minimum(mean, 1e15)).astype(float)
+    return random.poisson(np.minimum(mean, _MOST_EXPECTED)).astype(float)

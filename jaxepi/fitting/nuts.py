@@ -4,6 +4,7 @@ Between them it can report progress, save its state and be interrupted. It sampl
 coordinates in which the Laplace approximation is standard normal, so it needs little warm-up.
 """
 
+import itertools
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -18,11 +19,15 @@ from numpyro.infer.hmc import hmc
 
 from .._arrays import dot
 from .laplace import Mode
+from .numpyro_prior import lenient_promotion
 from .posterior import Posterior
 from .result import RIVAL
 
 _SECONDS_BETWEEN_REPORTS = 0.5
+# Above NumPyro's 0.8: shorter steps diverge less where the posterior bends.
 _ACCEPTANCE = 0.9
+# Stands for an R-hat that is not finite, which JSON could not hold.
+_STUCK_R_HAT = 99.0
 
 
 class Chains(NamedTuple):
@@ -40,8 +45,20 @@ def _kernels(
     posterior: Posterior, centre: Array, factor: Array, warmup: int
 ) -> tuple[Callable, Callable]:
     begin, step = hmc(lambda white: posterior.potential(centre + dot(factor, white)), algo="NUTS")
-    options = {"dense_mass": True, "target_accept_prob": _ACCEPTANCE, "step_size": 0.5}
+    options = {
+        "dense_mass": _dense_mass(posterior),
+        "target_accept_prob": _ACCEPTANCE,
+        "step_size": 0.5,
+    }
     return lambda white, key: begin(white, warmup, rng_key=key, **options), step
+
+
+def _dense_mass(posterior: Posterior) -> bool:
+    """Whether the warm-up learns correlations, beyond those of the Laplace approximation."""
+    # NumPyro first estimates the covariance from 25 draws. With as many unknowns, as arrays soon
+    # bring, that estimate is singular, and the warm-up takes many times the steps.
+    has_arrays = any(prior.shape for prior in posterior.priors)
+    return not has_arrays or posterior.unknowns < 25
 
 
 def _statistics(state: Any) -> dict[str, Array]:
@@ -66,12 +83,14 @@ def _begin(
     draws: int,
 ) -> Chains:
     keys = jax.random.split(jax.random.PRNGKey(seed), len(whites))
-    state = jax.vmap(_kernels(posterior, centre, factor, warmup)[0])(whites, keys)
+    begin, _ = _kernels(posterior, centre, factor, warmup)
+    state = jax.vmap(begin)(whites, keys)
     record = jax.tree.map(
         lambda leaf: jnp.zeros((len(whites), draws, *leaf.shape[1:]), leaf.dtype),
         (whites, _statistics(state)),
     )
     chains = Chains(centre, factor, state, jnp.array(0), *record)
+    # Weak types would harden in the first stretch, and the second would be compiled anew.
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), chains)
 
 
@@ -81,10 +100,14 @@ def _advance(posterior: Posterior, chains: Chains, until: Array, warmup: int) ->
     begin(chains.centre, chains.state.rng_key[0])  # NumPyro's step reads what this sets up.
 
     def iterate(chains: Chains) -> Chains:
-        state, at = jax.vmap(step)(chains.state), jnp.maximum(chains.done - warmup, 0)
-        found = chains.centre + dot(state.z, chains.factor.T), _statistics(state)
+        state = jax.vmap(step)(chains.state)
+        # The warm-up writes to the first place, and the first real draw overwrites it.
+        at = jnp.maximum(chains.done - warmup, 0)
+        point = chains.centre + dot(state.z, chains.factor.T)
         points, statistics = jax.tree.map(
-            lambda kept, new: kept.at[:, at].set(new), chains[-2:], found
+            lambda kept, new: kept.at[:, at].set(new),
+            (chains.points, chains.statistics),
+            (point, _statistics(state)),
         )
         return chains._replace(
             state=state, done=chains.done + 1, points=points, statistics=statistics
@@ -93,9 +116,7 @@ def _advance(posterior: Posterior, chains: Chains, until: Array, warmup: int) ->
     return jax.lax.while_loop(lambda chains: chains.done < until, iterate, chains)
 
 
-# NumPyro mixes types and ranks, which a caller's strict promotion would refuse.
-@jax.numpy_dtype_promotion("standard")
-@jax.numpy_rank_promotion("allow")
+@lenient_promotion()
 def sample(
     posterior: Posterior,
     modes: list[Mode],
@@ -109,34 +130,36 @@ def sample(
     They start spread about the modes that matter, so that rival modes show as poor mixing.
     """
     count, warmup, draws = shape
-    best, dtype = modes[0], posterior.priors[0].first.dtype
+    best = modes[0]
     rivals = [mode for mode in modes if mode.log_mass > best.log_mass - RIVAL]
     starts = [
         mode.point + mode.factor @ random.uniform(-1, 1, len(mode.point))
-        for mode in (rivals * count)[:count]
+        for mode in itertools.islice(itertools.cycle(rivals), count)
     ]
     whites = np.linalg.solve(best.factor, (np.array(starts) - best.point).T).T
-    arrays = (jnp.asarray(each, dtype) for each in (best.point, best.factor, whites))
-    centre, factor, whites = arrays
+    dtype = jnp.result_type(float)
+    centre, factor, whites = (jnp.asarray(x, dtype) for x in (best.point, best.factor, whites))
     seed = jnp.asarray(random.integers(2**31))
     chains = resume(_begin(posterior, centre, factor, whites, seed, warmup, draws))
+    total = warmup + draws
     stride = 1
-    while (done := int(chains.done)) < warmup + draws:
+    while (done := int(chains.done)) < total:
         started = time.perf_counter()
-        chains = _advance(
-            posterior, chains, jnp.asarray(min(done + stride, warmup + draws)), warmup
-        )
-        made = int(chains.done) - done
+        chains = _advance(posterior, chains, jnp.asarray(min(done + stride, total)), warmup)
+        made = int(chains.done) - done  # This waits for the stretch, so it comes before the clock.
         pace = (time.perf_counter() - started) / made
+        # A few quick iterations say little of the next, so the stride grows at most fourfold.
         stride = int(np.clip(_SECONDS_BETWEEN_REPORTS / pace, 1, 4 * stride))
-        report(chains, warmup + draws)
+        report(chains, total)
     return chains
 
 
-def mixing(points: Float[np.ndarray, "chain draw unknown"]) -> tuple[np.ndarray, np.ndarray]:
-    """Split R-hat and the effective sample size of each unknown. A stuck chain makes both bad."""
+def mixing(draws: Float[np.ndarray, "chain draw element"]) -> tuple[np.ndarray, np.ndarray]:
+    """Split R-hat and the effective sample size of each element. A stuck chain makes both bad."""
     with np.errstate(all="ignore"):
-        r_hat, effective = split_gelman_rubin(points), effective_sample_size(points)
-    return np.nan_to_num(r_hat, nan=99.0, posinf=99.0), np.nan_to_num(effective).clip(
-        0, 10 * points[..., 0].size
-    )
+        r_hat = split_gelman_rubin(draws)
+        effective = effective_sample_size(draws)
+    r_hat = np.nan_to_num(r_hat, nan=_STUCK_R_HAT, posinf=_STUCK_R_HAT)
+    # On short chains the estimate can be negative, or absurdly large.
+    effective = np.nan_to_num(effective).clip(0, 10 * draws[..., 0].size)
+    return r_hat, effective

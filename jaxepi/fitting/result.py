@@ -1,5 +1,6 @@
 """What a fit comes to, as plain arrays, and what its reader should be warned of."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -7,16 +8,24 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..errors import listing
-from .likelihood import Counts, noisy
-from .priors import Prior
+from .likelihood import Counts, fitted, noisy
+from .priors import AbstractPrior
 
 FORMAT = 1
 RIVAL = 5.0
 """A mode counts beside the best if its log mass is within this of it."""
 BANDS = (0.025, 0.25, 0.5, 0.75, 0.975)
-_WORST_R_HAT, _FEWEST_EFFECTIVE = 1.05, 100
-_UNINFORMED, _IN_THE_TAIL = 0.8, 2.8
+_WORST_R_HAT = 1.05
+_FEWEST_EFFECTIVE = 100
 _LEAST_IMPORTANCE_SHARE = 0.3
+# In standard deviations of the prior: the spread that is left of a key that the data do not
+# inform, and the mean of one that they push to the edge, beyond which lies 1/400 of the prior.
+_UNINFORMED = 0.8
+_IN_THE_TAIL = 2.8
+# A right model has so many counts outside its band only this often.
+_MISFIT_CHANCE = 0.002
+# However many the counts, residuals that run together less than this do little harm.
+_HARMLESS_AUTOCORRELATION = 0.4
 
 
 class Predicted(NamedTuple):
@@ -35,11 +44,15 @@ class Predicted(NamedTuple):
     def of(
         cls, series: Counts, means: np.ndarray, size: np.ndarray | None, random: np.random.Generator
     ) -> "Predicted":
-        days, period, values, fitted = map(
-            np.asarray, (series.days, series.period, series.values, series._fitted)
-        )
         return cls(
-            series.name, days, period, values, fitted, means, size, noisy(random, means, size)
+            name=series.name,
+            days=np.asarray(series.days),
+            period=np.asarray(series.period),
+            values=np.asarray(series.values),
+            fitted=np.asarray(fitted(series)),
+            means=means,
+            size=size,
+            replicates=noisy(random, means, size),
         )
 
     @property
@@ -47,25 +60,31 @@ class Predicted(NamedTuple):
         return np.quantile(self.replicates, BANDS, axis=0, method="inverted_cdf")
 
     def figures(self) -> dict[str, Any]:
-        bands, fitted = self.bands, self.fitted
+        lowest, low, _, high, highest = self.bands
+        inside_95 = (lowest <= self.values) & (self.values <= highest)
+        inside_50 = (low <= self.values) & (self.values <= high)
 
-        def inside(counted: np.ndarray) -> dict[str, int]:
-            within = [(bands[at] <= self.values) & (self.values <= bands[-1 - at]) for at in (0, 1)]
-            counts = (int(each[counted].sum()) for each in (counted, *within))
-            return dict(zip(("counts", "inside_95", "inside_50"), counts, strict=True))
+        def coverage(counted: np.ndarray) -> dict[str, int]:
+            return {
+                "counts": int(counted.sum()),
+                "inside_95": int(inside_95[counted].sum()),
+                "inside_50": int(inside_50[counted].sum()),
+            }
 
-        residuals = ((self.values - self.means.mean(axis=0)) / (self.replicates.std(axis=0) + 0.5))[
-            fitted
-        ]
-        residuals = residuals[np.argsort(self.days[fitted])]
         return {
-            **inside(fitted),
-            "residual_autocorrelation": float(
-                residuals[1:] @ residuals[:-1] / (residuals @ residuals + 1e-9)
-            ),
+            **coverage(self.fitted),
+            "residual_autocorrelation": self._residual_autocorrelation(),
             "size": None if self.size is None else float(np.median(self.size)),
-            "forecast": None if fitted.all() else inside(~fitted),
+            "forecast": None if self.fitted.all() else coverage(~self.fitted),
         }
+
+    def _residual_autocorrelation(self) -> float:
+        """Between each fitted count and the next."""
+        # Half a count is added, since the replicates have no spread where they are all 0.
+        spread = self.replicates.std(axis=0) + 0.5
+        residuals = (self.values - self.means.mean(axis=0)) / spread
+        in_order = residuals[self.fitted][np.argsort(self.days[self.fitted])]
+        return float(in_order[1:] @ in_order[:-1] / (in_order @ in_order + 1e-9))
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,13 +93,27 @@ class FitResult:
 
     draws: dict[str, np.ndarray] = field(repr=False)
     summary: dict[str, Any]
-    _priors: tuple[Prior, ...] = field(repr=False)
-    _series: list[Predicted] = field(repr=False)
-    _statistics: dict[str, np.ndarray] = field(repr=False)
+    priors: tuple[AbstractPrior, ...] = field(repr=False)
+    series: list[Predicted] = field(repr=False)
+    statistics: dict[str, np.ndarray] = field(repr=False)
+
+
+def element_names(key: str, shape: tuple[int, ...]) -> list[str]:
+    """`key` for a number, `key.1` and so on for a vector, and `key.1.1` and so on for a matrix."""
+    return [key + "".join(f".{at + 1}" for at in index) for index in np.ndindex(shape)]
+
+
+def by_element(draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The draws of each key, as a column for each of its elements."""
+    columns = {}
+    for key, values in draws.items():
+        names = element_names(key, values.shape[1:])
+        columns.update(zip(names, values.reshape(len(values), -1).T, strict=True))
+    return columns
 
 
 def parameter_figures(
-    values: np.ndarray, standard: np.ndarray, r_hat: float | None, effective: float | None
+    values: np.ndarray, scores: np.ndarray, r_hat: float | None, effective: float | None
 ) -> dict[str, Any]:
     """`prior_share` is the spread that is left, and `prior_offset` the move, in the prior's own."""
     return {
@@ -88,8 +121,8 @@ def parameter_figures(
         "sd": float(values.std(ddof=1)),
         "median": float(np.median(values)),
         "interval": np.quantile(values, [0.025, 0.975]).tolist(),
-        "prior_share": float(standard.std()),
-        "prior_offset": float(standard.mean()),
+        "prior_share": float(scores.std()),
+        "prior_offset": float(scores.mean()),
         "r_hat": None if r_hat is None else float(r_hat),
         "effective_draws": None if effective is None else float(effective),
     }
@@ -115,24 +148,20 @@ def fit_advice(summary: dict[str, Any]) -> list[str]:
 
 
 def _sampler_advice(summary: dict[str, Any]) -> list[str]:
-    advice, parameters = [], summary["parameters"]
+    advice = []
     if summary["divergences"]:
         advice.append(
             f"The sampler diverged in {summary['divergences']:,} of {summary['draws']:,} draws, so "
             "it may have missed part of the posterior. Narrow the priors, or lengthen the warmup."
         )
-    unmixed = [
-        key
-        for key, figures in parameters.items()
-        if figures["r_hat"] is not None
-        and (figures["r_hat"] > _WORST_R_HAT or figures["effective_draws"] < _FEWEST_EFFECTIVE)
-    ]
+    unmixed = {key: each for key, each in summary["parameters"].items() if _mixes_poorly(each)}
     if unmixed:
+        worst = max(figures["r_hat"] for figures in unmixed.values())
+        fewest = min(figures["effective_draws"] for figures in unmixed.values())
         advice.append(
-            f"The chains mix poorly for {listing(unmixed)}: R-hat reaches "
-            f"{max(parameters[key]['r_hat'] for key in unmixed):.2f}, and there are as few as "
-            f"{min(parameters[key]['effective_draws'] for key in unmixed):.0f} effective draws. Do "
-            "not rely on them yet. Take more draws, or fit fewer keys."
+            f"The chains mix poorly for {listing(unmixed)}: R-hat reaches {worst:.2f}, and there "
+            f"are as few as {fewest:.0f} effective draws. Do not rely on them yet. Take more "
+            "draws, or fit fewer keys."
         )
     if summary["rival_modes"]:
         advice.append(
@@ -148,20 +177,32 @@ def _sampler_advice(summary: dict[str, Any]) -> list[str]:
     return advice
 
 
+def _mixes_poorly(figures: dict[str, Any]) -> bool:
+    if figures["r_hat"] is None:
+        return False
+    return figures["r_hat"] > _WORST_R_HAT or figures["effective_draws"] < _FEWEST_EFFECTIVE
+
+
 def _misfit(name: str, figures: dict[str, Any]) -> list[str]:
     """Wide noise can hide a wrong model from the bands, but not from runs of like residuals."""
     from scipy.special import bdtrc
 
-    count, faults = figures["counts"], []
-    if (outside := count - figures["inside_95"]) and bdtrc(outside - 1, count, 0.05) < 0.002:
+    faults = []
+    count = figures["counts"]
+    outside = count - figures["inside_95"]
+    # bdtrc(k - 1, n, p) is the binomial chance of k or more.
+    if outside and bdtrc(outside - 1, count, 0.05) < _MISFIT_CHANCE:
         faults.append(f"{outside} of its {count} counts lie outside the 95% band")
-    if (runs := figures["residual_autocorrelation"]) > max(0.4, 3 / np.sqrt(max(count, 1))):
+    runs = figures["residual_autocorrelation"]
+    # That of n independent residuals has a standard error of about 1 / sqrt(n).
+    by_chance = 3 / np.sqrt(max(count, 1))
+    if runs > max(_HARMLESS_AUTOCORRELATION, by_chance):
         faults.append(
             f"the counts stay above or below the model for long runs (autocorrelation {runs:.2f})"
         )
     if not faults:
         return []
-    remedy = "allow negative-binomial noise, " * (figures["size"] is None)
+    remedy = "allow negative-binomial noise, " if figures["size"] is None else ""
     return [
         f"The model does not fit {name!r}: {', and '.join(faults)}. Its intervals are then too "
         f"narrow. Check the model, {remedy}or free more keys, such as the points of transmission."

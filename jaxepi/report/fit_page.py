@@ -1,12 +1,12 @@
 """The report of a fit: the counts against the predictive bands, and priors against posteriors."""
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from ..fitting.priors import quantiles
-from ..fitting.result import FitResult
+from ..fitting.result import FitResult, Predicted, by_element
 from . import svg
 from .charts import Band, LineChart, Series
 from .html import assumptions, each, page, section
@@ -14,6 +14,8 @@ from .style import PALETTE
 
 _MOST_CHARTS = 40
 _BINS = 40
+# In standard deviations: a chart spans the middle 99% of the prior, and all of the posterior.
+_PRIOR_SHOWN = 2.6
 _ON_SERIES = "The bands hold the counts that the fitted model would give, noise included."
 _ON_PARAMETERS = "A posterior as wide as its prior means that the data say little about that key."
 _ASSUMPTIONS = (
@@ -23,68 +25,83 @@ _ASSUMPTIONS = (
 
 
 def series_charts(fit: FitResult) -> list[LineChart]:
-    found = []
-    for series in fit._series[:_MOST_CHARTS]:
-        order = np.argsort(series.days)
-        # Counts over periods of different lengths are shown by the day.
-        scale = 1 / series.period[order] if np.ptp(series.period) else 1.0
-        bands, values, fitted = (
-            series.bands[:, order] * scale,
-            series.values[order] * scale,
-            series.fitted[order],
-        )
-        lines = [
-            Series(title, colour, (), np.where(part, values, np.nan), as_points=True)
-            for title, colour, part in (
-                ("Counts", "#000000", fitted),
-                ("Not fitted", PALETTE[1], ~fitted),
-            )
-            if part.any()
-        ]
-        lines.append(Series("Median", PALETTE[0], (), bands[2]))
-        shaded = Band("95% band", bands[0], bands[4]), Band("50% band", bands[1], bands[3])
-        title = series.name + ", a day" * bool(np.ptp(series.period))
-        found.append(LineChart(title, series.days[order], lines, bands=shaded))
-    return found
+    return [_series_chart(series) for series in fit.series[:_MOST_CHARTS]]
+
+
+def _series_chart(series: Predicted) -> LineChart:
+    order = np.argsort(series.days)
+    title = series.name
+    scale = 1.0
+    if np.ptp(series.period):
+        # Counts over periods of different lengths can be compared only by the day.
+        title += ", a day"
+        scale = 1 / series.period[order]
+    lowest, low, median, high, highest = series.bands[:, order] * scale
+    values = series.values[order] * scale
+    fitted = series.fitted[order]
+    kinds = ("Counts", "#000000", fitted), ("Not fitted", PALETTE[1], ~fitted)
+    lines = [
+        Series(label, colour, (), np.where(part, values, np.nan), as_points=True)
+        for label, colour, part in kinds
+        if part.any()
+    ]
+    lines.append(Series("Median", PALETTE[0], (), median))
+    shaded = Band("95% band", lowest, highest), Band("50% band", low, high)
+    return LineChart(title, series.days[order], lines, bands=shaded)
 
 
 def parameter_charts(fit: FitResult) -> list[LineChart]:
+    elements = zip(by_element(fit.draws).items(), _marginals(fit), strict=True)
+    return [
+        _parameter_chart(name, draws, scores, quantiles)
+        for (name, draws), (scores, quantiles) in itertools.islice(elements, _MOST_CHARTS)
+    ]
+
+
+def _marginals(fit: FitResult) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each element, standard normal quantiles and those of its prior."""
+    for prior in fit.priors:
+        scores, quantiles = prior.marginals()
+        for own in quantiles.T:
+            yield scores, own
+
+
+def _parameter_chart(
+    name: str, draws: np.ndarray, scores: np.ndarray, quantiles: np.ndarray
+) -> LineChart:
     from scipy.special import ndtr
 
-    found = []
-    for (key, draws), prior in list(zip(fit.draws.items(), fit._priors, strict=True))[
-        :_MOST_CHARTS
-    ]:
-        standard, values = quantiles(prior)
-        usual = values[np.abs(standard) < 2.6]
-        # The bins are finer where the posterior lies, however small a part of the prior that is.
-        own = np.linspace(draws.min(), draws.max() + 1e-12 * abs(draws.max()) + 1e-300, _BINS // 2)
-        others = np.linspace(usual[0], usual[-1], _BINS)
-        gap = own[1] - own[0]
-        edges = np.union1d(
-            [own[0] - gap, *own, own[-1] + gap],
-            others[(others < own[0] - gap) | (others > own[-1] + gap)],
-        )
-        masses = (
-            np.histogram(draws, edges)[0] / len(draws),
-            np.diff(ndtr(np.interp(edges, values, standard))),
-        )
-        posterior, before = (mass / np.diff(edges) for mass in masses)
-        lines = [
-            Series("Posterior", PALETTE[0], (), posterior / posterior.max()),
-            Series("Prior", PALETTE[6], (6, 2), before / posterior.max()),
-        ]
-        found.append(LineChart(key, (edges[1:] + edges[:-1]) / 2, lines, "Value"))
-    return found
+    shown = quantiles[np.abs(scores) < _PRIOR_SHOWN]
+    edges = _bin_edges(draws, shown[0], shown[-1])
+    widths = np.diff(edges)
+    posterior = np.histogram(draws, edges)[0] / len(draws) / widths
+    prior = np.diff(ndtr(np.interp(edges, quantiles, scores))) / widths
+    lines = [
+        Series("Posterior", PALETTE[0], (), posterior / posterior.max()),
+        Series("Prior", PALETTE[6], (6, 2), prior / posterior.max()),
+    ]
+    return LineChart(name, (edges[1:] + edges[:-1]) / 2, lines, "Value")
+
+
+def _bin_edges(draws: np.ndarray, low: float, high: float) -> np.ndarray:
+    """Finer where the posterior lies, however small a part of the prior that is."""
+    # Draws that are all the same, even all 0, must still span some width.
+    top = draws.max() + 1e-12 * abs(draws.max()) + 1e-300
+    fine = np.linspace(draws.min(), top, _BINS // 2)
+    # An empty bin on each side brings the line down to 0.
+    gap = fine[1] - fine[0]
+    first = fine[0] - gap
+    last = fine[-1] + gap
+    coarse = np.linspace(low, high, _BINS)
+    return np.union1d([first, *fine, last], coarse[(coarse < first) | (coarse > last)])
 
 
 def estimates(summary: Mapping[str, Any]) -> list[str]:
-    return [
-        "{} is {:.4g} (95% interval {:.4g} to {:.4g}).".format(
-            key, figures["median"], *figures["interval"]
-        )
-        for key, figures in summary["parameters"].items()
-    ]
+    lines = []
+    for key, figures in summary["parameters"].items():
+        low, high = figures["interval"]
+        lines.append(f"{key} is {figures['median']:.4g} (95% interval {low:.4g} to {high:.4g}).")
+    return lines
 
 
 def agreement(summary: Mapping[str, Any]) -> list[str]:
@@ -129,5 +146,6 @@ def fit_html(fit: FitResult) -> str:
 
 def notebook_html(fit: FitResult) -> str:
     drawn = svg.side_by_side([*series_charts(fit), *parameter_charts(fit)])
-    words = f"<ul>{each('li', estimates(fit.summary))}</ul>", each("p", [method(fit.summary)])
-    return f'<div style="max-width:900px">{words[0]}{drawn}{words[1]}</div>'
+    opening = f"<ul>{each('li', estimates(fit.summary))}</ul>"
+    closing = each("p", [method(fit.summary)])
+    return f'<div style="max-width:900px">{opening}{drawn}{closing}</div>'

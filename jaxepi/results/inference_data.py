@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..fitting.result import FORMAT, FitResult
+from ..fitting.result import FORMAT, FitResult, by_element
 from ..io.tables.cells import csv_cell
 
 if TYPE_CHECKING:
@@ -14,40 +14,46 @@ if TYPE_CHECKING:
 
 def draws_csv(fit: FitResult) -> str:
     shares = fit.summary.get("percentages", ())
-    columns = [
-        [f"{100 * value:.10g}%" if key in shares else f"{value:.10g}" for value in values.tolist()]
-        for key, values in fit.draws.items()
-    ]
-    rows = map(csv_cell, fit.draws), *zip(*columns, strict=True)
-    return "".join(",".join(row) + "\n" for row in rows)
+    draws = by_element(fit.draws)
+    columns = [_cells(values, as_percentages=name in shares) for name, values in draws.items()]
+    header = map(csv_cell, draws)
+    rows = zip(*columns, strict=True)
+    return "".join(",".join(row) + "\n" for row in (header, *rows))
+
+
+def _cells(values: np.ndarray, as_percentages: bool) -> list[str]:
+    if as_percentages:
+        return [f"{100 * value:.10g}%" for value in values.tolist()]
+    return [f"{value:.10g}" for value in values.tolist()]
 
 
 def inference_data(fit: FitResult) -> "xarray.DataTree":
     import xarray
 
-    shape = fit.summary["chains"], fit.summary["draws"] // fit.summary["chains"]
-    sample = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
+    chains = fit.summary["chains"]
+    sample = {"chain": np.arange(chains), "draw": np.arange(fit.summary["draws"] // chains)}
 
-    def by_chain(values: np.ndarray, **more: np.ndarray) -> xarray.DataArray:
-        return xarray.DataArray(
-            np.reshape(values, (*shape, *map(len, more.values()))), sample | more
-        )
+    def by_chain(values: np.ndarray, **own_axes: np.ndarray) -> xarray.DataArray:
+        axes = sample | own_axes
+        shape = [len(labels) for labels in axes.values()]
+        return xarray.DataArray(np.reshape(values, shape), axes)
 
     groups: dict[str, dict[str, xarray.DataArray]] = {
-        "posterior": {key: by_chain(values) for key, values in fit.draws.items()},
-        "sample_stats": {name: by_chain(values) for name, values in fit._statistics.items()},
+        "posterior": {key: by_chain(each, **_axes(key, each)) for key, each in fit.draws.items()},
+        "sample_stats": {name: by_chain(values) for name, values in fit.statistics.items()},
         "observed_data": {},
         "posterior_predictive": {},
         "predictions": {},
         "predictions_constant_data": {},
     }
-    for series in fit._series:
-        name, fitted = series.name, series.fitted
+    for series in fit.series:
+        name = series.name
+        # A size that was given is the same in every draw, and is no part of the posterior.
         if series.size is not None and np.ptp(series.size) > 0:
             groups["posterior"][f"size of {name}"] = by_chain(series.size)
         for seen, made, part in (
-            ("observed_data", "posterior_predictive", fitted),
-            ("predictions_constant_data", "predictions", ~fitted),
+            ("observed_data", "posterior_predictive", series.fitted),
+            ("predictions_constant_data", "predictions", ~series.fitted),
         ):
             if part.any():
                 days = {f"day of {_plain(name)}": series.days[part]}
@@ -60,6 +66,14 @@ def inference_data(fit: FitResult) -> "xarray.DataTree":
     }
     root = xarray.Dataset(attrs={"format": FORMAT, "summary": json.dumps(fit.summary)})
     return xarray.DataTree.from_dict({"/": root, **datasets})
+
+
+def _axes(key: str, draws: np.ndarray) -> dict[str, np.ndarray]:
+    """An array's own axes, named as ArviZ would, and counted from 1 as its elements are."""
+    return {
+        f"{_plain(key)}_dim_{axis}": np.arange(1, length + 1)
+        for axis, length in enumerate(draws.shape[1:])
+    }
 
 
 def _plain(name: str) -> str:

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -26,20 +27,20 @@ def build_uncertainty(
     """The problem, and notes on its draws."""
     if (section.draws is None) == (section.ranges is None) or section.ranges == {}:
         raise InputError("needs exactly one of draws and ranges.")
-    count, notes = section.count, []
+    count = section.count
+    notes = []
     if section.draws is not None:
         if section.seed is not None:
             raise InputError("seed is for ranges, and a file's draws are not random. Remove it.")
         file = section.draws.locate(parameters.folder)
-        if (name := repr(section.draws)) not in parameters.tables:
+        name = repr(section.draws)
+        if name not in parameters.tables:
             parameters.tables[name] = read_draws(file)
         columns, shares, notes = parameters.tables[name]
         parameters = dataclasses.replace(parameters, shares=shares)
     else:
-        ranges, count = (
-            section.ranges or {},
-            check_count("count", count or USUAL_COUNT, most=100_000),
-        )
+        ranges = section.ranges or {}
+        count = check_count("count", count or USUAL_COUNT, most=100_000)
         shares = frozenset(key for key in ranges if has_shares(ranges[key]))
         parameters = dataclasses.replace(parameters, shares=shares)
         columns = _sampled(parameters, ranges, count, section.seed or 0)
@@ -47,43 +48,46 @@ def build_uncertainty(
     if section.memory_limit is not None:
         options["memory_limit"] = 1e9 * section.memory_limit
     problem = with_draws(parameters.problem, columns, count=count, **options)
-    planned, given = len(problem.uncertainty.draws.values), len(next(iter(columns.values())))
+    planned = len(problem.uncertainty.draws.values)
+    given = len(next(iter(columns.values())))
     if section.draws is not None and planned < given:
-        notes = [
-            *notes,
-            f"Took {planned} of the {given:,} draws to plan for, and kept others to test.",
-        ]
+        note = f"Took {planned} of the {given:,} draws to plan for, and kept others to test."
+        notes = [*notes, note]  # A new list, since the file's own is kept for the next reading.
     return problem, notes
 
 
 def read_draws(file: File) -> tuple[dict[str, np.ndarray], frozenset[str], list[str]]:
     """The columns, those of them that are percentages, and notes."""
     columns = read_samples(file)
-    skipped = [
-        key for key in columns if key.strip(".").casefold() in _BOOKKEEPING or key.endswith("__")
-    ]
-    found, shares = {}, set()
+    skipped = [key for key in columns if _is_bookkeeping(key)]
+    found = {}
+    shares = set()
     with about(file):
         for key, cells in columns.items():
             if key in skipped:
                 continue
             if any(isinstance(cell, str) for cell in cells):
-                read = [
-                    parse(cell.replace(",", "."), ".") if "%" in cell else None for cell in cells
-                ]
-                if None in read:
-                    cell = cells[read.index(None)]
-                    raise InputError(
-                        f"{key} needs numbers or percentages throughout, not {cell!r}."
-                    )
-                cells, shares = read, shares | {key}
-            found[key] = np.array(cells, float)
+                found[key] = np.array([_fraction(key, cell) for cell in cells], float)
+                shares.add(key)
+            else:
+                found[key] = np.array(cells, float)
         if not found or not all(map(len, found.values())):
             raise InputError(
                 "there are no draws. It needs a header of scenario keys, and rows below."
             )
-    notes = [f"Left out the columns {listing(skipped)} of {file}."] * bool(skipped)
+    notes = [f"Left out the columns {listing(skipped)} of {file}."] if skipped else []
     return found, frozenset(shares), notes
+
+
+def _is_bookkeeping(key: str) -> bool:
+    return key.strip(".").casefold() in _BOOKKEEPING or key.endswith("__")
+
+
+def _fraction(key: str, percentage: str) -> float:
+    found = parse(percentage.replace(",", "."), ".") if "%" in percentage else None
+    if found is None:
+        raise InputError(f"{key} needs numbers or percentages throughout, not {percentage!r}.")
+    return found
 
 
 def _sampled(
@@ -93,8 +97,8 @@ def _sampled(
     priors = [parameters.prior(key, given) for key, given in ranges.items()]
     random = np.random.default_rng(seed)
     standard = random.standard_normal((count + MOST_UNSEEN, len(priors)))
-    standard[spread_rows(np.arange(len(standard)), count)] = latin_hypercube(
-        random, count, len(priors)
-    )
-    values = np.asarray(values_at(priors, jnp.asarray(standard, priors[0].first.dtype)))
-    return dict(zip(ranges, values.T, strict=True))
+    planned = spread_rows(np.arange(len(standard)), count)
+    standard[planned] = latin_hypercube(random, count, len(priors))
+    points = jnp.asarray(standard, jnp.result_type(float))
+    values = jax.vmap(lambda point: values_at(priors, point))(points)
+    return dict(zip(ranges, np.asarray(values).T, strict=True))

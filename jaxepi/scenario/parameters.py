@@ -10,7 +10,7 @@ import numpy as np
 from .._arrays import traced
 from ..control.problem import Problem
 from ..errors import InputError, about, quietly, warn
-from ..fitting.priors import Prior, as_prior
+from ..fitting.priors import AbstractPrior, as_prior
 from .build_population import build_population
 from .build_problem import build_problem
 from .people import People
@@ -19,6 +19,8 @@ from .settings import overridden, validated, value_of, with_value
 from .values import Share, plain_key
 
 _FIXED = ("time", "solver", "uncertainty")
+# The exponential of much more than this overflows.
+_LARGEST_LOG = 700
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +54,8 @@ class Parameters:
 
     def problem(self, **values: Any) -> Problem:
         """It must be called with plain numbers before it is with traced ones."""
-        settings, people = self.settings(values), self.people
+        settings = self.settings(values)
+        people = self.people
         with quietly():  # The scenario itself has given its warnings.
             if any(plain_key(key.split(".")[0]) == "population" for key in values):
                 with about("population"):
@@ -66,7 +69,7 @@ class Parameters:
             return False
         return True
 
-    def prior(self, key: str, given: dict[str, list[Any]]) -> Prior:
+    def prior(self, key: str, given: dict[str, list[Any]]) -> AbstractPrior:
         """A key's distribution, cut off at 0, and at 1 if the key takes nothing larger."""
         ((kind, numbers),) = given.items()
         first, second = (n.fraction if isinstance(n, Share) else n for n in numbers)
@@ -74,13 +77,19 @@ class Parameters:
             first = np.log(first)
         prior = as_prior(key, {kind: [first, second]})
         if kind == "uniform":
-            for end in (first + 1e-6 * (second - first), second - 1e-6 * (second - first)):
+            # The ends themselves are never drawn, so a range may begin at a 0 that is refused.
+            margin = 1e-6 * (second - first)
+            for end in (first + margin, second - margin):
                 with about(f"{key}, at an end of its range"):
                     self.problem(**{key: end})
             return prior
-        middle = float(np.exp(np.clip(first, -700, 700)) if kind == "lognormal" else first)
+        middle = float(first)
+        if kind == "lognormal":
+            middle = float(np.exp(np.clip(first, -_LARGEST_LOG, _LARGEST_LOG)))
         with about(f"{key}, at the middle of its distribution"):
-            self.problem(**{key: middle or second / 2})
+            # A normal about 0 may be meant as its upper half, for a key that must be above 0.
+            self.problem(**{key: middle if middle != 0 else second / 2})
+        # The scenario's own checks know each key's range, so try a value just beyond each end.
         low = -np.inf if self._allows(key, -1e-9) else 0.0
         high = 1.0 if middle <= 1 and not self._allows(key, 1.001) else np.inf
         return as_prior(key, {kind: [first, second]}, low, high)
@@ -93,11 +102,15 @@ class Parameters:
             return False
         if not isinstance(now, float) or min(now, first) <= 0:
             return False
-        as_log, as_median = abs(np.log(now) - first), abs(np.log(now / first))
-        if meant := as_log > 3 * sigma and as_median < as_log / 2:
+        # How far the scenario's own value is from the middle, in logs, by each reading.
+        as_log = abs(np.log(now) - first)
+        as_median = abs(np.log(now / first))
+        meant = as_log > 3 * sigma and as_median < as_log / 2
+        if meant:
+            literal = np.exp(min(first, _LARGEST_LOG))
             warn(
                 f"{key}: a lognormal takes the mean of the log, which would put this near "
-                f"{np.exp(min(first, 700)):.3g}, far from the scenario's {now:g}. So {first:g} is "
+                f"{literal:.3g}, far from the scenario's {now:g}. So {first:g} is "
                 f"taken as the median. To say so, write lognormal = [{np.log(first):.4f}, "
                 f"{sigma:g}]."
             )
@@ -115,4 +128,5 @@ def _check_free(settings: ScenarioFile, key: str) -> None:
 
 
 def has_shares(distribution: dict[str, list[Any]]) -> bool:
-    return isinstance(next(iter(distribution.values()))[0], Share)
+    numbers = next(iter(distribution.values()))
+    return isinstance(numbers[0], Share)
