@@ -15,8 +15,7 @@ import numpy as np
 from common import heading, reference, row, scenario_path
 
 import jaxepi as je
-from jaxepi.control.feasible.step import step_infos
-from jaxepi.control.integrate import observe
+from jaxepi.control.lowered.future import Future
 
 CASES = ["ba20_testing", "sbm20_testing", "ba20_vaccination", "sbm20_vaccination"]
 COLUMNS = ["case", "method", "score", "last round", "untrained", "seeds that improve", "slowest"]
@@ -68,7 +67,7 @@ def greedy_regret(problem: je.Problem, policy: eqx.Module) -> tuple[jax.Array, j
     states = je.simulate(problem, policy).states[:-1]
 
     def at_step(given: tuple) -> tuple[jax.Array, jax.Array]:
-        observation = observe(problem, *given, jnp.zeros(1))
+        observation = Future.from_day_zero(problem).observe(*given, jnp.zeros(1))
         every = jax.vmap(lambda p: policy.q(problem, observation, observation.feasible.vertex(p)))(
             priorities
         )
@@ -79,7 +78,7 @@ def greedy_regret(problem: je.Problem, policy: eqx.Module) -> tuple[jax.Array, j
         )
         return jnp.maximum(chosen - every.min(), 0.0), every.max() - every.min()
 
-    return jax.lax.map(at_step, (step_infos(problem), states))
+    return jax.lax.map(at_step, (Future.from_day_zero(problem).infos, states))
 
 
 def greedy() -> None:

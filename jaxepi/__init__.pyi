@@ -1,19 +1,20 @@
 from ._fit import Fit, fit
-from ._needs import needs
+from ._needs import Needs, needs
 from ._solution import Solution
 from ._solve import solve
 from ._version import __version__
 from .control.constraints import Coverage, Limit
 from .control.draws import with_draws
-from .control.feasible.allocator import sort_and_fill
-from .control.integrate import Observation
+from .control.limits.allocator import FeasibleSet, sort_and_fill
+from .control.lowered.base import Observation
+from .control.lowered.trajectory import Trajectory
 from .control.measures import Measure
 from .control.objective import Objective
 from .control.plan import Plan
 from .control.policy import AbstractPolicy, Controller
 from .control.problem import Problem
 from .control.sensitivity.gradients import check_gradients, loss_and_gradient
-from .control.simulate import Trajectory, simulate
+from .control.simulate import simulate
 from .control.supply import Capacity, Supply
 from .errors import InputError, InputWarning
 from .fitting.likelihood import Counts
@@ -38,13 +39,15 @@ from .report.save import save_result
 from .results.load import load_result
 from .results.policies import load_policy, save_policy
 from .scenario.load import Scenario, load_scenario
-from .solvers.base import AbstractSolver
+from .solvers.augmented_lagrangian.solver import AugmentedLagrangian
+from .solvers.base import AbstractSolver, Prices
 from .solvers.interior_point.solver import InteriorPoint
-from .solvers.neural import NeuralControl
+from .solvers.learned.neural import NeuralControl
+from .solvers.learned.q_learning import QLearning
 from .solvers.pontryagin import PontryaginSweep
 from .solvers.projected_gradient.solver import ProjectedGradient
-from .solvers.q_learning import QLearning
 from .solvers.rules import (
+    AbstractRule,
     MostAtRiskFirst,
     MostContactsFirst,
     MostRemainingFirst,
@@ -63,7 +66,9 @@ from .sweeps.run import sweep
 __all__ = [
     "AbstractModel",
     "AbstractPolicy",
+    "AbstractRule",
     "AbstractSolver",
+    "AugmentedLagrangian",
     "Capacity",
     "Checkpoint",
     "CompartmentModel",
@@ -71,6 +76,7 @@ __all__ = [
     "Counts",
     "Coverage",
     "EdgeBased",
+    "FeasibleSet",
     "File",
     "Fit",
     "Infection",
@@ -84,6 +90,7 @@ __all__ = [
     "MostAtRiskFirst",
     "MostContactsFirst",
     "MostRemainingFirst",
+    "Needs",
     "Network",
     "NeuralControl",
     "NoIntervention",
@@ -94,6 +101,7 @@ __all__ = [
     "Plan",
     "PontryaginSweep",
     "Population",
+    "Prices",
     "Priority",
     "PriorityList",
     "Problem",

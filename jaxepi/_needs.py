@@ -5,10 +5,10 @@ import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from ._solution import Solution
+from .control.lowered.stages import lower
 from .control.problem import Problem
 from .control.simulate import step_too_long
 from .errors import InputError, about, listing, warn
@@ -16,9 +16,12 @@ from .scenario.load import Scenario, load_scenario
 from .scenario.settings import value_of
 from .scenario.values import Share, plain_key
 from .solvers import status
-from .solvers.interior_point.solver import InteriorPoint
+from .solvers.breaches import meets_constraints
+from .solvers.default import constrained_solver
 from .solvers.loop import run_to_end
 from .solvers.result import conclude
+from .solvers.shooting.assessment import slack
+from .solvers.shooting.solver import AbstractConstrainedSolver
 from .stochastic.on_graph import in_model
 
 _KEYS = ("per_day", "stock", "max_rate", "total", "max_strength", "at_most")
@@ -80,23 +83,22 @@ def needs(
     if callable(scenario):
         if isinstance(vary, str) or not 0 < vary < math.inf:
             raise InputError(f"With a function, vary is a first value above 0, not {vary!r}.")
-        return _search(scenario, InteriorPoint(restarts=0), vary, _MOST_GROWTH * vary, progress)
+        return _search(scenario, None, vary, _MOST_GROWTH * vary, progress)
     loaded = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
     key = str(vary)
     with about(loaded.path):
         first, most = _range(loaded, key)
         _check_constrained(loaded.problem)
-    options: dict[str, Any] = {"restarts": 0}
-    # Options that were set for another method do not carry over.
-    if isinstance(in_model(loaded.solver, loaded.problem), InteriorPoint):
-        options |= loaded.sections.solver.given(
-            "tolerance", "max_iterations", "hessian", "restarts"
-        )
+    own = in_model(loaded.solver, loaded.problem)
+    solver = None  # Options that were set for another kind of method do not carry over.
+    if isinstance(own, AbstractConstrainedSolver):
+        options = loaded.sections.solver.given("tolerance", "max_iterations", "hessian", "restarts")
+        solver = type(own)(**{"restarts": 0, **options})
 
     def build(value: float) -> Problem:
         return loaded.replace({key: value}).problem
 
-    return _search(build, InteriorPoint(**options), first, most, progress)
+    return _search(build, solver, first, most, progress)
 
 
 def _check_constrained(problem: Problem) -> None:
@@ -130,7 +132,7 @@ def _range(scenario: Scenario, key: str) -> tuple[float, float]:
 
 def _search(
     build: Callable[[float], Problem],
-    solver: InteriorPoint,
+    solver: AbstractConstrainedSolver | None,
     first: float,
     most: float,
     progress: Callable[[int, int], None] | None,
@@ -145,12 +147,15 @@ def _search(
                 raise
             return False  # It is too little even for the minimum rates.
         _check_constrained(problem)
-        result = jax.block_until_ready(conclude(problem, solver, run_to_end(problem, solver)))
+        stages = lower(problem)
+        method = solver or constrained_solver(problem)(restarts=0)
+        result = conclude(stages, method, run_to_end(stages, method))
         code = int(result.status.code)
         if code == status.STEP_TOO_LONG:
             raise step_too_long(problem)
         solutions[value] = Solution(**vars(result))
-        met = solver._meets_constraints(result)
+        # By the solver's own standard, which is stricter than that for a plan from outside.
+        met = meets_constraints(result.trajectory, slack(problem))
         if not met and code != status.INFEASIBLE:
             warn(f"At {value:.6g} the solver ended as {result.status}, so less may be enough.")
         if progress is not None:

@@ -36,3 +36,8 @@ def program(function: Function, donate: Literal["none", "all-except-first"] = "n
         return _store.call(function, donate != "none", arguments)
 
     return cast(Function, call)
+
+
+def is_built_in(part: object) -> bool:
+    """Whether a model, a policy or a solver is the package's own, and so known to it."""
+    return type(part).__module__.startswith("jaxepi.")

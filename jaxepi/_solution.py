@@ -26,13 +26,10 @@ class Solution(Result):
         history: The loss after each iteration. In a traced solve it has `max_iterations` entries,
             and the last loss repeats to fill them.
         policy: The controller or the `PriorityList` behind the plan, if the solver makes one.
-        optima: From the two default solvers, the loss at which each descent ended. One that was
+        optima: From the default solvers, the loss at which each descent ended. One that was
             abandoned, or never begun, repeats the best.
-        prices: From `InteriorPoint`, what easing each limit by one unit would avert, in the
-            objective's own units. Its `constraints` are for one more person, or one more a day,
-            under a `Limit`, and for one unit less for each member under a `Coverage`. Its
-            `capacities` are for one more unit a day, and its `measures` for one more strength-day.
-            If the plan breaks its constraints, these and `marginal_value` are 0.
+        prices: From the two constrained solvers, the `Prices` of the limits. If the plan breaks its
+            constraints, these and `marginal_value` are 0.
         solver: The solver's name.
 
     Examples:

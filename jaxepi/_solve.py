@@ -5,20 +5,24 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ._arrays import stop_gradient, traced, tracing
 from ._solution import Solution
-from .control.problem import Problem, check_plannable, unpooled
+from .control.definition import check_plannable
+from .control.lowered.stages import Stages, lower
+from .control.problem import Problem
 from .control.simulate import check_kept_size, step_too_long
 from .errors import InputError, quietly, warn
 from .io.store.checkpoint import Checkpoint
+from .io.store.resume import resumed_solve
 from .solvers import status
 from .solvers.advice import run_baselines, solution_advice
 from .solvers.base import AbstractSolver
-from .solvers.loop import advance, begin
+from .solvers.loop import LoopState, advance, begin, run_to_end
 from .solvers.result import conclude, differentiable
+from .solvers.rules import AbstractRule
+from .solvers.search import AbstractSearch
 from .stochastic.on_graph import OnGraph, in_model
 
 _SECONDS_BETWEEN_REPORTS = 0.5
@@ -39,9 +43,9 @@ def solve(
 
     Args:
         problem: What to solve.
-        solver: The method. The default is `ProjectedGradient()`, or `InteriorPoint()` for a
-            problem with measures, capacities, constraints or `decision_days`. `OnGraph` also plays
-            the plans on a network.
+        solver: The method. The default is `ProjectedGradient()`. With measures, capacities,
+            constraints or `decision_days` it is `AugmentedLagrangian()`, or `InteriorPoint()` for a
+            small problem with no draws. `OnGraph` also plays the plans on a network.
         progress: Called about twice a second with the iterations done, the most allowed and the
             latest loss. Traced solves never call it.
         checkpoint: A `Checkpoint` to resume from and to save to. Traced solves do not use it.
@@ -69,36 +73,47 @@ def solve(
     if not isinstance(solver, AbstractSolver):
         raise InputError(f"Expected a solver such as ProjectedGradient(), not {solver!r}.")
     check_plannable(problem)
-    problem = unpooled(problem)
     check_kept_size(problem)
-    solver._check(problem)
-    fixed = stop_gradient((problem, solver)) if traced(problem, solver) else (problem, solver)
-    loop = begin(*fixed)
-    if traced(loop, problem):
-        loop = advance((*fixed, jnp.array(solver.max_iterations)), loop)
-        return Solution(**vars(differentiable(conclude(*fixed, loop), problem, fixed[1], loop)))
+    solver.check_options(problem)
+    if traced(problem, solver) or tracing():
+        stages = lower(stop_gradient(problem))
+        fixed = stop_gradient(solver)
+        loop = run_to_end(stages, fixed)
+        return Solution(**vars(differentiable(conclude(stages, fixed, loop), problem, fixed, loop)))
+
+    stages = lower(problem)
+    loop = _run_in_strides(stages, solver, progress, checkpoint)
+    solution = Solution(**vars(conclude(stages, solver, loop)))
+    if int(solution.status.code) == status.STEP_TOO_LONG:
+        raise step_too_long(problem)
+    # A search starts from the fixed rules. Any other method may lose to one, unawares.
+    rules = {} if isinstance(solver, AbstractSearch | AbstractRule) else run_baselines(problem)
+    for message in solution_advice(solution, rules):
+        warn(message)
+    history = jax.device_put(np.asarray(solution.history)[: int(loop.iteration)])
+    return eqx.tree_at(lambda s: s.history, solution, history)
+
+
+def _run_in_strides(
+    stages: Stages, solver: AbstractSolver, progress: Callable | None, checkpoint: Checkpoint | None
+) -> LoopState:
+    loop = begin(stages, solver)
     if checkpoint is not None:
-        loop = checkpoint._resume(problem, solver, loop)
+        loop = resumed_solve(checkpoint, stages, solver, loop)
     # Compiled code cannot be interrupted, and a callback inside it would defeat the cache.
-    done, stride = int(loop.iteration), 1
+    done = int(loop.iteration)
+    stride = 1
     while int(loop.code) == status.RUNNING:
         started = time.perf_counter()
-        loop = advance((problem, solver, np.array(done + stride)), loop)
+        loop = advance((stages, solver, np.array(done + stride)), loop)
         done = int(loop.iteration)
         pace = (time.perf_counter() - started) / stride
         stride = int(np.clip(_SECONDS_BETWEEN_REPORTS / pace, 1, 8 * stride))
         if checkpoint is not None:
-            checkpoint._save(loop)
+            checkpoint.save(loop)
         if progress is not None:
             progress(done, solver.max_iterations, float(np.array(loop.history)[done - 1]))
-    solution = Solution(**vars(conclude(problem, solver, loop)))
-    if int(solution.status.code) == status.STEP_TOO_LONG:
-        raise step_too_long(problem)
-    rules = {} if solver._skips_rule_check else run_baselines(problem)
-    for message in solution_advice(solution, rules):
-        warn(message)
-    history = jax.device_put(np.asarray(solution.history)[:done])
-    return eqx.tree_at(lambda s: s.history, solution, history)
+    return loop
 
 
 def _on_graph(problem: Problem, solver: OnGraph, progress: Callable | None) -> Solution:

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq, linprog
 
 import jaxepi as je
-from jaxepi.control.feasible.allocator import FeasibleSet, project
+from jaxepi.control.limits.allocator import FeasibleSet, project
 from jaxepi.control.sensitivity.prices import budget_prices
 
 from .cases import approx

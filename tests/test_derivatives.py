@@ -7,7 +7,7 @@ import pytest
 from jax.test_util import check_grads
 
 import jaxepi as je
-from jaxepi.control.feasible.allocator import FeasibleSet, project
+from jaxepi.control.limits.allocator import FeasibleSet, project
 from jaxepi.learning.feedback import soft_fill
 
 from . import cases

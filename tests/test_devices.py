@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxepi as je
-from jaxepi.control.rows import scan_by_rows
+from jaxepi.control.lowered.rows import scan_by_rows
 
 from . import cases, winter
 from .cases import approx

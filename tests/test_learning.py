@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxepi as je
-from jaxepi.control.feasible.allocator import FeasibleSet
+from jaxepi.control.limits.allocator import FeasibleSet
 from jaxepi.learning.feedback import soft_fill
 
 from . import cases, independent

@@ -1,7 +1,5 @@
 """`plan`, `evaluate`, `simulate` and `check-gradients`."""
 
-import importlib
-from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -30,36 +28,15 @@ from .common import (
 )
 
 if TYPE_CHECKING:
-    from ..control.problem import Problem
-    from ..control.simulate import Trajectory
     from ..scenario.load import Scenario
-
-
-def _compile_ahead(problem: "Problem", baselines: "Future[dict[str, Trajectory]]") -> None:
-    """Compile what follows the solve, on a second core while the solver compiles."""
-    from ..control.problem import is_large
-    from ..results.summary import comparison
-    from ..results.uncertainty import cost_of_caution
-    from ..solvers.advice import step_advice
-    from ..solvers.simplify.search import compile_simple
-
-    if is_large(problem):
-        return
-    nothing = baselines.result()["none"]
-    comparison(problem, nothing, {}, 0.0)
-    step_advice(problem, nothing)
-    compile_simple(problem, nothing.plan)
-    if problem.uncertainty is not None:
-        cost_of_caution(problem, nothing.plan)
-    importlib.import_module("scipy.io")
 
 
 def _method(scenario: "Scenario", start: Path | None) -> Any:
     from ..stochastic.on_graph import OnGraph, in_model, with_solver
 
-    method = in_model(scenario.solver, scenario.problem)._for_one_solve(scenario.problem)
+    method = in_model(scenario.solver, scenario.problem).for_one_solve(scenario.problem)
     if start is not None:
-        return with_solver(scenario.solver, method._warm_started(open_plan(start, scenario)))
+        return with_solver(scenario.solver, method.warm_started(open_plan(start, scenario)))
     return scenario.solver if isinstance(scenario.solver, OnGraph) else method
 
 
@@ -85,7 +62,7 @@ def plan(
     from ..solvers.advice import run_baselines
     from ..stochastic.on_graph import OnGraph
 
-    with told_warnings() as told, ThreadPoolExecutor(1) as aside:
+    with told_warnings() as told:
         scenario = open_scenario(path, overrides, solver, seed)
         scenario.check_plannable()
         refuse_other_results(out, force, "posterior.nc")
@@ -97,13 +74,10 @@ def plan(
         if checkpoint is not None and checkpoint.path.exists():
             tell(f"Note: Found {checkpoint.path}, left by an interrupted training.")
         with about(path), progress_bar("Solving") as progress:
-            baselines = None if plays else aside.submit(run_baselines, scenario.problem)
-            if learns and baselines:
-                baselines.result()  # A step that is too long is refused before any training.
-            if baselines:
-                aside.submit(_compile_ahead, scenario.problem, baselines)
+            # They come first, so that a step that is too long is refused before any training.
+            baselines = None if plays else run_baselines(scenario.problem)
             solution = solve(scenario.problem, method, progress=progress, checkpoint=checkpoint)
-            record = record_of(solution, baselines and baselines.result())
+            record = record_of(solution, baselines)
         for message in record.summary["warnings"] + scenario.closure_advice(record.summary):
             warn(message)
         summary = save_record(record, solution, out, scenario, told, force)
@@ -131,16 +105,17 @@ def evaluate(
     as_json: Json = False,
 ) -> None:
     """Score any plan against the fixed rules, and say where it breaks the limits."""
-    from ..control.problem import pooled_if_large
-    from ..control.simulate import simulate as run
+    from ..control.simulate import degree_pools_if_large, simulate_in_pools
     from ..results.evaluation import evaluation, played_figures
     from ..solvers.advice import run_baselines
 
     with told_warnings() as told:
         scenario = open_scenario(path, overrides)
-        problem, played = pooled_if_large(scenario.problem), open_plan(plan, scenario, measures)
+        problem = scenario.problem
+        played = open_plan(plan, scenario, measures)
         with about(path):
-            figures = evaluation(problem, played, run(problem, played), run_baselines(problem))
+            trajectory = simulate_in_pools(problem, played, degree_pools_if_large(problem))
+            figures = evaluation(problem, played, trajectory, run_baselines(problem))
             figures["on_graph"] = played_figures(problem, played, scenario.network)
         for message in figures["warnings"]:
             warn(message)

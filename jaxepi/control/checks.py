@@ -6,27 +6,28 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import check_per_group, traced, tracing
-from .._programs import program
+from .._programs import is_built_in, program
 from ..errors import InputError, about, listing, position, warn
 from ..models.base import PerGroup, Scalar, State, people_rows
 from ..models.edge_based import EdgeBased
 from ..models.initial import check_initial, spread
 from ..models.transitions import first_value
 from .constraints import Constraint, Coverage
-from .feasible.limits import (
+from .definition import AbstractProblem, keeps_reserve
+from .limits.kinds import day_zero_needs
+from .limits.supplies import (
+    SupplySchedule,
     capacities_by_step,
-    day_zero_needs,
     sharing,
     supply_by_step,
-    supply_schedules,
+    supply_schedule,
 )
-from .feasible.reserve import least_minimums
-from .forcing import at_risk, changing_layers, is_forced, with_layer_weights
-from .problem import Problem, replaced
-from .supply import SupplySchedule
+from .lowered.forcing import at_risk, changing_layers, is_forced, with_layer_weights
+from .lowered.reserve import least_minimums
+from .lowered.stages import lower
 
 
-def check_problem(problem: Problem) -> None:
+def check_problem(problem: AbstractProblem) -> None:
     """Names and shapes always, and the numbers if they can be seen."""
     _check_shapes(problem)
     _check_forcing(problem)
@@ -40,7 +41,7 @@ def check_problem(problem: Problem) -> None:
             _check_response(problem)
 
 
-def _check_shapes(problem: Problem) -> None:
+def _check_shapes(problem: AbstractProblem) -> None:
     groups = len(problem.model.population.labels)
     check_per_group("initial_infected", problem.initial_infected, groups)
     with about("initial"):
@@ -56,8 +57,9 @@ def _check_shapes(problem: Problem) -> None:
             check_per_group(key, first_value(value), groups)
 
 
-def _check_forcing(problem: Problem) -> None:
-    model, layers = problem.model, changing_layers(problem)
+def _check_forcing(problem: AbstractProblem) -> None:
+    model = problem.model
+    layers = changing_layers(problem)
     if layers and not model.population.layers:
         raise InputError(
             f"The population has no named layers, so there is no {listing(layers)}. Name the "
@@ -81,7 +83,7 @@ def _check_forcing(problem: Problem) -> None:
         )
 
 
-def flow_names(problem: Problem) -> tuple[str, ...]:
+def flow_names(problem: AbstractProblem) -> tuple[str, ...]:
     groups = len(problem.model.population.labels)
     state, (change, flows) = _first_field.eval_shape(problem)
     if change.shape != state.shape or state.shape[-1] != groups or "infection" not in flows:
@@ -93,22 +95,23 @@ def flow_names(problem: Problem) -> tuple[str, ...]:
 
 
 @jax.jit
-def _first_field(problem: Problem) -> tuple[State, tuple[State, dict[str, PerGroup]]]:
-    model, state, time = problem.model, problem.initial_state, problem.times[0]
+def _first_field(problem: AbstractProblem) -> tuple[State, tuple[State, dict[str, PerGroup]]]:
+    model = problem.model
+    state = problem.initial_state
+    time = problem.times[0]
     nothing = jnp.zeros_like(model.eligible(state))
     return state, model.vector_field(time, state, nothing, model.force_of_infection(time, state))
 
 
-def _check_names(problem: Problem, flows: tuple[str, ...]) -> None:
-    model, objective, measures = problem.model, problem.objective, tuple(problem.measures)
+def _check_names(problem: AbstractProblem, flows: tuple[str, ...]) -> None:
+    model = problem.model
+    objective = problem.objective
+    measures = tuple(problem.measures)
+    priced = "resource or measure" if measures else "resource"
     for kind, weights, valid in (
         ("flow", objective.flows, flows),
         ("compartment", objective.days_in, model.compartments),
-        (
-            "resource" + " or measure" * bool(measures),
-            objective.unit_costs,
-            (*model.resources, *measures),
-        ),
+        (priced, objective.unit_costs, (*model.resources, *measures)),
         ("measure in squared_costs", objective.squared_costs, measures),
     ):
         for name, weight in weights.items():
@@ -122,12 +125,13 @@ def _check_names(problem: Problem, flows: tuple[str, ...]) -> None:
         with about(f"constraints.{number}"):
             if not isinstance(constraint, Constraint):
                 raise InputError("this is neither a Limit nor a Coverage.")
-            constraint._check(model, flows)
+            constraint.check(model, flows)
 
 
-def _check_start(problem: Problem) -> None:
+def _check_start(problem: AbstractProblem) -> None:
     population = problem.model.population
-    sizes, infected = np.asarray(population.sizes), np.asarray(problem.initial_infected)
+    sizes = np.asarray(population.sizes)
+    infected = np.asarray(problem.initial_infected)
     people = np.atleast_1d(sizes if infected.ndim else sizes.sum())
     if np.any(over := infected > people * (1 + 1e-6)):
         at = int(over.argmax())
@@ -145,8 +149,9 @@ def _check_start(problem: Problem) -> None:
             )
 
 
-def _check_amounts(problem: Problem) -> None:
-    people, guaranteed = np.asarray(problem.model.population.sizes).sum(), False
+def _check_amounts(problem: AbstractProblem) -> None:
+    people = np.asarray(problem.model.population.sizes).sum()
+    guaranteed = False
     amounts = [(name, "per_day", each.per_day) for name, each in problem.capacities.items()]
     for name, supply in zip(problem.model.resources, problem.supplies, strict=True):
         low, high = np.broadcast_arrays(np.asarray(supply.min_rate), np.asarray(supply.max_rate))
@@ -169,7 +174,7 @@ def _check_amounts(problem: Problem) -> None:
         _check_minimums(problem)
 
 
-def _check_cap(problem: Problem, name: str, min_rate: np.ndarray, most: np.ndarray) -> None:
+def _check_cap(problem: AbstractProblem, name: str, min_rate: np.ndarray, most: np.ndarray) -> None:
     model = problem.model
     eligible = np.asarray(model.eligible(problem.initial_state))[model.resources.index(name)]
     needed, most = np.broadcast_arrays(min_rate * eligible, most)
@@ -183,19 +188,27 @@ def _check_cap(problem: Problem, name: str, min_rate: np.ndarray, most: np.ndarr
 
 @program
 def _at_the_start(
-    problem: Problem,
+    problem: AbstractProblem,
 ) -> tuple[Float[Array, "step resource"], SupplySchedule, Float[Array, "step capacity"]]:
-    return day_zero_needs(problem), supply_schedules(problem), capacities_by_step(problem)
+    return day_zero_needs(problem), supply_schedule(problem), capacities_by_step(problem)
 
 
-def _check_minimums(problem: Problem) -> None:
-    needs, tables, capacities = jax.device_get(_at_the_start(problem))
-    needs, step = needs * (tables.budget > 0), float(problem.step)
+@program
+def _least_needs(problem: AbstractProblem) -> Float[Array, "step resource"]:
+    needs = least_minimums(lower(problem).first_future)
+    return jnp.pad(needs, ((problem.grid.first, 0), (0, 0)))
+
+
+def _check_minimums(problem: AbstractProblem) -> None:
+    needs, schedule, capacities = jax.device_get(_at_the_start(problem))
+    needs = needs * (schedule.budget > 0)
+    step = float(problem.step)
     for index, name in enumerate(problem.model.resources):
-        needed, active, budget, received, _ = (column[:, index] for column in (needs, *tables))
+        needed, active, budget, received = (column[:, index] for column in (needs, *schedule))
         _check_daily(name, needed, budget, active)
-        if problem._reserves and np.any(np.cumsum(needed) * step > received):
-            needed = np.asarray(least_minimums(problem))[:, index]
+        # The eligible dwindle, so a stock that seems too small may yet be enough.
+        if keeps_reserve(problem) and np.any(np.cumsum(needed) * step > received):
+            needed = np.asarray(_least_needs(problem))[:, index]
         so_far = np.cumsum(needed) * step
         if np.any(short := so_far > received * (1 + 1e-6)):
             at = int(np.flatnonzero(short)[-1])
@@ -216,12 +229,12 @@ def _check_daily(name: str, needed: np.ndarray, budget: np.ndarray, active: np.n
         )
 
 
-def _check_history(problem: Problem) -> None:
+def _check_history(problem: AbstractProblem) -> None:
     if problem.history is None or not problem.supplies:
         return
-    step, past = float(problem.step), np.asarray(problem.history.past)
-    used = np.asarray(problem.history.allocation).sum(axis=(0, 2)) * step
-    received = supply_by_step(replaced(problem, history=None)).received[max(past.sum() - 1, 0)]
+    used = np.asarray(problem.history.allocation).sum(axis=(0, 2)) * float(problem.step)
+    last = max(problem.grid.first - 1, 0)
+    received = supply_by_step(problem, after_history=False).received[last]
     for name, spent, had in zip(problem.model.resources, used, received, strict=True):
         if spent > had * (1 + 1e-4):
             warn(
@@ -230,7 +243,7 @@ def _check_history(problem: Problem) -> None:
             )
 
 
-def _check_deadlines(problem: Problem) -> None:
+def _check_deadlines(problem: AbstractProblem) -> None:
     horizon = problem.steps * float(problem.step)
     for number, constraint in enumerate(problem.constraints, 1):
         deadline = constraint.by_day if isinstance(constraint, Coverage) else None
@@ -242,9 +255,11 @@ def _check_deadlines(problem: Problem) -> None:
 
 
 @program
-def _responses(problem: Problem) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+def _responses(problem: AbstractProblem) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
     """Whether infections follow the force, and the force the layers, with people everywhere."""
-    model, time, state = problem.model, problem.times[0], problem.initial_state
+    model = problem.model
+    state = problem.initial_state
+    time = problem.times[0]
     people = people_rows(model, state)
     state = model.with_people(state, (people + people.mean(axis=0, keepdims=True)) / 2)
 
@@ -253,16 +268,15 @@ def _responses(problem: Problem) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
         return with_layer_weights(model, weights).force_of_infection(time, state).sum()
 
     layered = total_force(1.0) != total_force(0.5) if changing_layers(problem) else jnp.array(True)
-    return at_risk(model, time, state).sum() > 0, layered | (
-        model.force_of_infection(time, state).sum() == 0
-    )
+    no_force = model.force_of_infection(time, state).sum() == 0
+    return at_risk(model, time, state).sum() > 0, layered | no_force
 
 
-def _check_response(problem: Problem) -> None:
+def _check_response(problem: AbstractProblem) -> None:
     """A model of the user's own could bypass what measures and seasons act on."""
-    kind = type(problem.model)
-    if kind.__module__.startswith("jaxepi."):
+    if is_built_in(problem.model):
         return
+    kind = type(problem.model)
     to_force, to_layers = _responses(problem)
     if not to_force:
         raise InputError(

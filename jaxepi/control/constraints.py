@@ -3,19 +3,14 @@
 from collections.abc import Sequence
 
 import equinox as eqx
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import ArrayLike
 
-from .._arrays import Numbers, check_per_group, names, number, ratio
+from .._arrays import Numbers, check_per_group, names, number
 from ..errors import InputError, position
-from ..models.base import AbstractModel, Flows, PerGroup, Scalar, State, by_name
-from ..models.transitions import Schedule, first_value, value_at, varying
+from ..models.base import AbstractModel, PerGroup, Scalar
+from ..models.transitions import Schedule, first_value, varying
 from ..population.indexed import by_group
-from ..population.labels import Labels
-from .time_grid import PerStep, TimeGrid
-
-Names = str | Sequence[str]
+from .observable import Names, Observable
 
 
 class Limit(eqx.Module):
@@ -57,8 +52,10 @@ class Limit(eqx.Module):
         groups: Sequence[object] | None = None,
     ):
         self.at_most = varying("at_most", at_most)
-        self.people_in, self.flow = names(people_in), names(flow)
-        self.groups = None if groups is None else names(groups)
+        counted = Observable(people_in=people_in, flow=flow, groups=groups)
+        self.people_in = counted.people_in
+        self.flow = counted.flow
+        self.groups = counted.groups
         if bool(self.people_in) == bool(self.flow):
             raise InputError("A limit needs exactly one of people_in and flow.")
         if first_value(self.at_most).ndim:
@@ -66,47 +63,18 @@ class Limit(eqx.Module):
                 "at_most must be one number at a time. For a limit in each group, give each a "
                 "constraint with its own groups."
             )
-        if self.groups == ():
-            raise InputError("groups is empty. Name some, or leave it out to mean all.")
 
     @property
     def title(self) -> str:
         """What is limited, as the outputs name it."""
-        what = f"people in {' + '.join(self.people_in)}"
-        what = f"{' + '.join(self.flow)} a day" if self.flow else what
-        return f"{what} among {', '.join(self.groups)}" if self.groups else what
+        return self.observable.title
 
-    def _level(self, model: AbstractModel, state: State, flows: Flows) -> Scalar:
-        people = by_name(model, state)
-        parts = jnp.stack([*(people[c] for c in self.people_in), *(flows[f] for f in self.flow)])
-        if self.groups is not None:
-            parts = parts[:, self._counted(model)]
-        return parts.sum()
+    @property
+    def observable(self) -> Observable:
+        return Observable(people_in=self.people_in, flow=self.flow, groups=self.groups)
 
-    def _counted(self, model: AbstractModel) -> Bool[np.ndarray, " group"]:
-        labels = model.population.labels
-        return np.isin(labels, Labels(labels).named(self.groups or labels))
-
-    def _bound(self, time: Float[Array, "*step"]) -> Float[Array, "*step"]:
-        return value_at(self.at_most, time) + jnp.zeros_like(time)
-
-    def _scale(self, model: AbstractModel, time: Float[Array, "*step"]) -> Float[Array, "*step"]:
-        """What an excess is measured against: the limit, unless that is about 0."""
-        return jnp.maximum(self._bound(time), 1e-6 * model.population.total)
-
-    def _excess(
-        self, model: AbstractModel, time: Float[Array, "*step"], level: Float[Array, "*step"]
-    ) -> Float[Array, "*step"]:
-        return (level - self._bound(time)) / self._scale(model, time)
-
-    def _check(self, model: AbstractModel, flows: tuple[str, ...]) -> None:
-        for kind, given, valid in (
-            ("compartment", self.people_in, model.compartments),
-            ("flow", self.flow, flows),
-        ):
-            for name in given:
-                position(kind, name, valid)
-        self._counted(model)
+    def check(self, model: AbstractModel, flows: tuple[str, ...]) -> None:
+        self.observable.check(model, flows)
 
 
 class Coverage(eqx.Module):
@@ -134,7 +102,8 @@ class Coverage(eqx.Module):
     by_day: Scalar | None
 
     def __init__(self, doses: Names, *, at_least: Numbers, by_day: ArrayLike | None = None):
-        self.doses, self.at_least = names(doses), by_group("at_least", at_least)
+        self.doses = names(doses)
+        self.at_least = by_group("at_least", at_least)
         self.by_day = None if by_day is None else number("by_day", by_day)
         if not self.doses:
             raise InputError("doses is empty. Name a resource.")
@@ -144,24 +113,7 @@ class Coverage(eqx.Module):
         """What is guaranteed, as the outputs name it."""
         return f"coverage with {' + '.join(self.doses)}"
 
-    def _days_counted(self, grid: TimeGrid) -> PerStep:
-        """How much of each step lies before the deadline."""
-        deadline = grid.horizon if self.by_day is None else self.by_day
-        return grid.step * (1 - grid.share_after(deadline))
-
-    def _rate(
-        self, model: AbstractModel, allocation: Float[Array, "*step resource group"]
-    ) -> Float[Array, "*step group"]:
-        """Units a day for each member."""
-        given = allocation[..., np.isin(model.resources, self.doses), :].sum(axis=-2)
-        return ratio(given, jnp.broadcast_to(model.population.sizes, given.shape))
-
-    def _excess(self, model: AbstractModel, covered: PerGroup) -> PerGroup:
-        """The shortfall as a share of the target, and -1 where nothing is asked."""
-        asked = self.at_least * model.population.sizes > 0
-        return jnp.where(asked, 1 - ratio(covered, self.at_least), -1.0)
-
-    def _check(self, model: AbstractModel, flows: tuple[str, ...]) -> None:
+    def check(self, model: AbstractModel, flows: tuple[str, ...]) -> None:
         check_per_group("at_least", self.at_least, len(model.population.labels))
         for name in self.doses:
             position("resource", name, model.resources)

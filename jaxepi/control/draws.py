@@ -1,5 +1,8 @@
-"""Draws of a problem's uncertain numbers, and running something in each."""
+"""From draws of some uncertain numbers to one problem that holds them all."""
 
+import dataclasses
+import math
+import operator
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -7,19 +10,21 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from .. import limits
-from .._arrays import Numbers, floats, number, numpy_for, ratio, traced
+from .._arrays import Numbers, floats, number, numpy_for, traced
 from ..errors import InputError, about, check_count, listing, warn
-from ..models.base import Scalar
-from .problem import Problem, plan_shape, replaced
+from .definition import central, draw_count, is_none, plan_shape, with_uncertainty
+from .problem import Problem
+from .uncertainty import Draws, Uncertainty
 
-PerDraw = Float[Array, " draw"]
-
-USUAL_COUNT, MOST_UNSEEN = 64, 1000
+USUAL_COUNT = 64
+MOST_UNSEEN = 1000
 _MOST_USED_WHOLE = 128
+# Beyond these, a program for the draws as they are is quicker to compile than to do without.
+_MOST_BLOCKS = 100
+_MOST_REPEATED = 32
 _UNCERTAIN = (
     "model",
     "initial_infected",
@@ -29,26 +34,6 @@ _UNCERTAIN = (
     "imported",
     "objective",
 )
-# What reverse mode keeps of a run, in numbers for each step, group, and row or resource.
-_TAPE = 40
-
-
-class Draws(eqx.Module):
-    """Values by draw and key. `parts` has a problem's fields, with only the arrays that vary."""
-
-    values: Float[Array, "draw key"]
-    parts: dict[str, Any]
-
-
-class Uncertainty(eqx.Module):
-    """The draws that a plan is made for, and those that are kept back to test it."""
-
-    draws: Draws
-    unseen: Draws | None
-    worst_share: Scalar | None
-    robust_days: Float[Array, "2"] | None
-    keys: tuple[str, ...] = eqx.field(static=True)
-    memory_limit: float = eqx.field(static=True)
 
 
 def with_draws(
@@ -131,7 +116,7 @@ def with_draws(
     if days is not None and not central.constraints:
         warn("robust_days has no effect, since there are no constraints.")
     found = Uncertainty(planned, unseen if spare.size else None, share, days, keys, memory_limit)
-    return replaced(central, uncertainty=found)
+    return with_uncertainty(central, found)
 
 
 def _window(robust_days: Numbers) -> Float[Array, "2"]:
@@ -155,7 +140,8 @@ def _varying_parts(
     """Only what depends on the draw is stacked, so that the contacts are kept once."""
 
     def parts(row: list[Array]) -> dict[str, Any]:
-        problem, batched = build(row), type(row[0])
+        problem = build(row)
+        batched = type(row[0])  # Under vmap, whatever depends on the draw is a tracer of this type.
         fields = eqx.filter(vars(problem), lambda leaf: type(leaf) is batched)
         varying = {name: part for name, part in fields.items() if jax.tree.leaves(part)}
         fixed = [name for name in varying if name not in _UNCERTAIN]
@@ -169,123 +155,41 @@ def _varying_parts(
     return jax.vmap(parts)(columns)
 
 
-def central(problem: Problem) -> Problem:
-    """The problem for the central guess alone."""
-    return problem if problem.uncertainty is None else replaced(problem, uncertainty=None)
+def _over(problem: Problem, draws: Draws) -> Problem:
+    assert problem.uncertainty is not None
+    return with_uncertainty(problem, dataclasses.replace(problem.uncertainty, draws=draws))
 
 
-def unseen(problem: Problem) -> Problem | None:
-    """The problem over the draws that were kept back, if there are any."""
-    found: Uncertainty = problem.uncertainty
-    if found.unseen is None:
-        return None
-    return replaced(problem, uncertainty=eqx.tree_at(lambda u: u.draws, found, found.unseen))
+def unseen_blocks(problem: Problem) -> list[Problem]:
+    """The problem over the draws that were kept back, a block at a time. The last is filled up.
 
-
-def draw_count(problem: Problem) -> int:
-    """1 if there are no draws."""
-    return 1 if problem.uncertainty is None else len(problem.uncertainty.draws.values)
-
-
-def draw(problem: Problem, index: Any) -> Problem:
-    if problem.uncertainty is None:
-        return problem
-    return _filled(problem, jax.tree.map(lambda leaf: leaf[index], problem.uncertainty.draws.parts))
-
-
-def _filled(problem: Problem, parts: dict[str, Any]) -> Problem:
-    fields = {name: eqx.combine(part, getattr(problem, name)) for name, part in parts.items()}
-    return replaced(problem, **fields, uncertainty=None)
-
-
-def run_size(problem: Problem) -> int:
-    """The numbers in one run's states and amounts."""
-    steps, resources, groups = plan_shape(problem)
-    return steps * groups * (len(problem.model.compartments) + resources + 1)
-
-
-def _devices(draws: int) -> list[Any]:
-    """Those that share the draws. Inside a sweep, each device has scenarios of its own."""
-    return jax.local_devices()[: 1 if jax.sharding.get_abstract_mesh().manual_axes else draws]
-
-
-def mean_over_draws(
-    function: Callable[..., tuple[Any, Any]], problem: Problem, *by_draw: Any, size: int = 0
-) -> tuple[Any, Any]:
-    """Call `function(draw, *its_own)`. Average the first of its two results, and stack the second.
-
-    Draws are split among the devices, and vmapped in chunks that fit the memory limit, if each
-    takes `size` numbers or else a differentiated run's. Reverse mode repeats a chunk's work, and so
-    keeps only one at a time.
+    Blocks have as many draws as were planned for, so that they need nothing compiled anew.
     """
-    if problem.uncertainty is None:
-        mean, each = function(problem, *jax.tree.map(lambda leaf: leaf[0], by_draw))
-        return mean, jax.tree.map(lambda leaf: leaf[None], each)
-    count, given = draw_count(problem), (problem.uncertainty.draws.parts, *by_draw)
-    each_bytes = (size or _TAPE * run_size(problem)) * problem.step.itemsize
-    devices = _devices(count)
-    chunks = -(
-        -count // (max(int(problem.uncertainty.memory_limit // each_bytes), 1) * len(devices))
-    )
-    numbers = np.arange(chunks * len(devices) * -(-count // (chunks * len(devices)))).reshape(
-        chunks, -1
-    )
-
-    def chunk(weights: PerDraw, own: tuple) -> tuple[Any, Any]:
-        if len(devices) > 1:
-            split = NamedSharding(Mesh(np.array(devices), "draw"), PartitionSpec("draw"))
-            own = jax.lax.with_sharding_constraint(own, split)
-        one = lambda parts, *rest: function(_filled(problem, parts), *rest)  # noqa: E731
-        means, each = jax.vmap(one, axis_size=len(weights))(*own)
-        return jax.tree.map(
-            lambda x: jnp.tensordot(weights, x, 1, precision="highest"), means
-        ), each
-
-    weights = jnp.asarray((numbers < count) / count, problem.step.dtype)
-    if numbers.shape == (1, count):
-        return chunk(weights[0], given)
-    scanned = weights, jax.tree.map(lambda leaf: leaf[numbers % count], given)
-    shapes = jax.eval_shape(chunk, *jax.tree.map(lambda leaf: leaf[0], scanned))[0]
-
-    def add(total: Any, part: tuple) -> tuple[Any, Any]:
-        mean, each = jax.checkpoint(chunk)(*part)  # pyright: ignore[reportPrivateImportUsage]
-        return jax.tree.map(jnp.add, total, mean), each
-
-    mean, each = jax.lax.scan(
-        add, jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes), scanned
-    )
-    return mean, jax.tree.map(lambda x: x.reshape(numbers.size, *x.shape[2:])[:count], each)
+    if problem.uncertainty is None or problem.uncertainty.unseen is None:
+        return []
+    unseen = problem.uncertainty.unseen
+    total = len(unseen.values)
+    size = draw_count(problem)
+    if total > _MOST_BLOCKS * size:
+        return [_over(problem, unseen)]
+    on_host = jax.device_get(unseen)
+    blocks = np.resize(np.arange(total), (math.ceil(total / size), size))
+    return [
+        _over(problem, jax.device_put(jax.tree.map(operator.itemgetter(rows), on_host)))
+        for rows in blocks
+    ]
 
 
-def map_draws(function: Callable[..., Any], problem: Problem, *by_draw: Any) -> Any:
-    """Stack `function(draw, *its_own)` over the draws. A problem with none counts as one."""
-    return mean_over_draws(lambda *given: (None, function(*given)), problem, *by_draw)[1]
+def central_guess(problem: Problem) -> Problem:
+    """The central guess. A few draws are all set to it, so that it needs nothing compiled anew."""
+    if problem.uncertainty is None or draw_count(problem) > _MOST_REPEATED or traced(problem):
+        return central(problem)
+    draws = problem.uncertainty.draws
 
+    def repeated(stacked: Array | None, own: Array) -> np.ndarray | None:
+        return None if stacked is None else np.broadcast_to(own, stacked.shape)
 
-def risk(problem: Problem, losses: PerDraw) -> Scalar:
-    """The mean loss, or that of the worst share. A draw on its edge counts in part."""
-    if problem.uncertainty is None or problem.uncertainty.worst_share is None:
-        return losses.mean()
-    worst = jnp.maximum(problem.uncertainty.worst_share * len(losses), 1.0)
-    weights = jnp.clip(worst - jnp.arange(len(losses), dtype=losses.dtype), 0.0, 1.0)
-    return jnp.sum(weights * -jnp.sort(-losses)) / worst
-
-
-def within_robust_days(problem: Problem) -> Bool[Array, " step"]:
-    days, planned = problem.uncertainty and problem.uncertainty.robust_days, problem.planned
-    if days is None:
-        return planned
-    middles = problem.step * (jnp.cumsum(planned.astype(days.dtype)) - 0.5)
-    return planned & (days[0] < middles) & (middles < days[1])
-
-
-def required(problem: Problem) -> Bool[Array, "draw step"]:
-    """Where a `Limit` must hold: in every draw, or after `robust_days` in the most central."""
-    if problem.uncertainty is None:
-        return problem.planned[None]
-    values = problem.uncertainty.draws.values
-    offsets = ratio(values - jnp.median(values, axis=0)[None], values.std(axis=0)[None])
-    most_central = jnp.arange(len(values)) == jnp.argmin(jnp.sum(offsets**2, axis=1))
-    return jnp.where(
-        most_central[:, None], problem.planned[None], within_robust_days(problem)[None]
-    )
+    own_parts = {name: getattr(problem, name) for name in draws.parts}
+    parts = jax.tree.map(repeated, draws.parts, own_parts, is_leaf=is_none)
+    values = repeated(draws.values, np.median(draws.values, axis=0))
+    return _over(problem, Draws(*jax.device_put((values, parts))))

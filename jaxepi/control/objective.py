@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from .._arrays import Numbers
 from ..models.base import AbstractModel, Allocation, Flows, PerGroup, Scalar, State, by_name
 from ..population.indexed import by_group
+from .observable import Observable
 
 Named = dict[str, PerGroup]
 Weights = dict[str, Float[Array, "..."]]
@@ -65,11 +66,19 @@ class Objective(eqx.Module):
         self.name = name or None
         if flows is None and not (days_in or running or final):
             flows = {"infection": 1.0}
-        self.flows, self.days_in, self.unit_costs, self.squared_costs = (
-            {name: by_group(f"The weight of {name!r}", w, low=-np.inf) for name, w in given.items()}
-            for given in (flows or {}, days_in or {}, unit_costs or {}, squared_costs or {})
-        )
-        self.running, self.final = _as_pytree(running), _as_pytree(final)
+        self.flows = _weights(flows)
+        self.days_in = _weights(days_in)
+        self.unit_costs = _weights(unit_costs)
+        self.squared_costs = _weights(squared_costs)
+        self.running = _as_pytree(running)
+        self.final = _as_pytree(final)
+
+
+def _weights(given: Mapping[str, Numbers] | None) -> Weights:
+    return {
+        name: by_group(f"The weight of {name!r}", weight, low=-np.inf)
+        for name, weight in (given or {}).items()
+    }
 
 
 def _as_pytree(function: Any) -> Any:
@@ -86,19 +95,16 @@ def counts_infections(objective: Objective) -> bool:
     return flows == {"infection": 0} and not any(others)
 
 
-def terms(objective: Objective) -> dict[str, Objective]:
-    """Each cost as an objective of its own, under a key such as `"flows.infection"`."""
-    weighted = {
-        f"{kind}.{name}": {kind: {name: weight}}
-        for kind in ("flows", "days_in", "unit_costs", "squared_costs")
-        for name, weight in getattr(objective, kind).items()
-    }
-    functions = {kind: {kind: getattr(objective, kind)} for kind in ("running", "final")}
-    given = weighted | {kind: part for kind, part in functions.items() if part[kind] is not None}
-    return {key: Objective(**{"flows": {}, **part}) for key, part in given.items()}
+def term_keys(objective: Objective) -> list[str]:
+    """A key for each cost, such as `"flows.infection"`."""
+    kinds = "flows", "days_in", "unit_costs", "squared_costs"
+    weighted = [f"{kind}.{name}" for kind in kinds for name in getattr(objective, kind)]
+    return weighted + [
+        kind for kind in ("running", "final") if getattr(objective, kind) is not None
+    ]
 
 
-def running_cost(
+def running_costs(
     objective: Objective,
     model: AbstractModel,
     time: Scalar,
@@ -106,24 +112,26 @@ def running_cost(
     allocation: Allocation,
     flows: Flows,
     strength: Mapping[str, Scalar],
-) -> PerGroup:
-    """The cost per day, spread over the groups so that a step needs no sum."""
-    people = by_name(model, state)
+) -> dict[str, PerGroup]:
+    """Each term's cost per day. It is spread over the groups, so that a step needs no sum."""
+    sizes = model.population.sizes
     units = dict(zip(model.resources, allocation, strict=True))
-    borne = {name: level * model.population.sizes for name, level in strength.items()}
-    terms = (
-        (objective.flows, flows),
-        (objective.days_in, people),
-        (objective.unit_costs, units | borne),
-        (objective.squared_costs, {name: strength[name] * borne[name] for name in borne}),
-    )
-    cost = jnp.zeros_like(state[0])
-    for weights, amounts in terms:
-        for name, weight in weights.items():
-            cost += weight * amounts[name]
+    costs = {}
+    for name, weight in objective.flows.items():
+        counted = Observable(flow=name, weight=weight)
+        costs[f"flows.{name}"] = counted.by_group(model, state, flows)
+    for name, weight in objective.days_in.items():
+        counted = Observable(people_in=name, weight=weight)
+        costs[f"days_in.{name}"] = counted.by_group(model, state, flows)
+    for name, weight in objective.unit_costs.items():
+        used = units[name] if name in units else strength[name] * sizes
+        costs[f"unit_costs.{name}"] = weight * used
+    for name, weight in objective.squared_costs.items():
+        costs[f"squared_costs.{name}"] = weight * (strength[name] ** 2 * sizes)
     if objective.running is not None:
-        cost += jnp.sum(objective.running(time, people, flows, {**units, **strength})) / cost.size
-    return cost
+        cost = jnp.sum(objective.running(time, by_name(model, state), flows, {**units, **strength}))
+        costs["running"] = jnp.zeros_like(sizes) + cost / sizes.size
+    return costs
 
 
 def final_cost(objective: Objective, model: AbstractModel, state: State) -> Scalar:

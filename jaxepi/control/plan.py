@@ -6,13 +6,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
-from .._arrays import Numbers, floats, traced
+from .._arrays import Numbers, Tree, floats, traced
 from ..errors import InputError, position
 from ..population.indexed import index_of, order_of, ordered
-from .integrate import Allocations
+from .definition import AbstractProblem, plan_shape
 from .measures import Strengths
-from .problem import Problem, plan_shape
+
+Allocations = Float[Array, "step resource group"]
 
 
 class Plan(NamedTuple):
@@ -37,7 +39,7 @@ class Plan(NamedTuple):
     strength: Any = None
 
 
-def _by_label(problem: Problem, allocation: Any) -> Any:
+def _by_label(problem: AbstractProblem, allocation: Any) -> Any:
     """One from xarray may have its dimensions and its resources in any order too."""
     if {"resource", "group"} <= set(getattr(allocation, "dims", ())):
         allocation = allocation.transpose(..., "resource", "group")
@@ -46,7 +48,7 @@ def _by_label(problem: Problem, allocation: Any) -> Any:
     return ordered("The allocation", allocation, problem.model.population.labels)
 
 
-def as_allocations(problem: Problem, allocation: Numbers) -> Allocations:
+def as_allocations(problem: AbstractProblem, allocation: Numbers) -> Allocations:
     """Check an allocation, and spread it over whichever leading axes it leaves out."""
     shape = plan_shape(problem)
     if isinstance(allocation, jax.Array) and allocation.dtype == problem.step.dtype:
@@ -62,33 +64,75 @@ def as_allocations(problem: Problem, allocation: Numbers) -> Allocations:
     return plan if plan.shape == shape else jnp.broadcast_to(plan, shape)
 
 
-def _as_strengths(problem: Problem, strength: Any) -> Strengths | None:
-    measures, steps = tuple(problem.measures), problem.steps
-    strength = (
-        ordered("The strength", strength, measures) if getattr(strength, "ndim", 0) else strength
-    )
+def _strengths_by_name(problem: AbstractProblem, strength: Mapping[str, Numbers]) -> list[Array]:
+    steps = problem.steps
+    columns = [jnp.zeros(steps, problem.step.dtype)] * len(problem.measures)
+    for name, values in strength.items():
+        column = floats(f"The strength of {name!r}", values, high=1.0)
+        if column.shape not in ((), (steps,)):
+            raise InputError(f"The strength of {name!r} needs one number, or {steps}.")
+        at = position("measure", name, tuple(problem.measures))
+        columns[at] = jnp.broadcast_to(column, (steps,))
+    return columns
+
+
+def _as_strengths(problem: AbstractProblem, strength: Any) -> Strengths | None:
+    measures = tuple(problem.measures)
+    if getattr(strength, "ndim", 0):
+        strength = ordered("The strength", strength, measures)
     if isinstance(strength, Mapping):
-        columns = [jnp.zeros(steps, problem.step.dtype)] * len(measures)
-        for name, values in strength.items():
-            column = floats(f"The strength of {name!r}", values, high=1.0)
-            if column.shape not in ((), (steps,)):
-                raise InputError(f"The strength of {name!r} needs one number, or {steps}.")
-            columns[position("measure", name, measures)] = jnp.broadcast_to(column, (steps,))
+        columns = _strengths_by_name(problem, strength)
         return jnp.stack(columns, axis=1) if measures else None
     if not measures:
         if strength is not None:
             raise InputError("The plan has strengths, but the problem has no measures.")
         return None
-    values, shape = (
-        floats("The strength", 0.0 if strength is None else strength, high=1.0),
-        (steps, len(measures)),
-    )
+    values = floats("The strength", 0.0 if strength is None else strength, high=1.0)
+    shape = problem.steps, len(measures)
     if values.shape not in (shape, shape[1:], ()):
         raise InputError(f"The strength has shape {values.shape}, but (step, measure) is {shape}.")
     return jnp.broadcast_to(values, shape)
 
 
-def as_plan(problem: Problem, plan: Plan | Numbers) -> Plan:
+def as_plan(problem: AbstractProblem, plan: Plan | Numbers) -> Plan:
     """Check a plan, and give its arrays in full. Its strength is None if there are no measures."""
     allocation, strength = plan if isinstance(plan, Plan) else (plan, None)
     return Plan(as_allocations(problem, allocation), _as_strengths(problem, strength))
+
+
+def ahead(problem: AbstractProblem, by_step: Tree) -> Tree:
+    """The part of any arrays by step that is still to be planned."""
+    first = problem.grid.first
+    return jax.tree.map(lambda part: part[first:], by_step) if first else by_step
+
+
+def with_empty_past(problem: AbstractProblem, by_step: Tree) -> Tree:
+    """Arrays over the steps ahead, with zeros for the steps before them."""
+    first = problem.grid.first
+
+    def padded(part: Array) -> Array:
+        return jnp.concatenate([jnp.zeros((first, *part.shape[1:]), part.dtype), part])
+
+    return jax.tree.map(padded, by_step) if first else by_step
+
+
+def after_history(problem: AbstractProblem, plan: Plan) -> Plan:
+    """A plan for the steps ahead, with the history in front of it."""
+    if problem.history is None:
+        return plan
+    _, allocation, strength = problem.history
+    done = Plan(allocation, None if plan.strength is None else strength)
+    first = problem.grid.first
+    return jax.tree.map(lambda past, rest: jnp.concatenate([past[:first], rest]), done, plan)
+
+
+def with_history(problem: AbstractProblem, plan: Plan) -> Plan:
+    """A plan for every step, with the history in place of its first steps."""
+    return after_history(problem, ahead(problem, plan))
+
+
+def only_history(problem: AbstractProblem) -> Allocations:
+    """The amounts at every step, if nothing more is given."""
+    if problem.history is None:
+        return jnp.zeros(plan_shape(problem), problem.step.dtype)
+    return problem.history.allocation

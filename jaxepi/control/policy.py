@@ -1,4 +1,4 @@
-"""Feedback policies, and running them."""
+"""Feedback policies: from what has been seen, and a memory, to amounts and strengths."""
 
 import abc
 from collections.abc import Callable, Mapping
@@ -9,16 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from .._arrays import select
 from ..errors import InputError, position
 from ..models.base import Allocation, PerGroup, Scalar, by_name
-from .feasible.allocator import project
-from .feasible.holding import held_allocation, held_strength, period_feasible_set, scaled_to_budget
-from .feasible.reserve import with_reserve
-from .feasible.step import PerResource
-from .integrate import Allocations, Observation, Rollout, StrengthLaw, rollout
-from .measures import Strength, Strengths
-from .problem import Problem, plan_shape
+from .limits.allocator import project
+from .limits.base import PerResource
+from .lowered.base import Observation
+from .measures import Strength
+from .problem import Problem
 
 
 class AbstractPolicy(eqx.Module):
@@ -44,7 +41,7 @@ class AbstractPolicy(eqx.Module):
         return self
 
     def initial_memory(self, problem: Problem) -> Any:
-        """The arrays that `allocate` gets at the first step. By default, a 0 for each resource."""
+        """The arrays that the policy remembers on day 0. By default, a 0 for each resource."""
         return jnp.zeros(len(problem.supplies), problem.step.dtype)
 
     @abc.abstractmethod
@@ -59,6 +56,16 @@ class AbstractPolicy(eqx.Module):
         It is asked before `allocate`, so `observation.info.strength` is still the last choice.
         """
         return jnp.zeros(len(problem.measures), problem.step.dtype)
+
+    def set_measures(
+        self, problem: Problem, observation: Observation, memory: Any
+    ) -> tuple[Strength, Any]:
+        """In place of `choose_strength`, for measures that depend on what was seen earlier.
+
+        It is asked at every step, those of any history too, so its memory can keep a mean or a
+        count of days. The strengths count only where a decision period starts.
+        """
+        return self.choose_strength(problem, observation), memory
 
     def is_open_loop(self, problem: Problem) -> bool:
         """Whether it gives the same amounts however the epidemic goes."""
@@ -106,75 +113,11 @@ class Controller(AbstractPolicy):
     def allocate(
         self, problem: Problem, observation: Observation, memory: PerResource
     ) -> tuple[Allocation, PerResource]:
-        feasible, people = observation.feasible, by_name(problem.model, observation.state)
-        wanted = 0.0 if self.rates is None else self.rates(observation.info.time, people)
-        wanted = jnp.broadcast_to(
-            jnp.asarray(wanted, feasible.eligible.dtype), feasible.eligible.shape
-        )
+        feasible = observation.feasible
+        wanted = 0.0
+        if self.rates is not None:
+            wanted = self.rates(observation.info.time, by_name(problem.model, observation.state))
+        wanted = jnp.asarray(wanted, feasible.eligible.dtype)
+        wanted = jnp.broadcast_to(wanted, feasible.eligible.shape)
         rate, shift = jax.vmap(project)(wanted, feasible, memory)
         return rate * feasible.eligible, shift
-
-
-def _nothing_held(problem: Problem) -> Allocation | None:
-    return jnp.zeros(plan_shape(problem)[1:], problem.step.dtype) if problem.grid.period else None
-
-
-def first_memory(problem: Problem, policy: AbstractPolicy) -> tuple[Any, Allocation | None]:
-    """What `act` gets at the first step: the policy's own memory, and the amounts being held."""
-    return policy.initial_memory(problem), _nothing_held(problem)
-
-
-def act(
-    problem: Problem, policy: AbstractPolicy, observation: Observation, memory: tuple
-) -> tuple[Allocation, tuple]:
-    """One step's amounts under a policy, and the next memory."""
-    if not problem.supplies:
-        return observation.feasible.eligible, memory
-    own, previous = memory
-    feasible = period_feasible_set(problem, observation)
-    wanted, changed = policy.allocate(problem, observation._replace(feasible=feasible), own)
-    allocation = held_allocation(problem, observation, wanted, previous)
-    if previous is None:
-        return allocation, (changed, None)
-    asked = problem.grid.starts_period(observation.info.number)
-    return allocation, (select(asked, changed, own), allocation)
-
-
-def strength_law(problem: Problem, policy: AbstractPolicy) -> StrengthLaw:
-    def choose(observation: Observation) -> Strength:
-        wanted = policy.choose_strength(problem, observation)
-        return held_strength(problem, observation.info, wanted)
-
-    return choose
-
-
-def run_policy(
-    problem: Problem, policy: AbstractPolicy, reserve: Callable = with_reserve
-) -> Rollout:
-    """Run a policy that has been prepared for the problem."""
-
-    def decide(observation: Observation, _: None, memory: Any) -> tuple[Allocation, None, Any]:
-        allocation, memory = act(problem, policy, observation, memory)
-        return allocation, None, memory
-
-    memory = first_memory(problem, policy)
-    law = strength_law(problem, policy) if problem.measures else None
-    return reserve(problem, lambda problem: rollout(problem, decide, None, memory, law)[0])
-
-
-def run_within_limits(
-    problem: Problem, allocation: Allocations, strength: Strengths | None = None
-) -> Rollout:
-    """Run a plan, cut to every limit on its amounts and strengths, and held for each period."""
-
-    def decide(observation: Observation, wanted: Allocation, previous: Allocation | None) -> tuple:
-        wanted = scaled_to_budget(observation.feasible, observation.feasible.lower, wanted)
-        given = held_allocation(problem, observation, wanted, previous)
-        return given, None, None if previous is None else given
-
-    def choose(observation: Observation) -> Strength:
-        assert strength is not None
-        return held_strength(problem, observation.info, strength[observation.info.number])
-
-    memory, law = _nothing_held(problem), None if strength is None else choose
-    return with_reserve(problem, lambda p: rollout(p, decide, allocation, memory, law)[0])

@@ -1,19 +1,17 @@
-"""The limits on a resource, and what they come to at each step."""
+"""The limits on a resource, as the user states them."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import Numbers, floats, names
+from .._arrays import Numbers, floats, names, traced
 from ..errors import InputError, listing, warn
 from ..models.base import PerGroup, Scalar
 from ..population.indexed import by_group, index_of
-from .time_grid import PerStep, TimeGrid
 
 
 class Supply(eqx.Module):
@@ -54,6 +52,8 @@ class Supply(eqx.Module):
     min_rate: Scalar | PerGroup
     max_rate: Scalar | PerGroup
     max_amount: Scalar | PerGroup | None
+    # Static, because only then is a reserve worked out, which takes several runs.
+    guarantees_from_stock: bool = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -75,6 +75,9 @@ class Supply(eqx.Module):
         self.min_rate = by_group("min_rate", min_rate)
         self.max_rate = by_group("max_rate", max_rate)
         self.max_amount = None if max_amount is None else by_group("max_amount", max_amount)
+        minimums = jax.tree.leaves(self.min_rate)
+        guarantees = traced(minimums) or any(np.asarray(rate).any() for rate in minimums)
+        self.guarantees_from_stock = guarantees and carries_over(self)
         if self.deliveries is not None and (self.deliveries.ndim != 1 or not self.deliveries.size):
             raise InputError("deliveries must be a list with one number for each day.")
         if self.stock is not None and self.stock.ndim:
@@ -106,7 +109,8 @@ class Capacity(eqx.Module):
     per_day: Float[Array, "*day"]
 
     def __init__(self, resources: str | Sequence[str], per_day: Numbers):
-        self.resources, self.per_day = names(resources), _daily(per_day)
+        self.resources = names(resources)
+        self.per_day = _daily(per_day)
         if not self.resources:
             raise InputError("A capacity needs at least one resource.")
 
@@ -132,45 +136,3 @@ def _daily(per_day: Numbers) -> Float[Array, "*day"]:
 
 def carries_over(supply: Supply) -> bool:
     return supply.stock is not None or supply.deliveries is not None
-
-
-class SupplySchedule(NamedTuple):
-    """What a supply allows, by step or by resource or by both.
-
-    Attributes:
-        active: The share of the step in which units can be given to some group.
-        budget: The most units a day; infinite if there is no such limit.
-        received: Units received so far; infinite if there is no stock.
-        spendable: `received`, less what later minimum rates will need.
-    """
-
-    active: Float[Array, "*shape"]
-    budget: Float[Array, "*shape"]
-    received: Float[Array, "*shape"]
-    spendable: Float[Array, "*shape"]
-
-
-def supply_schedule(
-    supply: Supply, grid: TimeGrid, minimums: PerStep | None, done: tuple[Array, Scalar] | None
-) -> SupplySchedule:
-    """Lay a supply out over the steps, given the units a day that its minimum rates take.
-
-    `done` holds the steps that are past, and the units that were used in them.
-    """
-    start = supply.start_day
-    if start.ndim:  # A group that takes none does not open the supply.
-        start = jnp.where(supply.max_rate > 0, start, start.max()).min()
-    active = grid.share_after(start)
-    active = active if done is None else jnp.where(done[0], 0.0, active)
-    budget = received = spendable = jnp.full_like(active, jnp.inf)
-    if supply.per_day is not None:
-        budget = active * grid.mean_over_steps(supply.per_day)
-    if carries_over(supply):
-        received = jnp.zeros_like(active) + (0.0 if supply.stock is None else supply.stock)
-        if supply.deliveries is not None:
-            received += grid.at_step_starts(jnp.cumsum(supply.deliveries))
-        received = received if done is None else jnp.maximum(received - done[1], 0.0)
-        budget = jnp.where(received > 0, budget, 0.0)
-        promised = jnp.cumsum(grid.step * (0 * active if minimums is None else minimums))
-        spendable = promised + jax.lax.cummin(received - promised, reverse=True)
-    return SupplySchedule(active, budget, received, spendable)

@@ -1,6 +1,5 @@
 """The one place that relates integration steps, days and dates."""
 
-import dataclasses
 import datetime
 import math
 from typing import Any, NamedTuple
@@ -29,15 +28,15 @@ class Intervals(NamedTuple):
 class TimeGrid(eqx.Module):
     """Equal integration steps from day 0, in decision periods of `period` steps, or else of one.
 
-    A step need not divide a day, or the horizon end at midnight or with a whole period. The first
-    period is `lead` steps short, so that one starts where the plan does.
+    A step need not divide a day, or the horizon end at midnight or with a whole period. The plan
+    starts at step `first`. The first period is `lead` steps short, so that one starts there too.
     """
 
     step: Scalar
     steps: int = eqx.field(static=True)
     start_date: datetime.date | None = eqx.field(static=True, default=None)
     period: int | None = eqx.field(static=True, default=None)
-    lead: int | None = eqx.field(static=True, default=None)
+    first: int = eqx.field(static=True, default=0)
 
     @classmethod
     def over(
@@ -66,12 +65,18 @@ class TimeGrid(eqx.Module):
 
     def with_steps(self, steps: int) -> "TimeGrid":
         """The same horizon, cut into another number of steps."""
-        period, lead = (count and count * steps // self.steps for count in (self.period, self.lead))
-        return TimeGrid(self.step * (self.steps / steps), steps, self.start_date, period, lead)
+        period = self.period and self.period * steps // self.steps
+        first = -(-self.first * steps // self.steps)  # A step that is partly past counts as past.
+        return TimeGrid(self.step * (self.steps / steps), steps, self.start_date, period, first)
 
-    def planned_from(self, number: int) -> "TimeGrid":
-        """The same grid, with a period that starts at a step."""
-        return dataclasses.replace(self, lead=-number % (self.period or 1) or None)
+    @property
+    def lead(self) -> int:
+        return -self.first % (self.period or 1)
+
+    @property
+    def ahead(self) -> "TimeGrid":
+        """The steps that are to be planned, counted from the first of them."""
+        return TimeGrid(self.step, self.steps - self.first, period=self.period)
 
     @property
     def horizon(self) -> Scalar:
@@ -83,19 +88,20 @@ class TimeGrid(eqx.Module):
         return self.step * jnp.arange(self.steps + 1, dtype=self.step.dtype)
 
     def starts_period(self, number: Int[Array, ""]) -> Bool[Array, ""]:
-        return (number == 0) | ((number + (self.lead or 0)) % (self.period or 1) == 0)
+        return (number == 0) | ((number + self.lead) % (self.period or 1) == 0)
 
     def days_to_hold(self, number: Int[Array, ""]) -> Scalar:
         """The time from the start of a step to the end of its period."""
         period = self.period or 1
-        steps = jnp.minimum(period - (number + (self.lead or 0)) % period, self.steps - number)
+        steps = jnp.minimum(period - (number + self.lead) % period, self.steps - number)
         return self.step * steps.astype(self.step.dtype)
 
     @property
     def period_steps(self) -> Int[np.ndarray, "period within"]:
         """The steps of each period. Numbers beyond the horizon fill the first and the last."""
-        period, lead = self.period or 1, self.lead or 0
-        return np.arange(-(-(self.steps + lead) // period) * period).reshape(-1, period) - lead
+        period = self.period or 1
+        periods = -(-(self.steps + self.lead) // period)
+        return np.arange(periods * period).reshape(-1, period) - self.lead
 
     @property
     def real_steps(self) -> Bool[np.ndarray, "period within"]:
@@ -108,18 +114,26 @@ class TimeGrid(eqx.Module):
 
     def held(self, values: Any) -> Any:
         """Each period's value at each of its steps."""
-        return values[(np.arange(self.steps) + (self.lead or 0)) // (self.period or 1)]
+        return values[(np.arange(self.steps) + self.lead) // (self.period or 1)]
 
     def least_in_period(self, values: Any) -> Any:
         """The limit that an amount must keep to if it is held for a period."""
         return self.held(self.by_period(values).min(axis=1)) if self.period else values
+
+    def lowest_in_period(self, values: Float[Array, "step _"]) -> Bool[Array, "step _"]:
+        """The first step of each period at which a limit is lowest. The others cannot bind."""
+        real = self.real_steps[..., None]
+        lowest = jnp.where(real, self.by_period(values), jnp.inf).argmin(axis=1)
+        place = (jnp.arange(self.steps) + self.lead) % (self.period or 1)
+        return self.held(lowest) == place[:, None]
 
     def share_after(self, day: Scalar) -> PerStep:
         """The share of each step that lies after a time.
 
         The step in which that time falls always carries the derivative of a later one.
         """
-        start, index = day / self.step, jnp.arange(self.steps, dtype=self.step.dtype)
+        start = day / self.step
+        index = jnp.arange(self.steps, dtype=self.step.dtype)
         first = _floor(start)
         return jnp.where(index == first, first + 1 - start, (index > first).astype(start.dtype))
 
@@ -131,9 +145,13 @@ class TimeGrid(eqx.Module):
         """Each step's mean of a constant, or of values by day whose last holds from then on."""
         if daily.ndim == 0:
             return jnp.broadcast_to(daily, (self.steps,))
-        start, end = self.times[:-1], self.times[:-1] + self.step
-        first, last = _day(start, daily.size), _day(end, daily.size)
-        i, j, before = first.astype(int), last.astype(int), jnp.cumsum(daily) - daily
+        start = self.times[:-1]
+        end = start + self.step
+        first = _day(start, daily.size)
+        last = _day(end, daily.size)
+        i = first.astype(int)
+        j = last.astype(int)
+        before = jnp.cumsum(daily) - daily
         # Counted from the first day, so that the usual step inside one day loses no digits.
         total = before[j] - before[i] + daily[j] * (end - last) - daily[i] * (start - first)
         return jnp.where(i == j, daily[i], jnp.maximum(total / self.step, 0.0))

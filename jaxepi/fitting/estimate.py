@@ -175,19 +175,19 @@ def _by_nuts(task: _Task, modes: list[Mode], progress: Progress | None, checkpoi
         nonlocal latest
         latest = chains
         if checkpoint is not None:
-            checkpoint._save(chains)
+            checkpoint.save(chains)
         if progress is not None:
             progress(int(chains.done), total)
 
     def resume(chains: nuts.Chains) -> nuts.Chains:
         inputs = problem, series, posterior.priors, posterior.keys, options
-        return chains if checkpoint is None else checkpoint._resume_fit(inputs, chains)
+        return chains if checkpoint is None else checkpoint.resume_fit(inputs, chains)
 
     try:
         chains = jax.device_get(nuts.sample(shortened, modes, random, shape, report, resume))
     except KeyboardInterrupt:
         if checkpoint is not None and latest is not None:
-            checkpoint._save(latest, now=True)
+            checkpoint.save(latest, now=True)
         raise
     return _Sample(np.asarray(chains.points, float), chains.statistics)
 

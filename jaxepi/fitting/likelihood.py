@@ -11,9 +11,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._arrays import Numbers, floats, number
 from ..control.checks import flow_names
-from ..control.constraints import Limit, Names
-from ..control.integrate import replay
-from ..control.problem import Problem, plan_shape, replaced
+from ..control.lowered.future import Future
+from ..control.lowered.rollout import Recording, replay
+from ..control.observable import Names, Observable
+from ..control.plan import only_history
+from ..control.problem import Problem
 from ..errors import InputError, about, position
 from ..models.base import Scalar
 
@@ -61,7 +63,7 @@ class Counts(eqx.Module):
     delay: Scalar
     size: Scalar | None
     until: Scalar | None
-    counted: Limit
+    counted: Observable
     noise: Noise = eqx.field(static=True)
     name: str = eqx.field(static=True)
 
@@ -86,7 +88,7 @@ class Counts(eqx.Module):
         position("noise", noise, ("poisson", "negative-binomial"))
         if size is not None and noise == "poisson":
             raise InputError("size is for negative-binomial noise. Remove it.")
-        self.counted = Limit(at_most=0.0, people_in=people_in, flow=flow, groups=groups)
+        self.counted = Observable(people_in=people_in, flow=flow, groups=groups)
         self.days = floats("days", days)
         self.values = floats("The counts", values)
         lengths = floats("period", period, positive=True)
@@ -117,11 +119,6 @@ def needs_size(series: Counts) -> bool:
     return series.noise == "negative-binomial" and series.size is None
 
 
-def _watching(problem: Problem, series: Sequence[Counts]) -> Problem:
-    """A run records what each limit bounds, so the series are made the problem's limits."""
-    return replaced(problem, constraints=tuple(each.counted for each in series))
-
-
 def check_series(problem: Problem, series: Sequence[Counts]) -> None:
     if not series or not all(isinstance(each, Counts) for each in series):
         raise InputError("A fit needs at least one series of Counts.")
@@ -130,7 +127,7 @@ def check_series(problem: Problem, series: Sequence[Counts]) -> None:
         raise InputError("Two series have one name. Give each its own.")
     for each in series:
         with about(each.name):
-            each.counted._check(problem.model, flow_names(problem))
+            each.counted.check(problem.model, flow_names(problem))
             last = float(np.max(each.days + each.period))
             if last > horizon * (1 + 1e-6):
                 raise InputError(
@@ -142,14 +139,15 @@ def check_series(problem: Problem, series: Sequence[Counts]) -> None:
 
 def expected_counts(problem: Problem, series: Sequence[Counts]) -> list[PerCount]:
     """The mean of each count, if nothing is done but the problem's history."""
-    run = replay(_watching(problem, series), jnp.zeros(plan_shape(problem), problem.step.dtype))
+    recording = Recording(tuple(each.counted for each in series))
+    run = replay(Future.from_day_zero(problem), only_history(problem), recording=recording)
     assert run.levels is not None
     times = problem.times
     found = []
     for each, levels in zip(series, run.levels.T, strict=True):
         start = each.days - each.delay
         if each.counted.people_in:
-            first = each.counted._level(problem.model, problem.initial_state, {})
+            first = each.counted.total(problem.model, problem.initial_state, {})
             mean = jnp.interp(start, times, jnp.append(first, levels))
         else:
             so_far = problem.step * jnp.cumsum(jnp.append(0.0, levels))

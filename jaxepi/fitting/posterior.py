@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import full_precision
-from ..control.draws import run_size
-from ..control.problem import Problem, first_steps
+from ..control.definition import first_steps, run_size
+from ..control.problem import Problem
 from ..models.base import Scalar
 from .likelihood import Counts, expected_counts, fitted, log_likelihood, needs_size
 from .priors import AbstractPrior, split_elements, split_unknowns, values_at

@@ -10,10 +10,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import ratio
-from ..control.feasible.allocator import project
-from ..control.feasible.step import StepInfo, step_infos
-from ..control.integrate import observe
-from ..control.problem import Problem, check_plannable, coupling_keys
+from ..control.definition import check_plannable, coupling_keys
+from ..control.limits.allocator import project
+from ..control.limits.supplies import supply_by_step
+from ..control.lowered.future import Future
+from ..control.lowered.heun import StepInfo
+from ..control.plan import only_history
+from ..control.problem import Problem, problem_of
 from ..errors import InputError, listing
 from ..models.base import Allocation, Scalar
 from .value import MarkovState, outcome
@@ -23,15 +26,19 @@ Vector = Float[np.ndarray, " _"]
 
 @eqx.filter_jit
 def _advance(
-    problem: Problem, info: StepInfo, position: MarkovState, action: Float[Array, " entry"]
+    future: Future, info: StepInfo, position: MarkovState, action: Float[Array, " entry"]
 ) -> tuple[Scalar, MarkovState, Allocation]:
-    observation = observe(problem, info, *position)
+    problem = problem_of(future)
+    observation = future.observe(info, *position)
     feasible = observation.feasible
     share = (action.reshape(feasible.eligible.shape) + 1) / 2  # Actions run from -1 to 1.
     wanted = feasible.min_rate + share * (feasible.max_rate - feasible.min_rate)
     rates, _ = jax.vmap(project)(wanted, feasible, jnp.zeros_like(position.used))
     allocation = feasible.eligible * rates
-    cost, position = outcome(problem, observation, allocation)
+    # In the past no action gives anything, and the history's units do not count as used.
+    done = future.takeable(observation, only_history(problem)[info.number])
+    cost, after = outcome(problem, observation, allocation + done)
+    position = after._replace(used=position.used + problem.step * allocation.sum(axis=-1))
     return -cost / problem.model.population.total, position, allocation
 
 
@@ -46,11 +53,12 @@ class EpidemicEnv(gymnasium.Env):
             raise InputError(f"The environment cannot allow for {listing(keys)}. Remove them.")
         check_plannable(problem)
         self.problem = problem
-        self._infos = jax.device_get(step_infos(problem))
+        self._future = Future.from_day_zero(problem)
+        self._infos = jax.device_get(self._future.infos)
         self._start = MarkovState(problem.initial_state, jnp.zeros(len(problem.supplies)))
         self._position = self._start
         self._number = 0
-        received = self._infos.supply.received[-1]
+        received = supply_by_step(problem).received[-1]
         # A resource with no stock has an infinite one, of which the share used stays at 0.
         stock = np.where(np.isfinite(received), received, 0.0)
         self._per_unit = np.asarray(ratio(1.0, stock))
@@ -80,7 +88,7 @@ class EpidemicEnv(gymnasium.Env):
             raise InputError(f"An action is finite numbers of shape {self.action_space.shape}.")
         info = jax.tree.map(lambda column: np.asarray(column[self._number]), self._infos)
         wanted = jnp.asarray(np.clip(action, -1, 1), self.problem.step.dtype)
-        reward, self._position, allocation = _advance(self.problem, info, self._position, wanted)
+        reward, self._position, allocation = _advance(self._future, info, self._position, wanted)
         self._number += 1
         ended = self._number == self.problem.steps
         truncated = False  # The horizon is part of the problem, and the time is observed.

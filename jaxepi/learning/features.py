@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._arrays import dot, ratio
-from ..control.feasible.limits import strength_totals, supply_schedules
-from ..control.feasible.step import PerResource
+from ..control.limits.base import PerResource
+from ..control.limits.strengths import strength_totals
+from ..control.limits.supplies import supply_schedule
 from ..control.measures import Strength
 from ..control.policy import AbstractPolicy
 from ..control.problem import Problem
@@ -76,7 +77,7 @@ class Features(eqx.Module):
         contacts = population.mix(ones)
         relative_contacts = ratio(contacts * population.total, dot(contacts, population.sizes))
         emphasis = (1 + relative_contacts) / 2
-        received = supply_schedules(problem).received[-1]
+        received = supply_schedule(problem).received[-1]
         stock = jnp.where(jnp.isfinite(received), received, 0.0)
         days = problem.grid.horizon
         totals = jnp.minimum(strength_totals(problem), days) if problem.measures else None

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arrays import ratio
-from ..control.feasible.allocator import FeasibleSet
-from ..control.feasible.step import PerResource
-from ..control.integrate import Observation
+from ..control.limits.allocator import FeasibleSet
+from ..control.limits.base import PerResource
+from ..control.lowered.base import Observation
 from ..control.measures import Strength
 from ..control.problem import Problem
 from ..models.base import Allocation, PerGroup, Scalar

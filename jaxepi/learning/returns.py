@@ -7,10 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..control.feasible.limits import has_stock
-from ..control.feasible.step import StepInfo, step_infos
-from ..control.integrate import Allocations, Observation, Rollout, observe, rollout
-from ..control.problem import Problem, plan_shape
+from ..control.definition import AbstractProblem
+from ..control.limits.supplies import has_stock
+from ..control.lowered.base import Observation
+from ..control.lowered.future import Future
+from ..control.lowered.heun import StepInfo
+from ..control.lowered.rollout import Rollout, rollout
+from ..control.plan import Allocations
+from ..control.problem import Problem, problem_of
 from ..models.base import Allocation, Scalar
 from .value import GreedyPolicy, MarkovState, Moments, ValueNetwork, outcome
 
@@ -36,21 +40,22 @@ class Target(NamedTuple):
     slope: MarkovState
 
 
-def episode_of(problem: Problem, run: Rollout, priorities: Allocations) -> Episode:
+def episode_of(problem: AbstractProblem, run: Rollout, priorities: Allocations) -> Episode:
     spent = problem.step * run.allocation.sum(axis=-1)
     used_before = jnp.cumsum(spent, axis=0) - spent
     return Episode(MarkovState(run.states, used_before), priorities)
 
 
 def explore(
-    problem: Problem, policy: GreedyPolicy, epsilon: Scalar, key: PRNGKeyArray
+    future: Future, policy: GreedyPolicy, epsilon: Scalar, key: PRNGKeyArray
 ) -> tuple[Episode, Scalar]:
     """Play ε-greedily: at each step, with chance ε, take a random vertex. Gives the loss too."""
+    problem = problem_of(future)
     for_choice, for_order = jax.random.split(key)
-    at_random = jax.random.uniform(for_choice, (problem.steps,)) < epsilon
+    at_random = jax.random.uniform(for_choice, future.plan_shape[:1]) < epsilon
     # With a stock, waiting is a choice too, so some random priorities fall below zero.
     lowest = -0.5 * has_stock(problem)
-    orders = jax.random.uniform(for_order, plan_shape(problem), minval=lowest)
+    orders = jax.random.uniform(for_order, future.plan_shape, minval=lowest)
 
     def decide(
         observation: Observation, drawn: tuple, _: None
@@ -59,18 +64,19 @@ def explore(
         priorities = jnp.where(explores, order, policy.priorities(problem, observation))
         return observation.feasible.vertex(priorities), priorities, None
 
-    run, priorities = rollout(problem, decide, (at_random, orders))
+    run, priorities = rollout(future, decide, (at_random, orders))
     return episode_of(problem, run, priorities), run.loss
 
 
-def targets(problem: Problem, policy: GreedyPolicy, episode: Episode, trace: Scalar) -> Target:
+def targets(future: Future, policy: GreedyPolicy, episode: Episode, trace: Scalar) -> Target:
     """Peng's λ-return at every step, G = (1 - λ) min_A Q(S, A) + λ (R + G′), with its slope.
 
     With λ = 0 it is the one-step target of the paper's Algorithm 2.
     """
+    problem = problem_of(future)
 
     def greedy(info: StepInfo, position: MarkovState) -> Scalar:
-        observation = observe(problem, info, *position)
+        observation = future.observe(info, *position)
         # The slope follows the amounts of the best vertex, but not the choice of that vertex.
         priorities = policy.priorities(problem, jax.lax.stop_gradient(observation))
         return policy.q(problem, observation, observation.feasible.vertex(priorities))
@@ -80,7 +86,7 @@ def targets(problem: Problem, policy: GreedyPolicy, episode: Episode, trace: Sca
         info, position, priorities, one_step = given
 
         def taken(position: MarkovState) -> tuple[Scalar, MarkovState]:
-            observation = observe(problem, info, *position)
+            observation = future.observe(info, *position)
             return outcome(problem, observation, observation.feasible.vertex(priorities))
 
         # The slope of R + G′, by the chain rule through the step that was taken.
@@ -94,7 +100,7 @@ def targets(problem: Problem, policy: GreedyPolicy, episode: Episode, trace: Sca
         )
         return mixed, mixed
 
-    infos = step_infos(problem)
+    infos = future.infos
     one_step = jax.vmap(jax.value_and_grad(greedy, argnums=1))(infos, episode.positions)
     end = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[0]), one_step)
     _, (value, slope) = jax.lax.scan(step_back, end, (infos, *episode, one_step), reverse=True)

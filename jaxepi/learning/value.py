@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arrays import ratio
-from ..control.feasible.step import PerResource, StepInfo
-from ..control.integrate import Observation, heun_step, terminal_cost
+from ..control.limits.base import PerResource
+from ..control.lowered.base import Observation
+from ..control.lowered.heun import StepInfo, heun_step, terminal_cost
 from ..control.problem import Problem
 from ..models.base import Allocation, Scalar
 from .features import AbstractLearnedPolicy

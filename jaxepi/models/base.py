@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -142,10 +142,6 @@ class AbstractModel(eqx.Module):
         The force already allows for both, and most models need to know no more.
         """
         return self.vector_field(time, state, allocation, force)
-
-    def _step(self, info: Any, state: State, allocation: Allocation) -> Any:
-        """A `StepResult` in place of the Heun step's, from a model that takes its own steps."""
-        return None
 
     def sink_compartments(self) -> set[str]:
         """Compartments on which nothing in the model depends, such as the recovered may be."""

@@ -12,8 +12,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import limits
+from ..control.definition import is_large
 from ..control.plan import Plan
-from ..control.problem import Problem, is_large
+from ..control.problem import Problem
 from ..errors import install, warn
 from ..fitting.result import FitResult
 from ..io.store.output import write_results, written_before
@@ -96,7 +97,7 @@ def save_record(
     force: bool,
 ) -> dict[str, Any]:
     record = _annotated(record, scenario, warnings)
-    network = solution._network
+    network = None if solution.played is None else solution.played.network
     if network is None and scenario is not None:
         network = scenario.network
     if network and (folder / PEOPLE_FILE).exists() and not written_before(folder, [PEOPLE_FILE]):
@@ -150,8 +151,8 @@ def _people(solution: Result, network: Network) -> str:
         for name, rate, by_list in zip(problem.model.resources, means, listed, strict=True):
             if not by_list:
                 columns[f"{name}_rate"] = rate
-    if solution._infected is not None:
-        columns["infected"] = solution._infected
+    if solution.played is not None:
+        columns["infected"] = solution.played.infected
     return people_csv(network, columns)
 
 

@@ -8,19 +8,17 @@ import numpy as np
 from jaxtyping import Array
 
 from .._programs import program
-from ..control.feasible.limits import (
-    capacities_by_step,
-    sharing,
-    strength_ceilings,
-    strength_days_left,
-    supply_by_step,
-)
-from ..control.history import with_history
-from ..control.integrate import feasible_sets, replay
-from ..control.plan import Plan, as_plan
+from ..control.definition import central
+from ..control.limits.base import AbstractLimit, Course
+from ..control.limits.outcomes import limited
+from ..control.lowered.rollout import Recording, feasible_sets, replay
+from ..control.lowered.stages import Stages, lower
+from ..control.lowered.trajectory import Trajectory
+from ..control.plan import Plan, ahead, as_plan, with_empty_past, with_history
 from ..control.policy import AbstractPolicy
-from ..control.problem import Problem, unpooled
-from ..control.simulate import AnyPlan, Trajectory
+from ..control.problem import Problem
+from ..control.simulate import AnyPlan
+from ..control.time_grid import TimeGrid
 from ..io.tables.plans import Days
 from ..population.network import Network
 from ..solvers.advice import step_advice, trajectory_advice
@@ -29,84 +27,80 @@ from ..solvers.registry import baselines as fixed_rules
 from ..stochastic.lists.priority import PriorityList, list_advice
 from .summary import FORMAT, comparison
 
-_SLACK = 1e-6
-# A day's doses are spread evenly, so a cap that shrinks within the day is met only roughly.
-_BOUND_SLACK = 0.05
+# An amount this small is not worth a warning, beside a bound that a file meets only roughly.
+_SLIGHT = 1e-3
 
 
 class _Check(NamedTuple):
-    """Amounts by day, name and group, their limit, and the margin: below 0 where that breaks."""
+    """A limit's level and its bound, by day, name and group."""
 
-    names: tuple[str, ...]
-    verb: str
-    amounts: Days
-    phrase: str
-    limit: Days
-    margin: Days
+    limit: AbstractLimit
+    level: Days
+    bound: Days
 
 
 @program
-def _bounds(problem: Problem, plan: Plan) -> tuple[Array, ...]:
-    feasible = feasible_sets(problem, replay(problem, *plan))
+def _sides(stages: Stages, plan: Plan) -> list[tuple[Array, Array]]:
+    """Each limit's level and bound from day 0, for a plan as it stands."""
+    future = stages.first_future
+    problem = stages.problem
+    allocation, strength = ahead(problem, plan)
+    run = replay(future, allocation, strength, Recording(limited(problem)))
+    feasible = feasible_sets(future, run)
     # A held amount answers to the minimum rate where its period starts.
-    lower = problem.grid.held(problem.grid.by_period(feasible.lower)[:, 0])
-    others = capacities_by_step(problem), strength_ceilings(problem), strength_days_left(problem)
-    return lower, feasible.upper, *others
+    grid = problem.grid.ahead
+    lower = grid.held(grid.by_period(feasible.lower)[:, 0])
+    course = Course(allocation, strength, lower, feasible.upper, run.levels)
+    return with_empty_past(problem, [each.sides(problem, course) for each in future.infos.limits])
 
 
-def _at_most(names: Any, verb: str, amounts: Days, phrase: str, limit: Days) -> _Check:
-    limit = np.broadcast_to(limit, amounts.shape)
-    return _Check(tuple(names), verb, amounts, phrase, limit, limit * (1 + _SLACK) - amounts)
+def _by_day(grid: TimeGrid, limit: AbstractLimit, level: np.ndarray, bound: np.ndarray) -> _Check:
+    """A file goes by the day, so that is how it is judged."""
+    level, bound = (side.reshape(*side.shape[:2], -1) for side in (level, bound))
+    if limit.cumulative:
+        return _Check(limit, grid.by_day(level).cumsum(axis=0), grid.at_day_ends(bound))
+    # In place of infinity, which cannot be shared out among days.
+    unlimited = 10 * level.sum() / float(grid.step) + 1
+    bound = np.where(np.isfinite(bound), bound, unlimited)
+    share_of_day = grid.by_day(np.ones((grid.steps, 1, 1))) if limit.is_mean else 1.0
+    return _Check(limit, grid.by_day(level) / share_of_day, grid.by_day(bound) / share_of_day)
 
 
-def _checks(problem: Problem, plan: Plan) -> Iterator[_Check]:
-    grid, supply, resources = problem.grid, supply_by_step(problem), problem.model.resources
-    lower, upper, capacities, ceilings, strength_days = jax.device_get(_bounds(problem, plan))
-    given, lower, upper = (
-        grid.by_day(np.asarray(each)) for each in (plan.allocation, lower, upper)
-    )
-    totals = given.sum(axis=2, keepdims=True)
-    unlimited = 10 * totals.sum() / float(grid.step) + 1
-    budget = grid.by_day(np.minimum(supply.budget, unlimited)[..., None])
-    received = grid.at_day_ends(np.asarray(supply.received))[..., None]
-    yield _at_most(resources, "gives", totals, "the budget is", budget)
-    yield _at_most(resources, "gives", totals.cumsum(axis=0), "the stock so far is", received)
-    fuzz = 1e-3 * min(1.0, given.max(initial=0.0))
-    margins = upper * (1 + _BOUND_SLACK) - given, given - lower * (1 - _BOUND_SLACK)
-    capped = any(supply.max_amount is not None for supply in problem.supplies)
-    phrase = "max_rate and max_amount allow" if capped else "max_rate allows"
-    yield _Check(resources, "gives", given, phrase, upper, margins[0] + fuzz)
-    yield _Check(resources, "gives", given, "min_rate asks for", lower, margins[1] + fuzz)
-    shared, most = sharing(problem) @ totals, grid.by_day(capacities)[..., None]
-    yield _at_most(problem.capacities, "gives", shared, "the capacity is", most)
-    if plan.strength is not None:
-        strength, measures = np.asarray(plan.strength), problem.measures
-        daily, most = (grid.mean_by_day(each)[..., None] for each in (strength, ceilings))
-        yield _at_most(measures, "has a strength of", daily, "the ceiling then is", most)
-        spent = grid.by_day(strength).cumsum(axis=0)[..., None]
-        yield _at_most(
-            measures, "has used", spent, "the total strength-days are", strength_days[:, None]
-        )
+def _is_broken(check: _Check) -> np.ndarray:
+    limit, level, bound = check
+    over = bound - level if limit.at_least else level - bound
+    slight = _SLIGHT * min(1.0, level.max(initial=0.0)) if limit.follows_state else 0.0
+    return over > limit.tolerance * bound + slight
 
 
 def _breaches(problem: Problem, plan: Plan) -> Iterator[str]:
-    for names, verb, amounts, phrase, limit, margin in _checks(problem, plan):
-        for at, name in enumerate(names):
-            if not (broken := np.argwhere(margin[:, at] < 0)).size:
+    stages = lower(central(problem))
+    sides = jax.device_get(_sides(stages, plan))
+    # Those on totals are told first, since they are what a supply is known by.
+    pairs = sorted(zip(stages.infos.limits, sides, strict=True), key=lambda p: not p[0].on_totals)
+    for limit, (level, bound) in pairs:
+        wording = limit.wording(problem)
+        if wording is None or not wording.names:
+            continue
+        check = _by_day(problem.grid, limit, level, bound)
+        for at, name in enumerate(wording.names):
+            broken = np.argwhere(_is_broken(check)[:, at])
+            if not broken.size:
                 continue
             day, group = broken[0]
-            label = problem.model.population.labels[group]
-            whom = f" to group {label!r}" if "rate" in phrase else ""
+            whom = f" to group {problem.model.population.labels[group]!r}" if level.ndim > 2 else ""
             yield (
-                f"{name}: on day {day} the plan {verb} {amounts[day, at, group]:.6g}{whom}, but "
-                f"{phrase} {limit[day, at, group]:.6g}. It breaks this limit on "
-                f"{len(set(broken[:, 0]))} of {len(amounts)} days, and is scored as it stands."
+                f"{name}: on day {day} the plan {wording.verb} {check.level[day, at, group]:.6g}"
+                f"{whom}, but {wording.phrase} {check.bound[day, at, group]:.6g}. It breaks this "
+                f"limit on {len(set(broken[:, 0]))} of {len(check.level)} days, and is scored as "
+                "it stands."
             )
 
 
 def _changes_within_periods(problem: Problem, plan: Plan) -> Iterator[str]:
     """A file by the day cannot show a period that ends within one, so those are let pass."""
-    period, step = problem.grid.period or 1, float(problem.step)
+    period = problem.grid.period or 1
+    step = float(problem.step)
     if period == 1 or not np.isclose(period * step, round(period * step)):
         return
     columns = [*np.asarray(plan.allocation).swapaxes(0, 1)]
@@ -139,22 +133,21 @@ def evaluation(
     follows = plan is None or isinstance(plan, AbstractPolicy)
     figures = comparison(problem, trajectory, baselines, 0.0 if plan is None else plan)
     missed = breach_advice(figures["constraints"])
-    if isinstance(plan, PriorityList) or (follows and problem._pools is not None):
+    if isinstance(plan, PriorityList) or (follows and trajectory.details.pools is not None):
         warnings = missed + list_advice(problem, plan) + trajectory_advice(problem, trajectory)
         return {"format": FORMAT, **figures, "feasible": not missed, "warnings": warnings}
     arrays = as_plan(problem, trajectory.plan if follows else plan)  # pyright: ignore[reportArgumentType]
     past = ~np.asarray(problem.planned)
-    ahead = jax.tree.map(lambda part: np.where(past, 0.0, np.asarray(part).T).T, arrays)
+    planned = jax.tree.map(lambda part: np.where(past, 0.0, np.asarray(part).T).T, arrays)
     # Under draws, a policy's amounts are a mean, which the central guess need not allow.
     unchecked = plan is None or (follows and problem.uncertainty is not None)
-    breaches = [] if unchecked else [*_breaches(unpooled(problem), ahead)]
-    breaches += [] if follows else _changes_within_periods(problem, ahead)
+    breaches = [] if unchecked else [*_breaches(problem, arrays)]
+    breaches += [] if follows else _changes_within_periods(problem, planned)
     warnings = breaches or step_advice(problem, trajectory)
     warnings = warnings + missed + trajectory_advice(problem, trajectory)
-    planned = np.asarray(with_history(problem, arrays.allocation)).sum(axis=(0, 2)) * float(
-        problem.step
-    )
-    for (resource, use), total in zip(figures["resources"].items(), planned, strict=True):
+    amounts = np.asarray(with_history(problem, arrays).allocation)
+    totals = amounts.sum(axis=(0, 2)) * float(problem.step)
+    for (resource, use), total in zip(figures["resources"].items(), totals, strict=True):
         use["planned"] = float(total)
         if total - use["used"] > 1e-3 * total:
             warnings.append(

@@ -13,12 +13,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._programs import program
 from ..control.constraints import Limit
-from ..control.feasible.limits import capacities_by_step, supply_by_step
+from ..control.definition import is_large
+from ..control.limits.supplies import capacities_by_step, supply_by_step
+from ..control.lowered.trajectory import Trajectory
 from ..control.plan import Plan
-from ..control.problem import Problem, is_large, pooled_if_large, replaced
-from ..control.simulate import AnyPlan, Trajectory, simulate
+from ..control.problem import Problem
+from ..control.simulate import AnyPlan, degree_pools_if_large, simulate_in_pools
 from ..control.time_grid import TimeGrid
 from ..errors import warn
 from ..population.strata import Strata, by_degree, stratify
@@ -182,7 +183,7 @@ def _group_coordinate(labels: tuple[str, ...]) -> np.ndarray:
 
 
 def _objective_so_far(problem: Problem, trajectory: Trajectory) -> np.ndarray:
-    costs = sum(costs_by_step(problem, trajectory).values(), np.zeros(problem.steps))
+    costs = sum(costs_by_step(trajectory).values(), np.zeros(problem.steps))
     return np.append(0.0, costs.cumsum())
 
 
@@ -206,13 +207,14 @@ def record_of(
 
 def simulation_record(problem: Problem, plan: AnyPlan | None) -> Record:
     """The record of a plan that was given and not found. With none, it is of the epidemic alone."""
-    problem = pooled_if_large(problem)
-    if problem._pools is not None:
+    pools = degree_pools_if_large(problem)
+    if pools is not None:
         warn("There are too many people and steps to keep each, so the files give degree classes.")
-    trajectory = simulate(problem, 0.0 if plan is None else plan)
+    trajectory = simulate_in_pools(problem, 0.0 if plan is None else plan, pools)
     baselines = {} if plan is None else run_baselines(problem)
     figures = evaluation(problem, plan, trajectory, baselines)
-    summary = figures | provenance(problem, figures["warnings"]) | {"planned": plan is not None}
+    ending = provenance(problem, trajectory, figures["warnings"])
+    summary = figures | ending | {"planned": plan is not None}
     arrays = _arrays(problem, trajectory, baselines)
     return _record(problem, arrays, summary, plan)
 
@@ -226,9 +228,9 @@ def _record(problem: Problem, arrays: dict, summary: dict[str, Any], plan: Any) 
     return Record(arrays, summary, problem.grid, strata, first)
 
 
-def _groups(problem: Problem) -> dict[str, Any]:
+def _groups(problem: Problem, trajectory: Trajectory) -> dict[str, Any]:
     population = problem.model.population
-    pools = problem._pools
+    pools = trajectory.details.pools
     if pools is not None:
         degrees = np.array(pools.degrees, np.int32)
         sizes = np.bincount(np.asarray(pools.members)).astype(float)
@@ -247,14 +249,14 @@ def _limits(problem: Problem, runs: Mapping[str, Trajectory]) -> dict[str, Any]:
         titles = [f"{limit.title} (constraint {at + 1})" for at, limit in limits.items()]
     levels = []
     for run in runs.values():
-        levels.append([np.asarray(run._levels[at]) for at in limits])
+        levels.append([np.asarray(run.details.levels[at]) for at in limits])
     bounds = np.array([bound_by_step(problem, limit) for limit in limits.values()])
     return {"limit": np.array(titles, object), "level": np.array(levels).T, "at_most": bounds.T}
 
 
 def _draws(problem: Problem, runs: Mapping[str, Trajectory]) -> dict[str, Any]:
-    own = runs["plan"]._draws
-    if own is None:
+    own = runs["plan"].details.futures
+    if problem.uncertainty is None:
         return {name: [] for name in _LAYOUT if name.startswith(("draw", "key"))}
     levels = [
         np.asarray(level).T
@@ -275,7 +277,7 @@ def _arrays(
 ) -> dict[str, np.ndarray]:
     model = problem.model
     # The files show the supply of every day, past ones included.
-    supply = supply_by_step(replaced(problem, history=None))
+    supply = supply_by_step(problem, after_history=False)
     sizes = np.asarray(model.population.sizes)
     times = np.asarray(trajectory.times)
     runs = {"plan": trajectory, **baselines}
@@ -285,8 +287,8 @@ def _arrays(
 
     # The states are by far the largest array, so they are copied once and clipped in place.
     stored_dtype = np.float32 if is_large(problem) else sizes.dtype
-    states = np.asarray(trajectory._states)
-    final_state = np.asarray(trajectory._final_state)
+    states = np.asarray(trajectory.details.states)
+    final_state = np.asarray(trajectory.details.final_state)
     people = np.concatenate([states, final_state[None]], dtype=stored_dtype)
     # The check of the step has passed, so anything below zero here is round-off.
     people.clip(0, out=people)
@@ -298,7 +300,7 @@ def _arrays(
         "time": times[:-1],
         "state_time": times,
         "resource": np.array(model.resources, object),
-        **_groups(problem),
+        **_groups(problem, trajectory),
         "compartment": np.array(model.compartments, object),
         "strategy": np.array(list(runs), object),
         "allocation": trajectory.allocation,
@@ -310,7 +312,7 @@ def _arrays(
         "measure": np.array(list(problem.measures), object),
         "strength": strength,
         "capacity": np.array(list(problem.capacities), object),
-        "shared_budget": program(capacities_by_step)(problem) if problem.capacities else [],
+        "shared_budget": capacities_by_step(problem) if problem.capacities else [],
         **_limits(problem, runs),
         **_draws(problem, runs),
         "budget": supply.budget,

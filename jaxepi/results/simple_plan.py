@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..control.definition import is_large
 from ..control.plan import Plan
-from ..control.problem import Problem, is_large
+from ..control.problem import Problem
 from ..solvers.breaches import meets_constraints
 from ..solvers.result import Result
 from ..solvers.simplify.orders import Orders
@@ -83,8 +84,8 @@ def _measure_phases(problem: Problem, first: int, plan: Plan) -> dict[str, list[
 def _list_by_contacts(solution: Result, played: dict[str, Any]) -> Offer:
     """A list's simple rival has been played on the graph already."""
     problem = solution.problem
-    network = solution._network
-    assert network is not None
+    assert solution.played is not None
+    network = solution.played.network
     rule = "most_contacts_first"
     rival = played["baselines"][rule]
     slack = allowance(played["objective"], played["baselines"]["none"]["objective"])
@@ -127,8 +128,8 @@ def offer(solution: Result, nothing: dict[str, Any]) -> Offer:
         return Offer({"reason": "None of the simple plans that were tried meets the constraints."})
 
     orders, run = simple
-    total = objective_figures(problem, run)["objective_total"]
-    total_of_plan = objective_figures(problem, solution.trajectory)["objective_total"]
+    total = objective_figures(run)["objective_total"]
+    total_of_plan = objective_figures(solution.trajectory)["objective_total"]
     figures = {
         "nearly_as_good": float(run.loss) <= float(solution.loss) + slack,
         "resources": _resource_phases(problem, orders, run.plan),

@@ -7,12 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._programs import program
 from .._version import __version__
-from ..control.feasible.limits import capacities_by_step, sharing, supply_by_step
-from ..control.problem import Problem, forcing_keys
+from ..control.definition import forcing_keys
+from ..control.limits.supplies import capacities_by_step, sharing, supply_by_step
+from ..control.lowered.trajectory import Trajectory
+from ..control.problem import Problem
 from ..control.sensitivity.accuracy import half_step_loss
-from ..control.simulate import AnyPlan, Trajectory
+from ..control.simulate import AnyPlan
 from ..models.final_size import closure_advice
 from ..solvers.advice import loses, solution_advice
 from ..solvers.breaches import constraint_figures, meets_constraints, solution_constraints
@@ -31,7 +32,7 @@ def score(problem: Problem, trajectory: Trajectory) -> dict[str, Any]:
     infections = float(np.asarray(trajectory.infections).sum())
     people = float(np.asarray(problem.model.population.sizes).sum())
     figures = {
-        **objective_figures(problem, trajectory),
+        **objective_figures(trajectory),
         "loss": float(trajectory.loss),
         "infected_fraction": infections / people,
         "infections": infections,
@@ -84,7 +85,7 @@ def capacity_use(problem: Problem, trajectory: Trajectory) -> dict[str, dict[str
     if not problem.capacities:
         return {}
     given = sharing(problem) @ np.asarray(trajectory.allocation).sum(axis=2).T
-    limits = np.asarray(program(capacities_by_step)(problem)).T
+    limits = np.asarray(capacities_by_step(problem)).T
     step = float(problem.step)
     return {
         name: {
@@ -124,7 +125,6 @@ def comparison(
     rates["r_day_0"] = problem.r_day_0
     step = float(problem.step)
     start_date = problem.grid.start_date
-    past_steps = int(np.sum(~np.asarray(problem.planned)))
     return {
         "objective_name": objective_name(problem.objective),
         "objective": objective_in_words(problem.objective),
@@ -140,7 +140,7 @@ def comparison(
         "capacities": capacity_use(problem, trajectory),
         "constraints": constraint_figures(problem, trajectory),
         "decision_days": (problem.grid.period or 1) * step,
-        "plan_from": round(past_steps * step, 6),
+        "plan_from": round(problem.grid.first * step, 6),
         "uncertainty": uncertainty_figures(problem, trajectory, baselines, plan),
         "baselines": {name: score(problem, run) for name, run in baselines.items()},
     }
@@ -164,10 +164,10 @@ def _optima(solution: Result) -> dict[str, Any] | None:
     }
 
 
-def _grouped_by_degree(problem: Problem) -> bool:
+def _grouped_by_degree(problem: Problem, trajectory: Trajectory) -> bool:
     population = problem.model.population
     if population.by_person:
-        return problem._pools is not None
+        return trajectory.details.pools is not None
     return population.by_degree
 
 
@@ -175,7 +175,7 @@ def summarise(solution: Result, baselines: Mapping[str, Trajectory]) -> dict[str
     problem = solution.problem
     plan = solution.policy or solution.plan
     figures = comparison(problem, solution.trajectory, baselines, plan)
-    exact = solution.gap is not None and problem._pools is None
+    exact = solution.gap is not None and solution.trajectory.details.pools is None
     if problem.uncertainty is not None and solution.policy is None and exact:
         figures["uncertainty"]["caution"] = cost_of_caution(problem, solution.plan)
     advice = solution_advice(solution, baselines) + list_advice(problem, plan)
@@ -190,18 +190,20 @@ def summarise(solution: Result, baselines: Mapping[str, Trajectory]) -> dict[str
         "half_step_loss": float(half_step_loss(problem, solution.plan)) if exact else None,
         "on_graph": solution.on_graph,
         **_priced(solution, figures),
-        **provenance(problem, advice, played=solution.on_graph is not None),
+        **provenance(problem, solution.trajectory, advice, played=solution.on_graph is not None),
     }
 
 
-def provenance(problem: Problem, warnings: list[str], played: bool = False) -> dict[str, Any]:
+def provenance(
+    problem: Problem, trajectory: Trajectory, warnings: list[str], played: bool = False
+) -> dict[str, Any]:
     """What ends every summary that is saved."""
     # The final-size equations know nothing of the other keys.
     other_keys = set(forcing_keys(problem)) - {"uncertainty", "plan_from"}
     if not played and not other_keys:
         warnings = warnings + closure_advice(problem.model, problem.initial_infected)
     return {
-        "grouped_by_degree": _grouped_by_degree(problem),
+        "grouped_by_degree": _grouped_by_degree(problem, trajectory),
         "warnings": warnings,
         "versions": {
             "jaxepi": __version__,

@@ -7,20 +7,44 @@ import jax
 import numpy as np
 
 from ..control.constraints import Limit
-from ..control.draws import central, draw_count, unseen, within_robust_days
+from ..control.definition import draw_count
+from ..control.draws import central_guess, unseen_blocks
+from ..control.lowered.risk import loss_at_risk, within_robust_days
+from ..control.lowered.stages import lower
+from ..control.lowered.trajectory import SLACK, ByFuture, Trajectory, trajectory_of
 from ..control.plan import Plan
 from ..control.problem import Problem
-from ..control.simulate import SLACK, AnyPlan, ByDraw, Trajectory, simulate
+from ..control.simulate import AnyPlan, prepared, simulate, step_too_long
+from ..solvers.default import solver_class
 from ..solvers.loop import run_to_end
-from ..solvers.registry import baselines, solver_class
+from ..solvers.registry import baselines
 from ..solvers.result import conclude
 
 
-def _by_draw(trajectory: Trajectory) -> ByDraw:
-    return jax.device_get(trajectory._draws)
+def _judged(problem: Problem, plans: list[AnyPlan]) -> list[ByFuture]:
+    """Each plan's run in the draws that were kept back or, with none, in those planned for."""
+    ready = [prepared(problem, plan) for plan in plans]
+    found = []
+    for block in unseen_blocks(problem) or [problem]:
+        stages = lower(block)
+        runs = [trajectory_of(stages, plan).details for plan in ready]
+        if not all(run.stable for run in runs):
+            raise step_too_long(block)
+        found.append(jax.device_get([run.futures for run in runs]))
+    count = len(_judged_values(problem))
+    return jax.tree.map(lambda *blocks: np.concatenate(blocks)[:count], *found)
 
 
-def _totals(draws: ByDraw) -> np.ndarray:
+def _judged_values(problem: Problem) -> np.ndarray:
+    assert problem.uncertainty is not None
+    return np.asarray((problem.uncertainty.unseen or problem.uncertainty.draws).values)
+
+
+def _has_unseen(problem: Problem) -> bool:
+    return problem.uncertainty is not None and problem.uncertainty.unseen is not None
+
+
+def _totals(draws: ByFuture) -> np.ndarray:
     """The objective in each draw, in its own units."""
     by_term = (np.sum(costs, axis=1) for costs in draws.costs.values())
     return sum(by_term, np.zeros(len(draws.loss)))
@@ -41,7 +65,8 @@ def _chance(broken: np.ndarray) -> dict[str, Any]:
     return {"chance": count / draws, "chance_interval": [float(low), float(high)]}
 
 
-def _breaches(problem: Problem, draws: ByDraw) -> list[dict[str, Any]]:
+def _breaches(problem: Problem, draws: ByFuture) -> list[dict[str, Any]]:
+    assert problem.uncertainty is not None
     found = []
     for constraint, excess in zip(problem.constraints, draws.excess, strict=True):
         by_draw = np.asarray(excess)
@@ -69,7 +94,8 @@ def _unit_ranks(values: np.ndarray) -> np.ndarray:
 
 def _influence(problem: Problem, outcome: np.ndarray) -> dict[str, float]:
     """Spearman's rank correlation of each key with an outcome, the strongest first."""
-    columns = np.asarray(problem.uncertainty.draws.values).T
+    assert problem.uncertainty is not None
+    columns = _judged_values(problem).T
     outcome_ranks = _unit_ranks(outcome)
     correlations = {
         key: float(_unit_ranks(column) @ outcome_ranks)
@@ -85,23 +111,22 @@ def uncertainty_figures(
     if problem.uncertainty is None:
         return None
     settings = problem.uncertainty
-    tested = unseen(problem)
-    if tested is not None:
-        trajectory = simulate(tested, plan)
+    if _has_unseen(problem):
         policies = baselines(problem)
-        rules = {name: simulate(tested, policies[name].prepare(problem)) for name in rules}
-    judged = tested or problem
-    draws = _by_draw(trajectory)
+        draws, *of_rules = _judged(problem, [plan, *(policies[name] for name in rules)])
+    else:
+        runs = [trajectory, *rules.values()]
+        draws, *of_rules = jax.device_get([run.details.futures for run in runs])
     totals = _totals(draws)
     limits = {
-        constraint.title: _influence(judged, np.max(excess, axis=1))
+        constraint.title: _influence(problem, np.max(excess, axis=1))
         for constraint, excess in zip(problem.constraints, draws.excess, strict=True)
         if isinstance(constraint, Limit)
     }
     values = np.asarray(settings.draws.values).T
     return {
         "draws": draw_count(problem),
-        "unseen_draws": 0 if tested is None else draw_count(tested),
+        "unseen_draws": len(totals) if _has_unseen(problem) else 0,
         "worst_share": None if settings.worst_share is None else float(settings.worst_share),
         "robust_days": None if settings.robust_days is None else settings.robust_days.tolist(),
         "keys": {key: _spread(column) for key, column in zip(settings.keys, values, strict=True)},
@@ -110,40 +135,44 @@ def uncertainty_figures(
             term: _spread(np.sum(costs, axis=1)) for term, costs in draws.costs.items()
         },
         "infections": _spread(np.sum(draws.infections, axis=1)),
-        "averted": {name: _spread(_totals(_by_draw(run)) - totals) for name, run in rules.items()},
-        "breaches": None if tested is None else _breaches(problem, draws),
-        "influence": {"objective": _influence(judged, totals), **limits},
+        "averted": {
+            name: _spread(_totals(run) - totals) for name, run in zip(rules, of_rules, strict=True)
+        },
+        "breaches": _breaches(problem, draws) if _has_unseen(problem) else None,
+        "influence": {"objective": _influence(problem, totals), **limits},
     }
 
 
 def paired_figures(problem: Problem, plan: AnyPlan, rival: AnyPlan) -> dict[str, Any]:
     """What a plan gives up against a rival, on the draws that `uncertainty_figures` judges by."""
-    tested = unseen(problem)
-    judged = tested or problem
-    own = _by_draw(simulate(judged, plan))
-    theirs = _by_draw(simulate(judged, rival))
+    own, theirs = _judged(problem, [plan, rival])
     return {
         "objective_total": float(_totals(own).mean()),
         "gives_up": _spread(_totals(own) - _totals(theirs)),
-        "breaches": None if tested is None else _breaches(problem, own),
+        "breaches": _breaches(problem, own) if _has_unseen(problem) else None,
     }
 
 
 def cost_of_caution(problem: Problem, plan: Plan) -> dict[str, Any]:
     """A plan beside the best one for the central guess: if that guess is right, and over draws."""
-    guess = central(problem)
-    judged = unseen(problem) or problem
-    solver = solver_class("auto", guess)(restarts=0)._for_one_solve(guess)
-    bold = conclude(guess, solver, run_to_end(guess, solver))
-    own = simulate(judged, plan)
-    theirs = simulate(judged, bold.plan)
+    guess = central_guess(problem)
+    # The method for the draws, whose programs are then compiled already.
+    solver = solver_class("auto", problem)(restarts=0).for_one_solve(guess)
+    stages = lower(guess)
+    bold = conclude(stages, solver, run_to_end(stages, solver))
+    own, theirs = _judged(problem, [plan, bold.plan])
+    assert problem.uncertainty is not None
+    share = problem.uncertainty.worst_share
     return {
         "central_status": str(bold.status),
         "loss_if_central": {
             "plan": float(simulate(guess, plan).loss),
             "central_plan": float(bold.loss),
         },
-        "loss_over_draws": {"plan": float(own.loss), "central_plan": float(theirs.loss)},
-        "cost": _spread(_totals(_by_draw(own)) - _totals(_by_draw(theirs))),
-        "central_plan_breaches": _breaches(problem, _by_draw(theirs)),
+        "loss_over_draws": {
+            "plan": float(loss_at_risk(share, jax.device_put(own.loss))),
+            "central_plan": float(loss_at_risk(share, jax.device_put(theirs.loss))),
+        },
+        "cost": _spread(_totals(own) - _totals(theirs)),
+        "central_plan_breaches": _breaches(problem, theirs),
     }

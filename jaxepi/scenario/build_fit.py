@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..control.feasible.limits import strength_ceilings, supply_by_step
+from ..control.limits.strengths import strength_ceilings
+from ..control.limits.supplies import supply_by_step
 from ..control.problem import Problem
 from ..errors import InputError, about, warn
 from ..fitting.likelihood import Counts

@@ -1,20 +1,25 @@
 """The `[solver]` table."""
 
 import inspect
+from typing import Any
 
 from ..control.problem import Problem
 from ..errors import InputError, listing
 from ..population.network import Network
+from ..solvers.augmented_lagrangian.solver import AugmentedLagrangian
 from ..solvers.base import AbstractSolver
-from ..solvers.registry import solver_class
+from ..solvers.default import solver_class
+from ..solvers.interior_point.solver import InteriorPoint
 from ..solvers.rules import AbstractRule
 from ..stochastic.on_graph import OnGraph
 from .schema import SolverSection
 
+# Gradients alone seldom close the gap further than this.
+_FINEST_FIRST_ORDER = 1e-4
 
-def solver_options(name: str, problem: Problem) -> set[str]:
+
+def solver_options(kind: type) -> set[str]:
     """The keys of `[solver]` that a solver takes."""
-    kind = solver_class(name, problem)
     presets = {"preset"} if hasattr(kind, "paper") else set()
     return presets | set(inspect.signature(kind).parameters) & set(SolverSection.model_fields)
 
@@ -23,7 +28,8 @@ def build_solver(
     section: SolverSection, problem: Problem, network: Network | None
 ) -> AbstractSolver | OnGraph:
     """`network` is given if the plans are to be played on it."""
-    solver, by_person = _for_the_model(section, problem), problem.model.population.by_person
+    solver = _for_the_model(section, problem)
+    by_person = problem.model.population.by_person
     if network is None or solver.learns or (isinstance(solver, AbstractRule) and not by_person):
         if section.runs is not None:
             raise InputError(
@@ -36,15 +42,25 @@ def build_solver(
     return OnGraph(network, own, runs=section.runs, seed=section.seed or 0)
 
 
+def _kind(section: SolverSection, problem: Problem) -> Any:
+    """Under "auto", an option that only Newton's method can honour chooses that."""
+    kind = solver_class(section.name, problem)
+    fine = section.tolerance is not None and section.tolerance < _FINEST_FIRST_ORDER
+    if section.name == "auto" and kind is AugmentedLagrangian and (fine or section.hessian):
+        return InteriorPoint
+    return kind
+
+
 def _for_the_model(section: SolverSection, problem: Problem) -> AbstractSolver:
-    valid, kind = solver_options(section.name, problem), solver_class(section.name, problem)
+    kind = _kind(section, problem)
+    valid = solver_options(kind)
     if stray := [key for key in section.given() if key not in (*valid, "name", "seed", "runs")]:
         takes = f"It takes {listing(sorted(valid), 20)}." if valid else "It takes none."
-        chosen = f", which is {kind.name!r} for this problem" * (section.name == "auto")
+        chosen = f", which is {kind.name!r} for this problem" if section.name == "auto" else ""
         raise InputError(f"{listing(stray)} is no option of {section.name!r}{chosen}. {takes}")
     if section.name == "priority" and section.order is None:
         raise InputError('"priority" needs an order, such as order = ["80+", "70-79"].')
     options = {key: value for key, value in section.given().items() if key in valid}
     solver = (kind.paper if options.pop("preset", None) else kind)(**options)
-    solver._check(problem)
+    solver.check_options(problem)
     return solver

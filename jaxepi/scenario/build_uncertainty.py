@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..control.definition import draw_count
 from ..control.draws import MOST_UNSEEN, USUAL_COUNT, spread_rows, with_draws
 from ..control.problem import Problem
 from ..errors import InputError, about, check_count, listing
@@ -48,7 +49,7 @@ def build_uncertainty(
     if section.memory_limit is not None:
         options["memory_limit"] = 1e9 * section.memory_limit
     problem = with_draws(parameters.problem, columns, count=count, **options)
-    planned = len(problem.uncertainty.draws.values)
+    planned = draw_count(problem)
     given = len(next(iter(columns.values())))
     if section.draws is not None and planned < given:
         note = f"Took {planned} of the {given:,} draws to plan for, and kept others to test."

@@ -15,6 +15,7 @@ from ..io.text.reading import Reading, recording
 from ..models.closure import AbstractClosure
 from ..population.network import Network
 from ..solvers.base import AbstractSolver
+from ..solvers.default import solver_class
 from ..stochastic.on_graph import OnGraph
 from .build_model import closure_of
 from .build_population import build_population
@@ -164,6 +165,7 @@ def _assemble(
         with about("uncertainty"):
             problem, told = build_uncertainty(settings.uncertainty, parameters)
         notes += told
+        assert problem.uncertainty is not None
         if replaced := [key for key in overrides if key in problem.uncertainty.keys]:
             warn(f"{listing(replaced)} is set, but to no effect: the draws take its place.")
     if "solver.name" in overrides:
@@ -196,7 +198,7 @@ def _without_foreign_options(
 ) -> dict[str, Any]:
     """When another solver is asked for, the file's options for its own one fall away."""
     with about("solver"):
-        valid = {"name", "seed", "runs", *solver_options(name, problem)}
+        valid = {"name", "seed", "runs", *solver_options(solver_class(name, problem))}
     table = next(key for key in document if plain_key(key) == "solver")
     given = {plain_key(key): value for key, value in document[table].items()}
     kept = {

@@ -8,10 +8,12 @@ import numpy as np
 from jaxtyping import Array
 
 from .._programs import program
-from ..control.feasible.limits import capacities_by_step, strength_ceilings, supply_by_step
-from ..control.problem import Problem, totals_if_large
+from ..control.limits.strengths import strength_ceilings
+from ..control.limits.supplies import capacities_by_step, supply_by_step
+from ..control.lowered.trajectory import Trajectory
+from ..control.problem import Problem
 from ..control.sensitivity.accuracy import half_step_loss, step_matters
-from ..control.simulate import Trajectory, simulate
+from ..control.simulate import one_pool_if_large, simulate, simulate_in_pools
 from ..models.base import Allocation
 from .breaches import breach_advice, meets_constraints, solution_constraints
 from .registry import BASELINES, baselines
@@ -21,17 +23,19 @@ _NOTICEABLE = 1e-3
 
 
 def run_baselines(problem: Problem) -> dict[str, Trajectory]:
-    kept = totals_if_large(problem)
-    return {name: simulate(kept, rule) for name, rule in baselines(problem).items()}
+    pools = one_pool_if_large(problem)
+    rules = baselines(problem)
+    return {name: simulate_in_pools(problem, rule, pools) for name, rule in rules.items()}
 
 
 def solution_advice(solution: Result, rules: Mapping[str, Trajectory]) -> list[str]:
-    problem, advice = solution.problem, []
+    problem = solution.problem
+    advice = []
     if not solution.status.ok:
         assert solution.gap is not None
         ending = f"Status {solution.status}, with a gap of {float(solution.gap):.2g}."
         advice.append(f"{ending} {solution.status.message}")
-    elif solution._cut_short:
+    elif solution.cut_short:
         advice.append(
             "The search for better optima ran out of iterations. Raise max_iterations to finish "
             "it, or lower restarts."
@@ -39,13 +43,13 @@ def solution_advice(solution: Result, rules: Mapping[str, Trajectory]) -> list[s
     advice += breach_advice(solution_constraints(solution))
     if str(solution.status) != "fixed-rule" and solution.on_graph is None:
         advice += _lost_to_a_rule(solution, rules)
-    return (
-        advice
-        + trajectory_advice(problem, solution.trajectory)
-        + ([] if solution.gap is None else step_advice(problem, solution.trajectory))
-        + holding_advice(problem)
-        + (_delivery_advice(problem) if solution.solver == "projected-gradient" else [])
-    )
+    advice += trajectory_advice(problem, solution.trajectory)
+    if solution.gap is not None:
+        advice += step_advice(problem, solution.trajectory)
+    advice += holding_advice(problem)
+    if solution.solver == "projected-gradient":
+        advice += _delivery_advice(problem)
+    return advice
 
 
 def keeps_the_limits(problem: Problem, rule: str) -> bool:
@@ -72,21 +76,23 @@ def _lost_to_a_rule(solution: Result, rules: Mapping[str, Trajectory]) -> list[s
             f"loss is {float(solution.loss):.4g}, against {losses[best]:.4g}. Plan again as the "
             "epidemic unfolds, or follow that rule."
         ]
-    return [
+    message = (
         f"The {solution.solver} solver's plan is worse than a fixed rule: its loss is "
         f"{float(solution.loss):.4g}, against {losses[best]:.4g} for {BASELINES[best].phrase}. "
         "Use that rule or the default solver."
-        + (solution.policy is not None)
-        * " A policy trained over a range can lose at one end of it."
-    ]
+    )
+    if solution.policy is not None:
+        message += " A policy trained over a range can lose at one end of it."
+    return [message]
 
 
 def step_advice(problem: Problem, trajectory: Trajectory) -> list[str]:
-    if problem._pools is not None:
+    if trajectory.details.pools is not None:
         return []
     if problem.uncertainty is not None:  # A policy's mean amounts are not what it gave in any draw.
         trajectory = simulate(problem, trajectory.plan)
-    loss, step = float(trajectory.loss), float(problem.step)
+    loss = float(trajectory.loss)
+    step = float(problem.step)
     finer = float(half_step_loss(problem, trajectory.plan))
     if not step_matters(loss, finer):
         return []
@@ -100,8 +106,10 @@ def holding_advice(problem: Problem) -> list[str]:
     """An amount that is held must fit every day of its period, which can leave supply unused."""
     if not (period := problem.grid.period):
         return []
-    grid, days = problem.grid, period * float(problem.step)
-    supply, (capacities, ceilings) = supply_by_step(problem), jax.device_get(_daily_limits(problem))
+    grid = problem.grid
+    days = period * float(problem.step)
+    supply = supply_by_step(problem)
+    capacities, ceilings = jax.device_get(_daily_limits(problem))
     usable = np.where(
         np.isfinite(supply.budget), supply.budget, supply.active * (supply.received > 0)
     )
@@ -128,7 +136,7 @@ def _delivery_advice(problem: Problem) -> list[str]:
     return [
         f"{name}: deliveries arrive within decision periods. This solver keeps no stock back to "
         "last until they do, so a better plan may exist. Let periods begin on the days of "
-        'delivery, or use the slower "interior-point".'
+        'delivery, or use "augmented-lagrangian".'
         for name in np.array(problem.model.resources)[within]
     ]
 

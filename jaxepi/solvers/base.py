@@ -1,51 +1,68 @@
 """What every solver provides."""
 
 import abc
-import copy
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, cast
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
 
-from ..control.draws import central
-from ..control.integrate import Allocations, Rollout
-from ..control.plan import Plan, as_plan
-from ..control.policy import AbstractPolicy, run_policy, run_within_limits
-from ..control.problem import Problem, refuse_coupling
+from ..control.definition import refuse_coupling
+from ..control.limits.supplies import PerStepResource
+from ..control.lowered.closed_loop import run_policy, run_within_limits
+from ..control.lowered.stages import Stages, lower
+from ..control.plan import Allocations, Plan, ahead, as_plan
+from ..control.policy import AbstractPolicy
+from ..control.problem import Problem, problem_of
 from ..control.sensitivity.envelope import lagrangian_at
-from ..control.sensitivity.optimality import KKTResidual, kkt_residual
-from ..control.views.ensemble import as_ensemble
+from ..control.sensitivity.optimality import kkt_residual
 from ..errors import InputError
 from ..models.base import Scalar
 
 Iteration = Int[Array, ""]
+AnyForm = Problem | Stages
+"""The package's own solvers are handed a problem that has been lowered, and lower any other."""
 Ending = Shaped[ArrayLike, ""]
 """Whether a solver has converged, or any code from `status`. False and True are its first two."""
 
 
 class Prices(NamedTuple):
-    """What easing each limit by one unit would avert, in the objective's own units."""
+    """What easing each limit by one unit would avert, in the objective's own units.
+
+    Attributes:
+        constraints: For one more person, or one more a day, under a `Limit`, and for one unit less
+            for each member under a `Coverage`.
+        capacities: For one more unit a day.
+        measures: For one more strength-day.
+
+    Examples:
+        >>> town = je.Population([[10]], [1000])
+        >>> model = je.standard_model(town, r0=2, infectious_days=5)
+        >>> measures = {"distancing": je.Measure(max_strength=0.6, total=10)}
+        >>> problem = je.Problem(
+        ...     model, measures=measures, initial_infected=5, days=70, step=1, decision_days=7
+        ... )
+        >>> prices = je.solve(problem).prices
+        >>> isinstance(prices, je.Prices), bool(prices.measures[0] > 0)
+        (True, True)
+    """
 
     constraints: Float[Array, "*batch constraint"]
     capacities: Float[Array, "*batch capacity"]
     measures: Float[Array, "*batch measure"]
 
 
-class Optimality(NamedTuple):
-    """The part of a `KKTResidual` that a solution reports."""
-
-    gap: Scalar
-    marginal_value: Float[Array, "step resource"]
-
-
 class Outcome(NamedTuple):
-    """A solver's answer. One that searches adds where its descents ended, and if any were left."""
+    """A solver's answer, for the steps ahead.
 
-    run: Rollout
-    kkt: KKTResidual | Optimality
+    One that searches adds where its descents ended, and whether any were left undone.
+    """
+
+    plan: Plan
+    gap: Scalar
+    marginal_value: PerStepResource
     policy: AbstractPolicy | None = None
     optima: Float[Array, " descent"] | None = None
     cut_short: Bool[Array, ""] | None = None
@@ -97,46 +114,42 @@ class AbstractSolver(eqx.Module):
     def finish(self, problem: Problem, state: Any) -> Allocations | Plan | AbstractPolicy:
         """The answer: a policy, or a `Plan` or units a day, which `solve` clips to the limits."""
 
-    def _view(self, problem: Problem) -> Problem:
-        """The problem as `init`, `step` and `_postprocess` are to see it, if it has draws."""
-        return problem
+    # The rest is how the package drives a solver. It is not for a subclass to change.
 
-    def _postprocess(self, problem: Problem, state: Any) -> Outcome:
+    def outcome_of(self, stages: Stages, state: Any) -> Outcome:
         """Run the answer and its adjoint. A solver that has them at hand need not."""
-        answer, problem = self.finish(problem, state), central(problem)
+        answer = self.finish(problem_of(stages), state)
+        future = stages.central_future
+        problem = problem_of(future)
+        policy = None
         if isinstance(answer, AbstractPolicy):
-            run = run_policy(problem, answer.prepare(problem))
-            return Outcome(run, kkt_residual(problem, run, "auto"), answer)
-        run = run_within_limits(problem, *as_plan(problem, answer))
-        return Outcome(run, kkt_residual(problem, run, "auto"))
+            policy = answer
+            run = run_policy(future, policy.prepare(problem))
+        else:
+            run = run_within_limits(future, *ahead(problem, as_plan(problem, answer)))
+        kkt = kkt_residual(future, run, "auto")
+        return Outcome(Plan(run.allocation, run.strength), kkt.gap, kkt.marginal_value, policy)
 
-    def _lagrangian(self, problem: Problem, state: Any, plan: Plan) -> Callable[[Problem], Scalar]:
+    def lagrangian_of(
+        self, problem: Problem, state: Any, plan: Plan
+    ) -> Callable[[Problem], Scalar]:
         """A function of the problem that has the optimal loss's first derivatives."""
         refuse_coupling(problem, f"The derivative of the loss from {self.name!r}")
-        lagrangian = lagrangian_at(as_ensemble(problem), plan.allocation)
-        return lambda moved: lagrangian(as_ensemble(moved))
+        lagrangian = lagrangian_at(lower(problem).open_loop, ahead(problem, plan.allocation))
+        return lambda moved: lagrangian(lower(moved).open_loop)
 
-    @property
-    def _skips_rule_check(self) -> bool:
-        """Whether there is no need to check its plans against the fixed rules."""
-        return False
-
-    def _check(self, problem: Problem) -> None:
+    def check_options(self, problem: Problem) -> None:
         """Refuse options that do not fit the problem, before anything is compiled."""
 
-    def _scratch(self, problem: Problem, rows: int) -> int:
+    def scratch_size(self, problem: Problem, rows: int) -> int:
         """The most numbers that it holds beside its state, if that is more than a few runs."""
         return 0
 
-    def _warm_started(self, plan: Any) -> "AbstractSolver":
+    def warm_started(self, plan: Any) -> "AbstractSolver":
         """The same method, set to descend from a plan and, unless it was told to, from no other."""
-        if isinstance(plan, AbstractPolicy) or "start" not in vars(self):
-            raise InputError(f"The solver {self.name!r} cannot start from this. Leave --start out.")
-        warm, kind = copy.copy(self), cast(Any, type(self))
-        vars(warm).update(start=kind(start=plan).start, restarts=vars(self)["restarts"] or 0)
-        return warm
+        raise InputError(f"The solver {self.name!r} cannot start from this. Leave --start out.")
 
-    def _for_one_solve(self, problem: Problem) -> "AbstractSolver":
+    def for_one_solve(self, problem: Problem) -> "AbstractSolver":
         """The same method, set up for a process in which compiling counts as much as solving."""
         return self
 

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 
 from ..control.constraints import Coverage, Limit
+from ..control.lowered.trajectory import SLACK, Trajectory
 from ..control.problem import Problem
-from ..control.simulate import SLACK, Trajectory
 from ..models.transitions import Schedule
 from . import status
 
 
-def meets_constraints(trajectory: Trajectory) -> bool:
-    return all(np.asarray(excess).max() <= SLACK for excess in trajectory._excess)
+def meets_constraints(trajectory: Trajectory, slack: float = SLACK) -> bool:
+    return all(np.asarray(excess).max() <= slack for excess in trajectory.details.excess)
 
 
 def bound_by_step(problem: Problem, limit: Limit) -> np.ndarray:
@@ -34,8 +34,8 @@ def constraint_figures(
     found = []
     for number, constraint in enumerate(problem.constraints):
         # These go by group for a coverage, and by step for a limit.
-        levels = np.asarray(trajectory._levels[number])
-        excess = np.asarray(trajectory._excess[number])
+        levels = np.asarray(trajectory.details.levels[number])
+        excess = np.asarray(trajectory.details.excess[number])
         worst = int(excess.argmax())
         broken = np.flatnonzero(excess > slack).tolist()
         if isinstance(constraint, Coverage):
@@ -66,7 +66,7 @@ def constraint_figures(
             "met": not broken,
             "bound": bound,
             "value": float(levels[worst]),
-            "excess": float(over) * bool(broken),
+            "excess": float(over) if broken else 0.0,
             **place,
             "in_worst_draw": problem.uncertainty is not None,
         }

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._arrays import full_precision
-from .._programs import program
-from ..control.problem import Problem
+from .._programs import is_built_in, program
+from ..control.lowered.stages import Stages
 from . import status
 from .base import AbstractSolver
 
@@ -30,22 +30,26 @@ def _strongly_typed(loop: LoopState) -> LoopState:
     )
 
 
+def _shown(stages: Stages, solver: AbstractSolver) -> Any:
+    """A solver of the user's own works on the problem as it was written."""
+    return stages if is_built_in(solver) else stages.problem
+
+
 @program
 @full_precision
-def begin(problem: Problem, solver: AbstractSolver) -> LoopState:
-    history = jnp.zeros(solver.max_iterations, problem.step.dtype)
-    loop = LoopState(
-        solver.init(solver._view(problem)), jnp.array(0), jnp.array(status.RUNNING), history
-    )
+def begin(stages: Stages, solver: AbstractSolver) -> LoopState:
+    state = solver.init(_shown(stages, solver))
+    history = jnp.zeros(solver.max_iterations, stages.step.dtype)
+    loop = LoopState(state, jnp.array(0), jnp.array(status.RUNNING), history)
     return _strongly_typed(loop)
 
 
 @partial(program, donate="all-except-first")
 @full_precision
-def advance(task: tuple[Problem, AbstractSolver, Int[ArrayLike, ""]], loop: LoopState) -> LoopState:
+def advance(task: tuple[Stages, AbstractSolver, Int[ArrayLike, ""]], loop: LoopState) -> LoopState:
     """Iterate until the solver ends or the count reaches the task's third member."""
-    problem, solver, until = task
-    problem = solver._view(problem)
+    stages, solver, until = task
+    problem = _shown(stages, solver)
 
     def iterate(loop: LoopState) -> LoopState:
         state, loss, ending = solver.step(problem, loop.state, loop.iteration)
@@ -60,5 +64,5 @@ def advance(task: tuple[Problem, AbstractSolver, Int[ArrayLike, ""]], loop: Loop
     return _strongly_typed(jax.lax.while_loop(unfinished, iterate, loop))
 
 
-def run_to_end(problem: Problem, solver: AbstractSolver) -> LoopState:
-    return advance((problem, solver, jnp.array(solver.max_iterations)), begin(problem, solver))
+def run_to_end(stages: Stages, solver: AbstractSolver) -> LoopState:
+    return advance((stages, solver, jnp.array(solver.max_iterations)), begin(stages, solver))

@@ -7,17 +7,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._arrays import floats, select
-from ..control.feasible.reserve import with_reserve
-from ..control.integrate import Allocations, Observation, Rollout, feasible_sets, rollout
-from ..control.policy import run_policy
-from ..control.problem import Problem
+from ..control.lowered.base import Observation
+from ..control.lowered.closed_loop import run_policy
+from ..control.lowered.reserve import with_reserve
+from ..control.lowered.rollout import Rollout, feasible_sets, rollout
+from ..control.lowered.stages import Stages, lower
+from ..control.plan import Allocations, Plan, after_history
+from ..control.problem import Problem, problem_of
 from ..control.sensitivity.adjoint import Adjoint, backward, check_adjoint, switching_function
 from ..control.sensitivity.optimality import kkt_residual, price_of_stock
-from ..control.views.ensemble import as_ensemble, check_ensemble
 from ..errors import check_count
 from ..models.base import Allocation, Scalar
 from . import status
-from .base import AbstractSolver, Ending, Iteration, Outcome
+from .base import AbstractSolver, AnyForm, Ending, Iteration, Outcome
+from .open_loop import check_supplies_alone
 from .rules import Uniform
 
 _PATIENCE = 16
@@ -64,32 +67,31 @@ class PontryaginSweep(AbstractSolver):
         self.max_iterations = check_count("max_iterations", max_iterations)
         self.adjoint = adjoint
 
-    def _check(self, problem: Problem) -> None:
-        check_ensemble(problem, f"The solver {self.name!r}", self.adjoint)
+    def check_options(self, problem: Problem) -> None:
+        check_supplies_alone(problem, f"The solver {self.name!r}", self.adjoint)
 
-    def _view(self, problem: Problem) -> Problem:
-        return as_ensemble(problem)
-
-    def init(self, problem: Problem) -> _State:
-        run = run_policy(problem, Uniform().prepare(problem))
+    def init(self, problem: AnyForm) -> _State:
+        stages = lower(problem).open_loop
+        run = run_policy(stages, Uniform().prepare(problem_of(stages)))
         return _State(run, run, jnp.full(_PATIENCE, jnp.inf, run.loss.dtype), jnp.array(0))
 
     def step(
-        self, problem: Problem, state: _State, iteration: Iteration
+        self, problem: AnyForm, state: _State, iteration: Iteration
     ) -> tuple[_State, Scalar, Ending]:
+        stages = lower(problem).open_loop
         old = state.latest
-        value, _, costates = backward(problem, old, self.adjoint)
-        prices = price_of_stock(problem, feasible_sets(problem, old), value)
+        value, _, costates = backward(stages, old, self.adjoint)
+        prices = price_of_stock(stages, feasible_sets(stages, old), value)
 
         def decide(
             observation: Observation, given: tuple, _: None
         ) -> tuple[Allocation, None, None]:
             allocation, costate, price = given
-            worth = switching_function(problem, self.adjoint, observation, allocation, costate)
+            worth = switching_function(stages, self.adjoint, observation, allocation, costate)
             return observation.feasible.vertex(worth - price[:, None]), None, None
 
         inputs = old.allocation, costates, prices
-        run = with_reserve(problem, lambda problem: rollout(problem, decide, inputs)[0])
+        run = with_reserve(stages, lambda kept: rollout(kept, decide, inputs)[0])
         better = run.loss < state.best.loss
         best_iteration = jnp.where(better, iteration, state.best_iteration)
         settled = jnp.abs(run.loss - old.loss) <= self.tolerance
@@ -100,8 +102,9 @@ class PontryaginSweep(AbstractSolver):
         best = select(better, run, state.best)
         return _State(run, best, recent, best_iteration), run.loss, code
 
-    def finish(self, problem: Problem, state: _State) -> Allocations:
-        return state.best.allocation
+    def finish(self, problem: AnyForm, state: _State) -> Allocations:
+        return after_history(lower(problem).problem, Plan(state.best.allocation)).allocation
 
-    def _postprocess(self, problem: Problem, state: _State) -> Outcome:
-        return Outcome(state.best, kkt_residual(problem, state.best, self.adjoint))
+    def outcome_of(self, stages: Stages, state: _State) -> Outcome:
+        kkt = kkt_residual(stages.open_loop, state.best, self.adjoint)
+        return Outcome(Plan(state.best.allocation), kkt.gap, kkt.marginal_value)

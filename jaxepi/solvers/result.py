@@ -11,16 +11,32 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import full_precision
 from .._programs import program
-from ..control.plan import Plan
+from ..control.lowered.stages import Stages, lower
+from ..control.lowered.trajectory import Trajectory, trajectory_of
+from ..control.plan import Plan, with_empty_past
 from ..control.policy import AbstractPolicy
-from ..control.problem import Problem
+from ..control.problem import Problem, problem_of
 from ..control.sensitivity.envelope import optimal_loss, without_derivative
-from ..control.simulate import Trajectory, is_stable, trajectory_of
 from ..population.network import Network
 from . import status
-from .base import AbstractSolver, Prices
+from .base import AbstractSolver, Outcome, Prices
 from .loop import LoopState
 from .status import Status
+
+
+class Played(eqx.Module):
+    """What `OnGraph` adds to a result.
+
+    Attributes:
+        figures: `on_graph` as JSON, since a static field must be hashable.
+        infected: The share of the runs in which each person was infected.
+        plan: By person, where the trajectory is pooled.
+    """
+
+    figures: str = eqx.field(static=True)
+    network: Network = eqx.field(static=True)
+    infected: Float[Array, " person"]
+    plan: Plan | None
 
 
 class Result(eqx.Module):
@@ -36,17 +52,14 @@ class Result(eqx.Module):
     policy: AbstractPolicy | None
     optima: Float[Array, "*batch descent"] | None
     prices: Prices | None
-    _cut_short: Bool[Array, "*batch"] | None
+    cut_short: Bool[Array, "*batch"] | None = eqx.field(repr=False)
     solver: str = eqx.field(static=True)
-    _plan: Plan | None = None  # By person, where the trajectory is pooled.
-    _on_graph: str | None = eqx.field(static=True, default=None, repr=False)
-    _network: Network | None = eqx.field(static=True, default=None, repr=False)
-    _infected: Float[Array, " person"] | None = None
+    played: Played | None = eqx.field(default=None, repr=False)
 
     @property
     def on_graph(self) -> dict[str, Any] | None:
         """From `OnGraph`, the `winner`, and what it averts against each rule in fresh runs."""
-        return None if self._on_graph is None else json.loads(self._on_graph)
+        return None if self.played is None else json.loads(self.played.figures)
 
     @property
     def loss(self) -> Float[Array, "*batch"]:
@@ -66,7 +79,8 @@ class Result(eqx.Module):
     @property
     def plan(self) -> Plan:
         """The amounts and strengths together, for `simulate`, `sweep` or a solver's `start`."""
-        return self._plan or self.trajectory.plan
+        by_person = None if self.played is None else self.played.plan
+        return by_person or self.trajectory.plan
 
     @property
     def infected_fraction(self) -> Float[Array, "*batch"]:
@@ -76,26 +90,37 @@ class Result(eqx.Module):
 
 @program
 @full_precision
-def conclude(problem: Problem, solver: AbstractSolver, loop: LoopState) -> Result:
-    outcome = solver._postprocess(solver._view(problem), loop.state)
-    run, kkt, policy, optima, cut_short, prices = outcome
-    if problem.uncertainty is None:
-        trajectory, stable = Trajectory(problem, run), is_stable(problem, run)
-    else:
-        plan = Plan(run.allocation, run.strength) if policy is None else policy.prepare(problem)
-        trajectory, stable = trajectory_of(problem, plan)
+def _outcome(stages: Stages, solver: AbstractSolver, loop: LoopState) -> tuple[Outcome, Array]:
+    """The outcome from day 0, and the losses with the last repeated to fill them."""
+    outcome = solver.outcome_of(stages, loop.state)
+    plan, value = with_empty_past(stages.problem, (outcome.plan, outcome.marginal_value))
+    history = loop.history[jnp.minimum(jnp.arange(loop.history.size), loop.iteration - 1)]
+    return outcome._replace(plan=plan, marginal_value=value), history
+
+
+@program
+def _status(code: Int[Array, ""], stable: Bool[Array, ""]) -> Status:
+    return Status(jnp.where(stable, code, status.STEP_TOO_LONG))
+
+
+def conclude(stages: Stages, solver: AbstractSolver, loop: LoopState) -> Result:
+    """The trajectory is a program of its own, which the reports use for other plans too."""
+    problem = problem_of(stages)
+    outcome, history = _outcome(stages, solver, loop)
+    policy = outcome.policy
+    trajectory = trajectory_of(stages, outcome.plan if policy is None else policy.prepare(problem))
     return Result(
         problem=problem,
         trajectory=trajectory,
-        gap=kkt.gap,
-        marginal_value=kkt.marginal_value,
-        status=Status(jnp.where(stable, loop.code, status.STEP_TOO_LONG)),
+        gap=outcome.gap,
+        marginal_value=outcome.marginal_value,
+        status=_status(loop.code, trajectory.details.stable),
         iterations=loop.iteration,
-        history=loop.history[jnp.minimum(jnp.arange(loop.history.size), loop.iteration - 1)],
+        history=history,
         policy=policy,
-        optima=optima,
-        prices=prices,
-        _cut_short=cut_short,
+        optima=outcome.optima,
+        prices=outcome.prices,
+        cut_short=outcome.cut_short,
         solver=solver.name,
     )
 
@@ -104,15 +129,17 @@ def differentiable(
     result: Result, problem: Problem, solver: AbstractSolver, loop: LoopState
 ) -> Result:
     """Give a result that was found under `stop_gradient` its derivatives by the problem."""
-    run = (
-        None if result.policy is None else trajectory_of(problem, result.policy.prepare(problem))[0]
-    )
-    answer = solver, loop.state, result.plan
-    loss = optimal_loss(problem, answer, result.loss) if run is None else run.loss
+    run = None
+    if result.policy is None:
+        loss = optimal_loss(problem, (solver, loop.state, result.plan), result.loss)
+    else:
+        run = trajectory_of(lower(problem), result.policy.prepare(problem))
+        loss = run.loss
+
+    def undefined(figure: Array) -> Array:
+        return without_derivative(figure, loss) if eqx.is_inexact_array(figure) else figure
+
     names = "trajectory", "gap", "marginal_value", "history", "optima", "prices"
-    figures = {name: getattr(result, name) for name in names}
-    figures = jax.tree.map(lambda x: without_derivative(x, loss), figures)
-    figures["trajectory"] = (
-        eqx.tree_at(lambda t: t.loss, figures["trajectory"], loss) if run is None else run
-    )
+    figures = jax.tree.map(undefined, {name: getattr(result, name) for name in names})
+    figures["trajectory"] = run or eqx.tree_at(lambda t: t.loss, figures["trajectory"], loss)
     return dataclasses.replace(result, problem=problem, **figures)

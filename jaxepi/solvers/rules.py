@@ -1,7 +1,6 @@
 """Fixed rules. Each is a policy for `simulate`, and a solver for `solve`."""
 
 import abc
-import dataclasses
 from collections.abc import Sequence
 from typing import Any, ClassVar, Literal
 
@@ -13,15 +12,20 @@ from jaxtyping import Array, Bool, Float
 
 from .._arrays import floats, ratio
 from .._programs import program
-from ..control.draws import central
-from ..control.feasible.allocator import FeasibleSet, project
-from ..control.feasible.limits import has_stock
-from ..control.feasible.step import PerResource
-from ..control.integrate import Observation, Rollout, replay
+from ..control.definition import plan_shape
+from ..control.limits.allocator import FeasibleSet, project
+from ..control.limits.base import PerResource
+from ..control.limits.supplies import has_stock
+from ..control.lowered.base import Observation
+from ..control.lowered.closed_loop import run_policy
+from ..control.lowered.future import Future
+from ..control.lowered.rollout import Rollout, replay
+from ..control.lowered.stages import Stages, lower
 from ..control.measures import Strength
 from ..control.objective import counts_infections
-from ..control.policy import AbstractPolicy, run_policy
-from ..control.problem import Problem, plan_shape
+from ..control.plan import Plan, only_history
+from ..control.policy import AbstractPolicy
+from ..control.problem import Problem, problem_of
 from ..control.sensitivity.optimality import kkt_residual
 from ..errors import InputError, position
 from ..models.base import Allocation, PerGroup, Scalar
@@ -29,7 +33,8 @@ from ..population.individuals import PersonContacts
 from ..population.labels import Labels
 from ..population.population import Population
 from . import status
-from .base import AbstractSolver, Ending, Iteration, Outcome, zeros_like_result
+from .base import AbstractSolver, AnyForm, Ending, Iteration, Outcome, zeros_like_result
+from .registry import baselines
 from .trigger import Trigger
 
 Share = Literal["eligible", "size"]
@@ -46,6 +51,10 @@ class TieredPriority(AbstractPolicy):
     by_size: Bool[Array, ""]
     gives: Bool[Array, ""]
     trigger: Trigger | None
+
+    @property
+    def takes_measures(self) -> bool:
+        return self.trigger is not None and bool(self.trigger.share > 0)
 
     def choose_strength(self, problem: Problem, observation: Observation) -> Strength:
         if self.trigger is None:
@@ -75,12 +84,11 @@ def fill_tiers(
 
 
 def _tiers(
-    tiers: PerGroup | np.ndarray, share: Share = "eligible", gives: bool = True
+    problem: Problem, tiers: PerGroup | np.ndarray, share: Share = "eligible", gives: bool = True
 ) -> TieredPriority:
     by_size, serves = jax.device_put((np.array(share == "size"), np.array(gives)))
-    return TieredPriority(
-        tiers if isinstance(tiers, jax.Array) else floats("tiers", tiers), by_size, serves, None
-    )
+    tiers = tiers if isinstance(tiers, jax.Array) else floats("tiers", tiers)
+    return TieredPriority(tiers, by_size, serves, Trigger.never() if problem.measures else None)
 
 
 def _one_tier(problem: Problem) -> np.ndarray:
@@ -101,15 +109,25 @@ def contact_ranks(population: Population) -> PerGroup:
 
 @program
 def _risk_ranks(problem: Problem) -> PerGroup:
-    costs = replay(problem, jnp.zeros(plan_shape(problem), problem.step.dtype)).costs
+    costs = replay(Future.from_day_zero(problem), only_history(problem)).costs
     return ranks(problem.model.population.per_member(costs))
 
 
 class AbstractRule(AbstractSolver, AbstractPolicy):
+    """The type of every fixed rule. A rule is a policy for `simulate`, and a solver for `solve`.
+
+    For a rule of your own, subclass `AbstractPolicy`.
+
+    Examples:
+        >>> isinstance(je.Uniform(), je.AbstractRule)
+        True
+    """
+
     max_iterations: ClassVar[int] = 1
 
     @abc.abstractmethod
-    def prepare(self, problem: Problem) -> TieredPriority: ...
+    def prepare(self, problem: Problem) -> TieredPriority:
+        """The rule's order of priority in this problem."""
 
     def allocate(
         self, problem: Problem, observation: Observation, memory: PerResource
@@ -119,29 +137,26 @@ class AbstractRule(AbstractSolver, AbstractPolicy):
     def choose_strength(self, problem: Problem, observation: Observation) -> Strength:
         return self.prepare(problem).choose_strength(problem, observation)
 
-    def _view(self, problem: Problem) -> Problem:
-        return central(problem)
+    def _run(self, future: Future) -> Rollout:
+        return run_policy(future, self.prepare(problem_of(future)))
 
-    def init(self, problem: Problem) -> Rollout:
-        return zeros_like_result(run_policy, problem, self.prepare(problem))
+    def init(self, problem: AnyForm) -> Rollout:
+        return zeros_like_result(self._run, lower(problem).central_future)
 
     def step(
-        self, problem: Problem, state: Rollout, iteration: Iteration
+        self, problem: AnyForm, state: Rollout, iteration: Iteration
     ) -> tuple[Rollout, Scalar, Ending]:
-        run = run_policy(problem, self.prepare(problem))
+        run = self._run(lower(problem).central_future)
         return run, run.loss, jnp.array(status.FIXED_RULE)
 
-    def finish(self, problem: Problem, state: Rollout) -> AbstractPolicy:
+    def finish(self, problem: AnyForm, state: Rollout) -> AbstractPolicy:
         return self
 
-    def _postprocess(self, problem: Problem, state: Rollout) -> Outcome:
-        return Outcome(state, kkt_residual(problem, state, "auto"), self)
+    def outcome_of(self, stages: Stages, state: Rollout) -> Outcome:
+        kkt = kkt_residual(stages.central_future, state, "auto")
+        return Outcome(Plan(state.allocation, state.strength), kkt.gap, kkt.marginal_value, self)
 
-    @property
-    def _skips_rule_check(self) -> bool:
-        return True  # A rule makes no claim to.
-
-    def _is_baseline(self, problem: Problem) -> bool:
+    def is_baseline_for(self, problem: Problem) -> bool:
         return bool(problem.supplies)
 
     def is_open_loop(self, problem: Problem) -> bool:
@@ -162,9 +177,9 @@ class NoIntervention(AbstractRule):
     name: ClassVar[str] = "none"
 
     def prepare(self, problem: Problem) -> TieredPriority:
-        return _tiers(_one_tier(problem), gives=False)
+        return _tiers(problem, _one_tier(problem), gives=False)
 
-    def _is_baseline(self, problem: Problem) -> bool:
+    def is_baseline_for(self, problem: Problem) -> bool:
         return True
 
     def is_open_loop(self, problem: Problem) -> bool:
@@ -193,7 +208,7 @@ class Uniform(AbstractRule):
         position("share", self.share, ("eligible", "size"))
 
     def prepare(self, problem: Problem) -> TieredPriority:
-        return _tiers(_one_tier(problem), self.share)
+        return _tiers(problem, _one_tier(problem), self.share)
 
 
 class MostContactsFirst(AbstractRule):
@@ -210,7 +225,7 @@ class MostContactsFirst(AbstractRule):
     name: ClassVar[str] = "most-contacts-first"
 
     def prepare(self, problem: Problem) -> TieredPriority:
-        return _tiers(contact_ranks(problem.model.population))
+        return _tiers(problem, contact_ranks(problem.model.population))
 
 
 class MostRemainingFirst(AbstractRule):
@@ -233,12 +248,12 @@ class MostRemainingFirst(AbstractRule):
     def prepare(self, problem: Problem) -> TieredPriority:
         if not isinstance(contacts := problem.model.population.operator, PersonContacts):
             raise InputError(f'The rule {self.name!r} ranks people. Use group_by = "person".')
-        return _tiers(contacts.ranks.astype(problem.step.dtype))
+        return _tiers(problem, contacts.ranks.astype(problem.step.dtype))
 
-    def _check(self, problem: Problem) -> None:
+    def check_options(self, problem: Problem) -> None:
         self.prepare(problem)
 
-    def _is_baseline(self, problem: Problem) -> bool:
+    def is_baseline_for(self, problem: Problem) -> bool:
         return bool(problem.supplies) and problem.model.population.by_person
 
 
@@ -261,9 +276,9 @@ class MostAtRiskFirst(AbstractRule):
     name: ClassVar[str] = "most-at-risk-first"
 
     def prepare(self, problem: Problem) -> TieredPriority:
-        return _tiers(_risk_ranks(problem))
+        return _tiers(problem, _risk_ranks(problem))
 
-    def _is_baseline(self, problem: Problem) -> bool:
+    def is_baseline_for(self, problem: Problem) -> bool:
         return bool(problem.supplies) and not counts_infections(problem.objective)
 
 
@@ -297,29 +312,31 @@ class Priority(AbstractRule):
         self.share = share
 
     def prepare(self, problem: Problem) -> TieredPriority:
-        tiers, finder = _one_tier(problem), Labels(problem.model.population.labels)
+        tiers = _one_tier(problem)
+        finder = Labels(problem.model.population.labels)
         for rank, tier in enumerate(self.order):
             for label in tier:
                 left = [at for at in finder.members(label) if not tiers[at]]
                 if not left:
                     raise InputError(f"The priority order names {label!r} twice.")
                 tiers[left] = len(self.order) - rank
-        return _tiers(tiers, self.share)
+        return _tiers(problem, tiers, self.share)
 
-    def _check(self, problem: Problem) -> None:
+    def check_options(self, problem: Problem) -> None:
         self.prepare(problem)
 
 
 def stacked(rules: Sequence[TieredPriority]) -> Any:
     """Prepared rules as one, for one compiled program to map over."""
-    if any(rule.trigger is not None for rule in rules):
-        never = Trigger.never(rules[0].tiers.dtype)
-        rules = [dataclasses.replace(rule, trigger=rule.trigger or never) for rule in rules]
     return jax.tree.map(lambda *parts: jnp.stack(parts), *rules)
+
+
+def stacked_baselines(problem: Problem) -> Any:
+    return stacked([rule.prepare(problem) for rule in baselines(problem).values()])
 
 
 def serving_rules(problem: Problem) -> Any:
     """The baselines that give something and take no measure, stacked. With one group, one."""
     rules = [Uniform(), MostContactsFirst(), MostAtRiskFirst()]
-    rules = [rule for rule in rules if rule._is_baseline(problem)]
+    rules = [rule for rule in rules if rule.is_baseline_for(problem)]
     return stacked([rule.prepare(problem) for rule in rules[: plan_shape(problem)[2]]])

@@ -2,28 +2,31 @@
 
 import dataclasses
 import itertools
-from functools import partial
 from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import number, stop_gradient, traced
+from .._arrays import number, stop_gradient, traced, tracing
 from .._programs import program
-from ..control.draws import draw_count
-from ..control.feasible.reserve import with_rough_reserve
+from ..control.constraints import Limit
+from ..control.definition import AbstractProblem, central, draw_count
+from ..control.draws import central_guess
+from ..control.lowered.stages import lower
+from ..control.lowered.trajectory import SLACK, Trajectory, trajectory_of, worst_excess
 from ..control.objective import counts_infections
-from ..control.policy import run_policy
 from ..control.problem import Problem
-from ..control.simulate import SLACK, Trajectory, trajectory_of, worst_excess
+from ..control.simulate import one_pool_if_large
 from ..errors import InputError
 from ..models.base import Scalar
 from .rules import AbstractRule, MostAtRiskFirst, MostContactsFirst, TieredPriority
-from .trigger import Trigger, indicator
+from .trigger import Trigger
 
 _THRESHOLDS = (0.0, 0.05, 0.15, 0.3, 0.5, 0.7, 0.9)
 _SHARES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.65, 0.8, 1.0)
+_MOST_CELLS_BATCHED = 10_000
 
 
 class Threshold(AbstractRule):
@@ -70,21 +73,22 @@ class Threshold(AbstractRule):
         self.switch_on = None if switch_on is None else number("switch_on", switch_on)
         self.switch_off = None if switch_off is None else number("switch_off", switch_off)
         self.strength = None if strength is None else number("strength", strength, high=1.0)
-        on, off = self.switch_on, self.switch_off
+        on = self.switch_on
+        off = self.switch_off
         if off is not None and (on is None or (not traced(on, off) and off > on)):
             raise InputError("switch_off needs a switch_on that is at least as high.")
 
     def prepare(self, problem: Problem) -> TieredPriority:
-        self._check(problem)
+        self.check_options(problem)
         usual = MostContactsFirst() if counts_infections(problem.objective) else MostAtRiskFirst()
         rule = (self.doses or usual).prepare(problem)
         return _tuned(stop_gradient(problem), rule, self.switch_on, self.switch_off, self.strength)
 
-    def _check(self, problem: Problem) -> None:
+    def check_options(self, problem: Problem) -> None:
         if not problem.measures:
             raise InputError("The threshold rule switches measures, and the problem has none.")
 
-    def _is_baseline(self, problem: Problem) -> bool:
+    def is_baseline_for(self, problem: Problem) -> bool:
         return bool(problem.measures)
 
     def is_open_loop(self, problem: Problem) -> bool:
@@ -92,6 +96,37 @@ class Threshold(AbstractRule):
 
 
 @program
+def _highest_worth_trying(problem: AbstractProblem, free: Trajectory) -> Scalar:
+    """The indicator's peak with no measure. Under a limit, useful thresholds lie below that."""
+    pairs = zip(problem.constraints, free.details.levels, strict=True)
+    limited = [levels for constraint, levels in pairs if isinstance(constraint, Limit)]
+    levels = limited[0] if limited else free.infections.sum(axis=1) / problem.step
+    return levels.max() / (1 + worst_excess(problem, free, limits_only=True))
+
+
+@program
+def _grid(
+    highest: Scalar | None, on: Scalar | None, off: Scalar | None, share: Scalar | None
+) -> Trigger:
+    thresholds = [on] if highest is None else [part * highest for part in _THRESHOLDS]
+    grid = itertools.product(thresholds, _SHARES if share is None else [share])
+    ons, shares = (jnp.array(column) for column in zip(*grid, strict=True))
+    return Trigger(ons, ons / 2 if off is None else jnp.full_like(ons, off), shares)
+
+
+@program
+def _score(problem: AbstractProblem, run: Trajectory) -> Float[Array, "2"]:
+    return jnp.stack([run.loss, worst_excess(problem, run, limits_only=True)])
+
+
+@program
+def _best(triggers: Trigger, scores: Float[Array, "trigger 2"]) -> Trigger:
+    losses, excess = scores.T
+    closest = excess <= jnp.maximum(excess.min() * (1 + SLACK), SLACK)
+    best = jnp.argmin(jnp.where(closest, losses, jnp.inf))
+    return jax.tree.map(lambda leaf: leaf[best], triggers)
+
+
 def _tuned(
     problem: Problem,
     rule: TieredPriority,
@@ -99,25 +134,24 @@ def _tuned(
     off: Scalar | None,
     share: Scalar | None,
 ) -> TieredPriority:
-    thresholds = [on]
+    in_a_trace = tracing() or traced(problem, rule, on, off, share)
+    pools = one_pool_if_large(problem)
+    highest = None
     if on is None:
-        free = run_policy(problem, dataclasses.replace(rule, trigger=None), with_rough_reserve)
-        points = problem.times[:-1], free.states, free.forces, free.strength
-        peak = jax.vmap(partial(indicator, problem))(*points).max()
-        # Under a limit, the thresholds worth trying lie below it.
-        peak /= 1 + worst_excess(problem, Trajectory(problem, free), limits_only=True)
-        thresholds = [part * peak for part in _THRESHOLDS]
-    grid = itertools.product(thresholds, _SHARES if share is None else [share])
-    ons, shares = (jnp.array(column, problem.step.dtype) for column in zip(*grid, strict=True))
-    triggers = Trigger(ons, ons / 2 if off is None else jnp.full_like(ons, off), shares)
+        guess = lower(central(problem) if in_a_trace else central_guess(problem), pools)
+        highest = _highest_worth_trying(problem, trajectory_of(guess, rule, rough=True))
+    triggers = _grid(highest, on, off, share)
+    stages = lower(problem, pools)
 
-    def outcome(trigger: Trigger) -> tuple[Scalar, Scalar]:
+    def score(trigger: Trigger) -> Float[Array, "2"]:
         policy = dataclasses.replace(rule, trigger=trigger)
-        found, _ = trajectory_of(problem, policy, with_rough_reserve)
-        return found.loss, worst_excess(problem, found, limits_only=True)
+        return _score(problem, trajectory_of(stages, policy, rough=True))
 
-    at_once = len(ons) if draw_count(problem) * problem.steps * rule.tiers.size < 10_000 else None
-    losses, excess = jax.lax.map(outcome, triggers, batch_size=at_once)
-    closest = excess <= jnp.maximum(excess.min() * (1 + SLACK), SLACK)
-    best = jnp.argmin(jnp.where(closest, losses, jnp.inf))
-    return dataclasses.replace(rule, trigger=jax.tree.map(lambda leaf: leaf[best], triggers))
+    if in_a_trace:
+        small = draw_count(problem) * problem.steps * rule.tiers.size < _MOST_CELLS_BATCHED
+        scores = jax.lax.map(score, triggers, batch_size=len(triggers.on) if small else None)
+    else:  # One by one, since the program that runs a rule is then compiled already.
+        rows = np.stack(jax.device_get([triggers.on, triggers.off, triggers.share]), axis=1)
+        scores = [score(Trigger(*jax.device_put(list(row)))) for row in rows]
+        scores = jax.device_put(np.stack(scores))
+    return dataclasses.replace(rule, trigger=_best(triggers, scores))

@@ -1,23 +1,23 @@
 """Measures that are switched on and off as an indicator crosses two thresholds."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..control.constraints import Limit
-from ..control.forcing import vector_field
-from ..control.integrate import Observation
+from .._arrays import floats
+from ..control.limits.outcomes import limited
+from ..control.lowered.base import Observation
+from ..control.lowered.forcing import vector_field
 from ..control.measures import Strength
+from ..control.observable import Observable
 from ..control.problem import Problem
 from ..models.base import PerGroup, Scalar, State
 
 
-def watched(problem: Problem) -> Limit:
+def watched(problem: Problem) -> Observable:
     """What the first limit bounds, or else new infections a day."""
-    limits = (each for each in problem.constraints if isinstance(each, Limit))
-    return next(limits, None) or Limit(flow="infection", at_most=0.0)
+    limits = limited(problem)
+    return limits[0] if limits else Observable(flow="infection")
 
 
 def indicator(
@@ -25,7 +25,7 @@ def indicator(
 ) -> Scalar:
     nothing = jnp.zeros_like(problem.model.eligible(state))
     _, flows = vector_field(problem, time, state, nothing, force, strength)
-    return watched(problem)._level(problem.model, state, flows)
+    return watched(problem).total(problem.model, state, flows)
 
 
 class Trigger(eqx.Module):
@@ -36,8 +36,8 @@ class Trigger(eqx.Module):
     share: Float[Array, "*batch"]
 
     @classmethod
-    def never(cls, dtype: Any) -> "Trigger":
-        return cls(*jnp.zeros(3, dtype))
+    def never(cls) -> "Trigger":
+        return cls(*(floats(name, 0.0) for name in ("on", "off", "share")))
 
     def strength(self, problem: Problem, observation: Observation) -> Strength:
         info, state, force, *_ = observation

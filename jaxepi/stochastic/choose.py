@@ -7,18 +7,20 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, cast
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 
 from .._programs import program
-from ..control.draws import central, draw_count
-from ..control.history import with_history
-from ..control.integrate import Allocations
-from ..control.plan import Plan
-from ..control.policy import AbstractPolicy, run_within_limits
-from ..control.problem import Problem, pooled_if_large, replaced
-from ..control.simulate import AnyPlan, prepared, simulate
+from ..control.definition import central, draw_count, with_uncertainty
+from ..control.lowered.closed_loop import run_within_limits
+from ..control.lowered.stages import lower
+from ..control.plan import Allocations, Plan, after_history, ahead
+from ..control.policy import AbstractPolicy
+from ..control.problem import Problem
+from ..control.simulate import AnyPlan, degree_pools_if_large, prepared, simulate, simulate_in_pools
 from ..errors import InputError, install, warn
+from ..models.base import AbstractModel
 from ..models.edge_based import EdgeBased
 from ..models.transitions import first_value
 from ..solvers import status
@@ -26,7 +28,7 @@ from ..solvers.advice import keeps_the_limits
 from ..solvers.breaches import meets_constraints
 from ..solvers.projected_gradient.solver import ProjectedGradient
 from ..solvers.registry import baselines
-from ..solvers.result import Result
+from ..solvers.result import Played, Result
 from ..solvers.rules import AbstractRule
 from .compiled import COMPILED
 from .contest import against_rules, check_countable, mean_costs, usual_runs
@@ -41,6 +43,10 @@ _MOST_WITHOUT_NUMBA = 5_000
 _ROUGH_ITERATIONS = 80
 
 
+def _with_model(problem: Problem, model: AbstractModel) -> Problem:
+    return eqx.tree_at(lambda p: p.model, problem, model)
+
+
 def _closures(problem: Problem) -> dict[str, Problem]:
     """The problem under each closure that can represent it, its own first."""
     model = problem.model
@@ -53,23 +59,21 @@ def _closures(problem: Problem) -> dict[str, Problem]:
             return part.mean_field if is_closed(part) else part
 
         draws = jax.tree.map(opened, problem.uncertainty, is_leaf=is_closed)
-        return {
-            "edge-based": problem,
-            "mean-field": replaced(problem, model=model.mean_field, uncertainty=draws),
-        }
+        mean_field = with_uncertainty(_with_model(problem, model.mean_field), draws)
+        return {"edge-based": problem, "mean-field": mean_field}
     found = {"mean-field": problem}
     varies_by_group = (
         problem.transmission is not None and first_value(problem.transmission).ndim > 0
     )
     if problem.uncertainty is None and not varies_by_group:
         with suppress(InputError):  # Not every model has an edge-based form.
-            found["edge-based"] = replaced(problem, model=EdgeBased(model))
+            found["edge-based"] = _with_model(problem, EdgeBased(model))
     return found
 
 
 def _solved(problem: Problem, solver: OnGraph, solve: Solve) -> dict[str, Result]:
     """A closure whose steps fail is no candidate, unless it is the problem's own."""
-    method = in_model(solver, problem)._for_one_solve(problem)
+    method = in_model(solver, problem).for_one_solve(problem)
     if problem.model.population.by_person:
         return {"model": solve(problem, method)}
     (name, own), *others = _closures(problem).items()
@@ -83,7 +87,8 @@ def _solved(problem: Problem, solver: OnGraph, solve: Solve) -> dict[str, Result
 @program
 def _on_own_steps(problem: Problem, allocation: Allocations) -> Plan:
     finer = jnp.repeat(allocation, problem.steps // len(allocation), axis=0)
-    return Plan(with_history(problem, run_within_limits(problem, finer).allocation))
+    run = run_within_limits(lower(problem).first_future, ahead(problem, finer))
+    return after_history(problem, Plan(run.allocation))
 
 
 def _rough_plan(simulator: Simulator, solve: Solve) -> Plan:
@@ -151,12 +156,10 @@ def _candidates(
 
 def _result_of(problem: Problem, plan: AnyPlan, solved: Result | None) -> Result:
     """A plan for individuals. If it is not the very one that was solved for, no gap is known."""
-    problem = pooled_if_large(problem)
     policy = plan if isinstance(plan, AbstractPolicy) else None
-    trajectory = simulate(problem, plan)
-    whole = None if problem._pools is None else plan_of(problem, prepared(central(problem), plan))
+    trajectory = simulate_in_pools(problem, plan, degree_pools_if_large(problem))
     if solved is not None and policy is None:
-        return dataclasses.replace(solved, problem=problem, trajectory=trajectory, _plan=whole)
+        return dataclasses.replace(solved, problem=problem, trajectory=trajectory)
     return Result(
         problem=problem,
         trajectory=trajectory,
@@ -168,9 +171,8 @@ def _result_of(problem: Problem, plan: AnyPlan, solved: Result | None) -> Result
         policy=policy,
         optima=None,
         prices=None,
-        _cut_short=None,
+        cut_short=None,
         solver=OnGraph.name,
-        _plan=whole,
     )
 
 
@@ -206,6 +208,8 @@ def choose(problem: Problem, solver: OnGraph, solve: Solve, progress: Progress |
     else:
         result = solved[winner] if winner in solved else solve(problem, plans[winner])
     on_graph = json.dumps({"winner": winner, "candidates": means, **figures})
-    return dataclasses.replace(
-        result, _on_graph=on_graph, _infected=jax.device_put(score.infected), _network=network
-    )
+    whole = None
+    if result.trajectory.details.pools is not None:
+        whole = plan_of(problem, prepared(central(problem), plans[winner]))
+    played = Played(on_graph, network, jax.device_put(score.infected), whole)
+    return dataclasses.replace(result, played=played)

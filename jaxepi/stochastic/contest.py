@@ -3,11 +3,13 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 from scipy.special import stdtrit
 
-from ..control.draws import draw_count, risk
+from ..control.definition import draw_count
+from ..control.lowered.risk import Risk
 from ..control.problem import Problem
 from ..control.simulate import AnyPlan
 from ..errors import InputError
@@ -85,7 +87,7 @@ def mean_costs(
     for name, plan in plans.items():
         cost = score(simulator, plan, seeds).cost
         by_draw = (np.bincount(draws, cost) / np.bincount(draws)).astype(problem.step.dtype)
-        means[name] = float(risk(problem, problem.step * 0 + by_draw))
+        means[name] = float(Risk.of(problem).loss(jax.device_put(by_draw)))
         report()
     return means
 

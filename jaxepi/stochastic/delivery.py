@@ -7,8 +7,9 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, Int
 
-from ..control.feasible.limits import capacities_by_step, sharing, supply_by_step
-from ..control.problem import Problem, plan_shape, replaced
+from ..control.definition import plan_shape
+from ..control.limits.supplies import capacities_by_step, sharing, supply_by_step
+from ..control.problem import Problem
 from .compiled import compiled, entry_point, shuffle, uniform
 from .engine import (
     DELIVERY,
@@ -54,7 +55,7 @@ class WholeSupply(NamedTuple):
     def of(cls, problem: Problem) -> "WholeSupply":
         lengths, step, day = problem.grid.intervals
         planned = np.array(problem.planned)
-        supply = supply_by_step(replaced(problem, history=None))
+        supply = supply_by_step(problem, after_history=False)
 
         def limit(by_step: ArrayLike) -> Float[np.ndarray, "interval _"]:
             return np.where(planned[:, None], np.asarray(by_step, float), np.inf)[step]

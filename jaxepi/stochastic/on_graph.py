@@ -8,7 +8,7 @@ from ..control.problem import Problem
 from ..errors import InputError, check_count, check_seed
 from ..population.network import Network, as_network
 from ..solvers.base import AbstractSolver
-from ..solvers.registry import solver_class
+from ..solvers.default import solver_class
 
 
 class OnGraph(eqx.Module):

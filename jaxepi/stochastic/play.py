@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._programs import program
-from ..control.draws import central
-from ..control.feasible.step import in_force
-from ..control.history import with_history
-from ..control.integrate import replay
-from ..control.plan import Plan, as_plan
-from ..control.policy import AbstractPolicy, run_policy
-from ..control.problem import Problem, plan_shape, unpooled
+from ..control.definition import central, plan_shape
+from ..control.lowered.closed_loop import run_policy
+from ..control.lowered.rollout import replay
+from ..control.lowered.stages import lower
+from ..control.plan import Plan, after_history, ahead, as_plan, with_history
+from ..control.policy import AbstractPolicy
+from ..control.problem import Problem
 from ..control.simulate import AnyPlan, prepared
 from ..errors import check_count, check_seed, install, warn
 from ..limits import cores
@@ -77,16 +77,19 @@ class Block(NamedTuple):
 @program
 def plan_of(problem: Problem, plan: AbstractPolicy | Plan) -> Plan:
     """What a prepared plan or policy gives in the central guess. No state of the run is kept."""
-    problem = unpooled(central(problem))
-    run = run_policy(problem, plan) if isinstance(plan, AbstractPolicy) else replay(problem, *plan)
-    return Plan(with_history(problem, run.allocation), run.strength)
+    future = lower(central(problem)).first_future
+    if isinstance(plan, AbstractPolicy):
+        run = run_policy(future, plan)
+    else:
+        run = replay(future, *ahead(problem, plan))
+    return after_history(problem, Plan(run.allocation, run.strength))
 
 
 class Simulator:
     """A problem on its network, ready to play any number of plans."""
 
     def __init__(self, problem: Problem, network: Network):
-        self.problem = unpooled(problem)
+        self.problem = problem
         self.network = network
         self.tables: Tables = event_tables(self.problem, network)
         self.supply = WholeSupply.of(central(self.problem))
@@ -127,7 +130,7 @@ class Simulator:
         people = np.zeros(0, np.int32)
         tiers = None
         nothing = np.broadcast_to(0.0, plan_shape(problem))
-        rule = way if isinstance(way, TieredPriority) and way.trigger is None else None
+        rule = way if isinstance(way, TieredPriority) and not way.takes_measures else None
         if isinstance(way, PriorityList):
             people = np.array(way.positions)
         elif rule is not None and not rule.gives:
@@ -142,8 +145,7 @@ class Simulator:
             # What the list leaves is fixed in advance, at the amounts of the model's own run.
             way = way if isinstance(way, Plan) else plan_of(problem, way)
         if isinstance(way, Plan) and problem.history is not None:
-            allocation, strength = as_plan(problem, way)
-            way = Plan(with_history(problem, allocation), in_force(problem.history, strength))
+            way = with_history(problem, as_plan(problem, way))
         return way, listed
 
     def _measure_costs(self, strength: Float[np.ndarray, "run step measure"]) -> np.ndarray:

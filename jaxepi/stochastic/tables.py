@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._programs import program
-from ..control.draws import map_draws
+from ..control.lowered.over_draws import map_draws
 from ..control.problem import Problem
 from ..errors import InputError
 from ..models.base import people_rows

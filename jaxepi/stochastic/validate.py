@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..control.lowered.trajectory import Trajectory
 from ..control.objective import counts_infections
-from ..control.problem import Problem, pooled_if_large
-from ..control.simulate import AnyPlan, Trajectory, simulate
+from ..control.problem import Problem
+from ..control.simulate import AnyPlan, degree_pools_if_large, simulate_in_pools
 from ..errors import check_count
 from ..population.network import as_network
 from ..solvers.registry import BASELINES, baselines
@@ -116,11 +117,11 @@ def validate(
     """
     check_count("runs", runs, least=2, most=1_000_000)
     network = as_network(network)
-    problem = pooled_if_large(problem)
+    pools = degree_pools_if_large(problem)
     simulator = Simulator(problem, network)
     rules = baselines(problem)
     strategies = {"plan": plan, **rules}
-    predicted = {name: simulate(problem, way) for name, way in strategies.items()}
+    predicted = {name: simulate_in_pools(problem, way, pools) for name, way in strategies.items()}
     simulated: dict[str, Outbreaks] = {}
 
     def report(done: int, _: int) -> None:

@@ -6,8 +6,9 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from ..control.draws import draw_count
-from ..control.problem import Problem, plan_shape
+from ..control.definition import draw_count, plan_shape
+from ..control.lowered.stages import lower
+from ..control.problem import Problem
 from ..solvers import loop
 from ..solvers.base import AbstractSolver
 
@@ -30,7 +31,7 @@ def scenario_bytes(problem: Problem, solver: AbstractSolver | None, same_people:
         run += 4 * _bytes(problem.model.population)
     if solver is None:
         return run
-    state = _bytes(eqx.filter_eval_shape(loop.begin, problem, solver))
-    scratch = max(1.5 * state, solver._scratch(problem, rows) * itemsize)
+    state = _bytes(eqx.filter_eval_shape(lambda: loop.begin(lower(problem), solver)))
+    scratch = max(1.5 * state, solver.scratch_size(problem, rows) * itemsize)
     # There are two states: the next batch has begun too, so as to refill this one.
     return run + 2 * state + scratch

@@ -11,15 +11,17 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike, Int
 
+from ..control.lowered.stages import lower
+from ..control.lowered.trajectory import trajectory_of, worst_excess
 from ..control.plan import Plan
 from ..control.policy import AbstractPolicy
 from ..control.problem import Problem
 from ..control.sensitivity.accuracy import half_step_loss
-from ..control.simulate import trajectory_of, worst_excess
 from ..solvers import loop
 from ..solvers.base import AbstractSolver
-from ..solvers.registry import baselines, stacked_baselines
+from ..solvers.registry import baselines
 from ..solvers.result import conclude
+from ..solvers.rules import stacked_baselines
 
 Figures = dict[str, Array]
 Devices = tuple[Any, ...]
@@ -114,19 +116,20 @@ def batched(function: Callable[..., Any], devices: Devices) -> Callable[..., Any
 
 
 def begin(task: Task) -> loop.LoopState:
-    return loop.begin(task.problem, task.solver)
+    return loop.begin(lower(task.problem), task.solver)
 
 
 def advance(task: Task, state: loop.LoopState) -> loop.LoopState:
-    return loop.advance((task.problem, task.solver, state.iteration + STRIDE), state)
+    return loop.advance((lower(task.problem), task.solver, state.iteration + STRIDE), state)
 
 
 def finish(task: Task, state: loop.LoopState) -> Figures:
     problem = task.problem
-    solution = conclude(problem, task.solver, state)
+    stages = lower(problem)
+    solution = conclude(stages, task.solver, state)
 
     def outcome(rule: AbstractPolicy) -> tuple[Array, Array]:
-        run, _ = trajectory_of(problem, rule)
+        run = trajectory_of(stages, rule)
         return run.loss, worst_excess(problem, run)
 
     losses, excess = jax.lax.map(outcome, stacked_baselines(problem))
@@ -152,7 +155,8 @@ def finish(task: Task, state: loop.LoopState) -> Figures:
 
 def score(task: Task) -> Figures:
     assert task.plan is not None
-    run, stable = trajectory_of(task.problem, task.plan)
+    run = trajectory_of(lower(task.problem), task.plan)
+    stable = run.details.stable
     figures = {"loss": run.loss, "infected_fraction": run.infected_fraction, "stable": stable}
     if task.problem.constraints:
         figures["excess"] = worst_excess(task.problem, run)

@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 
 from .._version import __version__
+from ..control.lowered.trajectory import SLACK
 from ..control.policy import AbstractPolicy
 from ..control.sensitivity.accuracy import step_matters
-from ..control.simulate import SLACK
 from ..errors import listing
 from ..io.tables.spreadsheet import spreadsheet_text
 from ..report.figures import png_bytes

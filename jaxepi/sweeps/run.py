@@ -11,10 +11,10 @@ import jax
 import numpy as np
 import xarray as xr
 
-from ..control.draws import draw_count
+from ..control.definition import coupling_keys, draw_count, keeps_reserve
 from ..control.plan import as_plan
 from ..control.policy import AbstractPolicy
-from ..control.problem import Problem, coupling_keys
+from ..control.problem import Problem
 from ..control.simulate import AnyPlan, check_kept_size
 from ..errors import InputError, check_count, warn
 from ..io.store.output import check_destination, write_results
@@ -186,7 +186,7 @@ def _lanes(problem: Problem, optimise: bool) -> int:
         return _MOST_LANES
     cells = draw_count(problem) * problem.steps * len(problem.model.population.labels)
     # In a batch, each search for a reserve would wait for the slowest.
-    small = cells <= _CELLS_BATCHED_ON_CPU and not problem._reserves
+    small = cells <= _CELLS_BATCHED_ON_CPU and not keeps_reserve(problem)
     # A Newton step is a batch of products already.
     small &= not coupling_keys(problem)
     return _CPU_LANES if small or not optimise else 1

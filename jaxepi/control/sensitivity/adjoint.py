@@ -1,8 +1,7 @@
 """The backward pass: the exact adjoint of the Heun steps, by hand-derived costates or autodiff."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +10,14 @@ from jaxtyping import Array, Bool, Float
 from ..._arrays import full_precision, ratio
 from ...errors import position
 from ...models.base import Allocation, PerGroup, Scalar, State, has_costates
-from ..feasible.allocator import FeasibleSet
-from ..feasible.step import StepInfo, feasible_set, step_infos
-from ..forcing import force_of_infection, is_forced, vector_field
-from ..integrate import Observation, Rollout, cost_rate, given, heun_step, terminal_cost
+from ..definition import AbstractProblem
+from ..limits.allocator import FeasibleSet
+from ..lowered.base import AbstractStages, Forces, Observation, States
+from ..lowered.forcing import force_of_infection, is_forced
+from ..lowered.future import Future
+from ..lowered.heun import StepInfo, cost_rates, known, summed
+from ..lowered.rollout import Rollout
 from ..measures import Strength
-from ..problem import Problem
 
 Adjoint = Literal["auto", "costates", "autodiff"]
 
@@ -50,29 +51,29 @@ class Sensitivity(NamedTuple):
 
     value: Float[Array, "*step resource group"]
     strength_value: Float[Array, "*step measure"] | None
-    costates: Float[Array, "*step row group"]
+    costates: Float[Array, "..."]
 
 
 class _StepRecord(NamedTuple):
     """What the forward pass kept of one step."""
 
     info: StepInfo
-    state: State
+    state: States
     allocation: Allocation
-    force: PerGroup
-    stage_force: PerGroup
+    force: Forces
+    stage_force: Forces
 
 
 def check_adjoint(name: str) -> None:
     position("adjoint", name, ("auto", "costates", "autodiff"))
 
 
-Gradients = tuple[State, Allocation, Strength | None]
+Gradients = tuple[States, Allocation, Strength | None]
 """Derivatives by the state, the allocation and the strengths."""
 
 
 def _hamiltonian_gradient(
-    problem: Problem,
+    problem: AbstractProblem,
     time: Scalar,
     weight: Scalar,
     state: State,
@@ -87,10 +88,13 @@ def _hamiltonian_gradient(
     that F, which adds ∂H/∂F · ∂(F − F₀)/∂x, and likewise for the strengths.
     """
     model = problem.model
+
+    def cost(state: State, *others: Any) -> Scalar:
+        return weight * summed(cost_rates(problem, time, state, *others), state).sum()
+
     (_, flows), by_force = jax.vjp(partial(model.vector_field, time, state, allocation), force)
-    of_state, of_allocation, prices, of_strength = jax.grad(
-        lambda *point: weight * cost_rate(problem, time, *point).sum(), argnums=(0, 1, 2, 3)
-    )(state, allocation, flows, strength)
+    slopes = jax.grad(cost, argnums=(0, 1, 2, 3))(state, allocation, flows, strength)
+    of_state, of_allocation, prices, of_strength = slopes
     by_state, by_allocation = model.hamiltonian_gradient(
         time, state, allocation, force, costate, prices
     )
@@ -105,13 +109,14 @@ def _hamiltonian_gradient(
     return by_state + of_state, by_allocation + of_allocation, of_strength
 
 
-def _back_by_costates(problem: Problem, at: _StepRecord, costate: State) -> Gradients:
+def _back_by_costates(stages: AbstractStages, at: _StepRecord, costate: State) -> Gradients:
     """A Heun step of dλ/dt = -∂H/∂x, backwards through the forward pass's own stage values.
 
     As in `_back_by_autodiff`, it gives the earlier costate, and the values of the controls.
     """
-    step, (info, state, allocation, force, stage_force) = problem.step, at
-    allocation = given(problem, info, state, allocation, force)
+    problem = stages.problem
+    step = problem.step
+    info, state, allocation, force, stage_force = at
     stage = state + step * problem.model.vector_field(info.time, state, allocation, force)[0]
     controls = allocation, info.strength
     late, *late_controls = _hamiltonian_gradient(
@@ -124,31 +129,16 @@ def _back_by_costates(problem: Problem, at: _StepRecord, costate: State) -> Grad
     return costate + step / 2 * (early + late), value, strength_value
 
 
-@jax.custom_jvp
-def _straight_through(value: PerGroup, computed: PerGroup) -> PerGroup:
-    """`value`, with the derivative of `computed`, which the compiler then need not compute."""
-    return value
-
-
-_straight_through.defjvp(lambda primals, tangents: (primals[0], tangents[1]))
-
-
-def _stored_force(
-    problem: Problem, force: PerGroup
-) -> Callable[[Scalar, State, Strength | None], PerGroup]:
-    return lambda *point: _straight_through(force, force_of_infection(problem, *point))
-
-
-def _back_by_autodiff(problem: Problem, at: _StepRecord, costate: State) -> Gradients:
-    def cost_to_go(state: State, allocation: Allocation, strength: Strength | None) -> Scalar:
-        start_force = _stored_force(problem, at.force)(at.info.time, state, strength)
-        info, at_stage = at.info._replace(strength=strength), _stored_force(problem, at.stage_force)
-        after = heun_step(problem, info, state, allocation, start_force, at_stage)
+def _back_by_autodiff(stages: AbstractStages, at: _StepRecord, costate: States) -> Gradients:
+    def cost_to_go(state: States, allocation: Allocation, strength: Strength | None) -> Scalar:
+        info = at.info._replace(strength=strength)
+        force = known(at.force, stages.force(info, state))
+        after = stages.advance(info, state, allocation, force, at.stage_force)
         return after.cost.sum() + jnp.sum(costate * after.state)
 
     point = at.state, at.allocation, at.info.strength
     by_state, *by_controls = jax.grad(cost_to_go, argnums=(0, 1, 2))(*point)
-    value, strength_value = jax.tree.map(lambda slope: -slope / problem.step, by_controls)
+    value, strength_value = jax.tree.map(lambda slope: -slope / stages.step, by_controls)
     return by_state, value, strength_value
 
 
@@ -174,41 +164,42 @@ def on_active_set(active_set: ActiveSet, feasible: FeasibleSet) -> Allocation:
 
 
 def _constraint_term(
-    problem: Problem, at: _StepRecord, active_set: ActiveSet, value: Allocation
-) -> State:
+    stages: AbstractStages, at: _StepRecord, active_set: ActiveSet, value: Allocation
+) -> States:
     """μ · ∂g/∂x, for rate limits g(x, u) that move with the state.
 
     This is the direct adjoining of mixed constraints (Hartl, Sethi and Vickson, 1995).
     """
 
-    def amounts(state: State) -> Allocation:
-        moved_force = _stored_force(problem, at.force)(at.info.time, state, at.info.strength)
-        return on_active_set(active_set, feasible_set(problem, at.info, state, moved_force))
+    def amounts(state: States) -> Allocation:
+        force = known(at.force, stages.force(at.info, state))
+        return on_active_set(active_set, stages.feasible_set(at.info, state, force))
 
-    multipliers = _multipliers(active_set, problem.model.eligible(at.state), value)
-    return jax.vjp(amounts, at.state)[1](problem.step * multipliers)[0]
+    multipliers = _multipliers(active_set, stages.eligible(at.state), value)
+    return jax.vjp(amounts, at.state)[1](stages.step * multipliers)[0]
 
 
-def _by_hand(problem: Problem, adjoint: Adjoint) -> bool:
-    return adjoint == "costates" or (adjoint == "auto" and has_costates(problem.model))
+def _by_hand(stages: AbstractStages, adjoint: Adjoint) -> bool:
+    """A model's own costates are for the Heun steps of one future."""
+    possible = isinstance(stages, Future) and has_costates(stages.problem.model)
+    return adjoint == "costates" or (adjoint == "auto" and possible)
 
 
 def switching_function(
-    problem: Problem,
+    stages: AbstractStages,
     adjoint: Adjoint,
     observation: Observation,
     allocation: Allocation,
-    costate: State,
+    costate: States,
 ) -> Allocation:
     """-∂H/∂u: what each unit is worth at the start of a step, given the costates."""
     info, state, force, *_ = observation
-    if _by_hand(problem, adjoint):
+    if _by_hand(stages, adjoint):
         point = info.time, info.weight, state, allocation, info.strength, force, costate
-        return -_hamiltonian_gradient(problem, *point)[1]
+        return -_hamiltonian_gradient(stages.problem, *point)[1]
 
     def hamiltonian(allocation: Allocation) -> Scalar:
-        change, flows = vector_field(problem, info.time, state, allocation, force, info.strength)
-        cost = cost_rate(problem, info.time, state, allocation, flows, info.strength)
+        change, cost = stages.rates_of_change(info, state, allocation, force)
         return info.weight * cost.sum() + jnp.sum(costate * change)
 
     return -jax.grad(hamiltonian)(allocation)
@@ -216,28 +207,23 @@ def switching_function(
 
 @full_precision
 def backward(
-    problem: Problem, run: Rollout, adjoint: Adjoint, active_set: ActiveSet | None = None
+    stages: AbstractStages, run: Rollout, adjoint: Adjoint, active_set: ActiveSet | None = None
 ) -> Sensitivity:
     """Step the costates back through a run.
 
     Without `active_set`, every other amount in the plan is held fixed. With it, amounts that rest
     on a limit follow that limit as the state moves it.
     """
-    back = _back_by_costates if _by_hand(problem, adjoint) else _back_by_autodiff
+    back = _back_by_costates if _by_hand(stages, adjoint) else _back_by_autodiff
 
-    def step_back(costate: State, scanned: tuple) -> tuple[State, Sensitivity]:
+    def step_back(costate: States, scanned: tuple) -> tuple[States, Sensitivity]:
         at, active = scanned
-        earlier, value, strength_value = back(problem, at, costate)
-        if (history := at.info.history) is not None:  # A plan has no say in the past.
-            values = jax.tree.map(
-                lambda v: jnp.where(history.past, 0.0, v), (value, strength_value)
-            )
-            value, strength_value = values
-        if active is not None and problem.model.limits_follow_state:
-            earlier += _constraint_term(problem, at, active, value)
+        earlier, value, strength_value = back(stages, at, costate)
+        if active is not None and stages.problem.model.limits_follow_state:
+            earlier += _constraint_term(stages, at, active, value)
         return earlier, Sensitivity(value, strength_value, costate)
 
-    last = jax.grad(partial(terminal_cost, problem))(run.final_state)
-    infos = step_infos(problem, run.strength)
+    last = jax.grad(lambda state: stages.terminal_cost(state))(run.final_state)
+    infos = stages.infos._replace(strength=run.strength)
     kept = _StepRecord(infos, run.states, run.allocation, run.forces, run.stage_forces)
     return jax.lax.scan(step_back, last, (kept, active_set), reverse=True)[1]

@@ -16,40 +16,46 @@ from jaxtyping import Array, Float
 
 from ...errors import InputError
 from ...models.base import Scalar
-from ..feasible.limits import supply_schedules
-from ..feasible.step import feasible_set
-from ..integrate import Allocations, Observation, replay, rollout
-from ..problem import Problem
+from ..definition import AbstractProblem
+from ..limits.base import find
+from ..limits.supplies import Budget
+from ..lowered.base import AbstractStages, Observation
+from ..lowered.rollout import replay, rollout
+from ..plan import Allocations
 from .adjoint import ActiveSet, on_active_set
 from .optimality import KKTResidual, kkt_residual
 
 _REMEDY = "Differentiate simulate(problem, plan) for a fixed plan, or take finite differences."
 
 
-def _lagrangian(problem: Problem, kkt: KKTResidual) -> Scalar:
+def _lagrangian(stages: AbstractStages, kkt: KKTResidual) -> Scalar:
     """The loss with each active rate limit met, plus the priced excess over budget and stock."""
 
     def decide(observation: Observation, active: ActiveSet, _: None) -> tuple:
-        return on_active_set(active, feasible_set(problem, *observation[:3])), None, None
+        return on_active_set(active, stages.feasible_set(*observation[:3])), None, None
 
-    active, price = kkt.active_set, kkt.marginal_value
+    active = kkt.active_set
+    price = kkt.marginal_value
     # Where the two bounds meet, it is the upper that counts if a unit there is worth its price.
     at_max = active.at_max & (~active.at_min | (kkt.value > price[..., None]))
-    run = rollout(problem, decide, active._replace(at_max=at_max))[0]
-    supply, daily = supply_schedules(problem), run.allocation.sum(axis=-1)
+    run = rollout(stages, decide, active._replace(at_max=at_max))[0]
+    daily = run.allocation.sum(axis=-1)
 
     def priced(multiplier: Array, used: Array, limit: Array) -> Scalar:
         return jnp.sum(multiplier * (used - jnp.where(multiplier > 0, limit, 0.0)))
 
-    of_budget = priced(problem.step * (price - active.stock_price), daily, supply.budget)
-    falls = -jnp.diff(active.stock_price, axis=0, append=0.0)
-    of_stock = priced(falls, problem.step * jnp.cumsum(daily, axis=0), supply.received)
-    return run.loss + (of_budget + of_stock) / problem.model.population.total
+    budget = find(stages.infos.limits, Budget)
+    assert budget is not None
+    excess = priced(stages.step * (price - active.stock_price), daily, budget.most)
+    if stages.stock is not None:
+        falls = -jnp.diff(active.stock_price, axis=0, append=0.0)
+        excess += priced(falls, stages.step * jnp.cumsum(daily, axis=0), stages.stock.received)
+    return run.loss + excess / stages.people
 
 
-def lagrangian_at(problem: Problem, plan: Allocations) -> Callable[[Problem], Scalar]:
-    """The Lagrangian as a function of the problem, with the multipliers that price a plan."""
-    return partial(_lagrangian, kkt=kkt_residual(problem, replay(problem, plan), "auto"))
+def lagrangian_at(stages: AbstractStages, plan: Allocations) -> Callable[[AbstractStages], Scalar]:
+    """The Lagrangian as a function of the stages, with the multipliers that price a plan."""
+    return partial(_lagrangian, kkt=kkt_residual(stages, replay(stages, plan), "auto"))
 
 
 @jax.custom_jvp
@@ -63,7 +69,7 @@ def _refuse_second_order(primals: tuple, tangents: tuple) -> tuple:
 
 
 @eqx.filter_custom_jvp
-def optimal_loss(problem: Problem, answer: tuple, loss: Scalar) -> Scalar:
+def optimal_loss(problem: AbstractProblem, answer: tuple, loss: Scalar) -> Scalar:
     """`loss`, which is that of a stationary plan, with its derivative by the problem.
 
     `answer` holds the solver, its last state and its plan.
@@ -76,7 +82,7 @@ def _optimal_loss_jvp(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
     problem, (solver, state, plan), loss = primals
     arrays, rest = eqx.partition(problem, eqx.is_inexact_array)
     fixed = eqx.combine(_first_order(arrays), rest)
-    _, slope = eqx.filter_jvp(solver._lagrangian(fixed, state, plan), (fixed,), tangents[:1])
+    _, slope = eqx.filter_jvp(solver.lagrangian_of(fixed, state, plan), (fixed,), tangents[:1])
     return loss, slope
 
 

@@ -1,6 +1,5 @@
 """The gradient of the loss, and a check of its three derivations against each other."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,28 +10,33 @@ import numpy as np
 from ..._arrays import Numbers, ratio
 from ...errors import InputError
 from ...models.base import Allocation, Scalar, has_costates
-from ..draws import map_draws, risk
-from ..feasible.step import PerResource
-from ..integrate import Allocations, Observation, replay, rollout
-from ..plan import Plan, as_allocations, as_plan
-from ..policy import AbstractPolicy, run_policy
-from ..problem import Problem, plan_shape
+from ..definition import plan_shape
+from ..limits.base import PerResource
+from ..lowered.base import Observation
+from ..lowered.closed_loop import run_policy
+from ..lowered.future import Future
+from ..lowered.rollout import replay, rollout
+from ..lowered.stages import lower
+from ..plan import Allocations, Plan, ahead, as_allocations, as_plan, with_empty_past
+from ..policy import AbstractPolicy
+from ..problem import Problem
 from ..simulate import simulate
 from .adjoint import Adjoint, backward, check_adjoint
 
 
 @eqx.filter_jit
 def _loss_and_gradient(problem: Problem, plan: Plan, adjoint: Adjoint) -> tuple[Scalar, Plan]:
-    def in_draw(draw: Problem) -> tuple[Scalar, Plan]:
-        run = replay(draw, *plan)
-        return run.loss, Plan(*backward(draw, run, adjoint)[:2])
+    stages = lower(problem)
 
-    losses, values = map_draws(in_draw, problem)
-    loss, weights = jax.value_and_grad(partial(risk, problem))(losses)
-    weights *= -problem.step / problem.model.population.total
-    return loss, jax.tree.map(
-        lambda value: jnp.tensordot(weights, value, 1, precision="highest"), values
-    )
+    def in_future(future: Future) -> tuple[Scalar, Plan]:
+        run = replay(future, *ahead(problem, plan))
+        return run.loss, Plan(*backward(future, run, adjoint)[:2])
+
+    losses, values = stages.map(in_future)
+    loss, weights = jax.value_and_grad(stages.risk.loss)(losses)
+    weights *= -problem.step / stages.people
+    gradient = jax.tree.map(lambda x: jnp.tensordot(weights, x, 1, precision="highest"), values)
+    return loss, with_empty_past(problem, gradient)
 
 
 def loss_and_gradient(
@@ -91,7 +95,8 @@ class _InteriorPolicy(AbstractPolicy):
 
 @eqx.filter_jit
 def _in_every_draw(problem: Problem, policy: AbstractPolicy) -> Allocations:
-    return map_draws(lambda draw: run_policy(draw, policy).allocation, problem).min(axis=0)
+    amounts = lower(problem).map(lambda future: run_policy(future, policy).allocation)
+    return with_empty_past(problem, amounts.min(axis=0))
 
 
 @eqx.filter_jit
@@ -99,10 +104,10 @@ def _loss(plan: Plan, problem: Problem) -> Scalar:
     def follow(_: Observation, given: Allocation, __: None) -> tuple:
         return given, None, None
 
-    def in_draw(draw: Problem) -> Scalar:
-        return rollout(draw, follow, plan.allocation, strength=plan.strength)[0].loss
-
-    return risk(problem, map_draws(in_draw, problem))
+    stages = lower(problem)
+    allocation, strength = ahead(problem, plan)
+    losses = stages.map(lambda future: rollout(future, follow, allocation, None, strength)[0].loss)
+    return stages.risk.loss(losses)
 
 
 def _along(plan: Plan, way: Plan, distance: float) -> Plan:
@@ -122,10 +127,12 @@ def check_gradients(problem: Problem, *, seed: int = 0) -> GradientCheck:
         >>> je.check_gradients(problem).passed
         True
     """
-    random, dtype = np.random.default_rng(seed), problem.step.dtype
+    random = np.random.default_rng(seed)
+    dtype = problem.step.dtype
     shares = as_allocations(problem, random.uniform(0.2, 0.8, plan_shape(problem)))
     strength = random.uniform(0.05, 0.3, (problem.steps, len(problem.measures)))
-    allocation = simulate(problem, policy := _InteriorPolicy(shares)).allocation
+    policy = _InteriorPolicy(shares)
+    allocation = simulate(problem, policy).allocation
     if problem.uncertainty is not None:  # The mean could be too much for the severest draw.
         allocation = _in_every_draw(problem, policy)
     plan = as_plan(problem, Plan(allocation, strength if problem.measures else None))
@@ -139,17 +146,20 @@ def check_gradients(problem: Problem, *, seed: int = 0) -> GradientCheck:
         error = np.linalg.norm(np.asarray(other, float) - reference)
         return float(error / max(np.linalg.norm(reference), np.finfo(dtype).tiny))
 
-    nudge, finite, passed = eps**0.25, 0.0, True
+    finite = 0.0
+    passed = True
+    nudge = eps**0.25
     noise = 100 * eps * abs(float(_loss(plan, problem))) / nudge
     for at in parts:
         differences, slopes = np.zeros((2, 3))
         for trial in range(3):
             way = [None if part is None else 0 * part for part in plan]
             way[at] = plan[at] * jnp.asarray(random.uniform(0, 1, plan[at].shape), dtype)
-            ahead, behind = (_loss(_along(plan, Plan(*way), d), problem) for d in (nudge, -nudge))
-            differences[trial] = (ahead - behind) / (2 * nudge)
+            above, below = (_loss(_along(plan, Plan(*way), d), problem) for d in (nudge, -nudge))
+            differences[trial] = (above - below) / (2 * nudge)
             slopes[trial] = np.sum(autodiff[at].astype(float) * np.asarray(way[at]))
-        finite = max(finite, error := mismatch(differences, slopes))
+        error = mismatch(differences, slopes)
+        finite = max(finite, error)
         passed &= error <= max(1e-5, 1e5 * eps) or np.abs(differences - slopes).max() <= noise
     if not has_costates(problem.model):
         return GradientCheck(None, finite, bool(passed))

@@ -8,13 +8,15 @@ from jaxtyping import Array
 
 from ..._arrays import ratio
 from ...models.base import Scalar
-from ..feasible.allocator import FeasibleSet, sort_and_fill
-from ..feasible.limits import has_stock, strength_ceilings, strength_days_left, supply_schedules
-from ..integrate import Allocations, Rollout, feasible_sets
+from ..limits.allocator import FeasibleSet, sort_and_fill
+from ..limits.strengths import strength_ceilings, strength_days_left
+from ..limits.supplies import PerStepResource
+from ..lowered.base import AbstractStages
+from ..lowered.rollout import Rollout, feasible_sets
 from ..measures import Strengths
-from ..problem import Problem
+from ..plan import Allocations, ahead
 from .adjoint import ActiveSet, Adjoint, backward
-from .prices import PerStepResource, budget_prices, demand_at, stock_prices
+from .prices import budget_prices, demand_at, stock_prices
 
 _MOST_PRICE_PASSES = 8
 
@@ -39,30 +41,36 @@ class KKTResidual(NamedTuple):
     active_set: ActiveSet
 
 
-def price_of_stock(problem: Problem, feasible: FeasibleSet, value: Allocations) -> PerStepResource:
+def price_of_stock(
+    stages: AbstractStages, feasible: FeasibleSet, value: Allocations
+) -> PerStepResource:
     """The value below which a unit is better kept for later."""
-    if not has_stock(problem):
+    if stages.stock is None:
         return jnp.zeros_like(feasible.budget)
     return stock_prices(
         lambda price: jnp.minimum(demand_at(feasible, value, price), feasible.budget),
-        supply_schedules(problem).received,
-        problem.step,
+        stages.stock.received,
+        stages.step,
         jnp.max(value, axis=(0, 2), initial=0.0),
     )
 
 
 def kkt_residual(
-    problem: Problem, run: Rollout, adjoint: Adjoint, stock_price: PerStepResource | None = None
+    stages: AbstractStages,
+    run: Rollout,
+    adjoint: Adjoint,
+    stock_price: PerStepResource | None = None,
 ) -> KKTResidual:
     """Run the adjoint and price the limits. `stock_price` is a first guess at that price.
 
     It leaves out shared capacities, decision periods and constraints. With any of them, the gap is
     an upper bound, and the prices are those of the supplies alone.
     """
-    feasible = feasible_sets(problem, run)
+    feasible = feasible_sets(stages, run)
     near = 1000 * jnp.finfo(run.loss.dtype).eps
     rate = ratio(run.allocation, feasible.eligible)
-    at_min, at_max = rate <= feasible.min_rate * (1 + near), rate >= feasible.max_rate * (1 - near)
+    at_min = rate <= feasible.min_rate * (1 + near)
+    at_max = rate >= feasible.max_rate * (1 - near)
     spent = run.allocation.sum(axis=-1) >= feasible.budget * (1 - near**0.5)
 
     def active_set(price: PerStepResource) -> ActiveSet:
@@ -70,8 +78,8 @@ def kkt_residual(
 
     def update_prices(carry: tuple) -> tuple:
         passes, price, *_ = carry
-        values = backward(problem, run, adjoint, active_set(price))[:2]
-        return passes + 1, price_of_stock(problem, feasible, values[0]), price, values
+        values = backward(stages, run, adjoint, active_set(price))[:2]
+        return passes + 1, price_of_stock(stages, feasible, values[0]), price, values
 
     def unsettled(carry: tuple) -> Array:
         passes, price, previous, _ = carry
@@ -81,27 +89,31 @@ def kkt_residual(
     guess = jnp.zeros_like(feasible.budget) if stock_price is None else stock_price
     start = jnp.array(0), guess, guess, (rate, run.strength)
     # Where a cap follows the state, the costates depend on the price of stock, and it on them.
-    circular = has_stock(problem) and problem.model.limits_follow_state
-    _, price, _, (value, strength_value) = (
-        jax.lax.while_loop(unsettled, update_prices, start) if circular else update_prices(start)
-    )
+    circular = stages.stock is not None and stages.problem.model.limits_follow_state
+    if circular:
+        settled = jax.lax.while_loop(unsettled, update_prices, start)
+    else:
+        settled = update_prices(start)
+    _, price, _, (value, strength_value) = settled
     marginal = jnp.maximum(price, budget_prices(feasible, value))
-    saving = _duality_gap(problem, run, feasible, value, marginal, price)
+    saving = _duality_gap(stages, run, feasible, value, marginal, price)
     if run.strength is not None and strength_value is not None:
-        saving += _strength_gap(problem, run.strength, strength_value)
-    gap = ratio(jnp.maximum(saving, 0.0) / problem.model.population.total, jnp.abs(run.loss))
+        saving += _strength_gap(stages, run.strength, strength_value)
+    gap = ratio(jnp.maximum(saving, 0.0) / stages.people, jnp.abs(run.loss))
     return KKTResidual(gap, value, marginal, active_set(price))
 
 
-def _strength_gap(problem: Problem, strength: Strengths, value: Strengths) -> Scalar:
+def _strength_gap(stages: AbstractStages, strength: Strengths, value: Strengths) -> Scalar:
     """What moving each measure's strength-days to the steps where they do most would save."""
-    ceilings, totals = strength_ceilings(problem).T, strength_days_left(problem) / problem.step
+    problem = stages.problem
+    ceilings = ahead(problem, strength_ceilings(problem)).T
+    totals = strength_days_left(problem) / stages.step
     best = sort_and_fill(value.T, jnp.zeros_like(ceilings), ceilings, totals).T
-    return problem.step * jnp.sum(value * (best - strength))
+    return stages.step * jnp.sum(value * (best - strength))
 
 
 def _duality_gap(
-    problem: Problem,
+    stages: AbstractStages,
     run: Rollout,
     feasible: FeasibleSet,
     value: Allocations,
@@ -114,8 +126,8 @@ def _duality_gap(
     spent = run.allocation.sum(axis=-1)
     unspent = jnp.where(marginal > price, feasible.budget - spent, 0.0)
     saving = jnp.sum(surplus * (best - run.allocation)) + jnp.sum((marginal - price) * unspent)
-    if not has_stock(problem):
-        return problem.step * saving
+    if stages.stock is None:
+        return stages.step * saving
     fall = -jnp.diff(price, axis=0, append=0.0)
-    in_hand = supply_schedules(problem).received - problem.step * jnp.cumsum(spent, axis=0)
-    return problem.step * saving + jnp.sum(fall * jnp.where(fall > 0, in_hand, 0.0))
+    in_hand = stages.stock.received - stages.step * jnp.cumsum(spent, axis=0)
+    return stages.step * saving + jnp.sum(fall * jnp.where(fall > 0, in_hand, 0.0))

@@ -7,11 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...models.base import Scalar
-from ..feasible.allocator import FeasibleSet
-from ..integrate import Allocations
+from ..limits.allocator import FeasibleSet
+from ..limits.supplies import PerStepResource
+from ..plan import Allocations
 from ..time_grid import PerStep
-
-PerStepResource = Float[Array, "step resource"]
 
 _BISECTIONS = 28
 
@@ -81,7 +80,8 @@ def _price_is_higher(used: PerStep, received: PerStep, brackets: PerStep) -> Arr
     Steps that share a bracket share the stock that arrives among them. The price is higher up to
     the step at which they overdraw it most.
     """
-    index, first = jnp.arange(used.size), _segment_starts(brackets)
+    index = jnp.arange(used.size)
+    first = _segment_starts(brackets)
     finite = jnp.isfinite(received)
     overdraft = jnp.where(finite, used - received, -1.0)
     before = jnp.where(first > 0, overdraft[first - 1], 0.0)

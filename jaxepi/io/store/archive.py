@@ -17,7 +17,7 @@ from ..text.files import ARCHIVE_ERRORS
 from .output import check_format
 
 Tree = TypeVar("Tree")
-FORMATS = {"policy": 1, "checkpoint": 2}
+FORMATS = {"policy": 1, "checkpoint": 3}
 _DESCRIPTION = "description"
 
 

@@ -1,20 +1,20 @@
 """A solver's state on disk, from which an interrupted solve goes on."""
 
-import dataclasses
 import os
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ...control.problem import Problem
 from ...errors import InputError, about
-from ...solvers.base import AbstractSolver
-from ...solvers.loop import LoopState
 from .archive import filled, named_arrays, pack, unpack
-from .fingerprint import fingerprint, matches
+from .fingerprint import fingerprint
 from .output import replace_files
+
+Restore = Callable[[dict[str, Any], dict[str, np.ndarray]], Any]
+"""Makes a state of a file's description and arrays, or refuses them."""
 
 
 class Checkpoint:
@@ -37,58 +37,35 @@ class Checkpoint:
     """
 
     def __init__(self, path: str | os.PathLike[str], *, seconds: float = 5.0):
-        self.path, self.seconds = Path(path), seconds
-        self._inputs, self._saved = "", 0.0
+        self.path = Path(path)
+        self.seconds = seconds
+        self._description: dict[str, Any] = {}
+        self._saved = 0.0
 
-    def _resume(self, problem: Problem, solver: AbstractSolver, start: LoopState) -> LoopState:
-        self._inputs, self._saved = fingerprint((problem, solver)), time.monotonic()
+    def resume(self, description: dict[str, Any], start: Any, restore: Restore) -> Any:
+        """The stored state, or else `start`. Later saves carry the description."""
+        self._description = description
+        self._saved = time.monotonic()
         if not self.path.exists():
             return start
         with about(self.path):
-            description, arrays = unpack(self.path, "checkpoint")
-            # In format 1 the default solver had another state, and fewer iterations by default.
-            outdated, earlier = ".state.appraisal.gap" in arrays, solver
-            if outdated and solver.name == "projected-gradient":
-                earlier = dataclasses.replace(solver, max_iterations=len(arrays[".history"]))
-            if not matches(description.get("inputs"), (problem, earlier)):
-                raise InputError(
-                    "this checkpoint is of another problem, solver or seed. Restore those to go "
-                    "on, or delete it to start again."
-                )
-            if outdated:
-                return _from_format_1(problem, solver, start, arrays)
-            return filled(start, arrays)
+            return restore(*unpack(self.path, "checkpoint"))
 
-    def _resume_fit(self, inputs: Any, start: Any) -> Any:
-        self._inputs, self._saved = fingerprint(inputs), time.monotonic()
-        if not self.path.exists():
-            return start
-        with about(self.path):
-            description, arrays = unpack(self.path, "checkpoint")
-            if description.get("inputs") != self._inputs:
+    def save(self, state: Any, now: bool = False) -> None:
+        if now or time.monotonic() - self._saved >= self.seconds:
+            content = pack("checkpoint", self._description, named_arrays(state))
+            replace_files(self.path.parent, {self.path.name: content})
+            self._saved = time.monotonic()
+
+    def resume_fit(self, inputs: Any, start: Any) -> Any:
+        checksum = fingerprint(inputs)
+
+        def restore(description: dict[str, Any], arrays: dict[str, np.ndarray]) -> Any:
+            if description.get("inputs") != checksum:
                 raise InputError(
                     "this checkpoint is of other counts, priors or settings. Restore those to go "
                     "on, or delete it to start again."
                 )
             return filled(start, arrays)
 
-    def _save(self, loop: Any, now: bool = False) -> None:
-        if now or time.monotonic() - self._saved >= self.seconds:
-            content = pack("checkpoint", {"inputs": self._inputs}, named_arrays(loop))
-            replace_files(self.path.parent, {self.path.name: content})
-            self._saved = time.monotonic()
-
-
-def _from_format_1(
-    problem: Problem, solver: Any, start: LoopState, arrays: dict[str, np.ndarray]
-) -> LoopState:
-    """Go on from the best rates that the default solver had, with its count and history."""
-    earlier = arrays[".state.search.to_beat"] < arrays[".state.run.loss"]
-    rates = arrays[".state.search.kept" if earlier else ".state.appraisal.binding.rate"]
-    history = np.array(start.history)
-    done = min(int(arrays[".iteration"]), len(history) - 1)
-    history[:done] = arrays[".history"][:done]
-    state = solver._starting_at(problem, start.state, rates)
-    return filled(
-        start, named_arrays(start._replace(state=state, iteration=np.array(done), history=history))
-    )
+        return self.resume({"inputs": checksum}, start, restore)

@@ -10,6 +10,15 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ..._programs import is_built_in
+from ...control.constraints import Limit
+from ...control.definition import AbstractProblem, keeps_reserve
+from ...control.observable import Observable
+from ...control.supply import Supply
+from ...control.time_grid import TimeGrid
+from ...population.population import Population
+from ...solvers.shooting.solver import AbstractConstrainedSolver
+
 # Modules that have gained fields since format 1, which hashed the whole structure.
 _FORMAT_1_FIELDS = {
     "Problem": "model supplies initial_infected discount objective step steps",
@@ -21,20 +30,42 @@ _FORMAT_1_FIELDS = {
     "ProjectedGradient": "tolerance start max_iterations adjoint coarsen",
 }
 _FORMAT_1_STATIC = {"steps", "scan"}
-# Checksums were stored with these fields under their earlier names.
-_STORED_NAMES = {"Population.operator": "_matrix", "Population.layer_operators": "_layers"}
 
 
 def _without_addresses(text: str) -> bytes:
     return re.sub(r" at 0x[0-9a-f]+", "", text).encode()
 
 
+def _as_stored(module: eqx.Module) -> tuple[str, dict[str, Any]]:
+    """The name and the fields under which a module has been hashed since format 2."""
+    kind = type(module).__name__
+    fields = {field.name: getattr(module, field.name) for field in dataclasses.fields(module)}
+    if isinstance(module, Population):
+        names = {"operator": "_matrix", "layer_operators": "_layers"}
+        fields = {names.get(name, name): value for name, value in fields.items()}
+    elif isinstance(module, AbstractProblem):
+        fields["_reserves"] = keeps_reserve(module) or None
+    elif isinstance(module, Supply):
+        del fields["guarantees_from_stock"]
+    elif isinstance(module, TimeGrid):
+        del fields["first"]  # The history tells it.
+        fields["lead"] = module.lead or None
+    elif isinstance(module, Observable) and module.weight is None:
+        del fields["weight"]
+        return _as_stored(Limit(at_most=0.0, **fields))
+    elif isinstance(module, AbstractConstrainedSolver) and is_built_in(module):
+        # Either may be the default where the interior-point method was.
+        seed = fields.pop("seed")
+        return "InteriorPoint", fields | {"hessian": fields.get("hessian", "auto"), "seed": seed}
+    return kind, fields
+
+
 def _values(tree: Any, path: str) -> Iterator[bytes]:
     if isinstance(tree, eqx.Module):
-        for field in dataclasses.fields(tree):
-            name = _STORED_NAMES.get(f"{type(tree).__name__}.{field.name}", field.name)
-            yield from _values(getattr(tree, field.name), f"{path}.{name}")
-        yield f"{path}:{type(tree).__name__}".encode()
+        kind, fields = _as_stored(tree)
+        for name, value in fields.items():
+            yield from _values(value, f"{path}.{name}")
+        yield f"{path}:{kind}".encode()
     elif isinstance(tree, dict | list | tuple):
         for key, item in sorted(tree.items()) if isinstance(tree, dict) else enumerate(tree):
             yield from _values(item, f"{path}[{key}]")
@@ -63,7 +94,8 @@ def _format_1_text(tree: Any, style: int, arrays: list[Any]) -> str:
             return "*"
         parts = iter(leaves)
         return re.sub(r"(?<!['\w])\*(?=[],)}])", lambda _: text(next(parts)), str(structure)[10:-1])
-    kind, fields = type(tree).__name__, dataclasses.fields(tree)
+    kind = type(tree).__name__
+    fields = dataclasses.fields(tree)
     names = _FORMAT_1_FIELDS.get(kind, " ".join(field.name for field in fields)).split()
     if kind == "MLP":  # It gained a field in Equinox 0.13.5.
         names = [name for name in names if name != "scan"] + ["scan"] * (style == 0)

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from ...control.definition import plan_shape
 from ...control.plan import Plan
-from ...control.problem import Problem, plan_shape
+from ...control.problem import Problem
 from ...errors import InputError, about, listing, warn
 from ...population.network import as_network
 from ...stochastic.lists.priority import PriorityList, listed_resources

@@ -1,17 +1,20 @@
 """The Newton system by Hessian-vector products, for problems too large to form their Hessians."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool
 
 from ..._arrays import dot, ratio
+from ...control.limits.base import Course
 from ...models.base import Scalar
+from ..shooting.periods import Period, Vector
+from ..shooting.program import Decisions, Program, RowValues, first_total
 from .newton import NewtonSystem, Point
-from .periods import Period
-from .program import Decisions, Program, RowValues
 from .riccati import Riccati
 
 _MOST_PRODUCTS = 300
@@ -46,6 +49,27 @@ def by_conjugate_gradients(program: Program, point: Point, stiffness: RowValues)
     return NewtonSystem(forward, transpose, solve)
 
 
+def _expand_totals(
+    program: Program, size: int, period: Period, stiffness: Vector
+) -> tuple[Array, Array]:
+    """How a period's totals move the running ones, and Jᵀ Σ J of the rows that bound them."""
+    resources = program.stages.plan_shape[1]
+    pairs = zip(period.infos.limits, period.scales, strict=True)
+    before, unravel = ravel_pytree(tuple(first_total(limit, scale) for limit, scale in pairs))
+
+    def advance(both: Vector) -> tuple[Vector, Vector]:
+        by_step = jnp.broadcast_to(both[before.size :], (len(period.days), size))
+        course = Course(by_step[:, :resources, None], by_step[:, resources:])
+        running = unravel(both[: before.size])
+        rows, after = program.limit_rows(
+            program.stages.first_future, period, course, running, lambda limit: limit.on_totals
+        )
+        return ravel_pytree(after)[0], rows
+
+    moves, rows = jax.jacfwd(advance)(jnp.zeros(before.size + size, before.dtype))
+    return moves, dot(rows.T, stiffness[:, None] * rows)
+
+
 def _preconditioner(
     program: Program, stiffness: RowValues, diagonal: Decisions
 ) -> Callable[[Decisions], Decisions]:
@@ -54,26 +78,26 @@ def _preconditioner(
     The supplies act on each period's totals alone. So by Woodbury's identity they leave a Riccati
     recursion whose size is the number of resources and measures, however many groups there are.
     """
-    periods, weights = program.periods, program.by_kind(stiffness.sum(axis=0))
-    ranges, count = periods.ranges, len(periods.ranges)
-    own = (weights.lower + weights.upper.sum(axis=1)).reshape(count, -1)
+    ranges = program.periods.ranges
+    own = jnp.zeros_like(program.split(ranges).allocation)
+    on_totals = []
+    for limit, weights in zip(program.limits, program.by_limit(stiffness.sum(axis=0)), strict=True):
+        if limit.on_totals:
+            on_totals.append(weights.reshape(len(ranges), -1))
+        elif limit.follows_state and not limit.elastic:  # Each such row bounds one amount.
+            own += weights.sum(axis=1)
+    own = own.reshape(len(ranges), -1)
     inverse = 1 / diagonal.at[:, : own.shape[1]].add(own)
 
     def totals(shares: Decisions) -> Array:
-        return jax.vmap(program.totals)(shares * ranges)
+        """Units a day of each resource, and then the strengths."""
+        amounts, strength = program.split(shares * ranges)
+        return jnp.hstack([amounts.sum(axis=-1), *([] if strength is None else [strength])])
 
     give = totals(inverse * ranges)
-    size = give.shape[1]
-
-    def expand(period: Period, weights: tuple) -> tuple[Array, Array]:
-        moves, rows = jax.jacfwd(lambda w: program.supply_rows(w[:size], w[size:], period))(
-            jnp.zeros(2 * size, give.dtype)
-        )
-        rows = jnp.concatenate([part.reshape(-1, 2 * size) for part in rows])
-        return moves, dot(rows.T, jnp.concatenate([w.ravel() for w in weights])[:, None] * rows)
-
     firmness = jnp.where(give > 0, ratio(1.0, give), 1.0)
-    factors = Riccati.of(*jax.vmap(expand)(periods, weights[:4]), firmness)
+    expand = partial(_expand_totals, program, give.shape[1])
+    factors = Riccati.of(*jax.vmap(expand)(program.periods, jnp.hstack(on_totals)), firmness)
 
     def adding(wanted: Array) -> Decisions:
         """The cheapest step that adds this much to the totals."""
@@ -110,7 +134,8 @@ def _conjugate_gradients(
         basis = basis.at[count].set(residual.ravel() / jnp.sqrt(size), mode="drop")
         image = product(direction)
         curvature = jnp.sum(direction * image)
-        step, residual = step + size / curvature * direction, residual - size / curvature * image
+        step += size / curvature * direction
+        residual -= size / curvature * image
         overlap = dot(basis, precondition(residual).ravel())
         residual -= dot(overlap, basis).reshape(right.shape)
         onward = precondition(residual)

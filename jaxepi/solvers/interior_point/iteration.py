@@ -1,9 +1,8 @@
 """One primal-dual interior-point iteration (Wächter and Biegler, 2006), on elastic constraints.
 
-A row c ≤ 0 becomes c + slack − excess = 0 with both above 0, and the excess is penalised (Curtis,
-2012). So there is always an interior, and no restoration phase is needed. Where the constraints
-cannot be met, the iteration converges to the plan of least penalty. Steps are accepted by a funnel
-line search (Kiessling, Leyffer and Vanaret, 2024).
+A row c ≤ 0 becomes c + slack − excess = 0 with both above 0, and the excess is penalised. So there
+is always an interior, and no restoration phase is needed. Steps are accepted by a funnel line
+search (Kiessling, Leyffer and Vanaret, 2024).
 """
 
 from collections.abc import Callable
@@ -11,20 +10,30 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from ..._arrays import select
 from ...models.base import Scalar
+from ..shooting.assessment import (
+    LEAST_LOSS,
+    PENALTY,
+    Assessment,
+    box_gap,
+    breaches,
+    penalty,
+    penalty_rates,
+)
+from ..shooting.program import Decisions, Program, RowValues
 from .newton import NewtonSystem, Point
-from .program import Decisions, Program, RowValues
 
 Expand = Callable[[Program, Point, RowValues], NewtonSystem]
 
-# The loss is scaled to 1 at the start, and an excess is a share of its limit.
-_PENALTY, _PENALTY_ON_SUPPLY, _CURVATURE = 1e3, 1e15, 10.0
-_CENTRING, _REACH = 0.1, 0.995
-_LEAST_LOSS = 1e-4
-_MOST_HALVINGS, _MOST_SHIFTS = 25, 30
+# Each iteration aims at this share of the present gap.
+_CENTRING = 0.1
+# A step may go this share of the way to a bound.
+_REACH = 0.995
+_MOST_HALVINGS = 25
+_MOST_SHIFTS = 30
 
 
 class Primal(NamedTuple):
@@ -61,32 +70,12 @@ class Iterate(NamedTuple):
     @classmethod
     def at(cls, program: Program, shares: Decisions, first_gap: Scalar) -> "Iterate":
         """A start, which the first iteration fills in. It first aims at about this gap."""
-        rows, zero, one = jnp.ones(program.in_use.shape, shares.dtype), 0 * first_gap, jnp.array(0)
+        rows = jnp.ones(program.in_use.shape, shares.dtype)
+        zero = jnp.zeros_like(first_gap)
+        count = jnp.array(0)
         duals = shares, shares, rows, rows
         barrier = first_gap / _pairs(program)
-        return cls(Primal(shares, rows, rows), duals, barrier, zero, zero, one, one)
-
-
-class Assessment(NamedTuple):
-    """How near an iterate is to the Karush-Kuhn-Tucker conditions. Its units are the loss's own.
-
-    Attributes:
-        gap: The duality gap of the programme made linear, as a share of the loss. It adds the
-            residuals of stationarity and of complementarity.
-        violation: The most by which a row is broken.
-        residual: The same, beyond the excess that the penalty accepts.
-        penalty: The sum over the rows of their violation, and of a multiple of its square.
-        slope: The Lagrangian's derivative by each amount and strength.
-    """
-
-    shares: Decisions
-    loss: Scalar
-    gap: Scalar
-    violation: Scalar
-    residual: Scalar
-    penalty: Scalar
-    slope: Decisions
-    multipliers: RowValues
+        return cls(Primal(shares, rows, rows), duals, barrier, zero, zero, count, count)
 
 
 def _pairs(program: Program) -> Scalar:
@@ -97,18 +86,8 @@ def _pairs(program: Program) -> Scalar:
 
 def _barriers(program: Program, barrier: Scalar) -> tuple[Array, ...]:
     """What each distance times its multiplier is to be."""
-    return barrier, barrier, *[barrier * program.row_weights] * 2
-
-
-def _rates(program: Program) -> tuple[Float[Array, "1 1 row"], Float[Array, "1 1 row"]]:
-    """The slope of each row's penalty at 0, and the share by which that grows with the excess."""
-    rates = jnp.where(program.on_outcomes, _PENALTY, _PENALTY_ON_SUPPLY)
-    rates = jnp.where(program.on_tail, program.tail_weight, rates)
-    return rates, jnp.where(program.on_tail, 0.0, jnp.full_like(rates, _CURVATURE))
-
-
-def _penalty(excess: RowValues, curvature: Array) -> RowValues:
-    return excess * (1 + curvature / 2 * excess)
+    of_rows = barrier * program.row_weights
+    return barrier, barrier, of_rows, of_rows
 
 
 def _relaxed(program: Program, rows: RowValues) -> RowValues:
@@ -119,7 +98,7 @@ def _relaxed(program: Program, rows: RowValues) -> RowValues:
 
 def _centre(program: Program, state: Iterate, rows: RowValues) -> tuple[RowValues, RowValues]:
     """The slack and the excess that minimise the barrier function, given the rows."""
-    rates, curvature = _rates(program)
+    rates, curvature = penalty_rates(program)
     least = state.barrier * program.row_weights / (rates * (1 + curvature * jnp.maximum(rows, 0.0)))
     smaller = least + least * (least / (jnp.hypot(least, rows / 2) + jnp.abs(rows) / 2))
     return smaller + jnp.maximum(-rows, 0.0), smaller + jnp.maximum(rows, 0.0)
@@ -130,7 +109,8 @@ def _centred(program: Program, state: Iterate, rows: RowValues) -> Iterate:
 
     A supply's row gets some slack even if it is broken, and the steps that follow must mend that.
     """
-    barriers, elastic = _barriers(program, state.barrier), program.on_outcomes | program.on_tail
+    barriers = _barriers(program, state.barrier)
+    elastic = program.on_outcomes | program.on_tail
     room = jnp.minimum(jnp.sqrt(state.barrier), 0.01)
     centre = _centre(program, state, jnp.where(elastic, rows, jnp.minimum(rows, -room)))
     primal = Primal(state.primal.shares, *centre)
@@ -143,8 +123,8 @@ def _merit(program: Program, state: Iterate, primal: Primal, loss: Scalar) -> Sc
     """The barrier function."""
     pairs = zip(_barriers(program, state.barrier), primal.distances, strict=True)
     logs = sum(jnp.sum(barrier * jnp.log(distance)) for barrier, distance in pairs)
-    rates, curvature = _rates(program)
-    return loss + jnp.sum(rates * _penalty(primal.excess, curvature)) - logs
+    rates, curvature = penalty_rates(program)
+    return loss + jnp.sum(rates * penalty(primal.excess, curvature)) - logs
 
 
 def _longest(values: tuple, changes: tuple) -> Scalar:
@@ -157,40 +137,41 @@ def iterate(
     program: Program, state: Iterate, expand: Expand, tolerance: Scalar
 ) -> tuple[Iterate, Assessment]:
     """Assess an iterate, and step on from it."""
-    shares, ranges, (rates, curvature) = (
-        state.primal.shares,
-        program.periods.ranges,
-        _rates(program),
-    )
+    shares = state.primal.shares
+    ranges = program.periods.ranges
+    rates, curvature = penalty_rates(program)
     nudges = jnp.zeros((*state.primal.slack.shape[:2], program.carry_size), shares.dtype)
     (objective, rows), back, (loss, starts) = jax.vjp(
         program.run, shares * ranges, nudges, has_aux=True
     )
-    rows, eps = _relaxed(program, rows), jnp.finfo(loss.dtype).eps
-    broken = jnp.where(program.on_tail, 0.0, jnp.maximum(rows, 0.0))
-    penalty = jnp.where(program.on_outcomes, _penalty(broken, curvature), 0.0).sum()
-    first = state.barrier * (1 + _PENALTY * penalty)
+    rows = _relaxed(program, rows)
+    violation, broken = breaches(program, rows)
+    # A start that breaks the constraints has further to go, so its barrier starts higher.
+    first = state.barrier * (1 + PENALTY * broken)
     state = state._replace(barrier=jnp.where(state.iterations == 0, first, state.barrier))
     afresh = (state.iterations == 0) | (state.failures > 0)
     state = select(afresh, _centred(program, state, rows), state)
 
-    (_, slack, excess), (of_zero, of_one, multipliers, of_excess) = state.primal, state.duals
+    _, slack, excess = state.primal
+    of_zero, of_one, multipliers, of_excess = state.duals
     by_decision, costates = back((jnp.ones_like(loss), multipliers))
-    slope, price = by_decision * ranges, rates * (1 + curvature * excess)
+    slope = by_decision * ranges
+    price = rates * (1 + curvature * excess)
     unmet = multipliers * jnp.abs(rows - excess) + excess * jnp.abs(price - multipliers)
-    gap = jnp.sum(slope * jnp.where(slope > 0, shares, shares - 1))
-    gap += jnp.where(program.in_use, unmet, 0.0).sum()
-    size = jnp.maximum(jnp.abs(loss), _LEAST_LOSS)
-    size = jnp.maximum(size, 1e4 * eps * _PENALTY * penalty / tolerance)
+    gap = box_gap(shares, slope) + jnp.where(program.in_use, unmet, 0.0).sum()
+    # No gap can be told apart from the round-off in a large penalty.
+    round_off = 1e4 * jnp.finfo(loss.dtype).eps * PENALTY * broken
+    size = jnp.maximum(jnp.maximum(jnp.abs(loss), LEAST_LOSS), round_off / tolerance)
     assessment = Assessment(
-        shares,
-        loss * program.unit,
-        gap / size,
-        broken.max(),
-        jnp.max(rows - excess, initial=0.0),
-        penalty,
-        by_decision * program.unit,
-        jnp.where(program.in_use, multipliers * program.unit, 0.0),
+        shares=shares,
+        loss=loss * program.unit,
+        gap=gap / size,
+        violation=violation,
+        residual=jnp.max(rows - excess, initial=0.0),
+        penalty=broken,
+        slope=by_decision * program.unit,
+        multipliers=jnp.where(program.in_use, multipliers * program.unit, 0.0),
+        unit=program.unit,
     )
 
     aim = jnp.maximum(_CENTRING * gap, 0.2 * tolerance * size) / _pairs(program)
@@ -213,9 +194,8 @@ def iterate(
     )
     descent = jnp.sum((slope - repulsion) * step) - jnp.sum(multipliers * moved)
     descent += jnp.sum((price - barrier / excess) * change.excess - barrier / slack * change.slack)
-    return _advance(
-        program, state._replace(shift=shift), objective, rows, change, descent
-    ), assessment
+    onward = _advance(program, state._replace(shift=shift), objective, rows, change, descent)
+    return onward, assessment
 
 
 def _shifted(
@@ -241,7 +221,8 @@ def _advance(
     program: Program, state: Iterate, loss: Scalar, rows: RowValues, change: Primal, descent: Scalar
 ) -> Iterate:
     """Halve a step until it lowers the barrier function or narrows the funnel."""
-    primal, barriers = state.primal, _barriers(program, state.barrier)
+    primal = state.primal
+    barriers = _barriers(program, state.barrier)
     merit = _merit(program, state, primal, loss)
     missed = jnp.abs(rows + primal.slack - primal.excess).sum()
     noise = 100 * jnp.finfo(loss.dtype).eps * (jnp.abs(merit) + 1)
@@ -251,7 +232,8 @@ def _advance(
     blocking = *changes[:2], *(jnp.where(broken, 0.0, by) for by in changes[2:])
 
     def attempt(carry: tuple) -> tuple:
-        count, length = carry[0], carry[1] / 2
+        count = carry[0]
+        length = carry[1] / 2
         shares, slack, excess = jax.tree.map(lambda now, by: now + length * by, primal, change)
         (loss, rows), _ = program.run(shares * program.periods.ranges)
         rows = _relaxed(program, rows)

@@ -13,12 +13,10 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool
 
 from ..._arrays import dot
-from ...control.draws import mean_over_draws
-from ...control.problem import Problem
+from ...control.lowered.future import Future
 from ...models.base import Scalar
-from ..base import zeros_like_result
-from .periods import Vector
-from .program import Carries, Decisions, Program, RowValues
+from ..shooting.periods import Vector
+from ..shooting.program import Carries, Decisions, Program, RowValues
 from .riccati import Riccati, propagate, pull_back
 
 _NUMBERS_AT_ONCE = 2_000_000
@@ -48,7 +46,7 @@ def periods_at_once(steps_each: int, size: int) -> int:
 
 
 def _blocks(
-    program: Program, problem: Problem, shares: Decisions, at: tuple, most: int
+    program: Program, future: Future, shares: Decisions, at: tuple, most: int
 ) -> tuple[Array, Array, Array]:
     """For each period of a draw: its Hessian with Jᵀ Σ J, and the Jacobians of its end and rows.
 
@@ -61,7 +59,7 @@ def _blocks(
 
         def lagrangian(both: Vector) -> tuple[Scalar, tuple[Vector, Vector]]:
             decision = both[size:] * period.ranges
-            end, objective, rows, _ = program.stage(problem, both[:size], decision, period)
+            end, objective, rows, _ = program.stage(future, both[:size], decision, period)
             rows = jnp.where(in_use, rows, 0.0)
             return objective + dot(multipliers, rows) + dot(costate, end), (end, rows)
 
@@ -69,22 +67,14 @@ def _blocks(
         hessian, (moves, rows) = jax.jacfwd(jax.grad(lagrangian, has_aux=True))(both)
         return hessian + dot(rows.T, stiffness[:, None] * rows), moves, rows
 
-    given, count = (program.periods, shares, *at), len(shares)
+    given = (program.periods, shares, *at)
+    count = len(shares)
     if count <= most:
         return jax.vmap(expand)(given)
     # The batches are equal, since a remainder would be compiled a second time.
     batches = -(-count // most)
     numbers = np.arange(batches * -(-count // batches)).reshape(batches, -1) % count
-
-    def batch(given: tuple) -> tuple[Array, Array, Array]:
-        if problem.history is None:
-            return jax.vmap(expand)(given)
-        nothing = zeros_like_result(jax.vmap(expand), given)  # No decision moves the past.
-        return jax.lax.cond(
-            given[0].infos.history.past.all(), lambda _: nothing, jax.vmap(expand), given
-        )
-
-    found = jax.lax.map(batch, jax.tree.map(lambda leaf: leaf[numbers], given))
+    found = jax.lax.map(jax.vmap(expand), jax.tree.map(lambda leaf: leaf[numbers], given))
     return jax.tree.map(lambda leaf: leaf.reshape(numbers.size, *leaf.shape[2:])[:count], found)
 
 
@@ -94,9 +84,8 @@ def _from_blocks(dynamics: Array, jacobians: Array, solve: Callable) -> NewtonSy
         return jax.vmap(jax.vmap(dot))(jacobians, moved)
 
     def transpose(weights: RowValues) -> Decisions:
-        return jax.vmap(pull_back)(dynamics, jax.vmap(jax.vmap(dot))(weights, jacobians)).sum(
-            axis=0
-        )
+        by_period = jax.vmap(jax.vmap(dot))(weights, jacobians)
+        return jax.vmap(pull_back)(dynamics, by_period).sum(axis=0)
 
     def checked(diagonal: Decisions, right: Decisions) -> tuple[Decisions, Bool[Array, ""]]:
         step = solve(diagonal, right)
@@ -114,7 +103,8 @@ def by_riccati(program: Program, point: Point, stiffness: RowValues) -> NewtonSy
     at = jax.tree.map(lambda leaf: leaf[0], _by_draw(program, point, stiffness))
     size = point.starts.shape[-1] + point.shares.shape[1]
     most = periods_at_once(program.periods.days.shape[1], size)
-    hessians, dynamics, jacobians = _blocks(program, program.problem, point.shares, at, most)
+    future = program.stages.first_future
+    hessians, dynamics, jacobians = _blocks(program, future, point.shares, at, most)
     return _from_blocks(
         dynamics[None],
         jacobians[None],
@@ -130,13 +120,14 @@ def condensed_size(periods: int, steps_each: int, carry: int, decisions: int) ->
 
 def by_condensing(program: Program, point: Point, stiffness: RowValues) -> NewtonSystem:
     """Eliminate each draw's states (Bock and Plitt, 1984), add the Hessians up, and factorise."""
-    (periods, steps_each), shares = program.periods.days.shape, point.shares
-    carry, count = point.starts.shape[-1], len(point.starts)
+    periods, steps_each = program.periods.days.shape
+    count, _, carry = point.starts.shape
+    shares = point.shares
     most = periods_at_once(count * steps_each, carry + shares.shape[1])
     basis = jnp.eye(shares.size, dtype=shares.dtype).reshape(-1, *shares.shape)
 
-    def condense(problem: Problem, at: tuple) -> tuple[Array, tuple[Array, Array]]:
-        hessians, dynamics, jacobians = _blocks(program, problem, shares, at, most)
+    def condense(future: Future, at: tuple) -> tuple[Array, tuple[Array, Array]]:
+        hessians, dynamics, jacobians = _blocks(program, future, shares, at, most)
 
         def column(step: Decisions) -> Array:
             return pull_back(dynamics, jax.vmap(dot)(hessians, propagate(dynamics, step))).ravel()
@@ -145,7 +136,7 @@ def by_condensing(program: Program, point: Point, stiffness: RowValues) -> Newto
 
     size = condensed_size(periods, steps_each * most, carry, shares.shape[1])
     at = _by_draw(program, point, stiffness)
-    mean, (dynamics, jacobians) = mean_over_draws(condense, program.problem, at, size=size)
+    mean, (dynamics, jacobians) = program.stages.mean_and_each(condense, at, size=size)
 
     def solve(diagonal: Decisions, right: Decisions) -> Decisions:
         factor = jnp.linalg.cholesky(count * mean + jnp.diag(diagonal.ravel()))

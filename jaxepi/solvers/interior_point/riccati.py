@@ -45,7 +45,8 @@ class Riccati(NamedTuple):
         )
 
     def solve(self, right: Controls) -> Controls:
-        size, nothing = self.dynamics.shape[1], jnp.zeros_like(self.dynamics[0, :, 0])
+        size = self.dynamics.shape[1]
+        nothing = jnp.zeros(size, right.dtype)
 
         def back(slope: Array, given: tuple) -> tuple[Array, Array]:
             (moves, factor, gain), wanted = given

@@ -6,13 +6,12 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool
 
 from ..._arrays import ratio, select
-from ...control.feasible.reserve import reserving_for
-from ...control.integrate import Allocations, Rollout, feasible_sets
-from ...control.plan import as_allocations
-from ...control.problem import Problem
+from ...control.lowered.base import AbstractStages
+from ...control.lowered.rollout import Rollout, feasible_sets
+from ...control.plan import Allocations
 from ...control.sensitivity.adjoint import Adjoint
 from ...control.sensitivity.optimality import KKTResidual, kkt_residual
 from ...models.base import Scalar
@@ -26,50 +25,52 @@ _kkt_residual = eqx.filter_jit(kkt_residual)  # So that `begin` and `descend` sh
 
 
 class Descent(NamedTuple):
-    """The best iterate of a descent. With `iterations` at 0, the rest is yet to be filled in."""
+    """The best iterate of a descent."""
 
     run: Rollout
     kkt: KKTResidual
     history: History
     search: Backtracking
-    iterations: Int[Array, ""]
 
     @classmethod
-    def begin(cls, problem: Problem, adjoint: Adjoint) -> "Descent":
-        trial, zero = Trial.of(as_allocations(problem, 0.0)), jnp.array(0)
-        run = zeros_like_result(projected_rollout, problem, trial)
-        kkt = zeros_like_result(_kkt_residual, problem, run, adjoint, trial.planned)
-        return cls(run, kkt, History.like(trial.target), Backtracking(run.loss, zero), zero)
+    def begin(cls, stages: AbstractStages, adjoint: Adjoint) -> "Descent":
+        """Zeros, for the first iteration to fill in."""
+        trial = Trial.of(jnp.zeros(stages.plan_shape, stages.step.dtype))
+        run = zeros_like_result(projected_rollout, stages, trial)
+        kkt = zeros_like_result(_kkt_residual, stages, run, adjoint, trial.planned)
+        return cls(run, kkt, History.like(trial.target), Backtracking(run.loss, jnp.array(0)))
 
 
-def _propose(problem: Problem, descent: Descent) -> tuple[Trial, Scalar]:
-    run, kkt, history, search, _ = descent
-    feasible = feasible_sets(problem, run)
+def _propose(stages: AbstractStages, descent: Descent) -> tuple[Trial, Scalar]:
+    run, kkt, history, search = descent
+    feasible = feasible_sets(stages, run)
     scaling = diagonal_scaling(kkt, feasible.eligible)
     direction, scale = descent_direction(
-        problem, run, kkt, feasible.eligible, scaling, history, search.scale
+        stages, run, kkt, feasible.eligible, scaling, history, search.scale
     )
     target = kkt.active_set.rate + direction * search.step_size
-    return project_onto_stock(problem, feasible, target, scaling), scale
+    return project_onto_stock(stages, feasible, target, scaling), scale
 
 
 def descend(
-    problem: Problem, descent: Descent, start: Callable[[], Allocations], adjoint: Adjoint
+    stages: AbstractStages,
+    descent: Descent,
+    fresh: Bool[Array, ""],
+    start: Callable[[], Allocations],
+    adjoint: Adjoint,
 ) -> Descent:
     """Try one point: the rates that `start` gives at first, and then the line search's next."""
-    fresh, old = descent.iterations == 0, descent.kkt
+    old = descent.kkt
     trial, scale = jax.lax.cond(
-        fresh,
-        lambda: (Trial.of(start()), highest_rate(problem)),
-        lambda: _propose(problem, descent),
+        fresh, lambda: (Trial.of(start()), highest_rate(stages)), lambda: _propose(stages, descent)
     )
-    run = projected_rollout(reserving_for(problem, descent.run), trial)
+    run = projected_rollout(stages, trial, descent.run if stages.keeps_reserve else None)
     accepted = fresh | (run.loss < descent.run.loss)
 
     def accept() -> tuple[Rollout, KKTResidual, Backtracking]:
         search = descent.search.accept(scale)
         search = select(fresh, search._replace(scale=scale), search)
-        return run, _kkt_residual(problem, run, adjoint, old.active_set.stock_price), search
+        return run, _kkt_residual(stages, run, adjoint, old.active_set.stock_price), search
 
     kept, new, search = jax.lax.cond(
         accepted, accept, lambda: (descent.run, old, descent.search.reject())
@@ -77,4 +78,4 @@ def descend(
     y = ratio(old.value, jnp.abs(descent.run.loss)) - ratio(new.value, jnp.abs(kept.loss))
     history = descent.history.add(new.active_set.rate - old.active_set.rate, y, accepted)
     history = history.cleared(fresh | search.falls_back)
-    return Descent(kept, new, history, search, descent.iterations + 1)
+    return Descent(kept, new, history, search)

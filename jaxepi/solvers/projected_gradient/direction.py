@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 
 from ..._arrays import ratio
-from ...control.feasible.limits import has_stock, supply_schedules
-from ...control.integrate import Allocations, Rollout
-from ...control.problem import Problem
+from ...control.limits.supplies import PerStepResource
+from ...control.lowered.base import AbstractStages
+from ...control.lowered.rollout import Rollout
+from ...control.plan import Allocations
 from ...control.sensitivity.optimality import KKTResidual
-from ...control.sensitivity.prices import PerStepResource
 from ...models.base import Scalar
 from .lbfgs import History, inverse_hessian_product
 
@@ -36,20 +36,26 @@ def diagonal_scaling(kkt: KKTResidual, eligible: Allocations) -> PerStepResource
 
 
 def _null_space_projection(
-    problem: Problem, run: Rollout, kkt: KKTResidual, people: Allocations, scaling: PerStepResource
+    stages: AbstractStages,
+    run: Rollout,
+    kkt: KKTResidual,
+    people: Allocations,
+    scaling: PerStepResource,
 ) -> Callable[[Allocations], Allocations]:
     """Project a change in the rates of `people`, so that it keeps every total that is at its limit.
 
     A step that spends its budget has a total of its own. Other steps share one, up to the next
     step that ends with no stock in hand.
     """
-    spent, free = kkt.active_set.budget_spent, people.sum(axis=-1)
-    if not has_stock(problem):
+    spent = kkt.active_set.budget_spent
+    free = people.sum(axis=-1)
+    if stages.stock is None:
         response = ratio(spent.astype(free.dtype), free)
         return lambda change: change - (response * jnp.sum(people * change, axis=-1))[..., None]
-    steps, own = problem.steps, jnp.arange(problem.steps)[:, None]
-    used = problem.step * jnp.cumsum(run.allocation.sum(axis=-1), axis=0)
-    runs_out = used >= supply_schedules(problem).received * (1 - jnp.finfo(used.dtype).eps ** 0.6)
+    steps = len(spent)
+    own = jnp.arange(steps)[:, None]
+    used = stages.step * jnp.cumsum(run.allocation.sum(axis=-1), axis=0)
+    runs_out = used >= stages.stock.received * (1 - jnp.finfo(used.dtype).eps ** 0.6)
     until = jax.lax.cummin(jnp.where(runs_out, own, steps), reverse=True)
     constraint = jnp.where(spent, own, steps + until)
 
@@ -62,7 +68,7 @@ def _null_space_projection(
 
 
 def descent_direction(
-    problem: Problem,
+    stages: AbstractStages,
     run: Rollout,
     kkt: KKTResidual,
     eligible: Allocations,
@@ -75,8 +81,9 @@ def descent_direction(
     `history` holds changes in the gradient of the log loss, which varies less than the loss's own.
     """
     free = ~(kkt.active_set.at_min | kkt.active_set.at_max)
-    people, inverse = jnp.where(free, eligible, 0.0), (1 / scaling)[..., None]
-    keep_totals = _null_space_projection(problem, run, kkt, people, scaling)
+    people = jnp.where(free, eligible, 0.0)
+    inverse = (1 / scaling)[..., None]
+    keep_totals = _null_space_projection(stages, run, kkt, people, scaling)
 
     def tangent(change: Allocations) -> Allocations:
         return jnp.where(free, keep_totals(change), 0.0)

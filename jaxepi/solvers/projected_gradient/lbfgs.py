@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._arrays import ratio
-from ...control.integrate import Allocations
+from ...control.plan import Allocations
 from ...models.base import Scalar
 
 _PAIRS = 5
@@ -65,7 +65,8 @@ def inverse_hessian_product(
         q, alphas, curvatures, scale = carry
         s, y = pair(age)
         curvature = dot(s, y)
-        alpha, gamma = ratio(dot(s, q), curvature), ratio(curvature, dot(y, y))
+        alpha = ratio(dot(s, q), curvature)
+        gamma = ratio(curvature, dot(y, y))
         scale = jnp.where((age == 0) & (gamma > 0), gamma, scale)
         return q - alpha * y, alphas.at[age].set(alpha), curvatures.at[age].set(curvature), scale
 

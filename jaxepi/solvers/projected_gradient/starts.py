@@ -11,9 +11,9 @@ from jaxtyping import Array, Float, Int
 from numpy.random import Generator
 
 from ..._arrays import ratio
-from ...control.feasible.limits import has_stock
-from ...control.integrate import Allocations
-from ...control.problem import Problem, plan_shape
+from ...control.lowered.base import AbstractStages
+from ...control.plan import Allocations
+from ...control.problem import problem_of
 from ...models.base import Scalar
 from ..registry import baselines
 from .projection import Trial, highest_rate, projected_rollout
@@ -30,56 +30,63 @@ _CELLS_AT_ONCE = 1_000_000
 
 
 class Starts(NamedTuple):
-    """Plans to descend from, in order. `guess` holds the user's rates, or a coarser solve's."""
+    """Plans to descend from, in order. `guess` holds the user's rates, or a coarser solve's.
+
+    `coarse_excess` is the share by which each restart of that solve ended above its best.
+    """
 
     guess: Allocations
     tiers: Tiers
+    coarse_excess: Float[Array, " restart"] | None = None
 
-    def rates(self, problem: Problem, number: Int[Array, ""]) -> Allocations:
+    def rates(self, stages: AbstractStages, number: Int[Array, ""]) -> Allocations:
         """Rates whose projection is a start. Targets this far apart are served one by one."""
         tiers = self.tiers[number][None]
-        return jnp.where(jnp.isnan(tiers), self.guess, 2 * highest_rate(problem) * (tiers + 1))
+        return jnp.where(jnp.isnan(tiers), self.guess, 2 * highest_rate(stages) * (tiers + 1))
 
 
-def _rules(problem: Problem) -> Tiers:
+def _rules(stages: AbstractStages) -> Tiers:
     """The baselines, those that give most first, so that they win a tie."""
+    problem = problem_of(stages)
     rules = [rule.prepare(problem) for rule in baselines(problem).values()][::-1]
     tiers = jnp.stack([jnp.where(rule.gives, rule.tiers, _UNSERVED) for rule in rules])
-    return jnp.broadcast_to(tiers[:, None], (len(tiers), *plan_shape(problem)[1:]))
+    return jnp.broadcast_to(tiers[:, None], (len(tiers), *stages.plan_shape[1:]))
 
 
-def _subsets(problem: Problem, most: int) -> Tiers:
+def _subsets(stages: AbstractStages, most: int) -> Tiers:
     """Every subset of the groups served alike, if there are few enough of them."""
-    _, resources, groups = plan_shape(problem)
+    _, resources, groups = stages.plan_shape
     every = itertools.product([0.0, _UNSERVED], repeat=groups)
     subsets = np.array(list(every)[1:-1] if 2**groups <= most else []).reshape(-1, 1, groups)
-    return jnp.asarray(subsets.repeat(resources, axis=1), problem.step.dtype)
+    return jnp.asarray(subsets.repeat(resources, axis=1), stages.step.dtype)
 
 
-def _random_orders(problem: Problem, rules: Tiers, count: int, random: Generator) -> Tiers:
+def _random_orders(stages: AbstractStages, rules: Tiers, count: int, random: Generator) -> Tiers:
     """A rule's order with noise on it, cut off after a random number of groups."""
-    _, resources, groups = plan_shape(problem)
+    _, resources, groups = stages.plan_shape
     spread, cut, alike = random.random((3, count, resources, 1))
     noise = jnp.asarray(
         3 * groups * spread * random.random((count, resources, groups)), rules.dtype
     )
     ranks = jnp.argsort(jnp.argsort(rules[np.arange(count) % len(rules)] + noise))
     # Without a stock, what the first groups cannot take is lost, so more orders serve everyone.
-    left_out = (groups * (1.5 * cut - 0.5 if has_stock(problem) else 3 * cut - 2)).astype(int)
+    left_out = (groups * (1.5 * cut - 0.5 if stages.stock is not None else 3 * cut - 2)).astype(int)
     tiers = jnp.where(alike < 0.2, 0.0, ranks.astype(rules.dtype))
     return jnp.where(ranks >= jnp.asarray(left_out, ranks.dtype), tiers, _UNSERVED)
 
 
-def batch_size(problem: Problem) -> int:
+def batch_size(plan_shape: tuple[int, int, int]) -> int:
     """The most candidates that are run at once."""
-    return min(max(_CELLS_AT_ONCE // math.prod(plan_shape(problem)), 1), 64)
+    return min(max(_CELLS_AT_ONCE // math.prod(plan_shape), 1), 64)
 
 
-def _screen(problem: Problem, starts: Starts) -> tuple[Float[Array, " _"], Float[Array, "_ _"]]:
+def _screen(
+    stages: AbstractStages, starts: Starts
+) -> tuple[Float[Array, " _"], Float[Array, "_ _"]]:
     """Each candidate's loss, and the units that it gives each group while they still count."""
 
     def run(number: Int[Array, ""]) -> tuple[Scalar, Array]:
-        run = projected_rollout(problem, Trial.of(starts.rates(problem, number)))
+        run = projected_rollout(stages, Trial.of(starts.rates(stages, number)))
         to_come = jax.lax.cumsum(run.infections.sum(axis=1), reverse=True)
         units = jnp.sum(ratio(to_come, to_come[0])[:, None, None] * run.allocation, axis=0)
         return run.loss, ratio(units, units.sum(axis=1, keepdims=True)).ravel()
@@ -88,7 +95,7 @@ def _screen(problem: Problem, starts: Starts) -> tuple[Float[Array, " _"], Float
     if count <= _NOT_WORTH_BATCHING:
         losses, shares = jax.lax.map(run, jnp.arange(count))
         return jnp.nan_to_num(losses, nan=jnp.inf), shares
-    batches = -(-count // batch_size(problem))
+    batches = -(-count // batch_size(stages.plan_shape))
     numbers = np.resize(np.arange(count), (batches, -(-count // batches)))
     losses, shares = jax.lax.map(jax.vmap(run), jnp.asarray(numbers))
     return jnp.nan_to_num(losses.ravel()[:count], nan=jnp.inf), jnp.concatenate(shares)[:count]
@@ -105,7 +112,8 @@ def _best_of_each_basin(
     This is nearest-better clustering (Preuss, 2010). Distances are discounted by rank, except for
     the first `trusted` candidates: a rule can start badly and still lead to the best optimum.
     """
-    order, rank = jnp.argsort(losses), np.arange(len(losses))
+    order = jnp.argsort(losses)
+    rank = np.arange(len(losses))
     distances = jax.lax.map(
         lambda point: jnp.abs(points[order] - point[None]).sum(axis=1), points[order]
     )
@@ -114,39 +122,47 @@ def _best_of_each_basin(
     return order[jax.lax.top_k(nearest_better * discount, count)[1]]
 
 
-def choose_starts(problem: Problem, guess: Allocations | None, restarts: int, seed: int) -> Starts:
+def choose_starts(
+    stages: AbstractStages, guess: Allocations | None, restarts: int, seed: int
+) -> Starts:
     """Run the guess, rules and other orders in batches, and keep some for half the restarts."""
-    rules = _rules(problem)
-    tiers = jnp.concatenate([jnp.full_like(rules[:1], jnp.nan)] * (guess is not None) + [rules])
-    guess = jnp.zeros(plan_shape(problem), rules.dtype) if guess is None else guess
+    tiers = rules = _rules(stages)
+    if guess is None:
+        guess = jnp.zeros(stages.plan_shape, rules.dtype)
+    else:
+        tiers = jnp.concatenate([jnp.full_like(rules[:1], jnp.nan), rules])
     trusted = len(tiers) - 1  # The last rule gives nothing.
     # One restart keeps only the best candidate, and without a stock that is seldom a new one.
     more = min(_CANDIDATES_A_RESTART * restarts, _MOST_CANDIDATES)
-    if more and (restarts > 1 or has_stock(problem)):
-        subsets = _subsets(problem, more // 2)
-        orders = _random_orders(problem, rules, more - len(subsets), np.random.default_rng(seed))
+    if more and (restarts > 1 or stages.stock is not None):
+        subsets = _subsets(stages, more // 2)
+        orders = _random_orders(stages, rules, more - len(subsets), np.random.default_rng(seed))
         tiers = jnp.concatenate([tiers, subsets, orders])
-    losses, shares = _screen(problem, Starts(guess, tiers))
+    losses, shares = _screen(stages, Starts(guess, tiers))
     if restarts < 2:
         return Starts(guess, tiers[jnp.argmin(losses)][None])
     return Starts(guess, tiers[_best_of_each_basin(losses, shares, trusted, 1 + restarts // 2)])
 
 
-def perturbations(problem: Problem, count: int, seed: int) -> Float[Array, "_ 2 resource group"]:
+def perturbations(
+    stages: AbstractStages, count: int, seed: int
+) -> Float[Array, "_ 2 resource group"]:
     """The random numbers for `perturbed`, one set for each descent."""
-    draws = np.random.default_rng([seed, 1]).random((count, 2, *plan_shape(problem)[1:]))
-    return jnp.asarray(draws, problem.step.dtype)
+    draws = np.random.default_rng([seed, 1]).random((count, 2, *stages.plan_shape[1:]))
+    return jnp.asarray(draws, stages.step.dtype)
 
 
 def perturbed(
-    problem: Problem, rates: Allocations, draws: Float[Array, "2 resource group"]
+    stages: AbstractStages, rates: Allocations, draws: Float[Array, "2 resource group"]
 ) -> Allocations:
     """An optimum with some groups left out and others put first.
 
     This is basin hopping (Wales and Doye, 1997). Those left out are mostly groups that it serves.
     """
-    to_drop, to_raise = draws[0] * rates.sum(axis=0) ** 0.25, draws[1]
+    to_drop = draws[0] * rates.sum(axis=0) ** 0.25
+    to_raise = draws[1]
     dropped = (to_drop >= to_drop.max(axis=-1, keepdims=True)) | (draws[0] > 1 - _SHARE_PERTURBED)
     raised = (to_raise >= to_raise.max(axis=-1, keepdims=True)) | (to_raise > 1 - _SHARE_PERTURBED)
-    giving, top = rates.max(axis=-1, keepdims=True) > 0, highest_rate(problem)
+    giving = rates.max(axis=-1, keepdims=True) > 0
+    top = highest_rate(stages)
     return jnp.where(dropped[None], -top, jnp.where(raised[None] & giving, rates + 2 * top, rates))

@@ -8,14 +8,16 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._programs import program
-from ...control.draws import central
-from ...control.integrate import Allocations, feasible_sets, replay
-from ...control.plan import Plan
-from ...control.problem import Problem, plan_shape
+from ...control.definition import plan_shape
+from ...control.draws import central_guess
+from ...control.lowered.rollout import feasible_sets, replay
+from ...control.lowered.stages import Stages, lower
+from ...control.plan import Allocations, Plan, ahead, with_empty_past
+from ...control.problem import Problem
 from ...population.strata import Strata, stratify
 from ..registry import baselines
 from ..result import Result
-from .phases import Bounds, first_planned, segmentations
+from .phases import Bounds, segmentations
 
 _RULES = ("uniform", "most_contacts_first", "most_at_risk_first")
 _MOST_TIERS = 6
@@ -38,8 +40,10 @@ class Orders(NamedTuple):
 
 
 @program
-def amount_limits(problem: Problem, plan: Plan) -> Allocations:
-    return feasible_sets(problem, replay(problem, *plan)).upper
+def amount_limits(stages: Stages, plan: Plan) -> Allocations:
+    future = stages.first_future
+    run = replay(future, *ahead(stages.problem, plan))
+    return with_empty_past(stages.problem, feasible_sets(future, run).upper)
 
 
 def _tiers(given: ByStratum, caps: ByStratum, most: int) -> Float[np.ndarray, " stratum"]:
@@ -79,7 +83,7 @@ def _holds_back(problem: Problem) -> bool:
 def _resembling(solution: Result, strata: Strata) -> Iterator[list[Orders]]:
     """For one phase, two and so on: leaders together or in order, at full pace or the plan's."""
     problem = solution.problem
-    limits = amount_limits(central(problem), solution.plan)
+    limits = amount_limits(lower(central_guess(problem)), solution.plan)
     given = strata.sum(np.asarray(solution.allocation, float))
     caps = strata.sum(np.asarray(limits, float))
     totals = given.sum(axis=2)
@@ -116,7 +120,7 @@ def candidate_orders(solution: Result) -> Iterator[Orders]:
     """The fixed rules, and then orders drawn from the plan, with ever more phases."""
     problem = solution.problem
     _, resources, groups = plan_shape(problem)
-    one_phase = np.array([first_planned(problem), problem.steps])
+    one_phase = np.array([problem.grid.first, problem.steps])
     unlimited = np.full((1, resources), np.inf)
     if not resources:
         yield Orders(one_phase, np.zeros((1, 0, groups)), unlimited)

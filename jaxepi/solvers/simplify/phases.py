@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._arrays import lesser
-from ...control.feasible.step import PerResource
-from ...control.integrate import Observation
+from ...control.limits.base import PerResource
+from ...control.lowered.base import Observation
 from ...control.measures import Strength, Strengths
 from ...control.policy import AbstractPolicy
 from ...control.problem import Problem
@@ -52,14 +52,9 @@ def phase_by_step(bounds: Bounds) -> Int[np.ndarray, " step"]:
     return np.searchsorted(bounds[1:], np.arange(bounds[-1]), side="right")
 
 
-def first_planned(problem: Problem) -> int:
-    """The first step that is not past."""
-    return int(np.sum(~np.asarray(problem.planned)))
-
-
 def _possible_bounds(problem: Problem) -> Bounds:
     """The starts of decision periods or else of days, thinned out if there are very many."""
-    first = first_planned(problem)
+    first = problem.grid.first
     steps_a_day = max(round(1 / float(problem.step)), 1)
     period = problem.grid.period or steps_a_day
     thinning = math.ceil((problem.steps - first) / (period * _MOST_BOUNDS))

@@ -7,12 +7,12 @@ import jax
 import numpy as np
 
 from ...control.constraints import Limit
-from ...control.draws import central
-from ...control.plan import Plan
-from ...control.problem import Problem, plan_shape
-from ...control.simulate import SLACK, Trajectory, trajectory_of
+from ...control.draws import central_guess
+from ...control.lowered.stages import Stages, lower
+from ...control.lowered.trajectory import SLACK, Trajectory, trajectory_of
+from ...control.problem import Problem
 from ..result import Result
-from .orders import Orders, amount_limits, candidate_orders
+from .orders import Orders, candidate_orders
 from .phases import MOST_PHASES, PhasedPriority, phase_by_step
 from .strengths import ByStep, candidate_strengths
 
@@ -33,36 +33,27 @@ class SimplePlan(NamedTuple):
     trajectory: Trajectory
 
 
-def run_simple(problem: Problem, orders: Orders, strength: ByStep | None) -> Trajectory:
-    """With draws, the amounts are those that the orders give under the central guess."""
+def run_simple(
+    stages: Stages, guess: Stages, orders: Orders, strength: ByStep | None
+) -> Trajectory:
+    """With draws, the amounts are those that the orders give under the central `guess`."""
+    problem = stages.problem
     # Padded, so that any number of phases share one compiled program.
     phases = np.minimum(np.arange(MOST_PHASES), len(orders.tiers) - 1)
     numbers = (orders.tiers[phases], orders.per_day[phases], strength)
     numbers = jax.tree.map(lambda part: np.asarray(part, problem.step.dtype), numbers)
     arrays = jax.device_put((phase_by_step(orders.bounds), *numbers))
     policy = PhasedPriority(*arrays)
-    found, _ = trajectory_of(central(problem), policy)
+    found = trajectory_of(guess, policy)
     if problem.uncertainty is not None:
-        found, _ = trajectory_of(problem, found.plan)
+        found = trajectory_of(stages, found.plan)
     return found
-
-
-def compile_simple(problem: Problem, nothing: Plan) -> None:
-    """Run a plan that does nothing, so that the search finds its programs ready."""
-    steps, resources, groups = plan_shape(problem)
-    orders = Orders(
-        bounds=np.array([0, steps]),
-        tiers=np.zeros((1, resources, groups)),
-        per_day=np.zeros((1, resources)),
-    )
-    run_simple(problem, orders, jax.device_get(nothing.strength))
-    amount_limits(central(problem), nothing)
 
 
 def _loss(problem: Problem, found: Trajectory, mendable: bool = False) -> float:
     """Infinite if a constraint breaks. A limit that measures may yet mend is only penalised."""
     loss = float(found.loss)
-    for constraint, excess in zip(problem.constraints, found._excess, strict=True):
+    for constraint, excess in zip(problem.constraints, found.details.excess, strict=True):
         over = float(np.max(np.asarray(excess)))
         if over > SLACK:
             if not (mendable and isinstance(constraint, Limit)):
@@ -101,12 +92,14 @@ def simplest_plan(solution: Result, slack: float) -> SimplePlan | None:
     It is None if no candidate meets the constraints.
     """
     problem = solution.problem
+    stages = lower(problem)
+    guess = lower(central_guess(problem))
     best = float(solution.loss)
     measured = bool(problem.measures)
     strength = np.asarray(solution.strength, float) if measured else None
 
     def loss_of_orders(orders: Orders) -> float:
-        return _loss(problem, run_simple(problem, orders, strength), mendable=measured)
+        return _loss(problem, run_simple(stages, guess, orders, strength), mendable=measured)
 
     # Half of the slack is kept for simplifying the strengths.
     slack_of_orders = slack / 2 if measured else slack
@@ -115,7 +108,7 @@ def simplest_plan(solution: Result, slack: float) -> SimplePlan | None:
         return None
 
     def run(strength: ByStep | None) -> Trajectory:
-        return run_simple(problem, orders, strength)
+        return run_simple(stages, guess, orders, strength)
 
     if strength is not None:
         candidates = candidate_strengths(problem, strength, run)

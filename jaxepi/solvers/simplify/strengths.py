@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._programs import program
-from ...control.feasible.limits import strength_ceilings, strength_days_left
+from ...control.limits.strengths import strength_ceilings, strength_days_left
+from ...control.lowered.trajectory import Trajectory
 from ...control.problem import Problem
-from ...control.simulate import Trajectory
 from .phases import Bounds, phase_by_step, segmentations
 
 ByStep = Float[np.ndarray, "step measure"]
@@ -51,7 +51,7 @@ def _tuned(
         found = run(by_phase[phase_of_step])
         # Margins are capped at 1, since that of a measure with no total is infinite.
         spare = np.minimum(left - days @ by_phase, days.sum()) / days.sum()
-        margins = [-np.maximum(np.asarray(excess), -1) for excess in found._excess]
+        margins = [-np.maximum(np.asarray(excess), -1) for excess in found.details.excess]
         return float(found.loss), np.concatenate([spare, *margins])
 
     start = np.minimum(means, most).ravel()

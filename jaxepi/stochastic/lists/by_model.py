@@ -10,11 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._arrays import full_precision
-from ...control.draws import central
-from ...control.feasible.step import StepInfo, step_infos
-from ...control.forcing import force_of_infection
-from ...control.integrate import heun_step, terminal_cost
-from ...control.problem import Problem, unpooled, with_steps
+from ...control.definition import central, with_steps
+from ...control.lowered.forcing import force_of_infection
+from ...control.lowered.heun import StepInfo, heun_step, step_infos, terminal_cost
+from ...control.problem import Problem
 from ...models.base import PerGroup, State, people_rows
 from ..tables import Disease
 from .descent import ByRound, Rounds, Slopes
@@ -89,7 +88,7 @@ def coarsened(problem: Problem, disease: Disease) -> Problem:
 def model_slopes(
     problem: Problem, disease: Disease, rounds: Rounds
 ) -> Callable[[ByRound, int], Slopes]:
-    coarse = coarsened(unpooled(central(problem)), disease)
+    coarse = coarsened(central(problem), disease)
     # Each round is given at the start of the step that is nearest to it.
     middles = (np.arange(coarse.steps - 1) + 0.5) * float(coarse.step)
     rounds_by = jnp.asarray([0, *np.searchsorted(rounds.times, middles), len(rounds.times)])

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...control.draws import central
+from ...control.definition import central, coupling_keys
 from ...control.plan import Plan
-from ...control.problem import Problem, coupling_keys
+from ...control.problem import Problem
 from ...errors import install, warn
 from ...models.structure import of_kind
 from ...models.transitions import Infection, Intervention

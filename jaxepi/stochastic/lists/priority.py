@@ -11,12 +11,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._arrays import lesser, ratio
-from ...control.feasible.holding import scaled_to_budget
-from ...control.integrate import Observation
+from ...control.definition import coupling_keys
+from ...control.limits.allocator import scaled_to_budget
+from ...control.lowered.base import Observation
 from ...control.measures import Strength
 from ...control.plan import as_plan
 from ...control.policy import AbstractPolicy
-from ...control.problem import Problem, coupling_keys
+from ...control.problem import Problem
 from ...control.supply import Supply
 from ...errors import InputError, listing, unknown
 from ...models.base import Allocation

@@ -1,0 +1,189 @@
+"""The fields of a problem, and what follows from them without running it.
+
+`Problem` adds the checks, which do run it. So the code that runs a problem depends on this alone.
+"""
+
+import dataclasses
+from collections import OrderedDict
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .. import limits
+from ..errors import InputError, listing
+from ..models.base import AbstractModel, PerGroup, Scalar, State
+from ..models.initial import initial_state, spread
+from ..models.transitions import Schedule, Value
+from .constraints import Constraint
+from .history import History
+from .measures import Measure
+from .objective import Objective
+from .supply import Capacity, Supply
+from .time_grid import TimeGrid
+from .uncertainty import Uncertainty
+
+
+class AbstractProblem(eqx.Module):
+    """What the user wrote. `Problem` says what each field means."""
+
+    model: AbstractModel
+    supplies: tuple[Supply, ...]
+    initial_infected: Scalar | PerGroup
+    discount: Scalar
+    objective: Objective
+    grid: TimeGrid
+    initial: dict[str, Value]
+    transmission: Value | Schedule | None
+    layer_weights: dict[str, Value | Schedule]
+    imported: Value | Schedule | None
+    # JAX would sort a plain dictionary, and the columns of a plan follow the order given.
+    measures: OrderedDict[str, Measure]
+    capacities: OrderedDict[str, Capacity]
+    constraints: tuple[Constraint, ...]
+    history: History | None
+    uncertainty: Uncertainty | None = eqx.field(repr=False)
+
+    @property
+    def step(self) -> Scalar:
+        """The length of a step in days."""
+        return self.grid.step
+
+    @property
+    def steps(self) -> int:
+        """The number of steps."""
+        return self.grid.steps
+
+    @property
+    def times(self) -> Float[Array, " time"]:
+        """The start of every step, and the end of the last."""
+        return self.grid.times
+
+    @property
+    def planned(self) -> Bool[Array, " step"]:
+        """Which steps are still to be planned."""
+        return jnp.arange(self.steps) >= self.grid.first
+
+    @property
+    def initial_state(self) -> State:
+        """People by compartment and group on day 0."""
+        infected = spread(self.model.population, self.initial_infected)
+        return initial_state(self.model, infected, self.initial)
+
+
+AnyProblem = TypeVar("AnyProblem", bound=AbstractProblem)
+
+
+def is_none(part: Any) -> bool:
+    return part is None
+
+
+def plan_shape(problem: AbstractProblem) -> tuple[int, int, int]:
+    return problem.steps, len(problem.supplies), len(problem.model.population.labels)
+
+
+def draw_count(problem: AbstractProblem) -> int:
+    """1 if nothing is uncertain."""
+    return 1 if problem.uncertainty is None else len(problem.uncertainty.draws.values)
+
+
+def run_size(problem: AbstractProblem) -> int:
+    """The numbers in one run's people and amounts."""
+    steps, resources, groups = plan_shape(problem)
+    return steps * groups * (len(problem.model.compartments) + resources + 1)
+
+
+def state_size(problem: AbstractProblem) -> int:
+    """The numbers in one run's states, with any working rows of a closure."""
+    return problem.steps * jax.eval_shape(lambda p: p.initial_state, problem).size
+
+
+def is_large(problem: AbstractProblem) -> bool:
+    """Whether a run takes so much memory that copies of it are to be avoided."""
+    cells = problem.steps * len(problem.model.population.labels)
+    if problem.model.population.by_person:  # Its state has rows for the contacts too.
+        cells = max(cells, state_size(problem) // 20)
+    return cells > limits.STEPS_TIMES_GROUPS_KEPT
+
+
+def keeps_reserve(problem: AbstractProblem) -> bool:
+    """Whether the stock to keep back for minimum rates depends on how the epidemic goes."""
+    guaranteed = any(supply.guarantees_from_stock for supply in problem.supplies)
+    return guaranteed and problem.model.limits_follow_state
+
+
+def with_uncertainty(problem: AnyProblem, uncertainty: Uncertainty | None) -> AnyProblem:
+    return eqx.tree_at(lambda p: p.uncertainty, problem, uncertainty, is_leaf=is_none)
+
+
+def central(problem: AnyProblem) -> AnyProblem:
+    """The problem for the central guess alone."""
+    return problem if problem.uncertainty is None else with_uncertainty(problem, None)
+
+
+def in_draw(problem: AnyProblem, parts: dict[str, PyTree]) -> AnyProblem:
+    """The problem with the numbers of one draw in place of its own."""
+    if not parts:
+        return central(problem)
+    drawn = [eqx.combine(part, getattr(problem, name)) for name, part in parts.items()]
+    return eqx.tree_at(lambda p: [getattr(p, name) for name in parts], central(problem), drawn)
+
+
+def _on_grid(problem: AnyProblem, grid: TimeGrid, history: History | None) -> AnyProblem:
+    return eqx.tree_at(lambda p: (p.grid, p.history), problem, (grid, history), is_leaf=is_none)
+
+
+def with_steps(problem: AnyProblem, steps: int) -> AnyProblem:
+    """The same problem, with its horizon cut into another number of steps."""
+    history = None if problem.history is None else problem.history.with_steps(steps)
+    return _on_grid(problem, problem.grid.with_steps(steps), history)
+
+
+def first_steps(problem: AnyProblem, steps: int) -> AnyProblem:
+    """The same problem, with its horizon cut short."""
+    grid = dataclasses.replace(problem.grid, steps=steps, first=min(problem.grid.first, steps))
+    return _on_grid(problem, grid, jax.tree.map(lambda part: part[:steps], problem.history))
+
+
+def coupling_keys(problem: AbstractProblem) -> list[str]:
+    """What a problem has that a method cannot plan for by filling one budget at a time."""
+    uncertainty = problem.uncertainty
+    parts = {
+        "measures": problem.measures,
+        "capacities": problem.capacities,
+        "constraints": problem.constraints,
+        "decision_days": problem.grid.period,
+        "worst_share": uncertainty is not None and uncertainty.worst_share is not None,
+    }
+    return [key for key, part in parts.items() if part]
+
+
+def forcing_keys(problem: AbstractProblem) -> list[str]:
+    """What a problem adds to its model's own epidemic, whatever the plan."""
+    parts = {
+        "initial": problem.initial or None,
+        "transmission": problem.transmission,
+        "layer_weights": problem.layer_weights or None,
+        "imported": problem.imported,
+        "plan_from": problem.history,
+        "uncertainty": problem.uncertainty,
+    }
+    return [key for key, part in parts.items() if part is not None]
+
+
+def check_plannable(problem: AbstractProblem) -> None:
+    if not problem.supplies and not problem.measures:
+        raise InputError("There is nothing to plan: the problem has no resource and no measure.")
+    if problem.grid.first == problem.steps:
+        raise InputError("There is nothing to plan: plan_from is the end of the horizon.")
+
+
+def refuse_coupling(problem: AbstractProblem, user: str, but: str = "") -> None:
+    keys = [key for key in coupling_keys(problem) if key != but]
+    if keys:
+        raise InputError(
+            f'{user} cannot allow for {listing(keys)}. Use the default solver, "auto", or '
+            "remove them."
+        )

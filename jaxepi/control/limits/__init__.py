@@ -1,0 +1,1 @@
+"""Each kind of limit, once: its residual, its projection and its words."""

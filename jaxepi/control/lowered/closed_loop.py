@@ -1,0 +1,142 @@
+"""Running a policy: what it asks for is cut to the limits, and held for each decision period."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ..._arrays import select
+from ..._programs import is_built_in
+from ...models.base import Allocation
+from ..limits.allocator import scaled_to_budget
+from ..measures import Strength, Strengths
+from ..plan import Allocations, only_history
+from ..policy import AbstractPolicy
+from ..problem import problem_of
+from .base import AbstractStages, Observation
+from .future import Future
+from .heun import StepInfo
+from .reserve import with_reserve
+from .rollout import PLAIN, Recording, Rollout, StrengthLaw, rollout
+
+
+class Memory(NamedTuple):
+    """The policy's own memory, and the amounts that are being held if there are periods."""
+
+    own: Any
+    held: Allocation | None
+
+
+def _nothing_held(stages: AbstractStages) -> Allocation | None:
+    if stages.problem.grid.period is None:
+        return None
+    return jnp.zeros(stages.plan_shape[1:], stages.step.dtype)
+
+
+def first_memory(stages: AbstractStages, policy: AbstractPolicy) -> Memory:
+    return Memory(policy.initial_memory(problem_of(stages)), _nothing_held(stages))
+
+
+def _held_allocation(
+    stages: AbstractStages, observation: Observation, wanted: Allocation, held: Allocation | None
+) -> Allocation:
+    """What is wanted at the start of a period. After that the same, unless a limit cuts it."""
+    for limit in observation.info.limits:
+        wanted = limit.cut_allocation(stages.problem, observation.feasible, wanted)
+    if held is None:
+        return wanted
+    kept = scaled_to_budget(observation.feasible, jnp.zeros_like(held), held)
+    return jnp.where(stages.problem.grid.starts_period(observation.info.number), wanted, kept)
+
+
+def _held_strength(stages: AbstractStages, info: StepInfo, wanted: Strength) -> Strength:
+    """What is wanted at the start of a period, within the limits. After that the same."""
+    assert info.strength is not None and info.strength_days is not None
+    grid = stages.problem.grid
+    days = grid.days_to_hold(info.number)
+    for limit in info.limits:
+        wanted = limit.cut_strength(wanted, info.strength_days, days)
+    return jnp.where(grid.starts_period(info.number), wanted, info.strength)
+
+
+def act(
+    stages: AbstractStages, policy: AbstractPolicy, observation: Observation, memory: Memory
+) -> tuple[Allocation, Memory]:
+    """One step's amounts under a policy, and the next memory."""
+    problem = problem_of(stages)
+    if not problem.supplies:
+        return observation.feasible.eligible, memory  # This has no rows.
+    shown = observation._replace(feasible=stages.held_feasible_set(observation))
+    wanted, own = policy.allocate(problem, shown, memory.own)
+    allocation = _held_allocation(stages, observation, wanted, memory.held)
+    if memory.held is None:
+        return allocation, Memory(own, None)
+    asked = problem.grid.starts_period(observation.info.number)
+    return allocation, Memory(select(asked, own, memory.own), allocation)
+
+
+def strength_law(stages: AbstractStages, policy: AbstractPolicy) -> StrengthLaw:
+    def choose(observation: Observation, memory: Memory) -> tuple[Strength, Memory]:
+        wanted, own = policy.set_measures(problem_of(stages), observation, memory.own)
+        return _held_strength(stages, observation.info, wanted), memory._replace(own=own)
+
+    return choose
+
+
+def _memory_after_history(stages: AbstractStages, policy: AbstractPolicy) -> Memory:
+    """Let a policy watch the history, which takes its course whatever the policy asks for."""
+    problem = stages.problem
+    memory = first_memory(stages, policy)
+    # The package's own policies remember nothing that the past could change.
+    if problem.grid.first == 0 or is_built_in(policy):
+        return memory
+    past = Future.of_history(problem)
+
+    def watch(observation: Observation, done: Allocation, memory: Memory) -> tuple:
+        # `used` counts the units of the plan alone.
+        seen = observation._replace(used=jnp.zeros_like(observation.used))
+        if problem.measures:
+            _, memory = strength_law(past, policy)(seen, memory)
+        _, memory = act(past, policy, seen, memory)
+        return past.takeable(observation, done), memory, memory
+
+    _, memories = rollout(past, watch, only_history(problem)[: problem.grid.first], memory)
+    return jax.tree.map(lambda by_step: by_step[-1], memories)
+
+
+def run_policy(
+    stages: AbstractStages,
+    policy: AbstractPolicy,
+    reserve: Callable = with_reserve,
+    recording: Recording = PLAIN,
+) -> Rollout:
+    """Run a policy that has been prepared for the problem."""
+
+    def decide(observation: Observation, _: None, memory: Memory) -> tuple:
+        allocation, memory = act(stages, policy, observation, memory)
+        return allocation, None, memory
+
+    memory = _memory_after_history(stages, policy)
+    law = strength_law(stages, policy) if stages.problem.measures else None
+    return reserve(stages, lambda kept: rollout(kept, decide, None, memory, law, recording)[0])
+
+
+def run_within_limits(
+    stages: AbstractStages, allocation: Allocations, strength: Strengths | None = None
+) -> Rollout:
+    """Run a plan for the steps ahead, cut to every limit on it and held for each period."""
+
+    def decide(observation: Observation, wanted: Allocation, held: Allocation | None) -> tuple:
+        wanted = scaled_to_budget(observation.feasible, observation.feasible.lower, wanted)
+        given = _held_allocation(stages, observation, wanted, held)
+        return given, None, None if held is None else given
+
+    def choose(observation: Observation, held: Allocation | None) -> tuple:
+        assert strength is not None
+        wanted = strength[observation.info.number - stages.problem.grid.first]
+        return _held_strength(stages, observation.info, wanted), held
+
+    held = _nothing_held(stages)
+    law = None if strength is None else choose
+    return with_reserve(stages, lambda kept: rollout(kept, decide, allocation, held, law)[0])

@@ -1,0 +1,127 @@
+"""The force of infection under seasons, measures and imports, for any model.
+
+It is factor × the model's own force, with its layers reweighted, + the imported force. The factor
+is `transmission` times 1 − strength for each measure that acts on all contacts.
+
+One person can have so many contacts that no step would be short enough. A person's force is
+therefore cut to 1 / step, which delays by about a step an infection that was certain anyway.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..._arrays import lesser, ratio
+from ..._programs import program
+from ...models.base import AbstractModel, Allocation, Flows, PerGroup, Scalar, State
+from ...models.initial import spread
+from ...models.transitions import value_at
+from ...population.population import Population, reweighted
+from ..definition import AbstractProblem
+from ..measures import Strength
+
+
+def by_measure(problem: AbstractProblem, strength: Strength | None) -> dict[str, Scalar]:
+    return {} if strength is None else dict(zip(problem.measures, strength, strict=True))
+
+
+def is_forced(problem: AbstractProblem) -> bool:
+    others = problem.transmission is not None or problem.imported is not None
+    others |= problem.model.population.by_person
+    return others or bool(problem.measures or problem.layer_weights)
+
+
+def changing_layers(problem: AbstractProblem) -> list[str]:
+    measured = (layer for measure in problem.measures.values() for layer in measure.layers or ())
+    return list(dict.fromkeys([*problem.layer_weights, *measured]))
+
+
+def _with_population(
+    model: AbstractModel, change: Callable[[Population], Population]
+) -> AbstractModel:
+    def is_population(part: object) -> bool:
+        return isinstance(part, Population)
+
+    return jax.tree.map(
+        lambda p: change(p) if is_population(p) else p, model, is_leaf=is_population
+    )
+
+
+def with_layer_weights(model: AbstractModel, weights: Float[Array, " layer"]) -> AbstractModel:
+    layers = model.population.layers
+    return _with_population(model, lambda p: reweighted(p, weights) if p.layers == layers else p)
+
+
+def _model_at(problem: AbstractProblem, time: Scalar, strength: Strength | None) -> AbstractModel:
+    if not changing_layers(problem):
+        return problem.model
+    weights = dict.fromkeys(problem.model.population.layers, jnp.ones_like(time))
+    weights |= {name: value_at(weight, time) for name, weight in problem.layer_weights.items()}
+    for name, level in by_measure(problem, strength).items():
+        for layer in problem.measures[name].layers or ():
+            weights[layer] *= 1 - level
+    return with_layer_weights(problem.model, jnp.stack(list(weights.values())))
+
+
+def _factor(problem: AbstractProblem, time: Scalar, strength: Strength | None) -> Scalar | PerGroup:
+    season = problem.transmission
+    factor = jnp.ones_like(time) if season is None else value_at(season, time)
+    for name, level in by_measure(problem, strength).items():
+        if problem.measures[name].layers is None:
+            factor *= 1 - level
+    return factor
+
+
+def at_risk(model: AbstractModel, time: Scalar, state: State) -> PerGroup:
+    """The infections a day that a force of 1 causes: people, weighted by their susceptibility."""
+    nothing = jnp.zeros_like(model.eligible(state))
+    ones = jnp.ones_like(state[0])
+    with_force, without = (model.vector_field(time, state, nothing, f)[1] for f in (ones, 0 * ones))
+    return with_force["infection"] - without["infection"]
+
+
+def _imported_force(problem: AbstractProblem, time: Scalar, state: State) -> Scalar | PerGroup:
+    """The force that causes the imported infections, unless too few are left to take them.
+
+    One person is at risk or not, so there it is the rate of exposure.
+    """
+    if problem.imported is None:
+        return jnp.zeros_like(time)
+    wanted = spread(problem.model.population, value_at(problem.imported, time))
+    if problem.model.population.by_person:
+        return wanted
+    fewest = wanted * jnp.maximum(2 * problem.step, 1.0)
+    return ratio(wanted, jnp.maximum(at_risk(problem.model, time, state), fewest))
+
+
+def force_of_infection(
+    problem: AbstractProblem, time: Scalar, state: State, strength: Strength | None
+) -> PerGroup:
+    force = _model_at(problem, time, strength).force_of_infection(time, state)
+    if not is_forced(problem):
+        return force
+    force = _factor(problem, time, strength) * force + _imported_force(problem, time, state)
+    return lesser(force, 1 / problem.step) if problem.model.population.by_person else force
+
+
+def vector_field(
+    problem: AbstractProblem,
+    time: Scalar,
+    state: State,
+    allocation: Allocation,
+    force: PerGroup,
+    strength: Strength | None,
+) -> tuple[State, Flows]:
+    if not is_forced(problem):
+        return problem.model.vector_field(time, state, allocation, force)
+    parts = _factor(problem, time, strength), _imported_force(problem, time, state)
+    return problem.model.forced_field(time, state, allocation, force, *parts)
+
+
+@program
+def r_day_0(problem: AbstractProblem) -> Scalar | None:
+    time = problem.times[0]
+    model = _model_at(problem, time, None)
+    return model.reproduction_number_in(problem.initial_state, _factor(problem, time, None))

@@ -1,0 +1,192 @@
+"""The one forward loop, through which every plan and policy runs."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..._arrays import full_precision
+from ...models.base import Allocation, PerGroup, Scalar, people_rows
+from ...population.individuals import Pools
+from ..limits.allocator import FeasibleSet
+from ..limits.base import PerResource
+from ..measures import Strength, Strengths
+from ..observable import Observable
+from ..plan import Allocations
+from .base import AbstractStages, Observation, States
+from .heun import StepInfo, StepResult, split_rows
+
+
+class Audit(NamedTuple):
+    """What a report needs of each step, and a solver does not.
+
+    Attributes:
+        costs: By term of the objective, undiscounted.
+        overshoot: How many people the first Euler step takes below 0. A Heun step can hide that.
+        moved: How many it moves.
+        fewest: The fewest people in any compartment and group.
+    """
+
+    costs: dict[str, Float[Array, "*step"]]
+    overshoot: Float[Array, "*step"]
+    moved: Float[Array, "*step"]
+    fewest: Float[Array, "*step"]
+
+
+class Rollout(NamedTuple):
+    """A whole forward pass, with what the backward pass needs. Each row starts a stage.
+
+    `costs` are the discounted totals by group, and `levels` what the `Recording` watches.
+    """
+
+    loss: Scalar
+    allocation: Allocations
+    states: Float[Array, "step ..."]
+    final_state: States
+    infections: Float[Array, "step group"]
+    forces: Float[Array, "step ..."]
+    stage_forces: Float[Array, "step ..."]
+    costs: PerGroup
+    strength: Strengths | None
+    levels: Float[Array, "step observable"] | None
+    audit: Audit | None = None
+
+
+class Recording(NamedTuple):
+    """What a run of one future keeps.
+
+    Attributes:
+        watched: Each is kept for every step: people at its end, and flows as their mean.
+        audit: Whether to keep an `Audit`.
+        pools: If given, whatever is by group is kept by pool, and cannot be worked on later.
+    """
+
+    watched: tuple[Observable, ...] = ()
+    audit: bool = False
+    pools: Pools | None = None
+
+
+PLAIN = Recording()
+ControlLaw = Callable[[Observation, Any, Any], tuple[Allocation, Any, Any]]
+"""Maps an observation, the stage's input and a memory to an allocation, a record and a memory."""
+StrengthLaw = Callable[[Observation, Any], tuple[Strength, Any]]
+"""Chooses strengths and the next memory, from an observation with those of the step before."""
+
+
+class Carry(NamedTuple):
+    """What passes from one stage to the next, beside the state."""
+
+    used: PerResource
+    strength: Strength | None
+    strength_days: Strength | None
+    memory: Any
+
+    @classmethod
+    def first(cls, stages: AbstractStages, memory: Any) -> "Carry":
+        """The strengths in force are the history's last, and its strength-days are spent."""
+        problem = stages.problem
+        used = jnp.zeros(len(problem.supplies), stages.step.dtype)
+        if not problem.measures:
+            return cls(used, None, None, memory)
+        if problem.history is None or problem.grid.first == 0:
+            nothing = jnp.zeros(len(problem.measures), used.dtype)
+            return cls(used, nothing, nothing, memory)
+        done = problem.history.strength
+        return cls(used, done[problem.grid.first - 1], problem.step * done.sum(axis=0), memory)
+
+
+def with_strength(
+    stages: AbstractStages, choose: StrengthLaw, info: StepInfo, state: States, carry: Carry
+) -> tuple[StepInfo, Carry]:
+    """Strengths come first, since the force of infection that the amounts see depends on them."""
+    assert carry.strength_days is not None
+    info = info._replace(strength=carry.strength, strength_days=carry.strength_days)
+    chosen, memory = choose(stages.observe(info, state, carry.used), carry.memory)
+    carry = Carry(carry.used, chosen, carry.strength_days + stages.step * chosen, memory)
+    return info._replace(strength=chosen), carry
+
+
+def observed(
+    stages: AbstractStages, watched: tuple[Observable, ...], after: StepResult
+) -> Float[Array, " observable"] | None:
+    if not watched:
+        return None
+    assert after.flows is not None
+    model = stages.problem.model
+    return jnp.stack([each.total(model, after.state, after.flows) for each in watched])
+
+
+def _audit(stages: AbstractStages, state: States, after: StepResult) -> Audit:
+    assert after.change is not None and after.terms is not None
+    people = people_rows(stages.problem.model, state)
+    moved = stages.step * people_rows(stages.problem.model, after.change)
+    overshoot = jnp.maximum(-people - moved, 0.0)
+    return Audit(after.terms, overshoot.sum(), jnp.abs(moved).sum(), people.min())
+
+
+@full_precision
+def rollout(
+    stages: AbstractStages,
+    decide: ControlLaw,
+    inputs: Any = None,
+    memory: Any = None,
+    strength: Strengths | StrengthLaw | None = None,
+    recording: Recording = PLAIN,
+) -> tuple[Rollout, Any]:
+    """Run the epidemic under a controller. Also returns the controller's records, stacked."""
+    infos = stages.infos
+    if strength is not None and not callable(strength):
+        infos = infos._replace(strength=strength)
+
+    def advance(carried: tuple, scanned: tuple[StepInfo, Any]) -> tuple[tuple, tuple]:
+        rows, cost, carry = carried
+        info, stage_input = scanned
+        state = jnp.concatenate(rows)
+        if callable(strength):
+            info, carry = with_strength(stages, strength, info, state, carry)
+        observation = stages.observe(info, state, carry.used)
+        allocation, record, memory = decide(observation, stage_input, carry.memory)
+        after = stages.advance(info, state, allocation, observation.force)
+
+        by_group = allocation, state, after.infections, observation.force, after.stage_force
+        if recording.pools is not None:
+            people = people_rows(stages.problem.model, state)
+            by_group = tuple(map(recording.pools.sum, (allocation, people, *by_group[2:])))
+        levels = observed(stages, recording.watched, after)
+        audit = _audit(stages, state, after) if recording.audit else None
+
+        carry = carry._replace(
+            used=carry.used + stages.step * allocation.sum(axis=-1), memory=memory
+        )
+        carried = split_rows(after.state), cost + after.cost, carry
+        return carried, (by_group, (info.strength, levels, audit), record)
+
+    no_cost = jnp.zeros_like(stages.problem.model.population.sizes)
+    start = split_rows(stages.start), no_cost, Carry.first(stages, memory)
+    (rows, cost, _), (by_group, others, records) = jax.lax.scan(advance, start, (infos, inputs))
+    final = jnp.concatenate(rows)
+    loss = (stages.past_cost + cost.sum() + stages.terminal_cost(final)) / stages.people
+    allocation, states, infections, forces, stage_forces = by_group
+    run = Rollout(loss, allocation, states, final, infections, forces, stage_forces, cost, *others)
+    return run, records
+
+
+def replay(
+    stages: AbstractStages,
+    allocation: Allocations,
+    strength: Strengths | None = None,
+    recording: Recording = PLAIN,
+) -> Rollout:
+    """Run a plan as it stands, giving no more than the people there are can take."""
+
+    def follow(observation: Observation, wanted: Allocation, _: None) -> tuple:
+        return stages.takeable(observation, wanted), None, None
+
+    return rollout(stages, follow, allocation, strength=strength, recording=recording)[0]
+
+
+def feasible_sets(stages: AbstractStages, run: Rollout) -> FeasibleSet:
+    """The feasible set at every stage of a run, leaving aside how much stock was left."""
+    return jax.vmap(stages.feasible_set)(stages.infos, run.states, run.forces)

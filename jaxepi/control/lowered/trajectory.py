@@ -1,0 +1,235 @@
+"""What is kept of a plan's run: the history and the steps ahead, over all futures."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..._programs import program
+from ...errors import position
+from ...models.base import Scalar, people_rows
+from ...population.individuals import Pools
+from ..constraints import Limit
+from ..definition import AbstractProblem
+from ..limits.base import Course
+from ..limits.outcomes import limited, outcome_limits
+from ..measures import Strengths
+from ..objective import final_cost
+from ..plan import Allocations, Plan, ahead, only_history
+from ..policy import AbstractPolicy
+from .closed_loop import run_policy
+from .future import Future
+from .reserve import with_first_reserve, with_reserve, with_rough_reserve
+from .rollout import Recording, Rollout, replay
+from .stages import Stages
+
+SLACK = 1e-3
+"""By what share of its bound a run may break a constraint, and still be said to meet it."""
+# The share of all who move that a first Euler step may take below 0.
+_OVERSHOOT = 0.01
+
+ByConstraint = tuple[Float[Array, "..."], ...]
+"""For each constraint, something by step if it is a `Limit`, and by group if a `Coverage`."""
+
+
+class ByFuture(NamedTuple):
+    """What is kept of each future's run.
+
+    Attributes:
+        costs: Each term of the objective, undiscounted. One on the last day falls in the last step.
+        levels: What each constraint bounds.
+        excess: By what share of its bound that is too much, or too little.
+    """
+
+    loss: Float[Array, "*future"]
+    infections: Float[Array, "*future step"]
+    costs: dict[str, Float[Array, "*future step"]]
+    levels: ByConstraint
+    excess: ByConstraint
+
+
+class Details(NamedTuple):
+    """What the package's own reports need of a trajectory.
+
+    Attributes:
+        states: People at the start of each step. The end is apart, which spares a copy of them all.
+        levels: As `excess`, in the worst of the futures that must keep the constraint.
+        stable: Whether the steps were short enough.
+        pools: What stands in place of the groups, if anything does.
+    """
+
+    states: Float[Array, "*batch step compartment group"]
+    final_state: Float[Array, "*batch compartment group"]
+    people: Float[Array, "*batch"]
+    futures: ByFuture
+    levels: ByConstraint
+    excess: ByConstraint
+    stable: Bool[Array, "*batch"]
+    pools: Pools | None
+
+
+class Trajectory(eqx.Module):
+    """One run of the epidemic. For a problem with draws, it is the mean of their runs.
+
+    Attributes:
+        loss: The discounted objective, divided by the population. With draws, it is the mean over
+            them, or over their worst share.
+        allocation: Units a day that were given, held from each time to the next.
+        strength: The strength of each measure in each step; `None` if there are no measures.
+        infections: New infections in each step and group.
+        times: The start of every step, and the end of the last.
+
+    Examples:
+        >>> town = je.Population([[8, 2], [2, 3]], [1000, 1000], ["young", "old"])
+        >>> model = je.VaccinationModel(town, r0=2, infectious_days=5)
+        >>> problem = je.Problem(model, je.Supply(20), initial_infected=5, days=100, step=1)
+        >>> run = je.simulate(problem)
+        >>> run["infectious"].shape
+        (101, 2)
+        >>> round(float(run.states[-1].sum()))  # Nobody is lost.
+        2000
+    """
+
+    loss: Scalar
+    allocation: Allocations
+    strength: Strengths | None
+    infections: Float[Array, "step group"]
+    times: Float[Array, " time"]
+    details: Details = eqx.field(repr=False)
+    compartments: tuple[str, ...] = eqx.field(static=True)
+    _has_draws: bool = eqx.field(static=True, repr=False)
+
+    @property
+    def plan(self) -> Plan:
+        """The amounts and strengths together, to run again."""
+        return Plan(self.allocation, self.strength)
+
+    @property
+    def losses(self) -> Float[Array, " draw"] | None:
+        """The loss in each draw, if there are any."""
+        return self.details.futures.loss if self._has_draws else None
+
+    @property
+    def states(self) -> Float[Array, "time compartment group"]:
+        """People in each compartment and group, at every time."""
+        end = self.details.final_state[..., None, :, :]
+        return jnp.concatenate([self.details.states, end], axis=-3)
+
+    @property
+    def infected_fraction(self) -> Scalar:
+        """New infections by the last day, as a share of the population."""
+        return self.infections.sum(axis=(-2, -1)) / self.details.people
+
+    def __getitem__(self, compartment: str) -> Float[Array, "time group"]:
+        """People in one compartment, by time and group."""
+        return self.states[..., position("compartment", compartment, self.compartments), :]
+
+
+def constraint_outcomes(
+    problem: AbstractProblem, course: Course
+) -> tuple[ByConstraint, ByConstraint]:
+    """The levels and the excess of a course from day 0."""
+    outcomes = [limit.outcome(problem, course) for limit in outcome_limits(problem)]
+    return tuple(level for level, _ in outcomes), tuple(excess for _, excess in outcomes)
+
+
+def worst_excess(
+    problem: AbstractProblem, trajectory: Trajectory, limits_only: bool = False
+) -> Scalar:
+    """The most by which a run breaks any constraint, as a share of its bound; 0 if none."""
+    pairs = zip(problem.constraints, trajectory.details.excess, strict=True)
+    excess = [each for kind, each in pairs if isinstance(kind, Limit) or not limits_only]
+    return jnp.concatenate([jnp.zeros(1, problem.step.dtype), *excess]).max()
+
+
+def _from_day_zero(stages: Stages, past: Rollout | None, run: Rollout) -> Rollout:
+    """The history's amounts are shown as they were stated, whoever was left to take them."""
+    if past is None:
+        return run
+    stated = only_history(stages.problem)[: stages.problem.grid.first]
+    past = past._replace(allocation=stated if stages.pools is None else stages.pools.sum(stated))
+    by_step = "allocation", "states", "infections", "strength", "levels", "audit"
+    joined = {
+        name: jax.tree.map(partial(jnp.append, axis=0), getattr(past, name), getattr(run, name))
+        for name in by_step
+    }
+    return run._replace(**joined)
+
+
+def _is_stable(future: Future, run: Rollout) -> Bool[Array, ""]:
+    """All is finite, and nobody is negative after a step or much so within one."""
+    assert run.audit is not None
+    slack = 1000 * jnp.finfo(run.loss.dtype).eps * future.people
+    at_the_end = people_rows(future.problem.model, run.final_state).min()
+    lowest = jnp.stack([run.audit.fewest.min(), at_the_end, run.infections.min()]).min()
+    mild = run.audit.overshoot.sum() <= _OVERSHOOT * run.audit.moved.sum() + slack
+    return jnp.isfinite(run.loss) & (lowest >= -slack) & mild
+
+
+def _by_future(problem: AbstractProblem, run: Rollout) -> ByFuture:
+    assert run.audit is not None
+    costs = dict(run.audit.costs)
+    if problem.objective.final is not None:
+        final = final_cost(problem.objective, problem.model, run.final_state)
+        costs["final"] = jnp.zeros(problem.steps, final.dtype).at[-1].set(final)
+    levels, excess = constraint_outcomes(problem, Course(run.allocation, observed=run.levels))
+    return ByFuture(run.loss, run.infections.sum(axis=1), costs, levels, excess)
+
+
+def _in_worst_future(stages: Stages, futures: ByFuture) -> tuple[ByConstraint, ByConstraint]:
+    levels = []
+    excess = []
+    by_constraint = zip(stages.problem.constraints, futures.levels, futures.excess, strict=True)
+    for constraint, level, over in by_constraint:
+        if isinstance(constraint, Limit):
+            over = jnp.where(stages.risk.required, over, -1.0)
+        levels.append(jnp.take_along_axis(level, over.argmax(axis=0)[None], axis=0)[0])
+        excess.append(over.max(axis=0))
+    return tuple(levels), tuple(excess)
+
+
+def trajectory_of(stages: Stages, plan: AbstractPolicy | Plan, rough: bool = False) -> Trajectory:
+    """The run of a prepared plan in every future. `rough` asks for a reserve from one pass."""
+    reserve = with_rough_reserve if rough else with_reserve
+    if stages.pools is not None or not stages.keeps_reserve or isinstance(plan, Plan):
+        reserve = with_first_reserve
+    return _trajectory(stages, plan, reserve)
+
+
+@program
+def _trajectory(stages: Stages, plan: AbstractPolicy | Plan, reserve: Callable) -> Trajectory:
+    problem = stages.problem
+    recording = Recording(limited(problem), audit=True, pools=stages.pools)
+
+    def in_future(future: Future, past: Rollout | None) -> tuple[tuple, tuple]:
+        if isinstance(plan, AbstractPolicy):
+            run = run_policy(future, plan, reserve, recording)
+        else:
+            run = replay(future, *ahead(problem, plan), recording)
+        run = _from_day_zero(stages, past, run)
+        states = people_rows(problem.model, run.states)
+        final = people_rows(problem.model, run.final_state)
+        if stages.pools is not None:
+            final = stages.pools.sum(final)
+        averaged = run.allocation, run.strength, run.infections, states, final
+        return averaged, (_by_future(future.problem, run), _is_stable(future, run))
+
+    means, (futures, stable) = stages.mean_and_each(in_future, stages.past)
+    allocation, strength, infections, states, final = means
+    levels, excess = _in_worst_future(stages, futures)
+    return Trajectory(
+        loss=stages.risk.loss(futures.loss),
+        allocation=allocation,
+        strength=strength,
+        infections=infections,
+        times=problem.times,
+        details=Details(
+            states, final, stages.people, futures, levels, excess, stable.all(), stages.pools
+        ),
+        compartments=problem.model.compartments,
+        _has_draws=problem.uncertainty is not None,
+    )

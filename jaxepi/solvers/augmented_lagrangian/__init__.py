@@ -1,0 +1,1 @@
+"""The constrained solver that needs gradients alone."""

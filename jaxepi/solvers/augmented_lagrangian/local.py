@@ -1,0 +1,168 @@
+"""The method of multipliers, with one gradient in each iteration.
+
+The line search and the updates of the multipliers are spread over the iterations, so the programme
+and its adjoint are compiled once. The quasi-Newton pairs outlive an update: it moves the minimum of
+the merit function, but hardly changes its curvature.
+"""
+
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ..._arrays import dot, ratio, select
+from ...models.base import Scalar
+from ..search import Beginning, Flag
+from ..shooting.assessment import Assessment, unit_for
+from ..shooting.local import AbstractProgramSolver
+from ..shooting.program import RowValues
+from ..shooting.starts import choose_starts
+from .merit import Duals, Evaluation, evaluate
+from .quasi_newton import Pairs, Step, box_step
+
+# Soft rows make the merit function easy to descend. Only those that stay broken are stiffened.
+_FIRST_STIFFNESS = 0.1
+_STIFFENING = 3.0
+_MOST_STIFFNESS = 1e8
+# The multipliers are updated once the last few steps have gained under a share of what that would.
+_STEPS_WATCHED = 10
+_WORTH_UPDATING = 0.1
+_SUFFICIENT_DECREASE = 1e-4
+# A line search has failed when its step is shorter than this share of the first.
+_SHORTEST = 1e-6
+_MOST_FAILURES = 3
+
+
+class Descent(NamedTuple):
+    """The last point that was accepted, and the trial that comes next.
+
+    Attributes:
+        length: The share of the step to try. At 0, the point is taken again with new multipliers.
+        merits: At the last few points that were accepted since then.
+        unmet: The rows' at the last update.
+        failures: Line searches that have failed in a row.
+        unit: The size of the loss at the first start, or 0 until that is known.
+    """
+
+    at: Evaluation
+    duals: Duals
+    pairs: Pairs
+    step: Step
+    length: Scalar
+    merits: Float[Array, " watched"]
+    unmet: RowValues
+    failures: Int[Array, ""]
+    unit: Scalar
+
+
+class MultiplierDescent(AbstractProgramSolver):
+    patience: ClassVar[int] = 1000
+    residual_allowed: ClassVar[float] = 0.55  # Just over the distance that it aims inside a limit.
+
+    def _at_start(self, shares: Array, unit: Scalar, pairs: Pairs) -> Descent:
+        blank = Assessment.blank(self.program)
+        zero = blank.loss
+        rows = blank.multipliers
+        stiffness = rows + _FIRST_STIFFNESS * jnp.sqrt(self.program.row_weights)
+        still = jnp.zeros(shares.size, shares.dtype)
+        return Descent(
+            at=Evaluation(zero, blank.slope, rows, rows, zero, blank._replace(shares=shares)),
+            duals=Duals(rows, stiffness),
+            pairs=pairs,
+            step=Step(still, still),
+            length=zero,
+            merits=jnp.full(_STEPS_WATCHED, jnp.inf, zero.dtype),
+            unmet=rows + jnp.inf,
+            failures=jnp.array(0),
+            unit=unit,
+        )
+
+    def begin(self) -> Beginning:
+        starts = choose_starts(self.program, self.given, self.restarts, self.seed)
+        blank = Assessment.blank(self.program)
+        descent = self._at_start(starts[0], blank.loss, Pairs.like(starts[0].ravel()))
+        return Beginning(starts, len(starts), descent, blank)
+
+    def iterate(
+        self, descent: Descent, fresh: Flag, first: Flag, start: Callable[[], Array]
+    ) -> tuple[Descent, Assessment]:
+        pairs = descent.pairs.cleared(fresh)
+        descent = select(fresh, self._at_start(start(), descent.unit, pairs), descent)
+        descent = descent._replace(pairs=pairs)
+
+        shares = descent.at.assessment.shares
+        trial = jnp.clip(shares + descent.length * descent.step.change.reshape(shares.shape), 0, 1)
+        # The very first evaluation only finds the unit. A program of its own would take longer.
+        measuring = descent.unit == 0
+        program = self.program.in_units_of(jnp.where(measuring, 1.0, descent.unit))
+        found = evaluate(program, descent.duals, trial)
+
+        def measured() -> Descent:
+            unsettled = found.assessment._replace(gap=jnp.full_like(found.merit, jnp.inf))
+            at = found._replace(assessment=unsettled)
+            return descent._replace(at=at, unit=unit_for(unsettled.loss))
+
+        descent = jax.lax.cond(measuring, measured, lambda: self._after_trial(descent, found))
+        return descent, descent.at.assessment
+
+    def _after_trial(self, descent: Descent, found: Evaluation) -> Descent:
+        """Armijo's test. After a rejection, go to the minimum of the parabola through the trial."""
+        old = descent.at
+        length = descent.length
+        slope = length * dot(old.gradient.ravel(), descent.step.change)
+        rise = found.merit - old.merit
+        lower = (rise <= _SUFFICIENT_DECREASE * slope) & jnp.isfinite(found.gradient).all()
+        moved = (length > 0) & lower
+        accepted = (length == 0) | lower
+        shorter = length * jnp.clip(ratio(-slope, 2 * (rise - slope)), 0.1, 0.5)
+        failed = ~accepted & (shorter < _SHORTEST)
+
+        step = jax.tree.map(lambda part: length * part, descent.step)
+        turn = (found.gradient - old.gradient).ravel()
+        descent = descent._replace(
+            at=select(accepted, found, old),
+            pairs=descent.pairs.add(step.change, turn, step.expected, moved).cleared(failed),
+            length=shorter,
+            failures=jnp.where(moved, 0, descent.failures + failed.astype(descent.failures.dtype)),
+        )
+        due = failed | (moved & self._is_solved(descent))
+        onward = jax.lax.cond(accepted & ~due, _stepping_on, lambda same: same, descent)
+        return select(due, self._updated(descent), onward)
+
+    def _is_solved(self, descent: Descent) -> Flag:
+        """Whether there is more to be had from new multipliers than from further steps."""
+        at = descent.at
+        multipliers, stiffness = descent.duals
+        dual_gain = jnp.sum((at.estimates - multipliers) ** 2 / (2 * stiffness))
+        slow = descent.merits[-1] - at.merit <= _WORTH_UPDATING * dual_gain
+        return slow | (at.stationarity <= self.tolerance / 2)
+
+    def _updated(self, descent: Descent) -> Descent:
+        """Take the estimates as multipliers, and stiffen the worst rows unless they have halved."""
+        unmet = descent.at.unmet
+        floor = jnp.maximum(0.1 * unmet.max(), self.residual_allowed * self.slack / 2)
+        stuck = (unmet > descent.unmet / 2) & (unmet > floor)
+        stiffness = descent.duals.stiffness
+        stiffness = jnp.where(
+            stuck, jnp.minimum(_STIFFENING * stiffness, _MOST_STIFFNESS), stiffness
+        )
+        return descent._replace(
+            duals=Duals(descent.at.estimates, stiffness),
+            length=jnp.zeros_like(descent.length),
+            merits=jnp.full_like(descent.merits, jnp.inf),
+            unmet=unmet,
+        )
+
+    def has_stalled(self, descent: Descent) -> Flag:
+        return descent.failures > _MOST_FAILURES
+
+
+def _stepping_on(descent: Descent) -> Descent:
+    at = descent.at
+    return descent._replace(
+        step=box_step(descent.pairs, at.assessment.shares.ravel(), at.gradient.ravel()),
+        length=jnp.ones_like(descent.length),
+        merits=jnp.roll(descent.merits, 1).at[0].set(at.merit),
+    )

@@ -1,0 +1,93 @@
+"""The interior-point iteration, as the search drives it."""
+
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..._arrays import select
+from ...models.base import Scalar
+from ..search import Beginning, Flag
+from ..shooting.assessment import Assessment, unit_for
+from ..shooting.local import AbstractProgramSolver
+from ..shooting.program import Decisions, Program
+from ..shooting.starts import Starts, choose_starts
+from .iteration import Expand, Iterate, iterate
+
+# The barrier's first weight, as a share of the loss. The larger it is, the longer are the first
+# steps, and the less the start matters.
+_FIRST_GAP = 1.0
+_FIRST_GAP_NEARBY = 0.1
+# The shares of the way to their ceilings by which a start's measures may be raised.
+_RAISES = (0.0, 0.03, 0.15, 0.5, 0.9)
+
+
+class Descent(NamedTuple):
+    """`unit` is the size of the loss at the first start."""
+
+    iterate: Iterate
+    unit: Scalar
+
+
+def _strong_enough(program: Program, starts: Starts) -> tuple[Starts, Scalar]:
+    """The starts, with their measures raised if that keeps the limits, and the first one's loss.
+
+    From a start that breaks them, the solver has first to find its way in, which is slow.
+    """
+    problem = program.stages.problem
+    _, resources, groups = program.stages.plan_shape
+    unlimited = [measure.total is None for measure in problem.measures.values()]
+    free = np.zeros(starts.shape[-1], bool)
+    free[resources * groups :][: len(unlimited)] = unlimited
+
+    def raised(shares: Array, by: Scalar) -> Array:
+        return jnp.where(jnp.broadcast_to(free, shares.shape), shares + by * (1 - shares), shares)
+
+    def outcome(by: Scalar) -> tuple[Scalar, Scalar]:
+        (_, rows), (loss, _) = program.run(raised(starts[0], by) * program.periods.ranges)
+        return loss, jnp.where(program.on_outcomes, jnp.maximum(rows, 0.0), 0.0).sum()
+
+    tried = jnp.array(_RAISES if problem.constraints and free.any() else [0.0], starts.dtype)
+    losses, broken = jax.lax.map(outcome, tried)
+    return raised(starts, tried[broken.argmin()]), losses[broken.argmin()]
+
+
+class NewtonDescent(AbstractProgramSolver):
+    """`expand` makes the Newton system."""
+
+    expand: Expand = eqx.field(static=True)
+
+    patience: ClassVar[int] = 200
+    residual_allowed: ClassVar[float] = 0.01
+
+    def begin(self) -> Beginning:
+        starts = choose_starts(self.program, self.given, self.restarts, self.seed)
+        starts, loss = _strong_enough(self.program, starts)
+        descent = Descent(Iterate.at(self.program, starts[0], loss), unit_for(loss))
+        return Beginning(starts, len(starts), descent, Assessment.blank(self.program))
+
+    def iterate(
+        self, descent: Descent, fresh: Flag, first: Flag, start: Callable[[], Array]
+    ) -> tuple[Descent, Assessment]:
+        program = self.program.in_units_of(descent.unit)
+        cold = first & (self.given is None)
+        first_gap = jnp.where(cold, _FIRST_GAP, _FIRST_GAP_NEARBY).astype(descent.unit.dtype)
+        state = select(fresh, Iterate.at(program, start(), first_gap), descent.iterate)
+        state, found = iterate(program, state, self.expand, self.tolerance)
+        return Descent(state, descent.unit), found
+
+    def has_stalled(self, descent: Descent) -> Flag:
+        return descent.iterate.failures > 2
+
+    def polished(self, best: Assessment) -> Decisions:
+        """What the barrier kept just off a bound is put on it."""
+        shares = best.shares
+        slope = best.slope * self.program.periods.ranges
+        size = jnp.abs(best.loss)
+        at_zero = (shares < self.slack) & (slope > shares * size)
+        at_one = (1 - shares < self.slack) & (-slope > (1 - shares) * size)
+        return jnp.where(at_zero, 0.0, jnp.where(at_one, 1.0, shares))

@@ -1,0 +1,123 @@
+"""Projected gradient descent, as the search drives it."""
+
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from ..._arrays import ratio
+from ...control.lowered.base import AbstractStages
+from ...control.lowered.closed_loop import run_within_limits
+from ...control.lowered.periods import Periods
+from ...control.lowered.rollout import Rollout, feasible_sets, replay
+from ...control.lowered.stages import Stages
+from ...control.plan import Allocations, Plan, ahead
+from ...control.sensitivity.adjoint import Adjoint
+from ...control.sensitivity.envelope import lagrangian_at
+from ...control.sensitivity.optimality import KKTResidual
+from ...models.base import Scalar
+from .. import status
+from ..base import Outcome
+from ..search import AbstractLocalSolver, Beginning, Code, Flag, Standing
+from .descent import Descent, descend
+from .starts import Starts, choose_starts, perturbations, perturbed
+
+# A descent that is behind the best need only show which optimum it leads to.
+_TRAILING_GAP = 5e-4
+
+
+class Answer(NamedTuple):
+    run: Rollout
+    kkt: KKTResidual
+
+
+def free_stages(stages: Stages) -> AbstractStages:
+    """Stages in each of which the amounts can be chosen anew, for all futures at once."""
+    return Periods(stages.open_loop) if stages.problem.grid.period else stages.open_loop
+
+
+class GradientDescent(AbstractLocalSolver):
+    """The unknowns are rates per eligible person.
+
+    Attributes:
+        given: The user's start, in units a day at each step ahead.
+        coarse: Makes a solve on longer steps, and gives its rates and its `coarse_excess`.
+        restarts: Descents after the first, other than those of that solve.
+    """
+
+    stages: AbstractStages
+    tolerance: Scalar
+    given: Allocations | None
+    coarse: Callable[[], tuple[Allocations, Array]] | None
+    adjoint: Adjoint = eqx.field(static=True)
+    restarts: int = eqx.field(static=True)
+    seed: int = eqx.field(static=True)
+
+    patience: ClassVar[int] = 100
+
+    @property
+    def margin(self) -> Scalar:
+        return self.tolerance
+
+    @property
+    def _descents(self) -> int:
+        return self.restarts + (1 if self.given is None else 2)
+
+    def _by_stage(self, allocation: Allocations) -> Allocations:
+        return self.stages.means(allocation) if isinstance(self.stages, Periods) else allocation
+
+    def begin(self) -> Beginning:
+        stages = self.stages
+        guess, excess = (None, None) if self.coarse is None else self.coarse()
+        starts = choose_starts(stages, guess, self.restarts, self.seed)
+        starts = starts._replace(coarse_excess=excess)
+        if self.given is not None:
+            run = replay(stages, self._by_stage(self.given))
+            rates = ratio(run.allocation, feasible_sets(stages, run).eligible)
+            starts = Starts(rates, jnp.concatenate([jnp.nan * starts.tiers[:1], starts.tiers]))
+        descent = Descent.begin(stages, self.adjoint)
+        return Beginning(starts, self._descents, descent, Answer(descent.run, descent.kkt))
+
+    def start(self, starts: Starts, number: Int[Array, ""], best: Answer) -> Allocations:
+        """Those that were chosen beforehand, and then perturbations of the best optimum."""
+        draws = perturbations(self.stages, self._descents, self.seed)[number]
+        nearby = perturbed(self.stages, best.kkt.active_set.rate, draws)
+        return jnp.where(number < len(starts.tiers), starts.rates(self.stages, number), nearby)
+
+    def starting_at(self, starts: Starts, point: Allocations) -> Starts:
+        return starts._replace(guess=point, tiers=starts.tiers.at[0].set(jnp.nan))
+
+    def iterate(
+        self, descent: Descent, fresh: Flag, first: Flag, start: Callable[[], Array]
+    ) -> tuple[Descent, Answer]:
+        descent = descend(self.stages, descent, fresh, start, self.adjoint)
+        return descent, Answer(descent.run, descent.kkt)
+
+    def standing(self, answer: Answer) -> Standing:
+        """Every iterate keeps the limits."""
+        return Standing(answer.run.loss, jnp.array(True), jnp.zeros_like(answer.run.loss))
+
+    def ending(self, descent: Descent, answer: Answer, ahead: Flag) -> Code:
+        tolerance = jnp.where(ahead, self.tolerance, jnp.maximum(self.tolerance, _TRAILING_GAP))
+        converged = descent.kkt.gap <= tolerance
+        stalled = descent.search.failed | ~jnp.isfinite(descent.run.loss)
+        return jnp.select([converged, stalled], [status.CONVERGED, status.STALLED], status.RUNNING)
+
+    def outcome(self, starts: Starts, best: Answer) -> Outcome:
+        stages = self.stages
+        allocation = best.run.allocation
+        value = best.kkt.marginal_value
+        if isinstance(stages, Periods):
+            allocation = run_within_limits(stages.steps, stages.by_step(allocation)).allocation
+            value = stages.problem.grid.ahead.held(value)
+        optima = None
+        if starts.coarse_excess is not None:
+            optima = best.run.loss + starts.coarse_excess * jnp.abs(best.run.loss)
+        return Outcome(Plan(allocation), best.kkt.gap, value, optima=optima)
+
+    def lagrangian(self, best: Answer, plan: Plan) -> Callable[[Stages], Scalar]:
+        amounts = self._by_stage(ahead(self.stages.problem, plan.allocation))
+        lagrangian = lagrangian_at(self.stages, amounts)
+        return lambda moved: lagrangian(free_stages(moved))

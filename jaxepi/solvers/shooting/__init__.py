@@ -1,0 +1,1 @@
+"""A problem as a nonlinear programme, which both constrained solvers work on."""

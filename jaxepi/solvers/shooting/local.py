@@ -1,0 +1,91 @@
+"""What the two constrained solvers share: their starts, their endings and their outcome."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from ...control.lowered.closed_loop import run_within_limits
+from ...control.lowered.stages import Stages
+from ...control.plan import Plan
+from ...models.base import Scalar
+from .. import status
+from ..base import Outcome
+from ..search import AbstractLocalSolver, Code, Flag, Standing
+from .assessment import Assessment, slack
+from .prices import marginal_value, prices
+from .program import Decisions, Program
+from .starts import Starts
+
+
+class AbstractProgramSolver(AbstractLocalSolver):
+    """Its answers are assessments.
+
+    Attributes:
+        given: The user's start, for the steps ahead.
+        restarts: Descents after the first. None stands for one from each further rule.
+    """
+
+    program: Program
+    tolerance: Scalar
+    given: Plan | None
+    restarts: int | None = eqx.field(static=True)
+    seed: int = eqx.field(static=True)
+
+    residual_allowed: eqx.AbstractClassVar[float]
+    """As a share of the slack."""
+
+    @abc.abstractmethod
+    def has_stalled(self, descent: Any) -> Flag: ...
+
+    def polished(self, best: Assessment) -> Decisions:
+        """The unknowns that make the plan."""
+        return best.shares
+
+    @property
+    def margin(self) -> float:
+        return 1e-3
+
+    @property
+    def slack(self) -> float:
+        return slack(self.program.stages.problem)
+
+    def start(self, starts: Starts, number: Int[Array, ""], best: Assessment) -> Decisions:
+        return starts[number]
+
+    def starting_at(self, starts: Starts, point: Decisions) -> Starts:
+        return starts.at[0].set(jnp.clip(point, 1e-4, 0.999))
+
+    def standing(self, answer: Assessment) -> Standing:
+        return Standing(answer.loss, answer.violation <= self.slack, answer.penalty)
+
+    def ending(self, descent: Any, answer: Assessment, ahead: Flag) -> Code:
+        settled = answer.residual <= self.residual_allowed * self.slack
+        stationary = settled & (answer.gap <= self.tolerance)
+        stalled = self.has_stalled(descent) | ~jnp.isfinite(answer.loss)
+        return jnp.select(
+            [stationary & self.standing(answer).feasible, stationary, stalled],
+            [status.CONVERGED, status.INFEASIBLE, status.STALLED],
+            status.RUNNING,
+        )
+
+    def outcome(self, starts: Starts, best: Assessment) -> Outcome:
+        program = self.program
+        run = run_within_limits(program.stages.first_future, *program.plan(self.polished(best)))
+        # The multipliers of a plan that breaks its constraints price the penalty, not the loss.
+        feasible = self.standing(best).feasible
+        values = marginal_value(program, best), prices(program, best)
+        marginal, found = jax.tree.map(lambda value: jnp.where(feasible, value, 0.0), values)
+        return Outcome(Plan(run.allocation, run.strength), best.gap, marginal, prices=found)
+
+    def lagrangian(self, best: Assessment, plan: Plan) -> Callable[[Stages], Scalar]:
+        def lagrangian(moved: Stages) -> Scalar:
+            program = Program.of(moved).in_units_of(best.unit)
+            (objective, rows), _ = program.run(best.shares * program.periods.ranges)
+            return objective * best.unit + jnp.sum(best.multipliers * rows)
+
+        return lagrangian

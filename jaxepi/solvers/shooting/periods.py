@@ -1,0 +1,80 @@
+"""What is known of each decision period beforehand: the ranges of its unknowns, and its rows."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ...control.limits.base import find
+from ...control.limits.kinds import feasible_within
+from ...control.limits.strengths import StrengthTotal
+from ...control.lowered.heun import StepInfo
+from ...control.lowered.stages import Stages
+from ...control.plan import Allocations
+
+Vector = Float[Array, " _"]
+
+# An amount's range is wider than it can use, so that its limits are all rows, and have prices.
+_RANGE = 2.0
+
+
+class Period(NamedTuple):
+    """What is known of a period beforehand. Many may be stacked.
+
+    Attributes:
+        infos: Of each step within it.
+        days: Their lengths, which are 0 for steps that only fill the last period up.
+        ranges: The top of each unknown: the amounts, the strengths, and any threshold.
+        scales: What each limit's excess is measured against, at each step; 0 if it cannot bind.
+    """
+
+    infos: StepInfo
+    days: Float[Array, "*period within"]
+    is_last: Bool[Array, "*period"]
+    ranges: Float[Array, "*period decision"]
+    scales: tuple[Float[Array, "..."], ...]
+
+
+def threshold_range(stages: Stages) -> float:
+    """Of the threshold for the worst share. It is centred on 0, and as wide as precision allows."""
+    return 2000.0 if stages.step.itemsize == 8 else 50.0
+
+
+def _amount_ranges(stages: Stages, firsts: StepInfo) -> Allocations:
+    """From what could be given if everyone were eligible, and all the stock so far were left."""
+    problem = stages.problem
+    everyone = jnp.broadcast_to(problem.model.population.sizes, stages.plan_shape[1:])
+    fastest = jnp.full_like(everyone, 1 / stages.step)
+    feasible = jax.vmap(
+        lambda limits: feasible_within(problem, limits, everyone, fastest, None, stages.step)
+    )(firsts.limits)
+    most = feasible.budget
+    if stages.stock is not None:
+        received = problem.grid.ahead.by_period(stages.stock.received)[:, 0]
+        most = jnp.minimum(most, received / stages.step)
+    return _RANGE * jnp.minimum(feasible.upper, most[..., None])
+
+
+def periods_of(stages: Stages) -> Period:
+    grid = stages.problem.grid.ahead
+    real = grid.real_steps
+    infos = jax.tree.map(grid.by_period, stages.infos)
+    firsts = jax.tree.map(lambda column: column[:, 0], infos)
+    is_last = jnp.arange(len(real)) == len(real) - 1
+
+    amounts = _amount_ranges(stages, firsts)
+    ranges = [amounts.reshape(len(real), -1)]
+    totals = find(firsts.limits, StrengthTotal)
+    if totals is not None and firsts.max_strength is not None:
+        ranges.append(jnp.where(totals.left > 0, firsts.max_strength, 0.0))
+    if stages.risk.worst_share is not None:
+        ranges.append(threshold_range(stages) * is_last[:, None].astype(amounts.dtype))
+
+    def by_period(scale: Array) -> Array:
+        counts = real.reshape(real.shape + (1,) * (scale.ndim - 1))
+        return jnp.where(counts, grid.by_period(scale), 0.0)
+
+    by_step = grid.held(amounts)
+    scales = tuple(by_period(each.scale(stages.problem, by_step)) for each in stages.infos.limits)
+    return Period(infos, jnp.where(real, stages.step, 0.0), is_last, jnp.hstack(ranges), scales)

@@ -1,0 +1,63 @@
+"""Where the descents start: the user's plan, the fixed rules, and mixtures of them at random."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._arrays import ratio
+from ...control.limits.strengths import strength_ceilings, strength_days_left
+from ...control.lowered.closed_loop import run_policy
+from ...control.lowered.reserve import with_rough_reserve
+from ...control.plan import Plan, ahead
+from ...control.problem import problem_of
+from ..rules import serving_rules
+from .periods import threshold_range
+from .program import Program
+
+Starts = Float[Array, "_ period decision"]
+
+_STRETCHES = 8
+
+
+def _rules(program: Program) -> Starts:
+    """Each rule's amounts, with every measure at half its ceiling if its total allows."""
+    future = program.stages.first_future
+    problem = problem_of(future)
+    strength = None
+    if problem.measures:
+        ceilings = ahead(problem, strength_ceilings(problem))
+        affordable = ratio(strength_days_left(problem), problem.step * ceilings.sum(axis=0))
+        strength = ceilings * jnp.minimum(affordable, 0.5)[None]
+    amounts = jnp.zeros((1, *future.plan_shape), problem.step.dtype)
+    if problem.supplies:
+        rules = dataclasses.replace(serving_rules(problem), trigger=None)
+        amounts = jax.lax.map(lambda r: run_policy(future, r, with_rough_reserve).allocation, rules)
+    return jax.vmap(lambda each: program.shares(Plan(each, strength)))(amounts)
+
+
+def _mixtures(starts: Starts, count: int, seed: int) -> Starts:
+    """Their mean, with one random weight for each decision, and one for each stretch of time."""
+    _, periods, decisions = starts.shape
+    shape = (count, 1 + _STRETCHES, decisions)
+    draws = jax.random.uniform(jax.random.key(seed), shape, starts.dtype)
+    weights = draws[:, :1] * draws[:, 1 + np.arange(periods) * _STRETCHES // periods]
+    return weights * starts.mean(axis=0, keepdims=True)
+
+
+def choose_starts(program: Program, given: Plan | None, restarts: int | None, seed: int) -> Starts:
+    """Starts a little inside the limits on supplies, by default one for each rule."""
+    rules = _rules(program)
+    starts = 0.85 * rules + 0.1 * rules[:1]
+    if given is not None:
+        own = 0.95 * program.shares(given)[None] + 0.04 * rules[:1]
+        starts = jnp.concatenate([own, starts])
+    count = len(starts) if restarts is None else 1 + restarts
+    if count > len(starts):
+        starts = jnp.concatenate([starts, _mixtures(starts, count - len(starts), seed)])
+    starts = jnp.clip(starts[:count], 1e-4, 0.999)
+    if program.tails:  # The threshold for the worst share starts at one unit of the loss.
+        starts = starts.at[..., -1].set(0.5 + 1 / threshold_range(program.stages))
+    return jnp.where(program.periods.ranges[None] > 0, starts, 0.5)
