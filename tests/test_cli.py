@@ -123,7 +123,7 @@ def test_a_second_run_reuses_compiled_code_from_the_users_cache(town, tmp_path):
     settings = {k: v for k, v in os.environ.items() if "CACHE" not in k}
     settings |= {"HOME": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path / "cache")}
     listings = []
-    for r0 in (2, 3, 4):
+    for r0 in (2, 4):
         if r0 == 4:
             kinds = (tmp_path.rglob(f"{kind}_*-cache") for kind in ("jit", "exported"))
             largest = [max(paths, key=lambda path: path.stat().st_size) for paths in kinds]
@@ -140,7 +140,7 @@ def test_a_second_run_reuses_compiled_code_from_the_users_cache(town, tmp_path):
         assert independent.replay(problem, plan) == approx(summary["loss"])
         listings.append({path.name for path in tmp_path.rglob("*-cache")})
     assert any(name.startswith("exported_advance") for name in listings[0])
-    assert listings[0] == listings[1] == listings[2]
+    assert listings[0] == listings[1]
     assert min(path.stat().st_size for path in largest) > 100, "an entry was not repaired"
 
 

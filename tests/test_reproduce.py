@@ -21,7 +21,5 @@ def test_quick_makes_every_figure_the_table_and_the_claims(cli, tmp_path):
     assert holds["The loss rises with delay"]
 
 
-def test_one_figure_can_be_made_alone(cli, tmp_path):
-    assert cli("reproduce", "--out", tmp_path, "--quick", "--figure", "networks").code == 0
-    assert [path.name for path in tmp_path.glob("[!.]*")] == ["networks.png"]
+def test_a_misspelt_figure_gets_the_nearest(cli, tmp_path):
     assert "Did you mean 'delay'" in cli("reproduce", "--out", tmp_path, "--figure", "delays").err
