@@ -3,11 +3,13 @@
 Set JAXEPI_FUZZ to a number of cases for each reader to search for longer.
 """
 
-import contextlib
 import itertools
 import os
 import random
+from collections import Counter
 
+import equinox as eqx
+import jax
 import numpy as np
 import pytest
 
@@ -18,7 +20,7 @@ from jaxepi.scenario.load import load_certain
 
 from . import cases, winter
 from .test_declared_models import DECLARED
-from .test_network_files import FORMS
+from .test_network_files import FORMS, lines
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxepi.InputWarning", "error::RuntimeWarning")
 
@@ -60,7 +62,13 @@ TABLES = {
     "plan": ["day,resource,group,amount\n0,vaccination,old,1.5\n3,vaccination,young,2\n"],
     "scenario": [cases.TOWN, cases.TOWN.replace("infectious_days = 4", "") + DECLARED],
 }
-SAMPLES = {"network": list(FORMS.values()), **TABLES}
+# The filters refuse nearly all of the forms, for lacking times or weights. So these come often.
+FILTERABLE = ["t,i,j,weight\n" + lines("{t},{a},{b},2")] * 20
+SAMPLES = {
+    "network": [*FORMS.values()],
+    "filtered network": [*FORMS.values(), *FILTERABLE],
+    **TABLES,
+}
 
 
 def mutated(sample, chance):
@@ -81,16 +89,43 @@ def mutated(sample, chance):
     return bytes(data)
 
 
+class Outcomes:
+    """Counts results and refusals by kind, since a reader that refuses everything has no fault."""
+
+    def __init__(self):
+        self.taken = Counter()
+        self.refused = Counter()
+        self.faults = {}
+
+    def attempt(self, kind, case, read, *arguments):
+        try:
+            assert np.isfinite(read(*arguments)).all()
+        except je.InputError:
+            self.refused[kind] += 1
+        except Exception as error:
+            self.faults.setdefault(repr(error)[:80], case)
+        else:
+            self.taken[kind] += 1
+
+    def check(self, kinds):
+        assert not self.faults, "\n".join(f"{why}: {case!r}" for why, case in self.faults.items())
+        assert set(self.taken) == set(self.refused) == set(kinds)
+        assert self.taken.total() > 0.01 * (self.taken + self.refused).total()
+
+
 @pytest.fixture
 def readers(town, write):
     scenario, contacts = je.load_scenario(town), write("1 2\n2 3\n", "pairs.txt")
 
     def network(path):
-        je.read_network(path)
+        return je.read_network(path).degrees
+
+    def filtered(path):
         return je.read_network(path, min_weight=0.1, min_duration=1).degrees
 
     return {
         "network": network,
+        "filtered network": filtered,
         "matrix": lambda path: (
             scenario.replace({"population.contacts": str(path)}).problem.model.beta
         ),
@@ -107,15 +142,12 @@ def readers(town, write):
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", SAMPLES)
 def test_any_bytes_give_a_result_or_our_own_error(readers, write, kind):
-    chance, faults = random.Random(kind), {}
-    for _ in range(CASES * (4 if kind == "network" else 1)):
+    chance = random.Random(kind)
+    outcomes = Outcomes()
+    for _ in range(CASES * (4 if "network" in kind else 1)):
         content = mutated(chance.choice(SAMPLES[kind]), chance)
-        try:
-            with contextlib.suppress(je.InputError):
-                assert np.isfinite(readers[kind](write(content, "input"))).all()
-        except Exception as error:
-            faults.setdefault(repr(error)[:80], content[:300])
-    assert not faults, "\n".join(f"{error}: {content!r}" for error, content in faults.items())
+        outcomes.attempt(kind, content[:300], readers[kind], write(content, "input"))
+    outcomes.check([kind])
 
 
 @pytest.mark.parametrize("content", [b'e 101 102="1" 104\n"3" '])
@@ -155,6 +187,13 @@ SECTIONS = {
 }
 
 
+def check_no_nan(tree):
+    """A limit may be infinite, but no number may be missing."""
+    floats = [leaf for leaf in jax.tree.leaves(tree) if eqx.is_inexact_array(leaf)]
+    assert floats
+    assert not any(np.isnan(leaf).any() for leaf in floats)
+
+
 @pytest.mark.slow
 def test_any_value_of_any_key_gives_a_scenario_or_our_own_error(town, write):
     write("0 1 2\n5 2 3\n9 3 4\n9 4 2\n", "timed.txt")
@@ -165,22 +204,27 @@ def test_any_value_of_any_key_gives_a_scenario_or_our_own_error(town, write):
         *(f"[population]\n{head}\n{rest}".replace("= 20", "= 1") for head in heads),
     ]
     bases = [je.load_scenario(write(text, "base.toml")) for text in texts]
-    keys = [
-        f"{table}.{f.alias or k}"
+    declared = bases[1]
+    tables = {
+        f"{table}.{field.alias or name}": table
         for table, kind in SECTIONS.items()
-        for k, f in kind.model_fields.items()
-    ]
-    chance, faults = random.Random(0), {}
+        for name, field in kind.model_fields.items()
+    }
+
+    def changed(base, change):
+        problem = base.replace(change).problem
+        check_no_nan(problem)
+        return problem.model.beta
+
+    chance = random.Random(0)
+    outcomes = Outcomes()
     for _ in range(10 * CASES):
-        change = {
-            chance.choice(keys): chance.choice(VALUES) for _ in range(chance.choice([1, 1, 2]))
-        }
-        try:
-            with contextlib.suppress(je.InputError):
-                assert np.isfinite(chance.choice(bases).replace(change).problem.model.beta)
-        except Exception as error:
-            faults.setdefault(repr(error)[:80], change)
-    assert not faults, "\n".join(f"{error}: {change}" for error, change in faults.items())
+        keys = chance.sample([*tables], chance.choice([1, 1, 2]))
+        change = {key: chance.choice([*VALUES, "I", "R"]) for key in keys}
+        # Any other scenario refuses a key of [model], whatever its value.
+        base = declared if keys[0].startswith("model") else chance.choice(bases)
+        outcomes.attempt(tables[keys[0]], change, changed, base, change)
+    outcomes.check(SECTIONS)
 
 
 LATER_SECTIONS = {
@@ -203,18 +247,26 @@ LATER_SECTIONS = {
 def test_any_value_of_any_key_of_a_weekly_routine_is_used_or_refused():
     certain = load_certain(winter.FOLDER / "week_4.toml")
     uncertain = je.load_scenario(winter.FOLDER / "winter_uncertain.toml", {"uncertainty.count": 2})
-    keys = [f"{table}.{key}" for table, kind in LATER_SECTIONS.items() for key in kind.model_fields]
-    keys += ["initial.E", "fit.priors.disease.beta"]
+    tables = {
+        f"{table}.{key}": table
+        for table, kind in LATER_SECTIONS.items()
+        for key in kind.model_fields
+    }
+    tables |= {"initial.E": "initial", "fit.priors.disease.beta": "fit"}
     values = [*VALUES, "H", "weak", "school", "65+", "counts.csv", {"normal": [0, 1]}]
-    chance, faults = random.Random(0), {}
-    for key, value in chance.sample(list(itertools.product(keys, values)), 2 * CASES):
-        try:
-            with contextlib.suppress(je.InputError):
-                scenario = (uncertain if key.startswith("unc") else certain).replace({key: value})
-                assert np.isfinite(scenario.problem.initial_state).all()
-                if key.startswith("fit"):
-                    inputs = fit_inputs(scenario)
-                    inputs(**dict.fromkeys(inputs.priors, 0.03))
-        except Exception as error:
-            faults.setdefault(repr(error)[:80], (key, value))
-    assert not faults, "\n".join(f"{error}: {change}" for error, change in faults.items())
+
+    def changed(key, value):
+        base = uncertain if key.startswith("uncertainty") else certain
+        scenario = base.replace({key: value})
+        check_no_nan(scenario.problem)
+        if key.startswith("fit"):
+            inputs = fit_inputs(scenario)
+            problem, _ = inputs(**dict.fromkeys(inputs.priors, 0.03))
+            check_no_nan(problem)
+        return scenario.problem.initial_state
+
+    changes = list(itertools.product(tables, values))
+    outcomes = Outcomes()
+    for key, value in random.Random(0).sample(changes, min(2 * CASES, len(changes))):
+        outcomes.attempt(tables[key], (key, value), changed, key, value)
+    outcomes.check(tables.values())

@@ -75,6 +75,7 @@ def test_a_solve_by_a_fixed_rule_has_the_rules_own_derivatives():
         return run(problem, je.Uniform()).infected_fraction
 
     slope = jax.grad(infected, argnums=1)
+    assert slope(je.solve, 600.0) < -1e-6
     assert slope(je.solve, 600.0) == approx(slope(je.simulate, 600.0), rel=1e-9)
 
 

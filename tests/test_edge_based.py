@@ -120,6 +120,6 @@ def test_plan_warns_only_where_the_closures_disagree(cli, town, write, tmp_path,
     town.write_text(
         '[population]\ndegrees = "degrees.csv"\n[disease]' + cases.TOWN.split("[disease]")[1]
     )
-    assert (
-        'disease.closure = "edge-based"' in cli("plan", town, "--out", tmp_path / "out").err
-    ) == warned
+    ran = cli("plan", town, "--out", tmp_path / "out")
+    assert ran.code == 0, ran.err
+    assert ('disease.closure = "edge-based"' in ran.err) == warned

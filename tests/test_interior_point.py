@@ -35,14 +35,19 @@ def test_the_riccati_recursion_solves_the_dense_system_and_knows_if_it_is_defini
     random = np.random.default_rng(seed)
     dynamics, halves = 0.5 * random.normal(size=(4, 3, 5)), random.normal(size=(4, 5, 5))
     hessians, right = halves + halves.swapaxes(1, 2), random.normal(size=(4, 2))
-    diagonal = np.full((4, 2), random.uniform(0, 30))
-    found, moves = _riccati(*map(jnp.asarray, (dynamics, hessians, diagonal, right)))
-    moves = np.reshape(moves, (4, 5, 8))
-    dense = np.einsum("pai,pab,pbj->ij", moves, hessians, moves) + np.diag(diagonal.ravel())
-    if np.linalg.eigvalsh(dense).min() > 0:
-        np.testing.assert_allclose(found.ravel(), np.linalg.solve(dense, right.ravel()), rtol=1e-7)
-    else:
-        assert np.isnan(found).any()
+
+    def riccati(diagonal):
+        arrays = dynamics, hessians, np.full((4, 2), diagonal), right
+        return _riccati(*map(jnp.asarray, arrays))
+
+    moves = np.reshape(riccati(0.0)[1], (4, 5, 8))
+    dense = np.einsum("pai,pab,pbj->ij", moves, hessians, moves)
+    # The diagonal at which the system turns definite. Every case is tried on both sides of it.
+    edge = -np.linalg.eigvalsh(dense).min()
+    margin = random.uniform(0.1, 10)
+    expected = np.linalg.solve(dense + (edge + margin) * np.eye(8), right.ravel())
+    np.testing.assert_allclose(riccati(edge + margin)[0].ravel(), expected, rtol=1e-7)
+    assert np.isnan(riccati(edge - margin)[0]).any()
 
 
 @jax.jit
@@ -201,6 +206,7 @@ def test_on_a_plain_problem_it_agrees_with_the_fast_solver(hessian):
         "vaccination", je.Supply([80] * 9 + [0, 80], stock=2500, min_rate=1e-3, max_rate=0.1)
     )
     fast = je.solve(problem, je.ProjectedGradient(tolerance=1e-6, restarts=0))
-    general = je.solve(problem, je.InteriorPoint(hessian=hessian, start=fast.plan))
+    general = je.solve(problem, je.InteriorPoint(hessian=hessian))
+    assert general.history[0] > 1.1 * fast.loss  # It has the whole way to go by itself.
     assert (general.status, general.loss) == ("converged", approx(fast.loss, rel=2e-4))
     np.testing.assert_allclose(general.marginal_value, fast.marginal_value, rtol=0.03)

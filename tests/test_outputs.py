@@ -96,7 +96,9 @@ def test_awkward_labels_stay_text_and_survive_the_trip(cli, tmp_path):
     town, out = cases.write_town(tmp_path, labels), tmp_path / "out"
     summary = cli("plan", town, "--out", out, "--json").json
     assert pd.read_csv(out / "plan.csv")["group"][0] == "'=1+1"
-    assert "<b>" not in (out / "plan.svg").read_text("utf-8")
+    picture = (out / "plan.svg").read_text("utf-8")
+    assert "&lt;b&gt;東京" in picture
+    assert "<b>" not in picture
     assert tuple(je.load_result(out)["group"].values) == labels
     scored = cli("evaluate", town, "--plan", out / "plan.csv", "--json").json
     assert scored["loss"] == approx(summary["loss"], rel=1e-3)

@@ -59,7 +59,7 @@ def test_the_page_fits_works_offline_and_can_be_read_by_hovering(saved, width):
         share = result["infected_fraction"].sel(state_time=float(day), strategy="plan")
         assert float(shown.replace(",", "")) == approx(share * result["group_size"].sum(), rel=1e-3)
         assert "a day per 100" in hovered(page, "#allocation svg")
-        assert len(re.findall(rb"/Type\s*/Page\b", page.pdf())) <= 4
+        assert 1 <= len(re.findall(rb"/Type\s*/Page\b", page.pdf())) <= 4
 
 
 def test_the_answer_names_who_comes_first_until_when_and_what_it_averts(tmp_path):

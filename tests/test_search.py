@@ -46,17 +46,22 @@ def test_a_descent_leaves_a_saddle_from_a_nudge_and_a_start_is_always_descended_
         assert solution.optima[0] == approx(end, abs=2e-4)
 
 
-def test_the_solver_leaves_a_uniform_plan_that_is_stationary_only_by_symmetry():
+# The best plans known have 0.99943, 0.99445 and 0.99810 of the uniform plan's loss. With 400 doses
+# a day none is known to beat it, and the search must then lose nothing.
+@pytest.mark.parametrize(
+    ("per_day", "most"), [(20, 0.9997), (80, 0.995), (150, 0.9985), (400, 1 + 1e-12)]
+)
+def test_the_solver_leaves_a_uniform_plan_that_is_stationary_only_by_symmetry(per_day, most):
     contacts = 0.97 * np.eye(3) + 0.01 + np.diag([0, 1e-7, 2e-7])
     twins = je.Population(contacts, [3000] * 3, cases.LABELS)
     model = je.VaccinationModel(twins, r0=2.5, infectious_days=4)
-    for per_day in (20, 80, 150, 400):
-        problem = cases.problem(model, cases.supply("vaccination", per_day=per_day))
-        uniform, plan = je.solve(problem, je.Uniform()), je.solve(problem)
-        assert uniform.gap < 1e-5
-        assert plan.status == "converged"
-        assert plan.loss <= uniform.loss * (1 + 1e-12)
-        assert per_day != 80 or plan.loss < 0.995 * uniform.loss
+    problem = cases.problem(model, cases.supply("vaccination", per_day=per_day))
+    uniform = je.solve(problem, je.Uniform())
+    plan = je.solve(problem)
+    assert uniform.gap < 1e-5
+    assert plan.status == "converged"
+    assert independent.replay(problem, plan.allocation) == approx(plan.loss)
+    assert plan.loss <= most * uniform.loss
 
 
 @pytest.mark.slow

@@ -78,6 +78,8 @@ def test_either_adjoint_gives_the_same_iterates(kind):
         je.solve(cases.problem("vaccination"), kind(adjoint=adjoint, max_iterations=6))
         for adjoint in ("costates", "autodiff")
     )
+    # The first loss is that of a start, which owes nothing to the adjoint.
+    assert by_hand.history.min() < (1 - 1e-6) * by_hand.history[0]
     np.testing.assert_allclose(by_hand.history, by_autodiff.history, rtol=1e-8)
 
 

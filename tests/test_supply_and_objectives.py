@@ -137,7 +137,9 @@ def test_the_gradient_by_the_stock_is_true():
     def loss(stock):
         return je.simulate(_stocked(np.zeros(cases.DAYS), stock=stock), je.Uniform()).loss
 
-    assert jax.grad(loss)(10_100.0) == approx((loss(10_101.0) - loss(10_099.0)) / 2, rel=1e-4)
+    slope = (loss(10_101.0) - loss(10_099.0)) / 2
+    assert slope < -1e-7
+    assert jax.grad(loss)(10_100.0) == approx(slope, rel=1e-4)
 
 
 def _least_need(problem):

@@ -259,6 +259,7 @@ def test_dask_agrees_and_a_killed_worker_costs_only_time(town, alone):
                 os.kill(victims.pop(), signal.SIGKILL)
 
         result = je.sweep(scenario, GRID, scheduler=client, batch_size=1, progress=kill_one)
+        assert not victims
         np.testing.assert_allclose(result["loss"], alone, rtol=1e-8)
 
 
