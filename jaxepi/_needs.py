@@ -42,6 +42,10 @@ class Needs(NamedTuple):
         value: The smallest value that meets the constraints, to 0.1%; `None` if there is none.
         solved_at: That value, or else the largest that was tried.
         solution: The plan there.
+
+    Examples:
+        >>> je.Needs._fields
+        ('value', 'solved_at', 'solution')
     """
 
     value: float | None

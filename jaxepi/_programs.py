@@ -2,15 +2,30 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, Literal, Protocol, cast
+from typing import Any, NamedTuple, Protocol, cast
 
 import equinox as eqx
 
 from ._arrays import Function, traced, tracing
 
 
+class Use(NamedTuple):
+    """How a program is called.
+
+    Attributes:
+        donates: Whether it may reuse the memory of its arguments after the first.
+        often: Whether a command spends much time in it, so that it is worth optimising.
+    """
+
+    donates: bool = False
+    often: bool = False
+
+
 class Store(Protocol):
-    def call(self, function: Callable[..., Any], donates: bool, arguments: tuple) -> Any: ...
+    def compiled(
+        self, function: Callable[..., Any], use: Use, arguments: tuple
+    ) -> Callable[..., Any] | None:
+        """The function for arguments of this form, or None if it cannot be kept."""
 
 
 _store: Store | None = None
@@ -22,18 +37,19 @@ def keep_programs(store: Store | None) -> None:
     _store = store
 
 
-def program(function: Function, donate: Literal["none", "all-except-first"] = "none") -> Function:
+def program(function: Function, donates: bool = False, often: bool = False) -> Function:
     """`eqx.filter_jit`, for a function of the package that takes its arguments by position.
 
     A kept program is not traced again, so it must not warn or have any other effect.
     """
-    jitted = eqx.filter_jit(function, donate=donate)
+    jitted = eqx.filter_jit(function, donate="all-except-first" if donates else "none")
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        if _store is None or tracing() or traced(arguments):
-            return jitted(*arguments)
-        return _store.call(function, donate != "none", arguments)
+        kept = None
+        if _store is not None and not tracing() and not traced(arguments):
+            kept = _store.compiled(function, Use(donates, often), arguments)
+        return (kept or jitted)(*arguments)
 
     return cast(Function, call)
 

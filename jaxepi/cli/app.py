@@ -8,8 +8,8 @@ import typer
 from .._version import __version__
 from ..errors import InputError
 from . import fit, init, inputs, needs, plan, reproduce, sweep, validate
-from .common import tell
 from .process import own_process
+from .progress import tell
 
 app = typer.Typer(
     no_args_is_help=True,

@@ -1,11 +1,8 @@
 """What the commands share: options, and talking to the terminal."""
 
 import json
-import math
-import sys
-import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -16,11 +13,10 @@ from ..errors import InputError, InputWarning
 from ..report.style import amount, capital, strategies, unit_name
 from ..solvers.registry import NAMES
 from .process import keep_traces
+from .progress import progress_bar, tell
 
 if TYPE_CHECKING:
     from ..scenario.load import Scenario
-
-_SECONDS_BETWEEN_LINES = 5
 
 ScenarioPath = Annotated[Path, typer.Argument(metavar="SCENARIO", help="A scenario file.")]
 Overrides = Annotated[
@@ -49,10 +45,6 @@ SolverName = Annotated[
 Seed = Annotated[int | None, typer.Option(min=0, max=2**31 - 1, help="The random seed.")]
 
 
-def tell(message: str) -> None:
-    print(message, file=sys.stderr)
-
-
 @contextmanager
 def told_warnings() -> Iterator[list[str]]:
     """Print each of the package's warnings once, as it comes, and keep them."""
@@ -70,30 +62,6 @@ def told_warnings() -> Iterator[list[str]]:
         warnings.simplefilter("always", InputWarning)
         warnings.showwarning = show
         yield told
-
-
-@contextmanager
-def progress_bar(description: str) -> Iterator[Callable[..., None]]:
-    """A bar on a terminal; in a log, a line now and then. Call it with (done, total, loss)."""
-    from tqdm import tqdm
-
-    with tqdm(desc=description, leave=False, disable=None) as bar:
-        last_line = None
-
-        def report(done: int, total: int, loss: float | None = None) -> None:
-            nonlocal last_line
-            latest = "" if loss is None or math.isnan(loss) else f"loss {loss:.6g}"
-            if not bar.disable:
-                bar.total = total
-                bar.set_postfix_str(latest, refresh=False)
-                bar.update(done - bar.n)
-            elif last_line is None:  # What came before the first report was mostly compiling.
-                last_line = time.monotonic()
-            elif time.monotonic() - last_line >= _SECONDS_BETWEEN_LINES:
-                tell(f"{description}: {done}/{total} {latest}".rstrip())
-                last_line = None
-
-        yield report
 
 
 def assignments(texts: Sequence[str] | None, flag: str) -> dict[str, str]:
@@ -115,12 +83,13 @@ def parsed(overrides: Sequence[str] | None) -> dict[str, Any]:
 def open_scenario(
     path: Path, overrides: Sequence[str] | None, solver: str | None = None, seed: int | None = None
 ) -> "Scenario":
-    from ..scenario.load import load_scenario
-
-    keep_traces()
-    changes = parsed(overrides)
     flags = {"solver.name": solver, "solver.seed": seed}
-    scenario = load_scenario(path, changes | {k: v for k, v in flags.items() if v is not None})
+    given = {key: value for key, value in flags.items() if value is not None}
+    with progress_bar("Reading the scenario"):
+        from ..scenario.load import load_scenario
+
+        keep_traces()
+        scenario = load_scenario(path, parsed(overrides) | given)
     for note in scenario.notes:
         tell(f"Note: {note}")
     return scenario
@@ -172,20 +141,33 @@ def print_comparison(figures: Mapping[str, Any]) -> None:
         f"{name} {figures[key]:.3g}" for name, key in rates.items() if figures[key] is not None
     )
     print(f"{amount(figures['people'])} people over {figures['days']:g} days; {disease}\n")
-    name, terms = figures["objective_name"], list(figures["objective_terms"])
-    terms, also = terms * (len(terms) > 1), ["Infected"] * (name != "infections")
-    last = ["Loss"] + ["Constraints"] * bool(figures["constraints"])
+    name = figures["objective_name"]
+    terms = list(figures["objective_terms"]) if len(figures["objective_terms"]) > 1 else []
+    infected = [] if name == "infections" else ["Infected"]
+    constraints = ["Constraints"] if figures["constraints"] else []
     rows: list[Sequence[str]] = [
-        ("", capital(name), *terms, "Plan averts", *also, "Share infected", *last)
+        (
+            "",
+            capital(name),
+            *terms,
+            "Plan averts",
+            *infected,
+            "Share infected",
+            "Loss",
+            *constraints,
+        )
     ]
     for key, (title, *_) in strategies(figures["baselines"], figures.get("planned", True)).items():
         score = figures["baselines"].get(key, figures)
         counts = score["objective_total"], *(score["objective_terms"][term] for term in terms)
         averted = "" if key == "plan" else amount(round(counts[0] - figures["objective_total"], 6))
-        infected = [amount(score["infections"])] * len(also)
-        share, loss = f"{score['infected_fraction']:.1%}", f"{score['loss']:.6g}"
-        met = ["met" if score.get("meets_constraints") else "BROKEN"] * (len(last) > 1)
-        rows.append((title, *map(amount, counts), averted, *infected, share, loss, *met))
+        row = [title, *map(amount, counts), averted]
+        if infected:
+            row.append(amount(score["infections"]))
+        row += [f"{score['infected_fraction']:.1%}", f"{score['loss']:.6g}"]
+        if constraints:
+            row.append("met" if score.get("meets_constraints") else "BROKEN")
+        rows.append(row)
     print_table(rows)
     print()
     if figures["discount"] < 1:

@@ -1,14 +1,14 @@
 """Programs kept as exported StableHLO, so that a command's next run traces nothing.
 
-JAX's own cache keeps what XLA makes of them, but finds it only after tracing and lowering.
+JAX's own cache keeps what XLA makes of them, but finds it only after tracing and lowering, which
+is a third of a second run. Whatever cannot be kept here is simply traced again.
 """
 
 import contextlib
 import hashlib
 import pickle
-import threading
-from collections import defaultdict
-from collections.abc import Callable, Hashable
+import warnings
+from collections.abc import Callable, Hashable, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,8 +16,13 @@ import equinox as eqx
 import jax
 import jaxlib.version
 
+from .._programs import Use
 from ..errors import InputError
 from ..io.store.output import replace_files
+
+_CHECKSUM_BYTES = 32
+# A program on arguments this small that runs a few times takes longer to optimise than to run.
+_SMALL_BYTES = 2**23
 
 
 class _Slot:
@@ -30,6 +35,9 @@ class _Loaded(NamedTuple):
     call: Callable[[list, list], list]
     leaves: list[Any]
     structure: Any
+
+    def __call__(self, *arguments: Any) -> Any:
+        return _filled(self.leaves, self.structure, self.call(*_parts(arguments)))
 
 
 def _without_arrays(tree: Any) -> Any:
@@ -56,8 +64,17 @@ def _filled(leaves: list[Any], structure: Any, arrays: list[Any]) -> Any:
     )
 
 
-def _export(function: Callable[..., Any], arguments: tuple) -> bytes:
-    form, results = jax.tree.flatten(_without_arrays(arguments)), []
+def _pickled(tree: Any) -> bytes | None:
+    """None if a part has no name to be found by, as a network's activation may not."""
+    try:
+        return pickle.dumps(tree)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return None
+
+
+def _export(function: Callable[..., Any], arguments: tuple) -> bytes | None:
+    form = jax.tree.flatten(_without_arrays(arguments))
+    results = []
 
     def flat(first: list, others: list) -> list:
         result = function(*_filled(*form, first + others))
@@ -66,57 +83,82 @@ def _export(function: Callable[..., Any], arguments: tuple) -> bytes:
 
     flat.__name__ = function.__name__
     exported = jax.export.export(jax.jit(flat))(*_shapes(arguments))
-    return pickle.dumps((exported.serialize(), results[0]))
+    return _pickled((exported.serialize(), results[0]))
 
 
-def _load(kept: bytes, donates: bool, arguments: tuple) -> _Loaded:
+def _compile(lowered: Any, options: dict[str, Any], entries: Iterable[Path]) -> Any:
+    """JAX never writes over an entry that it cannot read, so delete those that may be at fault."""
+    strict = "jax_raise_persistent_cache_errors"
+    before = jax.config.values[strict]
+    jax.config.update(strict, True)
+    try:
+        with contextlib.suppress(Exception):
+            return lowered.compile(options)
+    finally:
+        jax.config.update(strict, before)
+    with contextlib.suppress(OSError):
+        for path in entries:
+            path.unlink()
+    with warnings.catch_warnings(action="ignore"):  # A cache that is full only costs time.
+        return lowered.compile(options)
+
+
+def _load(kept: bytes, use: Use, arguments: tuple, folder: Path) -> _Loaded:
     serialised, result = pickle.loads(kept)
     exported = jax.export.deserialize(serialised)
 
     def call(first: list, others: list) -> Any:
         return exported.call(first, others)
 
-    call.__name__ = exported.fun_name  # JAX reports a damaged entry by this name alone.
-    lowered = jax.jit(call, donate_argnums=(1,) * donates).lower(*_shapes(arguments))
-    return _Loaded(lowered.compile(), *jax.tree.flatten(result))
+    call.__name__ = exported.fun_name  # JAX names its entries by this.
+    lowered = jax.jit(call, donate_argnums=(1,) if use.donates else ()).lower(*_shapes(arguments))
+    small = sum(array.nbytes for array in _arrays(arguments)) <= _SMALL_BYTES
+    options = {"xla_backend_optimization_level": 0} if small and not use.often else {}
+    compiled = _compile(lowered, options, folder.glob(f"jit_{call.__name__}-*-cache"))
+    return _Loaded(compiled, *jax.tree.flatten(result))
 
 
-def _source() -> list[Any]:
+def _environment() -> str:
     """All but the arguments that a trace depends on."""
-    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    source = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        source.update(path.read_bytes())
     versions = jax.__version__, jaxlib.version.__version__, eqx.__version__
     settings = [(name, value) for name, value in jax.config.values.items() if "cache" not in name]
-    stamps = [(str(path), (stat := path.stat()).st_size, stat.st_mtime_ns) for path in files]
-    return [versions, jax.default_backend(), settings, stamps]
+    return repr([versions, jax.default_backend(), settings, source.hexdigest()])
 
 
 class ExportedPrograms:
     """A folder of programs, named by their function, the form of their arguments and the source."""
 
     def __init__(self, folder: Path):
-        self._folder, self._source = folder, repr(_source())
-        self._loaded: dict[Hashable, _Loaded] = {}
-        self._locks: dict[Hashable, threading.Lock] = defaultdict(threading.Lock)
+        self._folder = folder
+        self._environment = _environment()
+        self._loaded: dict[Hashable, _Loaded | None] = {}
 
-    def call(self, function: Callable[..., Any], donates: bool, arguments: tuple) -> Any:
+    def compiled(self, function: Callable[..., Any], use: Use, arguments: tuple) -> _Loaded | None:
         leaves, structure = jax.tree.flatten(arguments)
-        form = tuple((x.shape, x.dtype.name) if eqx.is_array(x) else x for x in leaves)
+        form = tuple((x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
         key = function, structure, form
-        with self._locks[key]:  # So that only one thread compiles it.
-            if key not in self._loaded:
-                self._loaded[key] = self._find(function, donates, arguments, form)
-        loaded = self._loaded[key]
-        return _filled(loaded.leaves, loaded.structure, loaded.call(*_parts(arguments)))
+        if key not in self._loaded:
+            self._loaded[key] = self._find(function, use, arguments, form)
+        return self._loaded[key]
 
-    def _find(self, function: Any, donates: bool, arguments: tuple, form: tuple) -> _Loaded:
-        named = function.__module__, function.__qualname__, self._source, form
-        digest = hashlib.sha256(pickle.dumps((named, _without_arrays(arguments)))).hexdigest()
+    def _find(self, function: Any, use: Use, arguments: tuple, form: tuple) -> _Loaded | None:
+        named = function.__module__, function.__qualname__, self._environment, form
+        identity = _pickled((named, _without_arrays(arguments)))
+        if identity is None:
+            return None
+        digest = hashlib.sha256(identity).hexdigest()
         path = self._folder / f"exported_{function.__name__}-{digest}-cache"
         with contextlib.suppress(Exception):  # Whatever is wrong with an entry, it is made again.
-            check, kept = (content := path.read_bytes())[:32], content[32:]
-            if hashlib.sha256(kept).digest() == check:
-                return _load(kept, donates, arguments)
+            content = path.read_bytes()
+            kept = content[_CHECKSUM_BYTES:]
+            if content.startswith(hashlib.sha256(kept).digest()):
+                return _load(kept, use, arguments, self._folder)
         kept = _export(function, arguments)
+        if kept is None:
+            return None
         with contextlib.suppress(InputError):  # A cache that cannot be written only costs time.
             replace_files(self._folder, {path.name: hashlib.sha256(kept).digest() + kept})
-        return _load(kept, donates, arguments)
+        return _load(kept, use, arguments, self._folder)

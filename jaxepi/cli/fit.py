@@ -14,11 +14,10 @@ from .common import (
     Seed,
     parsed,
     print_json,
-    progress_bar,
     refuse_other_results,
-    tell,
     told_warnings,
 )
+from .progress import progress_bar, tell
 
 
 def fit(
@@ -44,13 +43,14 @@ def fit(
     from ..scenario.load import load_certain
 
     with told_warnings() as told:
-        scenario = load_certain(path, parsed(overrides))
+        with progress_bar("Reading the scenario"):
+            scenario = load_certain(path, parsed(overrides))
         refuse_other_results(out, force, "result.nc")
         check_destination(out, FIT_FILES, force)
         checkpoint = Checkpoint(out / "checkpoint.npz")
         if checkpoint.path.exists():
             tell(f"Note: Found {checkpoint.path}, left by an interrupted fit.")
-        with progress_bar("Sampling") as progress:
+        with progress_bar("Fitting", "compiling, and seeking the mode") as progress:
             found = run(
                 scenario,
                 method="laplace" if quick else None,
@@ -63,7 +63,8 @@ def fit(
         for note in summary["notes"]:
             tell(f"Note: {note}")
         summary["warnings"] = list(told)
-        found.save(out, force=force)
+        with progress_bar("Writing"):
+            found.save(out, force=force)
     # Only sampling uses the checkpoint, so a quick fit leaves an interrupted one to be resumed.
     if summary["method"] == "nuts":
         checkpoint.path.unlink(missing_ok=True)

@@ -14,9 +14,9 @@ from .common import (
     parsed,
     print_json,
     print_table,
-    tell,
     told_warnings,
 )
+from .progress import tell
 
 
 def _option(help: str, metavar: str | None = None) -> Any:

@@ -5,16 +5,8 @@ from typing import Annotated
 
 import typer
 
-from .common import (
-    Force,
-    Json,
-    Overrides,
-    ScenarioPath,
-    open_scenario,
-    print_json,
-    progress_bar,
-    told_warnings,
-)
+from .common import Force, Json, Overrides, ScenarioPath, open_scenario, print_json, told_warnings
+from .progress import progress_bar
 
 
 def needs(

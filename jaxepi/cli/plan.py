@@ -21,11 +21,10 @@ from .common import (
     open_scenario,
     print_comparison,
     print_json,
-    progress_bar,
     refuse_other_results,
-    tell,
     told_warnings,
 )
+from .progress import progress_bar, tell
 
 if TYPE_CHECKING:
     from ..scenario.load import Scenario
@@ -73,14 +72,18 @@ def plan(
         checkpoint = Checkpoint(out / "checkpoint.npz") if learns else None
         if checkpoint is not None and checkpoint.path.exists():
             tell(f"Note: Found {checkpoint.path}, left by an interrupted training.")
-        with about(path), progress_bar("Solving") as progress:
+        with about(path):
             # They come first, so that a step that is too long is refused before any training.
-            baselines = None if plays else run_baselines(scenario.problem)
-            solution = solve(scenario.problem, method, progress=progress, checkpoint=checkpoint)
-            record = record_of(solution, baselines)
+            with progress_bar("Running the fixed rules"):
+                baselines = None if plays else run_baselines(scenario.problem)
+            with progress_bar("Solving", "compiling") as progress:
+                solution = solve(scenario.problem, method, progress=progress, checkpoint=checkpoint)
+            with progress_bar("Checking the plan, and seeking a simpler one"):
+                record = record_of(solution, baselines)
         for message in record.summary["warnings"] + scenario.closure_advice(record.summary):
             warn(message)
-        summary = save_record(record, solution, out, scenario, told, force)
+        with progress_bar("Writing"):
+            summary = save_record(record, solution, out, scenario, told, force)
     if checkpoint is not None:
         checkpoint.path.unlink(missing_ok=True)
     if as_json:
@@ -113,7 +116,7 @@ def evaluate(
         scenario = open_scenario(path, overrides)
         problem = scenario.problem
         played = open_plan(plan, scenario, measures)
-        with about(path):
+        with about(path), progress_bar("Scoring"):
             trajectory = simulate_in_pools(problem, played, degree_pools_if_large(problem))
             figures = evaluation(problem, played, trajectory, run_baselines(problem))
             figures["on_graph"] = played_figures(problem, played, scenario.network)
@@ -143,7 +146,7 @@ def simulate(
         refuse_other_results(out, force, "plan.csv", "posterior.nc")
         check_destination(out, SIMULATION_FILES, force)
         played = open_plan(plan, scenario, measures)
-        with about(path):
+        with about(path), progress_bar("Simulating"):
             record = simulation_record(scenario.problem, played)
         for message in record.summary["warnings"]:
             warn(message)
@@ -162,7 +165,7 @@ def check_gradients(
 
     with told_warnings():
         problem = open_scenario(path, overrides).problem
-        with about(path):
+        with about(path), progress_bar("Differentiating"):
             result = check(problem, seed=seed or 0)
     if as_json:
         print_json(result._asdict())

@@ -2,20 +2,15 @@
 
 import contextlib
 import gc
-import glob
 import itertools
 import os
-import re
 import sys
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import platformdirs
 
 _CACHE_BYTES = 2**29
-_CACHE_ERROR = r"Error (reading|writing) persistent compilation cache entry for '(.*?)'"
 
 _owned = False
 
@@ -43,13 +38,16 @@ def _configure_jax() -> None:
     # XLA logs a harmless error about CPU features whenever it loads cached code.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    # Lines of source in a program only help a debugger, and take long to write out.
+    os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
     own = platformdirs.user_cache_dir("jaxepi")
     cache = Path(os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", own))
-    _repair_on_error(cache)
     with contextlib.suppress(OSError):  # A cache that cannot be used only costs time.
         cache.mkdir(mode=0o700, parents=True, exist_ok=True)
         if cache == Path(own):  # Another folder may hold other programs' code too.
             _prune(cache)
+    if not os.access(cache, os.W_OK) and "://" not in os.environ["JAX_COMPILATION_CACHE_DIR"]:
+        os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "0"  # Or JAX would warn of every program.
 
 
 def _prune(cache: Path) -> None:
@@ -62,20 +60,8 @@ def _prune(cache: Path) -> None:
             path.unlink(missing_ok=True)
 
 
-def _repair_on_error(cache: Path) -> None:
-    """JAX warns of an entry that it cannot read, but never writes over it. So delete it."""
-    show_others = warnings.showwarning
-
-    def show(message: Warning | str, *where: Any, **more: Any) -> None:
-        if not (found := re.match(_CACHE_ERROR, str(message))):
-            show_others(message, *where, **more)
-        elif found[1] == "reading":
-            with contextlib.suppress(OSError):
-                for path in cache.glob(f"{glob.escape(found[2])}-*-cache"):
-                    path.unlink()
-
-    warnings.filterwarnings("always", _CACHE_ERROR)
-    warnings.showwarning = show
+def is_own_process() -> bool:
+    return _owned
 
 
 def keep_traces() -> None:
@@ -86,12 +72,9 @@ def keep_traces() -> None:
     from .exported import ExportedPrograms
 
     folder = jax.config.values["jax_compilation_cache_dir"]
-    if _owned and folder and os.path.isdir(folder) and jax.local_device_count() == 1:
-        keep_programs(
-            ExportedPrograms(Path(folder))
-            if jax.config.values["jax_enable_compilation_cache"]
-            else None
-        )
+    caches = folder and os.path.isdir(folder) and jax.config.values["jax_enable_compilation_cache"]
+    if _owned and caches and jax.local_device_count() == 1:
+        keep_programs(ExportedPrograms(Path(folder)))
 
 
 def leave_accelerators_alone() -> None:

@@ -10,7 +10,8 @@ from typing import Annotated, Any
 import typer
 
 from ..errors import position
-from .common import Force, Json, Out, Seed, print_json, print_table, progress_bar, told_warnings
+from .common import Force, Json, Out, Seed, print_json, print_table, told_warnings
+from .progress import progress_bar
 
 _FORMAT = 1
 

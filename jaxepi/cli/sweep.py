@@ -23,10 +23,10 @@ from .common import (
     open_scenario,
     print_json,
     print_table,
-    progress_bar,
     told_warnings,
 )
 from .process import leave_accelerators_alone
+from .progress import progress_bar
 
 _MOST_ROWS_SHOWN = 20
 _MOST_VALUES = 1_000_000

@@ -20,9 +20,9 @@ from .common import (
     open_scenario,
     print_json,
     print_table,
-    progress_bar,
     told_warnings,
 )
+from .progress import progress_bar
 
 _SUMMARY = "validation.json"
 _CURVES = "validation.png"

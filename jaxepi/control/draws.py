@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import limits
-from .._arrays import Numbers, floats, number, numpy_for, traced
+from .._arrays import Numbers, floats, number, numpy_for, traced, tracing
 from ..errors import InputError, about, check_count, listing, warn
 from .definition import central, draw_count, is_none, plan_shape, with_uncertainty
 from .problem import Problem
@@ -182,7 +182,8 @@ def unseen_blocks(problem: Problem) -> list[Problem]:
 
 def central_guess(problem: Problem) -> Problem:
     """The central guess. A few draws are all set to it, so that it needs nothing compiled anew."""
-    if problem.uncertainty is None or draw_count(problem) > _MOST_REPEATED or traced(problem):
+    in_a_trace = traced(problem) or tracing()
+    if problem.uncertainty is None or draw_count(problem) > _MOST_REPEATED or in_a_trace:
         return central(problem)
     draws = problem.uncertainty.draws
 

@@ -5,12 +5,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Numbers, floats, traced
+from .._arrays import Numbers, floats, ratio, traced
 from ..errors import InputError, about
 from ..population.indexed import by_group
 from .base import PerGroup, Scalar
@@ -51,9 +50,14 @@ class Schedule(eqx.Module):
             raise InputError("the days of a schedule must rise.")
 
     def __call__(self, time: Float[Array, "*time"] | float) -> Value:
-        if self.values.ndim == 1:
-            return jnp.interp(time, self.days, self.values)
-        return jax.vmap(jnp.interp, (None, None, 1))(time, self.days, self.values)
+        # `jnp.interp` would search by a loop, which is slow to compile inside every step.
+        time = jnp.asarray(time, self.days.dtype)
+        passed = jnp.searchsorted(self.days, time, side="right", method="compare_all")
+        before = jnp.maximum(passed - 1, 0)
+        after = jnp.minimum(passed, self.days.size - 1)
+        share = ratio(time - self.days[before], self.days[after] - self.days[before])
+        share = share.reshape(share.shape + (1,) * (self.values.ndim - 1))
+        return self.values[before] + share * (self.values[after] - self.values[before])
 
 
 def value_at(value: Value | Schedule, time: Float[Array, "*time"] | float) -> Value:

@@ -20,6 +20,9 @@ from ..solvers.loop import run_to_end
 from ..solvers.registry import baselines
 from ..solvers.result import conclude
 
+# The plan for the central guess only serves as a yardstick.
+_ROUGH_GAP = 1e-3
+
 
 def _judged(problem: Problem, plans: list[AnyPlan]) -> list[ByFuture]:
     """Each plan's run in the draws that were kept back or, with none, in those planned for."""
@@ -157,7 +160,7 @@ def cost_of_caution(problem: Problem, plan: Plan) -> dict[str, Any]:
     """A plan beside the best one for the central guess: if that guess is right, and over draws."""
     guess = central_guess(problem)
     # The method for the draws, whose programs are then compiled already.
-    solver = solver_class("auto", problem)(restarts=0).for_one_solve(guess)
+    solver = solver_class("auto", problem)(restarts=0, tolerance=_ROUGH_GAP).for_one_solve(guess)
     stages = lower(guess)
     bold = conclude(stages, solver, run_to_end(stages, solver))
     own, theirs = _judged(problem, [plan, bold.plan])

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._arrays import full_precision
@@ -35,7 +36,7 @@ def _shown(stages: Stages, solver: AbstractSolver) -> Any:
     return stages if is_built_in(solver) else stages.problem
 
 
-@program
+@partial(program, often=True)
 @full_precision
 def begin(stages: Stages, solver: AbstractSolver) -> LoopState:
     state = solver.init(_shown(stages, solver))
@@ -44,7 +45,7 @@ def begin(stages: Stages, solver: AbstractSolver) -> LoopState:
     return _strongly_typed(loop)
 
 
-@partial(program, donate="all-except-first")
+@partial(program, donates=True, often=True)
 @full_precision
 def advance(task: tuple[Stages, AbstractSolver, Int[ArrayLike, ""]], loop: LoopState) -> LoopState:
     """Iterate until the solver ends or the count reaches the task's third member."""
@@ -65,4 +66,4 @@ def advance(task: tuple[Stages, AbstractSolver, Int[ArrayLike, ""]], loop: LoopS
 
 
 def run_to_end(stages: Stages, solver: AbstractSolver) -> LoopState:
-    return advance((stages, solver, jnp.array(solver.max_iterations)), begin(stages, solver))
+    return advance((stages, solver, np.array(solver.max_iterations)), begin(stages, solver))

@@ -10,23 +10,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import floats, ratio
+from .._arrays import floats, ratio, stop_gradient
 from .._programs import program
 from ..control.definition import plan_shape
+from ..control.draws import central_guess
 from ..control.limits.allocator import FeasibleSet, project
 from ..control.limits.base import PerResource
 from ..control.limits.supplies import has_stock
 from ..control.lowered.base import Observation
 from ..control.lowered.closed_loop import run_policy
 from ..control.lowered.future import Future
-from ..control.lowered.rollout import Rollout, replay
+from ..control.lowered.rollout import Rollout
 from ..control.lowered.stages import Stages, lower
+from ..control.lowered.trajectory import trajectory_of
 from ..control.measures import Strength
 from ..control.objective import counts_infections
-from ..control.plan import Plan, only_history
+from ..control.plan import Plan, as_plan
 from ..control.policy import AbstractPolicy
 from ..control.problem import Problem, problem_of
 from ..control.sensitivity.optimality import kkt_residual
+from ..control.simulate import one_pool_if_large
 from ..errors import InputError, position
 from ..models.base import Allocation, PerGroup, Scalar
 from ..population.individuals import PersonContacts
@@ -108,9 +111,14 @@ def contact_ranks(population: Population) -> PerGroup:
 
 
 @program
+def _ranks_per_member(population: Population, costs: PerGroup) -> PerGroup:
+    return ranks(population.per_member(costs))
+
+
 def _risk_ranks(problem: Problem) -> PerGroup:
-    costs = replay(Future.from_day_zero(problem), only_history(problem)).costs
-    return ranks(problem.model.population.per_member(costs))
+    guess = lower(central_guess(stop_gradient(problem)), one_pool_if_large(problem))
+    costs = trajectory_of(guess, as_plan(problem, 0.0)).details.costs
+    return _ranks_per_member(problem.model.population, costs)
 
 
 class AbstractRule(AbstractSolver, AbstractPolicy):

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .._arrays import number, stop_gradient, traced, tracing
 from .._programs import program
 from ..control.constraints import Limit
-from ..control.definition import AbstractProblem, central, draw_count
+from ..control.definition import AbstractProblem, draw_count
 from ..control.draws import central_guess
 from ..control.lowered.stages import lower
 from ..control.lowered.trajectory import SLACK, Trajectory, trajectory_of, worst_excess
@@ -134,11 +134,10 @@ def _tuned(
     off: Scalar | None,
     share: Scalar | None,
 ) -> TieredPriority:
-    in_a_trace = tracing() or traced(problem, rule, on, off, share)
     pools = one_pool_if_large(problem)
     highest = None
     if on is None:
-        guess = lower(central(problem) if in_a_trace else central_guess(problem), pools)
+        guess = lower(central_guess(problem), pools)
         highest = _highest_worth_trying(problem, trajectory_of(guess, rule, rough=True))
     triggers = _grid(highest, on, off, share)
     stages = lower(problem, pools)
@@ -147,7 +146,7 @@ def _tuned(
         policy = dataclasses.replace(rule, trigger=trigger)
         return _score(problem, trajectory_of(stages, policy, rough=True))
 
-    if in_a_trace:
+    if tracing() or traced(problem, rule, triggers):
         small = draw_count(problem) * problem.steps * rule.tiers.size < _MOST_CELLS_BATCHED
         scores = jax.lax.map(score, triggers, batch_size=len(triggers.on) if small else None)
     else:  # One by one, since the program that runs a rule is then compiled already.

@@ -57,6 +57,7 @@ class Details(NamedTuple):
 
     Attributes:
         states: People at the start of each step. The end is apart, which spares a copy of them all.
+        costs: Each group's part in the discounted objective.
         levels: As `excess`, in the worst of the futures that must keep the constraint.
         stable: Whether the steps were short enough.
         pools: What stands in place of the groups, if anything does.
@@ -65,6 +66,7 @@ class Details(NamedTuple):
     states: Float[Array, "*batch step compartment group"]
     final_state: Float[Array, "*batch compartment group"]
     people: Float[Array, "*batch"]
+    costs: Float[Array, "*batch _"]
     futures: ByFuture
     levels: ByConstraint
     excess: ByConstraint
@@ -157,7 +159,7 @@ def _from_day_zero(stages: Stages, past: Rollout | None, run: Rollout) -> Rollou
         name: jax.tree.map(partial(jnp.append, axis=0), getattr(past, name), getattr(run, name))
         for name in by_step
     }
-    return run._replace(**joined)
+    return run._replace(costs=past.costs + run.costs, **joined)
 
 
 def _is_stable(future: Future, run: Rollout) -> Bool[Array, ""]:
@@ -200,7 +202,7 @@ def trajectory_of(stages: Stages, plan: AbstractPolicy | Plan, rough: bool = Fal
     return _trajectory(stages, plan, reserve)
 
 
-@program
+@partial(program, often=True)
 def _trajectory(stages: Stages, plan: AbstractPolicy | Plan, reserve: Callable) -> Trajectory:
     problem = stages.problem
     recording = Recording(limited(problem), audit=True, pools=stages.pools)
@@ -215,21 +217,30 @@ def _trajectory(stages: Stages, plan: AbstractPolicy | Plan, reserve: Callable) 
         final = people_rows(problem.model, run.final_state)
         if stages.pools is not None:
             final = stages.pools.sum(final)
-        averaged = run.allocation, run.strength, run.infections, states, final
+        averaged = run.allocation, run.strength, run.infections, states, final, run.costs
         return averaged, (_by_future(future.problem, run), _is_stable(future, run))
 
     means, (futures, stable) = stages.mean_and_each(in_future, stages.past)
-    allocation, strength, infections, states, final = means
+    allocation, strength, infections, states, final, costs = means
     levels, excess = _in_worst_future(stages, futures)
+    details = Details(
+        states=states,
+        final_state=final,
+        people=stages.people,
+        costs=costs,
+        futures=futures,
+        levels=levels,
+        excess=excess,
+        stable=stable.all(),
+        pools=stages.pools,
+    )
     return Trajectory(
         loss=stages.risk.loss(futures.loss),
         allocation=allocation,
         strength=strength,
         infections=infections,
         times=problem.times,
-        details=Details(
-            states, final, stages.people, futures, levels, excess, stable.all(), stages.pools
-        ),
+        details=details,
         compartments=problem.model.compartments,
         _has_draws=problem.uncertainty is not None,
     )

@@ -90,7 +90,8 @@ def _format_1_text(tree: Any, style: int, arrays: list[Any]) -> str:
     if not isinstance(tree, eqx.Module):
         leaves, structure = jax.tree.flatten(tree, lambda part: isinstance(part, eqx.Module))
         if leaves and leaves[0] is tree:
-            arrays += [tree] * eqx.is_array(tree)
+            if eqx.is_array(tree):
+                arrays.append(tree)
             return "*"
         parts = iter(leaves)
         return re.sub(r"(?<!['\w])\*(?=[],)}])", lambda _: text(next(parts)), str(structure)[10:-1])
@@ -98,7 +99,7 @@ def _format_1_text(tree: Any, style: int, arrays: list[Any]) -> str:
     fields = dataclasses.fields(tree)
     names = _FORMAT_1_FIELDS.get(kind, " ".join(field.name for field in fields)).split()
     if kind == "MLP":  # It gained a field in Equinox 0.13.5.
-        names = [name for name in names if name != "scan"] + ["scan"] * (style == 0)
+        names = [name for name in names if name != "scan"] + (["scan"] if style == 0 else [])
     fixed = _FORMAT_1_STATIC | {field.name for field in fields if field.metadata.get("static")}
     static = {name: getattr(tree, name, False) for name in names if name in fixed}
     dynamic = tuple(name for name in names if name not in fixed)

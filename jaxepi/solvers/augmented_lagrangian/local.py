@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..._arrays import dot, ratio, select
+from ..._arrays import dot, select
 from ...models.base import Scalar
 from ..search import Beginning, Flag
 from ..shooting.assessment import Assessment, unit_for
@@ -24,7 +24,7 @@ from .quasi_newton import Pairs, Step, box_step
 
 # Soft rows make the merit function easy to descend. Only those that stay broken are stiffened.
 _FIRST_STIFFNESS = 0.1
-_STIFFENING = 3.0
+_STIFFENING = 2.0
 _MOST_STIFFNESS = 1e8
 # The multipliers are updated once the last few steps have gained under a share of what that would.
 _STEPS_WATCHED = 10
@@ -33,6 +33,7 @@ _SUFFICIENT_DECREASE = 1e-4
 # A line search has failed when its step is shorter than this share of the first.
 _SHORTEST = 1e-6
 _MOST_FAILURES = 3
+_ITERATIONS_TO_POLISH = 1500
 
 
 class Descent(NamedTuple):
@@ -54,10 +55,18 @@ class Descent(NamedTuple):
     merits: Float[Array, " watched"]
     unmet: RowValues
     failures: Int[Array, ""]
+    iterations: Int[Array, ""]
     unit: Scalar
 
 
 class MultiplierDescent(AbstractProgramSolver):
+    """A descent that is ahead aims at the gap `aim`, and after a while settles for `tolerance`.
+
+    The last digits come slowly where many rows nearly bind, and are not worth a failure.
+    """
+
+    aim: Scalar
+
     patience: ClassVar[int] = 1000
     residual_allowed: ClassVar[float] = 0.55  # Just over the distance that it aims inside a limit.
 
@@ -76,11 +85,14 @@ class MultiplierDescent(AbstractProgramSolver):
             merits=jnp.full(_STEPS_WATCHED, jnp.inf, zero.dtype),
             unmet=rows + jnp.inf,
             failures=jnp.array(0),
+            iterations=jnp.array(0),
             unit=unit,
         )
 
     def begin(self) -> Beginning:
-        starts = choose_starts(self.program, self.given, self.restarts, self.seed)
+        starts = choose_starts(
+            self.program, self.given, self.restarts, self.seed, run_rules=self.restarts != 0
+        )
         blank = Assessment.blank(self.program)
         descent = self._at_start(starts[0], blank.loss, Pairs.like(starts[0].ravel()))
         return Beginning(starts, len(starts), descent, blank)
@@ -90,7 +102,7 @@ class MultiplierDescent(AbstractProgramSolver):
     ) -> tuple[Descent, Assessment]:
         pairs = descent.pairs.cleared(fresh)
         descent = select(fresh, self._at_start(start(), descent.unit, pairs), descent)
-        descent = descent._replace(pairs=pairs)
+        descent = descent._replace(pairs=pairs, iterations=descent.iterations + 1)
 
         shares = descent.at.assessment.shares
         trial = jnp.clip(shares + descent.length * descent.step.change.reshape(shares.shape), 0, 1)
@@ -108,28 +120,30 @@ class MultiplierDescent(AbstractProgramSolver):
         return descent, descent.at.assessment
 
     def _after_trial(self, descent: Descent, found: Evaluation) -> Descent:
-        """Armijo's test. After a rejection, go to the minimum of the parabola through the trial."""
+        """Armijo's test. A rejected trial has mostly met a row, which the model then learns."""
         old = descent.at
-        length = descent.length
-        slope = length * dot(old.gradient.ravel(), descent.step.change)
-        rise = found.merit - old.merit
-        lower = (rise <= _SUFFICIENT_DECREASE * slope) & jnp.isfinite(found.gradient).all()
-        moved = (length > 0) & lower
-        accepted = (length == 0) | lower
-        shorter = length * jnp.clip(ratio(-slope, 2 * (rise - slope)), 0.1, 0.5)
-        failed = ~accepted & (shorter < _SHORTEST)
-
-        step = jax.tree.map(lambda part: length * part, descent.step)
+        step = jax.tree.map(lambda part: descent.length * part, descent.step)
         turn = (found.gradient - old.gradient).ravel()
+        stepped = (descent.length > 0) & jnp.isfinite(turn).all()
+        enough = _SUFFICIENT_DECREASE * dot(old.gradient.ravel(), step.change)
+        moved = stepped & (found.merit < old.merit + enough)
+        accepted = moved | (descent.length == 0)
+        failed = ~accepted & (descent.length < _SHORTEST)
+
+        at = select(accepted, found, old)
+        pairs = descent.pairs.add(step.change, turn, step.expected, stepped).cleared(failed)
+        merits = jnp.roll(descent.merits, 1).at[0].set(at.merit)
         descent = descent._replace(
-            at=select(accepted, found, old),
-            pairs=descent.pairs.add(step.change, turn, step.expected, moved).cleared(failed),
-            length=shorter,
+            at=at,
+            pairs=pairs,
+            step=box_step(pairs, at.assessment.shares.ravel(), at.gradient.ravel()),
+            length=jnp.where(accepted, 1.0, descent.length / 2),
+            merits=jnp.where(accepted, merits, descent.merits),
             failures=jnp.where(moved, 0, descent.failures + failed.astype(descent.failures.dtype)),
         )
-        due = failed | (moved & self._is_solved(descent))
-        onward = jax.lax.cond(accepted & ~due, _stepping_on, lambda same: same, descent)
-        return select(due, self._updated(descent), onward)
+        # In a corner of the box there may be no step to make.
+        due = failed | (moved & self._is_solved(descent)) | ~descent.step.change.any()
+        return select(due, self._updated(descent), descent)
 
     def _is_solved(self, descent: Descent) -> Flag:
         """Whether there is more to be had from new multipliers than from further steps."""
@@ -137,7 +151,7 @@ class MultiplierDescent(AbstractProgramSolver):
         multipliers, stiffness = descent.duals
         dual_gain = jnp.sum((at.estimates - multipliers) ** 2 / (2 * stiffness))
         slow = descent.merits[-1] - at.merit <= _WORTH_UPDATING * dual_gain
-        return slow | (at.stationarity <= self.tolerance / 2)
+        return slow | (at.stationarity <= self.aim / 2)
 
     def _updated(self, descent: Descent) -> Descent:
         """Take the estimates as multipliers, and stiffen the worst rows unless they have halved."""
@@ -155,14 +169,9 @@ class MultiplierDescent(AbstractProgramSolver):
             unmet=unmet,
         )
 
+    def gap_allowed(self, descent: Descent, ahead: Flag) -> Scalar:
+        polishing = (descent.iterations < _ITERATIONS_TO_POLISH) & (descent.failures == 0)
+        return jnp.where(ahead & polishing, self.aim, self.tolerance)
+
     def has_stalled(self, descent: Descent) -> Flag:
         return descent.failures > _MOST_FAILURES
-
-
-def _stepping_on(descent: Descent) -> Descent:
-    at = descent.at
-    return descent._replace(
-        step=box_step(descent.pairs, at.assessment.shares.ravel(), at.gradient.ravel()),
-        length=jnp.ones_like(descent.length),
-        merits=jnp.roll(descent.merits, 1).at[0].set(at.merit),
-    )

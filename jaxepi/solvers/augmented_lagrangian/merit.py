@@ -78,7 +78,7 @@ def _threshold_shift(program: Program, duals: Duals, rows: RowValues) -> Scalar:
 
 def evaluate(program: Program, duals: Duals, shares: Decisions) -> Evaluation:
     ranges = program.periods.ranges
-    (objective, rows), back, (loss, _) = jax.vjp(program.run, shares * ranges, has_aux=True)
+    (objective, rows), back, loss = jax.vjp(program.run, shares * ranges, has_aux=True)
     violation, broken = breaches(program, rows)
 
     # The method nears a limit from outside. So it aims a little inside a limit on the epidemic,

@@ -22,7 +22,8 @@ Point = Float[Array, " unknown"]
 # kept, for as long as the unknowns times their square stay within this.
 _WORK = 25_000_000
 _FEWEST_PAIRS = 5
-_MOST_PAIRS = 100
+# From 100 rows on, LAPACK factorises in threads, which on a busy machine is ten times slower.
+_MOST_PAIRS = 48
 _MOST_PASSES = 6
 # The least curvature along a step that is believed, as a share of the model's (Powell, 1978).
 _DAMPING = 0.2

@@ -1,16 +1,26 @@
 """The constrained solver for large problems, and for those with draws."""
 
+import copy
 import math
 from typing import ClassVar
 
-from ...control.definition import draw_count, run_size
+import equinox as eqx
+from jaxtyping import ArrayLike
+
+from ..._arrays import Numbers, floats
+from ...control.definition import AbstractProblem, draw_count, run_size
 from ...control.lowered.stages import Stages
+from ...control.plan import Plan
 from ...control.problem import Problem
+from ...models.base import Scalar
 from ..shooting.solver import AbstractConstrainedSolver
 from .local import MultiplierDescent
 
 # Above this many steps × resources × groups, there are no restarts unless they are asked for.
 _MOST_CELLS_RESTARTED = 10_000
+# A gradient is cheap up to this many numbers in the runs of all draws.
+_CHEAP_RUNS = 200_000
+_POLISH = 10.0
 
 
 class AugmentedLagrangian(AbstractConstrainedSolver):
@@ -22,7 +32,8 @@ class AugmentedLagrangian(AbstractConstrainedSolver):
 
     Args:
         tolerance: Stop at this optimality gap, which adds up the residuals of the KKT conditions.
-            The default is 1e-3, or 1e-2 in float32. The loss is usually far nearer than that.
+            The default is 1e-3, or 1e-2 in float32, and for a small problem up to 1,500 iterations
+            go to making it 10 times less. The loss is usually far nearer than the gap.
         max_iterations: The most gradients, over all descents. The default is 5,000, and 1,000 more
             for each of any `restarts`.
         start: A `Plan`, or units a day, to descend from first.
@@ -44,21 +55,46 @@ class AugmentedLagrangian(AbstractConstrainedSolver):
     """
 
     name: ClassVar[str] = "augmented-lagrangian"
+    _aim: Scalar | None = eqx.field(repr=False)
+
+    def __init__(
+        self,
+        *,
+        tolerance: ArrayLike | None = None,
+        max_iterations: int | None = None,
+        start: Plan | Numbers | None = None,
+        restarts: int | None = None,
+        seed: int = 0,
+    ):
+        self._aim = None
+        self._set_options(tolerance, max_iterations, start, restarts, seed)
 
     def _usual_iterations(self) -> int:
         return 5000 + MultiplierDescent.patience * (self.restarts or 0)
 
+    def _gaps(self, problem: AbstractProblem) -> tuple[Scalar, Scalar]:
+        """The gap that is enough, and the one that is aimed at."""
+        if self.tolerance is not None:
+            return self.tolerance, self.tolerance if self._aim is None else self._aim
+        enough = 1e-3 if problem.step.itemsize == 8 else 1e-2
+        cheap = draw_count(problem) * run_size(problem) <= _CHEAP_RUNS
+        return floats("tolerance", enough), floats("aim", enough / _POLISH if cheap else enough)
+
     def for_one_solve(self, problem: Problem) -> "AugmentedLagrangian":
-        """Its default spelt out, to share programs with the solve for the central guess."""
-        if self.restarts is not None or problem.uncertainty is None:
+        """With the defaults spelt out, it shares programs with the solve for the central guess."""
+        if problem.uncertainty is None:
             return self
-        options = {"tolerance": self.tolerance, "start": self.start, "seed": self.seed}
-        return AugmentedLagrangian(max_iterations=self._iterations, restarts=0, **options)
+        tolerance, aim = self._gaps(problem)
+        spelt_out = copy.copy(self)
+        vars(spelt_out).update(tolerance=tolerance, _aim=aim, restarts=self.restarts or 0)
+        return spelt_out
 
     def scratch_size(self, problem: Problem, rows: int) -> int:
         return 60 * draw_count(problem) * run_size(problem)  # What reverse mode keeps.
 
     def local_solver(self, stages: Stages) -> MultiplierDescent:
-        tolerance = 1e-3 if stages.step.itemsize == 8 else 1e-2
+        tolerance, aim = self._gaps(stages.problem)
         costly = math.prod(stages.plan_shape) > _MOST_CELLS_RESTARTED
-        return MultiplierDescent(**self._local_options(stages, tolerance, costly))
+        return MultiplierDescent(
+            **self._local_options(stages, costly), tolerance=tolerance, aim=aim
+        )

@@ -142,7 +142,7 @@ def iterate(
     rates, curvature = penalty_rates(program)
     nudges = jnp.zeros((*state.primal.slack.shape[:2], program.carry_size), shares.dtype)
     (objective, rows), back, (loss, starts) = jax.vjp(
-        program.run, shares * ranges, nudges, has_aux=True
+        program.run_by_period, shares * ranges, nudges, has_aux=True
     )
     rows = _relaxed(program, rows)
     violation, broken = breaches(program, rows)

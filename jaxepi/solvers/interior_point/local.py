@@ -48,7 +48,7 @@ def _strong_enough(program: Program, starts: Starts) -> tuple[Starts, Scalar]:
         return jnp.where(jnp.broadcast_to(free, shares.shape), shares + by * (1 - shares), shares)
 
     def outcome(by: Scalar) -> tuple[Scalar, Scalar]:
-        (_, rows), (loss, _) = program.run(raised(starts[0], by) * program.periods.ranges)
+        (_, rows), loss = program.run(raised(starts[0], by) * program.periods.ranges)
         return loss, jnp.where(program.on_outcomes, jnp.maximum(rows, 0.0), 0.0).sum()
 
     tried = jnp.array(_RAISES if problem.constraints and free.any() else [0.0], starts.dtype)

@@ -5,7 +5,7 @@ from typing import ClassVar, Literal, NamedTuple
 import equinox as eqx
 from jaxtyping import Array, ArrayLike
 
-from ..._arrays import Numbers
+from ..._arrays import Numbers, floats
 from ...control.definition import AbstractProblem, draw_count, run_size
 from ...control.lowered.stages import Stages, lower
 from ...control.plan import Plan
@@ -72,13 +72,7 @@ class InteriorPoint(AbstractConstrainedSolver):
     ):
         position("hessian", hessian, ("auto", "blocks", "products"))
         self.hessian = hessian
-        super().__init__(
-            tolerance=tolerance,
-            max_iterations=max_iterations,
-            start=start,
-            restarts=restarts,
-            seed=seed,
-        )
+        self._set_options(tolerance, max_iterations, start, restarts, seed)
 
     def _usual_iterations(self) -> int:
         restarts = 2 if self.restarts is None else self.restarts
@@ -106,8 +100,11 @@ class InteriorPoint(AbstractConstrainedSolver):
             expand = newton.by_riccati
         else:
             expand = newton.by_condensing
-        tolerance = 1e-6 if blocks and problem.step.itemsize == 8 else 1e-3
-        return NewtonDescent(**self._local_options(stages, tolerance, not blocks), expand=expand)
+        tolerance = self.tolerance
+        if tolerance is None:
+            tolerance = floats("tolerance", 1e-6 if blocks and problem.step.itemsize == 8 else 1e-3)
+        options = self._local_options(stages, costly=not blocks)
+        return NewtonDescent(**options, tolerance=tolerance, expand=expand)
 
 
 class _Sizes(NamedTuple):

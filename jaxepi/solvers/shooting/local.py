@@ -42,6 +42,9 @@ class AbstractProgramSolver(AbstractLocalSolver):
     @abc.abstractmethod
     def has_stalled(self, descent: Any) -> Flag: ...
 
+    def gap_allowed(self, descent: Any, ahead: Flag) -> Scalar:
+        return self.tolerance
+
     def polished(self, best: Assessment) -> Decisions:
         """The unknowns that make the plan."""
         return best.shares
@@ -65,7 +68,7 @@ class AbstractProgramSolver(AbstractLocalSolver):
 
     def ending(self, descent: Any, answer: Assessment, ahead: Flag) -> Code:
         settled = answer.residual <= self.residual_allowed * self.slack
-        stationary = settled & (answer.gap <= self.tolerance)
+        stationary = settled & (answer.gap <= self.gap_allowed(descent, ahead))
         stalled = self.has_stalled(descent) | ~jnp.isfinite(answer.loss)
         return jnp.select(
             [stationary & self.standing(answer).feasible, stationary, stalled],

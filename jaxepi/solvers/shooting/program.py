@@ -21,13 +21,12 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._arrays import ratio, select, stack
+from ..._arrays import ratio, select
 from ...control.limits.base import AbstractLimit, Course
 from ...control.limits.outcomes import limited
 from ...control.lowered.future import Future
 from ...control.lowered.heun import StepInfo
 from ...control.lowered.rollout import observed
-from ...control.lowered.rows import scan_by_rows
 from ...control.lowered.stages import Stages
 from ...control.plan import Plan
 from ...models.base import Scalar, State
@@ -203,7 +202,9 @@ class Program(eqx.Module):
     ) -> tuple[Vector, Scalar, Vector, Scalar]:
         """One period of one future: the next flat `Carry`, the objective, the rows and the loss."""
         before = self.first_carry(future)[1](start)
-        state, cost, course = _run_period(future, before.state, self.split(decision), period)
+        state, cost, course = _run_steps(
+            future, before.state, period.infos, period.days, self.split(decision)
+        )
         ends = future.past_cost + future.terminal_cost(_with_sinks(future, state))
         loss = (cost + jnp.where(period.is_last, ends, 0.0)) / (future.people * self.unit)
         rows, totals = self.limit_rows(future, period, course, before.totals)
@@ -216,19 +217,45 @@ class Program(eqx.Module):
         end, _ = ravel_pytree(Carry(state, totals, so_far))
         return end, objective / self.stages.count, rows, loss
 
-    def run(
-        self, decisions: Decisions, nudges: Carries | None = None
+    def run(self, decisions: Decisions) -> tuple[tuple[Scalar, RowValues], Scalar]:
+        """The objective and the rows, and then the loss."""
+        stages = self.stages
+        grid = stages.problem.grid.ahead
+        plan = self.split(grid.held(decisions))
+        days = jnp.full(grid.steps, stages.step)
+
+        def in_future(future: Future) -> tuple[Scalar, Array]:
+            start = future.start[_rows_that_matter(future)]
+            state, cost, course = _run_steps(future, start, future.infos, None, plan)
+            cost += future.past_cost + future.terminal_cost(_with_sinks(future, state))
+            rows = []
+            for limit, scale in zip(future.infos.limits, self.periods.scales, strict=True):
+                excess, _ = limit.excess(future.problem, course, days, first_total(limit, scale[0]))
+                by_period = jax.vmap(partial(rows_of, limit))(ratio(grid.by_period(excess), scale))
+                rows.append(by_period.reshape(len(scale), -1))
+            return cost / (future.people * self.unit), jnp.hstack(rows)
+
+        losses, rows = stages.map(in_future)
+        objective = losses.mean()
+        if self.tails:
+            objective = decisions[-1, -1] - threshold_range(stages) / 2
+            tail = jnp.broadcast_to((losses - objective)[:, None, None], (*rows.shape[:2], 1))
+            rows = jnp.concatenate([rows, tail], axis=-1)
+        return (objective, jnp.where(self.in_use, rows, -1.0)), stages.risk.loss(losses)
+
+    def run_by_period(
+        self, decisions: Decisions, nudges: Carries
     ) -> tuple[tuple[Scalar, RowValues], tuple[Scalar, Carries]]:
-        """The objective and the rows; and then the loss, and where each period starts.
+        """As `run`, but by `stage`, which is slower. Beside the loss is where each period starts.
 
         `nudges` are added to where each ends, so the derivative by them is the costate there.
         """
 
-        def in_future(future: Future, nudges: Array | None) -> tuple[Array, ...]:
+        def in_future(future: Future, nudges: Array) -> tuple[Array, ...]:
             def advance(start: Vector, given: tuple) -> tuple[Vector, tuple]:
                 decision, period, nudge = given
                 end, *results = self.stage(future, start, decision, period)
-                return end if nudge is None else end + nudge, (*results, start)
+                return end + nudge, (*results, start)
 
             start, _ = self.first_carry(future)
             return jax.lax.scan(advance, start, (decisions, self.periods, nudges))[1]
@@ -256,29 +283,37 @@ def _with_sinks(future: Future, kept: Float[Array, "_ group"]) -> State:
     return jnp.stack([rows.get(row, nobody) for row in range(len(future.start))])
 
 
-def _run_period(
-    future: Future, start: Float[Array, "_ group"], held: Plan, period: Period
+def _run_steps(
+    future: Future, start: Float[Array, "_ group"], infos: StepInfo, days: Vector | None, plan: Plan
 ) -> tuple[Array, Scalar, Course]:
-    """Hold a decision as it stands: the rows that matter at the end, the cost, and the course."""
-    watched = limited(future.problem)
-    padded = not future.problem.grid.ahead.real_steps.all()
-    by_resource = list(held.allocation)  # Stacked within a step, so that they too travel as rows.
+    """Carry out a plan as it stands: the rows that matter at the end, the cost, and the course.
 
-    def advance(kept: Array, given: tuple[StepInfo, Scalar]) -> tuple[Array, tuple]:
-        info, days = given
-        info = info._replace(strength=held.strength)
+    The plan is by step, or else held for them all. Steps of 0 `days` change nothing.
+    """
+    watched = limited(future.problem)
+    if future.problem.grid.ahead.real_steps.all():
+        days = None
+    steps = len(infos.number)
+    allocation = jnp.broadcast_to(plan.allocation, (steps, *plan.allocation.shape[-2:]))
+    strength = plan.strength
+    if strength is not None:
+        strength = jnp.broadcast_to(strength, (steps, strength.shape[-1]))
+
+    def advance(kept: Array, given: tuple) -> tuple[Array, tuple]:
+        info, days, amounts = given
         state = _with_sinks(future, kept)
         force = future.force(info, state)
         feasible = future.feasible_set(info, state, force)
-        after = future.advance(info, state, stack(by_resource, force), force)
+        after = future.advance(info, state, amounts, force)
         onward = jnp.stack([after.state[row] for row in _rows_that_matter(future).tolist()])
         cost = after.cost
-        if padded:
+        if days is not None:
             onward, cost = select(days > 0, (onward, cost), (kept, jnp.zeros_like(cost)))
         # A trial may overdraw the eligible, and must then still see the way back.
         upper = feasible.max_rate * future.eligible(state)
         return onward, (cost, feasible.lower, upper, observed(future, watched, after))
 
-    end, (costs, *followed) = scan_by_rows(advance, start, (period.infos, period.days))
-    by_step = jax.tree.map(lambda part: jnp.broadcast_to(part, (len(costs), *part.shape)), held)
-    return end, costs.sum(), Course(*by_step, *followed)
+    given = infos._replace(strength=strength), days, allocation
+    # Working a step out again is quicker than keeping all its parts, and compiles sooner.
+    end, (costs, *followed) = jax.lax.scan(eqx.filter_checkpoint(advance), start, given)
+    return end, costs.sum(), Course(allocation, strength, *followed)

@@ -25,15 +25,14 @@ class AbstractConstrainedSolver(AbstractSearch):
     restarts: int | None = eqx.field(static=True)
     seed: int = eqx.field(static=True)
 
-    def __init__(
+    def _set_options(
         self,
-        *,
-        tolerance: ArrayLike | None = None,
-        max_iterations: int | None = None,
-        start: Plan | Numbers | None = None,
-        restarts: int | None = None,
-        seed: int = 0,
-    ):
+        tolerance: ArrayLike | None,
+        max_iterations: int | None,
+        start: Plan | Numbers | None,
+        restarts: int | None,
+        seed: int,
+    ) -> None:
         if start is not None and not isinstance(start, Plan):
             start = Plan(floats("start", start))
         if max_iterations is not None:
@@ -59,16 +58,13 @@ class AbstractConstrainedSolver(AbstractSearch):
         if self.start is not None:
             as_plan(problem, self.start)
 
-    def _local_options(self, stages: Stages, tolerance: float, costly: bool) -> dict[str, Any]:
+    def _local_options(self, stages: Stages, costly: bool) -> dict[str, Any]:
         """The fields of the local solver. A costly problem has no restarts by default."""
         problem = stages.problem
         given = None if self.start is None else ahead(problem, as_plan(problem, self.start))
         only_one = costly or problem.uncertainty is not None or given is not None
         return {
             "program": Program.of(stages),
-            "tolerance": floats(
-                "tolerance", tolerance if self.tolerance is None else self.tolerance
-            ),
             "given": given,
             "restarts": 0 if self.restarts is None and only_one else self.restarts,
             "seed": self.seed,

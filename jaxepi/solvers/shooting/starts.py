@@ -8,11 +8,17 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._arrays import ratio
+from ...control.limits.allocator import scaled_to_budget
+from ...control.limits.base import find
 from ...control.limits.strengths import strength_ceilings, strength_days_left
+from ...control.limits.supplies import Stock
 from ...control.lowered.closed_loop import run_policy
+from ...control.lowered.future import Future
+from ...control.lowered.heun import StepInfo
 from ...control.lowered.reserve import with_rough_reserve
-from ...control.plan import Plan, ahead
+from ...control.plan import Allocations, Plan, ahead
 from ...control.problem import problem_of
+from ...models.base import Allocation, Scalar
 from ..rules import serving_rules
 from .periods import threshold_range
 from .program import Program
@@ -22,7 +28,24 @@ Starts = Float[Array, "_ period decision"]
 _STRETCHES = 8
 
 
-def _rules(program: Program) -> Starts:
+def _even_pace(future: Future) -> Allocations:
+    """About what the uniform rule would give if the epidemic stood still. It needs no run."""
+
+    def at_step(info: StepInfo, days_so_far: Scalar) -> Allocation:
+        feasible = future.feasible_set(info, future.start, jnp.zeros_like(future.start[0]))
+        stock = find(info.limits, Stock)
+        if stock is not None:
+            paced = jnp.minimum(feasible.budget, stock.received / days_so_far)
+            feasible = feasible._replace(budget=paced)
+        # Slow enough that no group runs out of eligible people.
+        lasting = feasible.eligible / future.problem.grid.horizon
+        return scaled_to_budget(feasible, feasible.lower, lasting)
+
+    days_so_far = future.infos.time + future.step - future.infos.time[0]
+    return jax.vmap(at_step)(future.infos, days_so_far)
+
+
+def _rules(program: Program, run_rules: bool) -> Starts:
     """Each rule's amounts, with every measure at half its ceiling if its total allows."""
     future = program.stages.first_future
     problem = problem_of(future)
@@ -31,8 +54,9 @@ def _rules(program: Program) -> Starts:
         ceilings = ahead(problem, strength_ceilings(problem))
         affordable = ratio(strength_days_left(problem), problem.step * ceilings.sum(axis=0))
         strength = ceilings * jnp.minimum(affordable, 0.5)[None]
-    amounts = jnp.zeros((1, *future.plan_shape), problem.step.dtype)
-    if problem.supplies:
+    if not (run_rules and problem.supplies):
+        amounts = _even_pace(future)[None]
+    else:
         rules = dataclasses.replace(serving_rules(problem), trigger=None)
         amounts = jax.lax.map(lambda r: run_policy(future, r, with_rough_reserve).allocation, rules)
     return jax.vmap(lambda each: program.shares(Plan(each, strength)))(amounts)
@@ -47,9 +71,11 @@ def _mixtures(starts: Starts, count: int, seed: int) -> Starts:
     return weights * starts.mean(axis=0, keepdims=True)
 
 
-def choose_starts(program: Program, given: Plan | None, restarts: int | None, seed: int) -> Starts:
+def choose_starts(
+    program: Program, given: Plan | None, restarts: int | None, seed: int, run_rules: bool = True
+) -> Starts:
     """Starts a little inside the limits on supplies, by default one for each rule."""
-    rules = _rules(program)
+    rules = _rules(program, run_rules)
     starts = 0.85 * rules + 0.1 * rules[:1]
     if given is not None:
         own = 0.95 * program.shares(given)[None] + 0.04 * rules[:1]

@@ -4,15 +4,15 @@ from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from ..._programs import program
 from ...control.definition import plan_shape
-from ...control.draws import central_guess
-from ...control.lowered.rollout import feasible_sets, replay
+from ...control.lowered.heun import StepInfo
 from ...control.lowered.stages import Stages, lower
-from ...control.plan import Allocations, Plan, ahead, with_empty_past
+from ...control.plan import Allocations, ahead, with_empty_past
 from ...control.problem import Problem
 from ...population.strata import Strata, stratify
 from ..registry import baselines
@@ -40,10 +40,16 @@ class Orders(NamedTuple):
 
 
 @program
-def amount_limits(stages: Stages, plan: Plan) -> Allocations:
+def _amount_limits(stages: Stages, people: Float[Array, "step compartment group"]) -> Allocations:
+    """The most that each group could take, along a plan's own trajectory."""
     future = stages.first_future
-    run = replay(future, *ahead(stages.problem, plan))
-    return with_empty_past(stages.problem, feasible_sets(future, run).upper)
+    problem = stages.problem
+
+    def upper(info: StepInfo, people: Array) -> Array:
+        state = problem.model.with_people(future.start, people)
+        return future.feasible_set(info, state, future.force(info, state)).upper
+
+    return with_empty_past(problem, jax.vmap(upper)(future.infos, ahead(problem, people)))
 
 
 def _tiers(given: ByStratum, caps: ByStratum, most: int) -> Float[np.ndarray, " stratum"]:
@@ -83,7 +89,7 @@ def _holds_back(problem: Problem) -> bool:
 def _resembling(solution: Result, strata: Strata) -> Iterator[list[Orders]]:
     """For one phase, two and so on: leaders together or in order, at full pace or the plan's."""
     problem = solution.problem
-    limits = amount_limits(lower(central_guess(problem)), solution.plan)
+    limits = _amount_limits(lower(problem), solution.trajectory.details.states)
     given = strata.sum(np.asarray(solution.allocation, float))
     caps = strata.sum(np.asarray(limits, float))
     totals = given.sum(axis=2)
