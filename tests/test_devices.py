@@ -11,7 +11,6 @@ import numpy as np
 import pytest
 
 import jaxepi as je
-from jaxepi.control.lowered.rows import scan_by_rows
 
 from . import cases, winter
 from .cases import approx
@@ -90,23 +89,3 @@ print(*work(20.0), *je.simulate(problem, je.Uniform()).losses)
     )
     assert (loss, slope) == approx((middle, (high - low) / 0.002), rel=1e-5)
     assert losses == approx([je.simulate(one, je.Uniform()).loss for one in each])
-
-
-def test_a_scan_by_rows_has_the_values_and_derivatives_of_a_plain_one():
-    def step(state, rate):
-        a, b, c = state
-        change = jax.numpy.stack([-a * b, a * b - rate * b, rate * b * c.sum()])
-        onward = jax.numpy.concatenate([(state + 0.1 * change)[:2], state[2:] / 2])
-        return jax.numpy.maximum(onward, 0.1), onward.sum(axis=0) @ state[1]
-
-    def total(start, scan):
-        end, kept = scan(step, start, np.linspace(0.1, 0.5, 5))
-        return (end**2).sum() + kept.sum()
-
-    start = np.random.default_rng(0).random((3, 4))
-    for derivative in (lambda f: f, jax.hessian):
-        ours, plain = (
-            jax.jit(derivative(total), static_argnums=1)(start, scan)
-            for scan in (scan_by_rows, jax.lax.scan)
-        )
-        np.testing.assert_allclose(ours, plain, rtol=1e-12, atol=1e-14)

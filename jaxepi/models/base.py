@@ -160,7 +160,8 @@ def has_costates(model: AbstractModel) -> bool:
 
 
 def by_name(model: AbstractModel, state: State) -> dict[str, PerGroup]:
-    return dict(zip(model.compartments, state, strict=False))
+    # The adjoint of this is one stack. That of slices would pad each row out to the whole state.
+    return dict(zip(model.compartments, jnp.unstack(state), strict=False))
 
 
 def people_rows(model: AbstractModel, state: Float[Array, "... row group"]) -> Array:

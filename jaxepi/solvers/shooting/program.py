@@ -278,7 +278,7 @@ def _rows_that_matter(future: Future) -> Int[np.ndarray, " row"]:
 
 
 def _with_sinks(future: Future, kept: Float[Array, "_ group"]) -> State:
-    rows = dict(zip(_rows_that_matter(future).tolist(), kept, strict=True))
+    rows = dict(zip(_rows_that_matter(future).tolist(), jnp.unstack(kept), strict=True))
     nobody = jnp.zeros(kept.shape[-1], kept.dtype)
     return jnp.stack([rows.get(row, nobody) for row in range(len(future.start))])
 
@@ -305,7 +305,8 @@ def _run_steps(
         force = future.force(info, state)
         feasible = future.feasible_set(info, state, force)
         after = future.advance(info, state, amounts, force)
-        onward = jnp.stack([after.state[row] for row in _rows_that_matter(future).tolist()])
+        rows = jnp.unstack(after.state)
+        onward = jnp.stack([rows[row] for row in _rows_that_matter(future).tolist()])
         cost = after.cost
         if days is not None:
             onward, cost = select(days > 0, (onward, cost), (kept, jnp.zeros_like(cost)))
