@@ -44,7 +44,14 @@ plugins:
             separate_signature: true
             merge_init_into_class: true
             members_order: source
-            filters: ["!^_"]
+            filters:
+              - "!^_"
+              # These serve the package itself, and are no part of the interface.
+              - "!^(outcome_of|lagrangian_of|check_options|scratch_size|warm_started|for_one_solve)$"
+              - "!^(local_solver|is_baseline_for|is_open_loop|learns|details|played|cut_short|code)$"
+              - "!^(resume|resume_fit|check|observable|counted|guarantees_from_stock|description)$"
+              - "!^(as_declared|with_people|forced_field|sink_compartments|operator|layer_operators)$"
+              - "!^(by_person|by_degree|crossed|check_plannable|closure_advice|inputs_read|readings)$"
             docstring_section_style: list
             docstring_options: { warn_unknown_params: false }
 

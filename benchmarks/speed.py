@@ -109,7 +109,8 @@ def winter() -> None:
         )
         theirs, loss = solve_winter(folder, np.array(draws))
         # IPOPT makes one descent too.
-        work = partial(je.solve, problem, je.InteriorPoint(restarts=0))
+        kind = je.InteriorPoint if certain else je.AugmentedLagrangian  # The default for each.
+        work = partial(je.solve, problem, kind(restarts=0))
         np.testing.assert_allclose([loss, work().loss], known[name]["best_known"], rtol=2e-3)
         ours = min(seconds(work) for _ in range(10 if certain else 2))
         faster(f"`{name}.toml`, one descent", ours, "CasADi + IPOPT", theirs, target)

@@ -133,7 +133,8 @@ def test_a_second_run_reuses_compiled_code_from_the_users_cache(town, tmp_path):
         ran = subprocess.run(
             [*command, "--set", f"disease.r0={r0}"], env=settings, capture_output=True
         )
-        assert (ran.returncode, ran.stderr) == (0, b"")
+        assert ran.returncode == 0
+        assert all(line.endswith(b" s]") for line in ran.stderr.splitlines())  # Progress alone.
         summary = json.loads((tmp_path / "out/summary.json").read_text())
         problem = cases.problem(cases.model("vaccination", r0=r0))
         plan = je.load_result(tmp_path / "out")["allocation"].values

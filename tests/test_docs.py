@@ -1,6 +1,7 @@
 """The manual says what the code does."""
 
 import ast
+import graphlib
 import re
 import shlex
 import shutil
@@ -11,6 +12,8 @@ import pytest
 import jaxepi as je
 from jaxepi.cli import init
 from jaxepi.scenario import schema
+
+from . import style
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -91,6 +94,23 @@ def test_imports_run_one_way():
             if isinstance(node, ast.ImportFrom) and node.level and parts != ("__main__",):
                 target = [*parts[: -node.level], *(node.module or node.names[0].name).split(".")]
                 assert layer(target) <= layer(parts), path
+
+
+def test_the_core_has_no_circle_of_imports_and_none_inside_a_function():
+    imports = {}
+    for path in [*ROOT.glob("jaxepi/control/**/*.py"), *ROOT.glob("jaxepi/solvers/**/*.py")]:
+        parts = path.relative_to(ROOT).with_suffix("").parts
+        tree = ast.parse(path.read_text("utf-8"))
+        own = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom) and node.level]
+        assert all(node in tree.body for node in own), path
+        imports[parts] = {
+            (*parts[: -node.level], *(node.module or node.names[0].name).split(".")) for node in own
+        }
+    graphlib.TopologicalSorter(imports).prepare()  # It raises on a circle.
+
+
+def test_a_line_holds_one_thought_and_nothing_private_is_shared():
+    assert list(style.faults(ROOT / "jaxepi")) == []
 
 
 def test_no_folder_holds_more_than_fifteen_modules():

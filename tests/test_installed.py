@@ -167,11 +167,12 @@ def test_plan_starts_from_a_stored_plan():
     assert found["loss"] < stored
 
 
-@runs("plan", "interior-point")
-def test_plan_starts_from_a_stored_plan_with_history_and_a_measure():
+@runs("plan", "interior-point", "augmented-lagrangian")
+@pytest.mark.parametrize("solver", ["interior-point", "augmented-lagrangian"])
+def test_plan_starts_from_a_stored_plan_with_history_and_a_measure(solver):
     start = "--start format_2/plan --set time.decision_days=5"
-    found = figures(f"plan format_2/distancing.toml --solver interior-point {start} --out out")
-    assert (found["solver"], found["status"]) == ("interior-point", "converged")
+    found = figures(f"plan format_2/distancing.toml --solver {solver} {start} --out out")
+    assert (found["solver"], found["status"]) == (solver, "converged")
     assert found["loss"] < min(rule["loss"] for rule in found["baselines"].values())
     strength = pd.read_csv("out/measures.csv")["strength"]
     assert strength[:10].tolist() == approx(pd.read_csv("format_2/done_measures.csv")["strength"])

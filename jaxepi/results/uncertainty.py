@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ..control.constraints import Limit
-from ..control.definition import draw_count
+from ..control.definition import central, draw_count
 from ..control.draws import central_guess, unseen_blocks
 from ..control.lowered.risk import loss_at_risk, within_robust_days
 from ..control.lowered.stages import lower
@@ -15,6 +15,7 @@ from ..control.lowered.trajectory import SLACK, ByFuture, Trajectory, trajectory
 from ..control.plan import Plan
 from ..control.problem import Problem
 from ..control.simulate import AnyPlan, prepared, simulate, step_too_long
+from ..solvers.augmented_lagrangian.solver import AugmentedLagrangian
 from ..solvers.default import solver_class
 from ..solvers.loop import run_to_end
 from ..solvers.registry import baselines
@@ -158,9 +159,13 @@ def paired_figures(problem: Problem, plan: AnyPlan, rival: AnyPlan) -> dict[str,
 
 def cost_of_caution(problem: Problem, plan: Plan) -> dict[str, Any]:
     """A plan beside the best one for the central guess: if that guess is right, and over draws."""
-    guess = central_guess(problem)
-    # The method for the draws, whose programs are then compiled already.
-    solver = solver_class("auto", problem)(restarts=0, tolerance=_ROUGH_GAP).for_one_solve(guess)
+    kind = solver_class("auto", problem)
+    if kind is AugmentedLagrangian:  # In this form, its programs have been compiled already.
+        guess = central_guess(problem)
+        solver = kind(restarts=0, tolerance=_ROUGH_GAP).for_one_solve(guess)
+    else:
+        guess = central(problem)
+        solver = kind(restarts=0).for_one_solve(guess)
     stages = lower(guess)
     bold = conclude(stages, solver, run_to_end(stages, solver))
     own, theirs = _judged(problem, [plan, bold.plan])

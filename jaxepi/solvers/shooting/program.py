@@ -19,18 +19,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from ..._arrays import ratio, select
+from ..._arrays import ratio
 from ...control.limits.base import AbstractLimit, Course
-from ...control.limits.outcomes import limited
 from ...control.lowered.future import Future
-from ...control.lowered.heun import StepInfo
-from ...control.lowered.rollout import observed
 from ...control.lowered.stages import Stages
 from ...control.plan import Plan
 from ...models.base import Scalar, State
 from .periods import Period, Vector, periods_of, threshold_range
+from .steps import rows_that_matter, run_steps, with_sinks
 
 Decisions = Float[Array, "period decision"]
 RowValues = Float[Array, "future period row"]
@@ -91,7 +89,7 @@ class Program(eqx.Module):
         pairs = zip(self.limits, self.periods.scales, strict=True)
         totals = tuple(first_total(limit, scale[0]) for limit, scale in pairs)
         loss = jnp.zeros(self.tails, self.unit.dtype)
-        return ravel_pytree(Carry(future.start[_rows_that_matter(future)], totals, loss))
+        return ravel_pytree(Carry(future.start[rows_that_matter(future)], totals, loss))
 
     @property
     def row_scales(self) -> list[Float[Array, "period ..."]]:
@@ -202,10 +200,10 @@ class Program(eqx.Module):
     ) -> tuple[Vector, Scalar, Vector, Scalar]:
         """One period of one future: the next flat `Carry`, the objective, the rows and the loss."""
         before = self.first_carry(future)[1](start)
-        state, cost, course = _run_steps(
+        state, cost, course = run_steps(
             future, before.state, period.infos, period.days, self.split(decision)
         )
-        ends = future.past_cost + future.terminal_cost(_with_sinks(future, state))
+        ends = future.past_cost + future.terminal_cost(with_sinks(future, state))
         loss = (cost + jnp.where(period.is_last, ends, 0.0)) / (future.people * self.unit)
         rows, totals = self.limit_rows(future, period, course, before.totals)
         so_far = before.loss + loss
@@ -225,9 +223,9 @@ class Program(eqx.Module):
         days = jnp.full(grid.steps, stages.step)
 
         def in_future(future: Future) -> tuple[Scalar, Array]:
-            start = future.start[_rows_that_matter(future)]
-            state, cost, course = _run_steps(future, start, future.infos, None, plan)
-            cost += future.past_cost + future.terminal_cost(_with_sinks(future, state))
+            start = future.start[rows_that_matter(future)]
+            state, cost, course = run_steps(future, start, future.infos, None, plan)
+            cost += future.past_cost + future.terminal_cost(with_sinks(future, state))
             rows = []
             for limit, scale in zip(future.infos.limits, self.periods.scales, strict=True):
                 excess, _ = limit.excess(future.problem, course, days, first_total(limit, scale[0]))
@@ -263,58 +261,3 @@ class Program(eqx.Module):
         objectives, rows, losses, starts = self.stages.map(in_future, nudges)
         loss = self.stages.risk.loss(losses.sum(axis=1))
         return (objectives.sum(), jnp.where(self.in_use, rows, -1.0)), (loss, starts)
-
-
-def _rows_that_matter(future: Future) -> Int[np.ndarray, " row"]:
-    """The rows of the state that anything depends on. The derivatives are spared the others."""
-    problem = future.problem
-    objective = problem.objective
-    sinks = set()
-    if objective.running is None and objective.final is None:
-        watched = {name for each in limited(problem) for name in each.people_in}
-        sinks = problem.model.sink_compartments() - {*objective.days_in, *watched}
-    left_out = [problem.model.compartments.index(name) for name in sinks]
-    return np.setdiff1d(np.arange(len(future.start)), left_out).astype(int)
-
-
-def _with_sinks(future: Future, kept: Float[Array, "_ group"]) -> State:
-    rows = dict(zip(_rows_that_matter(future).tolist(), jnp.unstack(kept), strict=True))
-    nobody = jnp.zeros(kept.shape[-1], kept.dtype)
-    return jnp.stack([rows.get(row, nobody) for row in range(len(future.start))])
-
-
-def _run_steps(
-    future: Future, start: Float[Array, "_ group"], infos: StepInfo, days: Vector | None, plan: Plan
-) -> tuple[Array, Scalar, Course]:
-    """Carry out a plan as it stands: the rows that matter at the end, the cost, and the course.
-
-    The plan is by step, or else held for them all. Steps of 0 `days` change nothing.
-    """
-    watched = limited(future.problem)
-    if future.problem.grid.ahead.real_steps.all():
-        days = None
-    steps = len(infos.number)
-    allocation = jnp.broadcast_to(plan.allocation, (steps, *plan.allocation.shape[-2:]))
-    strength = plan.strength
-    if strength is not None:
-        strength = jnp.broadcast_to(strength, (steps, strength.shape[-1]))
-
-    def advance(kept: Array, given: tuple) -> tuple[Array, tuple]:
-        info, days, amounts = given
-        state = _with_sinks(future, kept)
-        force = future.force(info, state)
-        feasible = future.feasible_set(info, state, force)
-        after = future.advance(info, state, amounts, force)
-        rows = jnp.unstack(after.state)
-        onward = jnp.stack([rows[row] for row in _rows_that_matter(future).tolist()])
-        cost = after.cost
-        if days is not None:
-            onward, cost = select(days > 0, (onward, cost), (kept, jnp.zeros_like(cost)))
-        # A trial may overdraw the eligible, and must then still see the way back.
-        upper = feasible.max_rate * future.eligible(state)
-        return onward, (cost, feasible.lower, upper, observed(future, watched, after))
-
-    given = infos._replace(strength=strength), days, allocation
-    # Working a step out again is quicker than keeping all its parts, and compiles sooner.
-    end, (costs, *followed) = jax.lax.scan(eqx.filter_checkpoint(advance), start, given)
-    return end, costs.sum(), Course(allocation, strength, *followed)
