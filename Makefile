@@ -1,7 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-PYTEST = $(BIN)/python -m pytest -n 2
+# Most of the tests' time goes to compiling, so what they compile is kept for the next run.
+CACHE ?= $(CURDIR)/build/compiled
+PYTEST = JAX_COMPILATION_CACHE_DIR="$(CACHE)" $(BIN)/python -m pytest -n 2
 
 .PHONY: demo demo-paper test test-slow lint docs
 

@@ -153,7 +153,7 @@ def test_the_uncertain_winter_is_the_best_known_and_is_reported_honestly(cli, tm
     winter.check_supplies(*plan)
     losses, beds = in_draws(*plan)
     assert (summary["status"], summary["loss"]) == ("converged", approx(losses.mean()))
-    assert losses.mean() == approx(0.002884038, rel=1e-5)
+    assert losses.mean() == approx(0.002884038, rel=2e-4)  # A fifth of the solver's gap.
     assert beds.max() < 300.01
     averted = 1e6 * (in_draws(*(0 * part for part in plan))[0] - losses)
     assert found["averted"]["none"]["interval"] == approx(np.quantile(averted, [0.025, 0.975]))

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxepi as je
+from jaxepi.control.lowered.stages import lower
 from jaxepi.solvers import loop
 
 from . import cases, independent
@@ -67,13 +68,15 @@ def test_the_solver_leaves_a_uniform_plan_that_is_stationary_only_by_symmetry(pe
 @pytest.mark.slow
 def test_a_search_that_is_cut_short_loses_nothing_and_says_so():
     problem = cases.problem("vaccination")
-    state = loop.begin(problem, solver := je.ProjectedGradient())
+    stages = lower(problem)
+    solver = je.ProjectedGradient()
+    state = loop.begin(stages, solver)
     while not state.state.ended:
-        state = loop.advance((problem, solver, state.iteration + 1), state)
+        state = loop.advance((stages, solver, state.iteration + 1), state)
     with pytest.warns(je.InputWarning, match="search for better optima ran out"):
         short = je.solve(problem, je.ProjectedGradient(max_iterations=int(state.iteration) + 3))
     assert short.status == "converged"
-    assert short.loss == short.history[-1] <= state.state.incumbent.run.loss
+    assert short.loss == short.history[-1] <= state.state.best.run.loss
 
 
 @pytest.mark.slow

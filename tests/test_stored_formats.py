@@ -19,6 +19,7 @@ REACHED = reached(FORMAT_2)
 # same steps, so an optimiser gets about its own tolerance.
 TOLERANCES = {
     "interior-point": 1e-5,
+    "augmented-lagrangian": 2e-4,
     "projected-gradient-history": 2e-4,
     "projected-gradient-draws": 2e-4,
     "pontryagin": 2e-4,
@@ -153,10 +154,13 @@ def test_a_policy_for_a_problem_with_history_opens(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", TOLERANCES)
 def test_a_half_done_solve_with_history_or_draws_resumes(format_2, name):
-    stored = REACHED[name]
+    # The release's default was the interior-point method, and today's takes its checkpoint over.
+    case = "interior-point" if name == "augmented-lagrangian" else name
+    stored = REACHED[case]
     done = stored["done"]
-    scenario = je.load_scenario(format_2 / stored["scenario"], stored["overrides"])
-    checkpoint = je.Checkpoint(format_2 / f"interrupted/{name}.npz")
+    named = {"solver.name": name} if name == "interior-point" else {}
+    scenario = je.load_scenario(format_2 / stored["scenario"], stored["overrides"] | named)
+    checkpoint = je.Checkpoint(format_2 / f"interrupted/{case}.npz")
     other = scenario.replace({"disease.infectious_days": 4.5})
     with pytest.raises(je.InputError, match="another problem, solver or seed"):
         je.solve(other.problem, scenario.solver, checkpoint=checkpoint)
@@ -170,7 +174,10 @@ def test_a_half_done_solve_with_history_or_draws_resumes(format_2, name):
     )
     assert seen[0] == done + 1
     assert solution.history[:done] == approx(stored["history"][:done], rel=1e-12)
-    assert (solution.solver, solution.status) == (stored["solver"], stored["status"])
+    assert (solution.solver, solution.status) == (
+        stored["solver"] if name == case else name,
+        stored["status"],
+    )
     assert solution.loss == approx(stored["loss"], rel=TOLERANCES[name])
 
 

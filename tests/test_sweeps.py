@@ -295,7 +295,8 @@ def test_the_command_in_its_own_process_runs_on_a_scheduler_and_a_worker(town, t
 def test_an_unreachable_scheduler_gets_one_line(town, tmp_path, address):
     command = _command(town, tmp_path / "out", 2, "--scheduler", address.format(*_free_address()))
     ran = subprocess.run(command, capture_output=True, text=True, timeout=120)
-    assert (ran.returncode, ran.stderr.count("\n")) == (2, 1), ran.stderr
+    told = [line for line in ran.stderr.splitlines() if not line.endswith(" s]")]  # Not progress.
+    assert (ran.returncode, len(told)) == (2, 1), ran.stderr
     assert "No Dask scheduler answers at" in ran.stderr
 
 

@@ -20,7 +20,7 @@ from .local import MultiplierDescent
 _MOST_CELLS_RESTARTED = 10_000
 # A gradient is cheap up to this many numbers in the runs of all draws.
 _CHEAP_RUNS = 200_000
-_POLISH = 10.0
+_POLISH = 20.0
 
 
 class AugmentedLagrangian(AbstractConstrainedSolver):
@@ -33,7 +33,7 @@ class AugmentedLagrangian(AbstractConstrainedSolver):
     Args:
         tolerance: Stop at this optimality gap, which adds up the residuals of the KKT conditions.
             The default is 1e-3, or 1e-2 in float32, and for a small problem up to 1,500 iterations
-            go to making it 10 times less. The loss is usually far nearer than the gap.
+            go to making it 20 times less. The loss is usually far nearer than the gap.
         max_iterations: The most gradients, over all descents. The default is 5,000, and 1,000 more
             for each of any `restarts`.
         start: A `Plan`, or units a day, to descend from first.
