@@ -21,8 +21,8 @@ from ..errors import InputError
 from ..io.store.output import replace_files
 
 _CHECKSUM_BYTES = 32
-# A program on arguments this small that runs a few times takes longer to optimise than to run.
-_SMALL_BYTES = 2**23
+# A program on so few numbers, if it is run a few times, takes longer to optimise than to run.
+_SMALL_BYTES = 2**26
 
 
 class _Slot:
@@ -112,7 +112,8 @@ def _load(kept: bytes, use: Use, arguments: tuple, folder: Path) -> _Loaded:
 
     call.__name__ = exported.fun_name  # JAX names its entries by this.
     lowered = jax.jit(call, donate_argnums=(1,) if use.donates else ()).lower(*_shapes(arguments))
-    small = sum(array.nbytes for array in _arrays(arguments)) <= _SMALL_BYTES
+    arrays = (*exported.in_avals, *exported.out_avals)
+    small = sum(array.size * array.dtype.itemsize for array in arrays) <= _SMALL_BYTES
     options = {"xla_backend_optimization_level": 0} if small and not use.often else {}
     compiled = _compile(lowered, options, folder.glob(f"jit_{call.__name__}-*-cache"))
     return _Loaded(compiled, *jax.tree.flatten(result))

@@ -49,7 +49,7 @@ class Observable(eqx.Module):
         return f"{what} among {', '.join(self.groups)}" if self.groups else what
 
     def by_group(self, model: AbstractModel, state: State, flows: Flows) -> PerGroup:
-        people = by_name(model, state)
+        people = by_name(model, state) if self.people_in else {}
         parts = [people[name] for name in self.people_in] + [flows[name] for name in self.flow]
         counted = functools.reduce(jnp.add, parts)
         if self.groups is not None:

@@ -1,5 +1,7 @@
 """Run a plan or a policy, and look at what happens."""
 
+import dataclasses
+
 import jax
 import numpy as np
 
@@ -78,8 +80,12 @@ def simulate_in_pools(problem: Problem, plan: AnyPlan, pools: Pools | None) -> T
     if pools is None:
         check_kept_size(problem)
     trajectory = trajectory_of(lower(problem, pools), prepared(problem, plan))
-    stable = trajectory.details.stable
-    if not traced(stable) and not stable:
+    details = trajectory.details
+    if traced(details.stable):
+        # Nothing can be raised or reported, so the compiler is left free to drop the audit.
+        unaudited = details._replace(stable=None, futures=details.futures._replace(costs={}))
+        return dataclasses.replace(trajectory, details=unaudited)
+    if not details.stable:
         raise step_too_long(problem)
     return trajectory
 

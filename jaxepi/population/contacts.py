@@ -84,7 +84,9 @@ class Layered(AbstractOperator):
     def times(self, values: Float[Array, "group ..."]) -> Float[Array, "group ..."]:
         layers: Any = zip(self.weights, self.matrices, strict=True)
         if len(values) <= _MOST_SUMMED:
-            return dot(reduce(jnp.add, (weight * matrix for weight, matrix in layers)), values)
+            summed = reduce(jnp.add, (weight * matrix for weight, matrix in layers))
+            # XLA fuses a product and a sum with their neighbours, but not a matrix product.
+            return jnp.sum(summed * values[None], 1) if values.ndim == 1 else dot(summed, values)
         return reduce(jnp.add, (weight * times(matrix, values) for weight, matrix in layers))
 
 

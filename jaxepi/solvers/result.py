@@ -109,6 +109,7 @@ def conclude(stages: Stages, solver: AbstractSolver, loop: LoopState) -> Result:
     outcome, history = _outcome(stages, solver, loop)
     policy = outcome.policy
     trajectory = trajectory_of(stages, outcome.plan if policy is None else policy.prepare(problem))
+    assert trajectory.details.stable is not None
     return Result(
         problem=problem,
         trajectory=trajectory,

@@ -156,7 +156,7 @@ def finish(task: Task, state: loop.LoopState) -> Figures:
 def score(task: Task) -> Figures:
     assert task.plan is not None
     run = trajectory_of(lower(task.problem), task.plan)
-    stable = run.details.stable
+    stable = cast(Array, run.details.stable)
     figures = {"loss": run.loss, "infected_fraction": run.infected_fraction, "stable": stable}
     if task.problem.constraints:
         figures["excess"] = worst_excess(task.problem, run)

@@ -59,7 +59,7 @@ class Details(NamedTuple):
         states: People at the start of each step. The end is apart, which spares a copy of them all.
         costs: Each group's part in the discounted objective.
         levels: As `excess`, in the worst of the futures that must keep the constraint.
-        stable: Whether the steps were short enough.
+        stable: Whether the steps were short enough. A traced `simulate` does not tell.
         pools: What stands in place of the groups, if anything does.
     """
 
@@ -70,7 +70,7 @@ class Details(NamedTuple):
     futures: ByFuture
     levels: ByConstraint
     excess: ByConstraint
-    stable: Bool[Array, "*batch"]
+    stable: Bool[Array, "*batch"] | None
     pools: Pools | None
 
 
@@ -199,10 +199,11 @@ def trajectory_of(stages: Stages, plan: AbstractPolicy | Plan, rough: bool = Fal
     reserve = with_rough_reserve if rough else with_reserve
     if stages.pools is not None or not stages.keeps_reserve or isinstance(plan, Plan):
         reserve = with_first_reserve
-    return _trajectory(stages, plan, reserve)
+    # Tuning measures and testing on draws each take hundreds of runs.
+    often = stages.problem.measures or stages.problem.uncertainty is not None
+    return (_run_often if often else _run_seldom)(stages, plan, reserve)
 
 
-@partial(program, often=True)
 def _trajectory(stages: Stages, plan: AbstractPolicy | Plan, reserve: Callable) -> Trajectory:
     problem = stages.problem
     recording = Recording(limited(problem), audit=True, pools=stages.pools)
@@ -244,3 +245,7 @@ def _trajectory(stages: Stages, plan: AbstractPolicy | Plan, reserve: Callable) 
         compartments=problem.model.compartments,
         _has_draws=problem.uncertainty is not None,
     )
+
+
+_run_seldom = program(_trajectory)
+_run_often = program(_trajectory, often=True)
