@@ -187,7 +187,7 @@ def central_guess(problem: Problem) -> Problem:
         return central(problem)
     draws = problem.uncertainty.draws
 
-    def repeated(stacked: Array | None, own: Array) -> np.ndarray | None:
+    def repeated(stacked: Array | None, own: ArrayLike) -> np.ndarray | None:
         return None if stacked is None else np.broadcast_to(own, stacked.shape)
 
     own_parts = {name: getattr(problem, name) for name in draws.parts}

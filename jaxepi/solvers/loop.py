@@ -36,7 +36,7 @@ def _shown(stages: Stages, solver: AbstractSolver) -> Any:
     return stages if is_built_in(solver) else stages.problem
 
 
-@program
+@partial(program, often=True)
 @full_precision
 def begin(stages: Stages, solver: AbstractSolver) -> LoopState:
     state = solver.init(_shown(stages, solver))

@@ -29,14 +29,16 @@ class Stages(AbstractStages):
     out one plan in them all: the cost is their mean, and it can give only what each can take.
 
     Attributes:
+        past_costs: Each future's. `past_cost` is their mean.
         past: The history's run in each future, for the outputs.
         pools: If given, runs are kept by pool.
     """
 
     problem: AbstractProblem
     start: Float[Array, "future row group"]
-    past_costs: Float[Array, " future"]
+    past_cost: Scalar
     infos: StepInfo
+    past_costs: Float[Array, " future"]
     past: Rollout | None
     risk: Risk
     pools: Pools | None
@@ -44,10 +46,6 @@ class Stages(AbstractStages):
     @property
     def count(self) -> int:
         return len(self.start)
-
-    @property
-    def past_cost(self) -> Scalar:
-        return self.past_costs.mean()
 
     def mean_and_each(
         self, function: Callable[..., tuple[Any, Any]], *by_future: Any, size: int = 0
@@ -146,7 +144,8 @@ def _lowered_parts(problem: AbstractProblem, pools: Pools | None) -> tuple:
         return run.final_state, run.costs.sum(), run
 
     start, cost, past = map_draws(run_history, problem)
-    return start, cost, ahead(problem, step_infos(problem)), past, Risk.of(problem)
+    infos = ahead(problem, step_infos(problem))
+    return start, cost.mean(), infos, cost, past, Risk.of(problem)
 
 
 def lower(problem: AbstractProblem | Stages, pools: Pools | None = None) -> Stages:
@@ -154,5 +153,4 @@ def lower(problem: AbstractProblem | Stages, pools: Pools | None = None) -> Stag
     if isinstance(problem, Stages):
         return problem
     # The problem stays outside the program, whose results would be copies of its arrays.
-    start, past_costs, infos, past, risk = _lowered_parts(problem, pools)
-    return Stages(problem, start, past_costs, infos, past, risk, pools)
+    return Stages(problem, *_lowered_parts(problem, pools), pools=pools)
