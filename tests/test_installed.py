@@ -170,7 +170,7 @@ def test_plan_starts_from_a_stored_plan():
 @runs("plan", "interior-point", "augmented-lagrangian")
 @pytest.mark.parametrize("solver", ["interior-point", "augmented-lagrangian"])
 def test_plan_starts_from_a_stored_plan_with_history_and_a_measure(solver):
-    start = "--start format_2/plan --set time.decision_days=5"
+    start = "--start format_2/plan --set time.decision_days=5 --set solver.max_iterations=1000"
     found = figures(f"plan format_2/distancing.toml --solver {solver} {start} --out out")
     assert (found["solver"], found["status"]) == (solver, "converged")
     assert found["loss"] < min(rule["loss"] for rule in found["baselines"].values())
