@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import tempfile
@@ -26,6 +27,9 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 # Unoptimised code compiles in half the time. Tests that run for long are marked `optimised`.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+# Tracing makes many objects that last. Looking them over less often saves time.
+gc.set_threshold(500_000)
 
 import jax
 import pytest
