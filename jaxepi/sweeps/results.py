@@ -1,6 +1,8 @@
 """A sweep's rows as a dataset, its warnings and its files."""
 
 import json
+import tempfile
+from pathlib import Path
 
 import numpy as np
 import xarray as xr
@@ -153,12 +155,20 @@ def sweep_advice(dataset: xr.Dataset, job: Job) -> list[str]:
     return advice
 
 
+def _netcdf(dataset: xr.Dataset) -> bytes:
+    """By way of a file. In memory, older versions of xarray print a traceback on closing it."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "sweep.nc")
+        dataset.to_netcdf(path, engine="scipy")
+        return path.read_bytes()
+
+
 def sweep_files(dataset: xr.Dataset) -> dict[str, bytes]:
     columns = [*dataset.coords, *dataset.data_vars]
     table = dataset.to_dataframe().reset_index()[columns]
     table = table.map(spreadsheet_text)  # pyright: ignore[reportArgumentType]
     return {
-        "sweep.nc": bytes(dataset.to_netcdf(engine="scipy")),
+        "sweep.nc": _netcdf(dataset),
         "sweep.png": png_bytes(sweep_figure(dataset)),
         "sweep.csv": table.to_csv(index=False, float_format="%.12g", lineterminator="\n").encode(),
     }
