@@ -16,10 +16,11 @@ from ..control.sensitivity.accuracy import half_step_loss
 from ..control.simulate import AnyPlan
 from ..models.final_size import closure_advice
 from ..solvers.advice import loses, solution_advice
-from ..solvers.breaches import constraint_figures, meets_constraints, solution_constraints
+from ..solvers.breaches import constraint_figures, meets_constraints
 from ..solvers.result import Result
 from ..stochastic.lists.priority import list_advice
 from .costs import objective_figures, objective_in_words, objective_name
+from .prices import with_prices
 from .uncertainty import cost_of_caution, uncertainty_figures
 
 FORMAT = 1
@@ -97,25 +98,6 @@ def capacity_use(problem: Problem, trajectory: Trajectory) -> dict[str, dict[str
     }
 
 
-def _priced(solution: Result, figures: dict[str, Any]) -> dict[str, Any]:
-    """The figures, with a `price` for each limit: None unless it is known and the plan feasible."""
-    figures = figures | {"constraints": solution_constraints(solution)}
-    feasible = all(constraint["met"] for constraint in figures["constraints"])
-    prices = solution.prices if feasible else None
-    limits = {
-        "constraints": figures["constraints"],
-        "capacities": figures["capacities"].values(),
-        "measures": figures["measures"].values(),
-    }
-    for kind, entries in limits.items():
-        for at, entry in enumerate(entries):
-            if prices is None:
-                entry["price"] = None
-            else:
-                entry["price"] = float(np.asarray(getattr(prices, kind))[at])
-    return figures
-
-
 def comparison(
     problem: Problem, trajectory: Trajectory, baselines: Mapping[str, Trajectory], plan: AnyPlan
 ) -> dict[str, Any]:
@@ -189,7 +171,7 @@ def summarise(solution: Result, baselines: Mapping[str, Trajectory]) -> dict[str
         "optima": _optima(solution),
         "half_step_loss": float(half_step_loss(problem, solution.plan)) if exact else None,
         "on_graph": solution.on_graph,
-        **_priced(solution, figures),
+        **with_prices(solution, figures),
         **provenance(problem, solution.trajectory, advice, played=solution.on_graph is not None),
     }
 
