@@ -1,3 +1,4 @@
+from ._evaluate import evaluate, simplify
 from ._fit import Fit, fit
 from ._needs import Needs, needs
 from ._solution import Solution
@@ -10,6 +11,7 @@ from .control.lowered.base import Observation
 from .control.lowered.trajectory import Trajectory
 from .control.measures import Measure
 from .control.objective import Objective
+from .control.outcomes import Outcome
 from .control.plan import Plan
 from .control.policy import AbstractPolicy, Controller
 from .control.problem import Problem
@@ -38,6 +40,7 @@ from .population.reproduction import kiss_r0, uncorrelated_r0
 from .report.save import save_result
 from .results.load import load_result
 from .results.policies import load_policy, save_policy
+from .results.simple_plan import SimplePlan
 from .scenario.load import Scenario, load_scenario
 from .solvers.augmented_lagrangian.solver import AugmentedLagrangian
 from .solvers.base import AbstractSolver, Prices
@@ -98,6 +101,7 @@ __all__ = [
     "Observation",
     "OnGraph",
     "Outbreaks",
+    "Outcome",
     "Plan",
     "PontryaginSweep",
     "Population",
@@ -110,6 +114,7 @@ __all__ = [
     "QLearning",
     "Scenario",
     "Schedule",
+    "SimplePlan",
     "Solution",
     "Status",
     "Supply",
@@ -124,6 +129,7 @@ __all__ = [
     "__version__",
     "barabasi_albert",
     "check_gradients",
+    "evaluate",
     "fit",
     "kiss_r0",
     "load_policy",
@@ -138,6 +144,7 @@ __all__ = [
     "read_plan",
     "save_policy",
     "save_result",
+    "simplify",
     "simulate",
     "solve",
     "sort_and_fill",

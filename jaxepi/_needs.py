@@ -10,13 +10,15 @@ import numpy as np
 from ._solution import Solution
 from .control.lowered.stages import lower
 from .control.problem import Problem
-from .control.simulate import step_too_long
+from .control.simulate import simulate, step_too_long
 from .errors import InputError, about, listing, warn
+from .results.after_horizon import after_horizon
 from .scenario.load import Scenario, load_scenario
 from .scenario.settings import value_of
 from .scenario.values import Share, plain_key
 from .solvers import status
-from .solvers.breaches import meets_constraints
+from .solvers.advice import history_advice
+from .solvers.breaches import breach_advice, meets_constraints, solution_constraints
 from .solvers.default import constrained_solver
 from .solvers.loop import run_to_end
 from .solvers.result import conclude
@@ -87,7 +89,7 @@ def needs(
     if callable(scenario):
         if isinstance(vary, str) or not 0 < vary < math.inf:
             raise InputError(f"With a function, vary is a first value above 0, not {vary!r}.")
-        return _search(scenario, None, vary, _MOST_GROWTH * vary, progress)
+        return _warned(_search(scenario, None, vary, _MOST_GROWTH * vary, progress))
     loaded = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
     key = str(vary)
     with about(loaded.path):
@@ -102,7 +104,25 @@ def needs(
     def build(value: float) -> Problem:
         return loaded.replace({key: value}).problem
 
-    return _search(build, solver, first, most, progress)
+    return _warned(_search(build, solver, first, most, progress))
+
+
+def after_horizon_of(found: Needs) -> dict[str, Any]:
+    """As in a summary, with no intervention as the only baseline."""
+    problem = found.solution.problem
+    return after_horizon(problem, found.solution.trajectory, {"none": simulate(problem)})
+
+
+def _warned(found: Needs) -> Needs:
+    """Of what the value does not answer for: the days before the plan and after the horizon."""
+    solution = found.solution
+    past = [each for each in solution_constraints(solution) if each.get("before_plan")]
+    advice = breach_advice(past) + history_advice(solution.problem, solution.trajectory)
+    if found.value is not None:
+        advice += after_horizon_of(found)["warnings"]
+    for message in advice:
+        warn(message)
+    return found
 
 
 def _check_constrained(problem: Problem) -> None:

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from .control.lowered.trajectory import OutcomeFigures
 from .solvers.result import Result
 
 if TYPE_CHECKING:
@@ -42,6 +43,11 @@ class Solution(Result):
         >>> solution.to_xarray()["allocation"].dims
         ('time', 'resource', 'group')
     """
+
+    @property
+    def outcomes(self) -> dict[str, OutcomeFigures]:
+        """Each outcome's `total`, `peak`, `peak_day` and `by_group`, from `plan_from` on."""
+        return self.trajectory.outcomes
 
     # These import on use, so that solving loads no file or plotting library.
     def to_xarray(self) -> "xarray.Dataset":

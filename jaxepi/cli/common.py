@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from .._words import amount
 from ..errors import InputError, InputWarning
-from ..report.style import amount, capital, strategies, unit_name
+from ..report.style import capital, strategies, total_name, unit_name
 from ..solvers.registry import NAMES
 from .process import keep_traces
 from .progress import progress_bar, tell
@@ -131,45 +132,45 @@ def print_table(rows: Sequence[Sequence[str]]) -> None:
         print("  ".join([first.ljust(widths[0]), *cells]).rstrip())
 
 
+def _objective_table(figures: Mapping[str, Any]) -> list[Sequence[str]]:
+    """What the strategies are judged by, which counts from day 0."""
+    name = total_name(figures)
+    terms = list(figures["objective_terms"]) if len(figures["objective_terms"]) > 1 else []
+    totals = [] if name in figures["outcomes"] and not figures["plan_from"] else [capital(name)]
+    infected = [] if "infections" in figures["outcomes"] else ["Infected"]
+    header = ["From day 0" if figures["plan_from"] else "", *totals, *terms, *infected]
+    rows: list[Sequence[str]] = [[*header, "Share infected", "Loss"]]
+    for key, (title, *_) in strategies(figures["baselines"], figures.get("planned", True)).items():
+        score = figures["baselines"].get(key, figures)
+        counts = [score["objective_total"]] if totals else []
+        counts += [score["objective_terms"][term] for term in terms]
+        counts += [score["infections"]] if infected else []
+        shares = f"{score['infected_fraction']:.1%}", f"{score['loss']:.6g}"
+        rows.append([title, *map(amount, counts), *shares])
+    return rows
+
+
 def print_comparison(figures: Mapping[str, Any]) -> None:
-    """The plan beside the fixed rules: the objective first, in its own units."""
-    from ..report.sections import on_graph, uncertainty
+    """The plan beside the fixed rules: the outcomes first, each in its own units."""
+    from ..report.sections import on_graph, outcome_tables, outcomes, uncertainty
     from ..report.sections.limits import constraint_lines, shared_lines
 
     rates = {"R0": "r0", "edge-based": "edge_based_r0", "on day 0": "r_day_0"}
     disease = ", ".join(
         f"{name} {figures[key]:.3g}" for name, key in rates.items() if figures[key] is not None
     )
-    print(f"{amount(figures['people'])} people over {figures['days']:g} days; {disease}\n")
-    name = figures["objective_name"]
-    terms = list(figures["objective_terms"]) if len(figures["objective_terms"]) > 1 else []
-    infected = [] if name == "infections" else ["Infected"]
-    constraints = ["Constraints"] if figures["constraints"] else []
-    rows: list[Sequence[str]] = [
-        (
-            "",
-            capital(name),
-            *terms,
-            "Plan averts",
-            *infected,
-            "Share infected",
-            "Loss",
-            *constraints,
-        )
-    ]
-    for key, (title, *_) in strategies(figures["baselines"], figures.get("planned", True)).items():
-        score = figures["baselines"].get(key, figures)
-        counts = score["objective_total"], *(score["objective_terms"][term] for term in terms)
-        averted = "" if key == "plan" else amount(round(counts[0] - figures["objective_total"], 6))
-        row = [title, *map(amount, counts), averted]
-        if infected:
-            row.append(amount(score["infections"]))
-        row += [f"{score['infected_fraction']:.1%}", f"{score['loss']:.6g}"]
-        if constraints:
-            row.append("met" if score.get("meets_constraints") else "BROKEN")
-        rows.append(row)
-    print_table(rows)
+    days = f"{figures['days']:g} days"
+    if figures["run_out_days"]:
+        days += f", and {figures['run_out_days']:g} more with nothing done"
+    print(f"{amount(figures['people'])} people over {days}; {disease}\n")
+    if figures["plan_from"]:
+        print(f"From day {figures['plan_from']:g} on:")
+    print_table(outcome_tables.by_strategy(figures))
     print()
+    print_table(_objective_table(figures))
+    print()
+    for line in outcomes.better_rules(figures) + outcomes.outside_the_plan(figures):
+        print(line)
     if figures["discount"] < 1:
         print(f"The loss is discounted by {figures['discount']:g} a day, so it rewards delay.")
     for resource, use in figures["resources"].items():

@@ -22,17 +22,20 @@ def needs(
     as_json: Json = False,
 ) -> None:
     """Find the smallest value of a supply key that meets the constraints. Exit 1 if none does."""
+    from .._needs import after_horizon_of
     from .._needs import needs as search
     from ..io.store.output import check_destination
     from ..report.save import result_files, save_result
+    from ..results.outcomes import outcome_figures
     from ..solvers.breaches import breach_advice, solution_constraints
 
-    with told_warnings():
+    with told_warnings() as told:
         scenario = open_scenario(path, overrides)
         if out is not None:
             check_destination(out, result_files(out, scenario.problem, learns=False), force)
         with progress_bar("Searching") as progress:
-            value, tried, solution = search(scenario, vary, progress=progress)
+            found = search(scenario, vary, progress=progress)
+        value, tried, solution = found
         if out is not None:
             save_result(solution, out, scenario=scenario.replace({vary: tried}), force=force)
     constraints = solution_constraints(solution)
@@ -43,6 +46,9 @@ def needs(
             "feasible": value is not None,
             "loss": float(solution.loss),
             "constraints": constraints,
+            "outcomes": outcome_figures(solution.problem, solution.trajectory),
+            "after_horizon": after_horizon_of(found),
+            "warnings": told,
         }
         print_json(figures)
     elif value is None:

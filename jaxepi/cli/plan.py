@@ -108,20 +108,13 @@ def evaluate(
     as_json: Json = False,
 ) -> None:
     """Score any plan against the fixed rules, and say where it breaks the limits."""
-    from ..control.simulate import degree_pools_if_large, simulate_in_pools
-    from ..results.evaluation import evaluation, played_figures
-    from ..solvers.advice import run_baselines
+    from .._evaluate import evaluate as score
 
     with told_warnings() as told:
         scenario = open_scenario(path, overrides)
-        problem = scenario.problem
         played = open_plan(plan, scenario, measures)
         with about(path), progress_bar("Scoring"):
-            trajectory = simulate_in_pools(problem, played, degree_pools_if_large(problem))
-            figures = evaluation(problem, played, trajectory, run_baselines(problem))
-            figures["on_graph"] = played_figures(problem, played, scenario.network)
-        for message in figures["warnings"]:
-            warn(message)
+            figures = score(scenario.problem, played, network=scenario.network)
     print_json(figures | {"warnings": told}) if as_json else print_comparison(figures)
 
 

@@ -114,7 +114,9 @@ def sweep(
     if as_json:
         rows = json.loads(table.to_json(orient="records", double_precision=15) or "[]")
         return print_json({"scenarios": len(table), "statuses": statuses, "rows": rows})
-    wanted = (*dataset.coords, "loss", "infected_fraction", "regret", "excess", "status")
+    own = dataset.attrs["outcome"]
+    outcome = own, f"{own}_still_to_come"
+    wanted = (*dataset.coords, *outcome, "loss", "infected_fraction", "regret", "excess", "status")
     shown = [name for name in wanted if name in table]
     lines = [[str(name) for name in shown]]
     for row in table[shown].head(_MOST_ROWS_SHOWN).to_numpy().tolist():

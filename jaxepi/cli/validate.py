@@ -7,8 +7,9 @@ from typing import Annotated, Any
 
 import typer
 
+from .._words import amount
 from ..errors import InputError, about, warn
-from ..report.style import amount, strategies
+from ..report.style import strategies
 from .common import (
     Force,
     Json,

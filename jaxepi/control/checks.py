@@ -25,6 +25,7 @@ from .limits.supplies import (
 from .lowered.forcing import at_risk, changing_layers, is_forced, with_layer_weights
 from .lowered.reserve import least_minimums
 from .lowered.stages import lower
+from .outcomes import check_outcomes
 
 
 def check_problem(problem: AbstractProblem) -> None:
@@ -117,6 +118,7 @@ def _check_names(problem: AbstractProblem, flows: tuple[str, ...]) -> None:
         for name, weight in weights.items():
             position(kind, name, valid)
             check_per_group(f"The weight of {name!r}", weight, len(model.population.labels))
+    check_outcomes(objective, problem.outcomes, model, flows)
     for name, capacity in problem.capacities.items():
         with about(f"capacities.{name}"):
             for resource in capacity.resources:
@@ -244,7 +246,7 @@ def _check_history(problem: AbstractProblem) -> None:
 
 
 def _check_deadlines(problem: AbstractProblem) -> None:
-    horizon = problem.steps * float(problem.step)
+    horizon = problem.grid.last * float(problem.step)
     for number, constraint in enumerate(problem.constraints, 1):
         deadline = constraint.by_day if isinstance(constraint, Coverage) else None
         if deadline is not None and float(deadline) > horizon * (1 + 1e-6):

@@ -3,7 +3,6 @@
 `Problem` adds the checks, which do run it. So the code that runs a problem depends on this alone.
 """
 
-import dataclasses
 from collections import OrderedDict
 from typing import Any, TypeVar
 
@@ -21,6 +20,7 @@ from .constraints import Constraint
 from .history import History
 from .measures import Measure
 from .objective import Objective
+from .outcomes import Outcome
 from .supply import Capacity, Supply
 from .time_grid import TimeGrid
 from .uncertainty import Uncertainty
@@ -43,6 +43,7 @@ class AbstractProblem(eqx.Module):
     measures: OrderedDict[str, Measure]
     capacities: OrderedDict[str, Capacity]
     constraints: tuple[Constraint, ...]
+    outcomes: OrderedDict[str, Outcome]
     history: History | None
     uncertainty: Uncertainty | None = eqx.field(repr=False)
 
@@ -53,7 +54,7 @@ class AbstractProblem(eqx.Module):
 
     @property
     def steps(self) -> int:
-        """The number of steps."""
+        """The number of steps, with those of the run-out."""
         return self.grid.steps
 
     @property
@@ -63,7 +64,7 @@ class AbstractProblem(eqx.Module):
 
     @property
     def planned(self) -> Bool[Array, " step"]:
-        """Which steps are still to be planned."""
+        """Which steps the plan answers for: those from `plan_from` on."""
         return jnp.arange(self.steps) >= self.grid.first
 
     @property
@@ -143,8 +144,13 @@ def with_steps(problem: AnyProblem, steps: int) -> AnyProblem:
 
 def first_steps(problem: AnyProblem, steps: int) -> AnyProblem:
     """The same problem, with its horizon cut short."""
-    grid = dataclasses.replace(problem.grid, steps=steps, first=min(problem.grid.first, steps))
-    return _on_grid(problem, grid, jax.tree.map(lambda part: part[:steps], problem.history))
+    history = jax.tree.map(lambda part: part[:steps], problem.history)
+    return _on_grid(problem, problem.grid.first_steps(steps), history)
+
+
+def without_run_out(problem: AnyProblem) -> AnyProblem:
+    """The days in which something can be done, which are those that a plan's files have."""
+    return problem if problem.grid.run_out_from is None else first_steps(problem, problem.grid.last)
 
 
 def coupling_keys(problem: AbstractProblem) -> list[str]:
@@ -176,7 +182,7 @@ def forcing_keys(problem: AbstractProblem) -> list[str]:
 def check_plannable(problem: AbstractProblem) -> None:
     if not problem.supplies and not problem.measures:
         raise InputError("There is nothing to plan: the problem has no resource and no measure.")
-    if problem.grid.first == problem.steps:
+    if problem.grid.first == problem.grid.last:
         raise InputError("There is nothing to plan: plan_from is the end of the horizon.")
 
 

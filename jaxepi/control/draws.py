@@ -33,6 +33,7 @@ _UNCERTAIN = (
     "layer_weights",
     "imported",
     "objective",
+    "outcomes",
 )
 
 

@@ -20,6 +20,8 @@ Allocations = Float[Array, "step resource group"]
 class Plan(NamedTuple):
     """Amounts and strengths, for wherever a plan is taken. Amounts alone mean no measures.
 
+    Nothing is done in a problem's run-out, so those steps may be left out.
+
     Attributes:
         allocation: Units a day, shaped (step, resource, group). Leading axes may be left out.
         strength: Shaped (step, measure) or (measure,), or a mapping from the names of measures to
@@ -48,6 +50,17 @@ def _by_label(problem: AbstractProblem, allocation: Any) -> Any:
     return ordered("The allocation", allocation, problem.model.population.labels)
 
 
+def _before_run_out(problem: AbstractProblem, by_step: Array, axes: int) -> Array:
+    """Values for the plan's own steps, followed by zeros for those of the run-out."""
+    grid = problem.grid
+    if grid.run_out_from is None or by_step.ndim != axes:
+        return by_step
+    if len(by_step) not in (grid.last, grid.steps):
+        return by_step
+    run_out = jnp.zeros((grid.steps - grid.last, *by_step.shape[1:]), by_step.dtype)
+    return jnp.concatenate([by_step[: grid.last], run_out])
+
+
 def as_allocations(problem: AbstractProblem, allocation: Numbers) -> Allocations:
     """Check an allocation, and spread it over whichever leading axes it leaves out."""
     shape = plan_shape(problem)
@@ -57,6 +70,7 @@ def as_allocations(problem: AbstractProblem, allocation: Numbers) -> Allocations
             raise InputError("The allocation must be made of numbers that are at least 0.")
     else:
         plan = floats("The allocation", _by_label(problem, allocation))
+    plan = _before_run_out(problem, plan, axes=3)
     if plan.shape not in (shape, shape[1:], shape[2:], ()):
         raise InputError(
             f"The allocation has shape {plan.shape}, but (step, resource, group) is {shape}."
@@ -69,6 +83,7 @@ def _strengths_by_name(problem: AbstractProblem, strength: Mapping[str, Numbers]
     columns = [jnp.zeros(steps, problem.step.dtype)] * len(problem.measures)
     for name, values in strength.items():
         column = floats(f"The strength of {name!r}", values, high=1.0)
+        column = _before_run_out(problem, column, axes=1)
         if column.shape not in ((), (steps,)):
             raise InputError(f"The strength of {name!r} needs one number, or {steps}.")
         at = position("measure", name, tuple(problem.measures))
@@ -88,6 +103,7 @@ def _as_strengths(problem: AbstractProblem, strength: Any) -> Strengths | None:
             raise InputError("The plan has strengths, but the problem has no measures.")
         return None
     values = floats("The strength", 0.0 if strength is None else strength, high=1.0)
+    values = _before_run_out(problem, values, axes=2)
     shape = problem.steps, len(measures)
     if values.shape not in (shape, shape[1:], ()):
         raise InputError(f"The strength has shape {values.shape}, but (step, measure) is {shape}.")
@@ -97,7 +113,9 @@ def _as_strengths(problem: AbstractProblem, strength: Any) -> Strengths | None:
 def as_plan(problem: AbstractProblem, plan: Plan | Numbers) -> Plan:
     """Check a plan, and give its arrays in full. Its strength is None if there are no measures."""
     allocation, strength = plan if isinstance(plan, Plan) else (plan, None)
-    return Plan(as_allocations(problem, allocation), _as_strengths(problem, strength))
+    full = Plan(as_allocations(problem, allocation), _as_strengths(problem, strength))
+    # What was given for all steps alike ends with the plan too.
+    return jax.tree.map(lambda part: _before_run_out(problem, part, part.ndim), full)
 
 
 def ahead(problem: AbstractProblem, by_step: Tree) -> Tree:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import datetime
-import math
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from typing import cast
@@ -27,9 +26,10 @@ from .lowered.base import AbstractStages
 from .lowered.forcing import r_day_0
 from .measures import Measure
 from .objective import Objective
+from .outcomes import Outcome
 from .plan import Plan, as_plan
 from .supply import Capacity, Supply
-from .time_grid import TimeGrid
+from .time_grid import TimeGrid, whole_steps
 
 People = Numbers | Mapping[object, ArrayLike]
 
@@ -49,10 +49,13 @@ class Problem(AbstractProblem):
         initial: People on day 0 by compartment, each in those forms. Everyone else starts where
             the model puts them. It never changes β.
         days: The horizon (T).
+        run_out_days: After `days`, the epidemic runs on this long with no measure and no dose.
+            Costs and limits count there too, and arrays by step include it.
         step: The length in days of an improved-Euler step (Δt).
         decision_days: Amounts and strengths are held for this long. The default is one step.
         discount: A cost on day t counts for `discount ** t` (δ).
         objective: What to minimise. The default is new infections.
+        outcomes: An `Outcome` under each name, to be reported beside the objective's own.
         start_date: The date of day 0, for the outputs to give.
         transmission: A factor on the force of infection, usually a `Schedule` for the seasons.
         layer_weights: Such a factor for each layer of contacts that is named, as for school terms.
@@ -93,6 +96,8 @@ class Problem(AbstractProblem):
         constraints: Sequence[Constraint] = (),
         plan_from: float | None = None,
         history: Plan | Numbers | None = None,
+        outcomes: Mapping[str, Outcome] | None = None,
+        run_out_days: float = 0.0,
     ):
         labels = model.population.labels
         self.model = model
@@ -119,10 +124,12 @@ class Problem(AbstractProblem):
         )
         self.discount = floats("discount", discount, high=1.0, positive=True)
         self.objective = Objective() if objective is None else objective
-        self.grid = TimeGrid.over(days, step, start_date, decision_days)
+        self.outcomes = _named("outcomes", outcomes, Outcome)
+        self.grid = TimeGrid.over(days, step, start_date, decision_days, run_out_days)
         remedy = "Lengthen the step, shorten the horizon or merge groups."
         limits.check("steps × groups", self.steps * len(labels), limits.STEPS_TIMES_GROUPS, remedy)
-        for name in ("supplies", "transmission", "imported", "constraints", "objective"):
+        by_group = "supplies", "transmission", "imported", "constraints", "objective", "outcomes"
+        for name in by_group:
             setattr(self, name, in_group_order(getattr(self, name), labels))
         self.history = None
         self.uncertainty = None
@@ -170,10 +177,8 @@ def _past(
     if plan_from is None or traced(plan_from, problem.step):
         raise InputError("history needs a plan_from, which cannot be traced.")
     step = float(problem.step)
-    day = float(number("plan_from", plan_from, high=problem.steps * step * (1 + 1e-6)))
-    first = round(day / step)
-    if not math.isclose(first * step, plan_from, rel_tol=1e-6):
-        raise InputError(f"plan_from = {plan_from:g} is not a whole number of steps of {step:g}.")
+    day = float(number("plan_from", plan_from, high=problem.grid.last * step * (1 + 1e-6)))
+    first = whole_steps("plan_from", day, step)
     with about("history"):
         allocation, strength = as_plan(problem, 0.0 if done is None else done)
     if strength is None:

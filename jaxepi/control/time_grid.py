@@ -28,8 +28,9 @@ class Intervals(NamedTuple):
 class TimeGrid(eqx.Module):
     """Equal integration steps from day 0, in decision periods of `period` steps, or else of one.
 
-    A step need not divide a day, or the horizon end at midnight or with a whole period. The plan
-    starts at step `first`. The first period is `lead` steps short, so that one starts there too.
+    A step need not divide a day, or the horizon end at midnight. The plan starts at step `first`.
+    From step `run_out_from` on, nothing is done. A period starts at each of those, and the one
+    before is cut short if need be.
     """
 
     step: Scalar
@@ -37,6 +38,7 @@ class TimeGrid(eqx.Module):
     start_date: datetime.date | None = eqx.field(static=True, default=None)
     period: int | None = eqx.field(static=True, default=None)
     first: int = eqx.field(static=True, default=0)
+    run_out_from: int | None = eqx.field(static=True, default=None)
 
     @classmethod
     def over(
@@ -45,38 +47,57 @@ class TimeGrid(eqx.Module):
         step: float,
         start_date: datetime.date | None,
         decision_days: float | None = None,
+        run_out_days: float = 0.0,
     ) -> "TimeGrid":
-        if traced(days, step, decision_days):
+        if traced(days, step, decision_days, run_out_days):
             raise InputError(
-                "days and step set the shapes of arrays, as decision_days does, so they cannot be "
-                "traced."
+                "days and step set the shapes of arrays, as decision_days and run_out_days do, so "
+                "they cannot be traced."
             )
         floats("days and step", [days, step], positive=True)
+        floats("run_out_days", run_out_days)
         remedy = "Lengthen the step, or shorten the horizon."
-        limits.check("steps", days / step, limits.STEPS, remedy)
+        limits.check("steps", (days + run_out_days) / step, limits.STEPS, remedy)
         steps = round(days / step)
         if steps == 0 or not math.isclose(steps * step, days, rel_tol=1e-6):
             raise InputError(
                 f"{days:g} days is not a whole number of steps of {step:g}. Use step = "
                 f"{days / math.ceil(days / step):.8g}, or another that divides the horizon."
             )
+        run_out = whole_steps("run_out_days", run_out_days, step)
         period = 1 if decision_days is None else min(_steps_in(decision_days, step), steps)
-        return cls(floats("step", step), steps, start_date, period if period > 1 else None)
+        return cls(
+            floats("step", step),
+            steps + run_out,
+            start_date,
+            period=period if period > 1 else None,
+            run_out_from=steps if run_out else None,
+        )
 
     def with_steps(self, steps: int) -> "TimeGrid":
         """The same horizon, cut into another number of steps."""
         period = self.period and self.period * steps // self.steps
         first = -(-self.first * steps // self.steps)  # A step that is partly past counts as past.
-        return TimeGrid(self.step * (self.steps / steps), steps, self.start_date, period, first)
+        run_out_from = self.run_out_from and max(self.run_out_from * steps // self.steps, first)
+        step = self.step * (self.steps / steps)
+        return TimeGrid(step, steps, self.start_date, period, first, run_out_from)
+
+    def first_steps(self, steps: int) -> "TimeGrid":
+        """The horizon cut short."""
+        run_out_from = self.run_out_from if self.last < steps else None
+        first = min(self.first, steps)
+        return TimeGrid(self.step, steps, self.start_date, self.period, first, run_out_from)
 
     @property
-    def lead(self) -> int:
-        return -self.first % (self.period or 1)
+    def last(self) -> int:
+        """The step at which the plan ends: the first of the run-out, if there is one."""
+        return self.steps if self.run_out_from is None else self.run_out_from
 
     @property
     def ahead(self) -> "TimeGrid":
-        """The steps that are to be planned, counted from the first of them."""
-        return TimeGrid(self.step, self.steps - self.first, period=self.period)
+        """The steps that are not past, counted from the first of them."""
+        run_out_from = self.run_out_from and self.run_out_from - self.first
+        return TimeGrid(self.step, self.steps - self.first, None, self.period, 0, run_out_from)
 
     @property
     def horizon(self) -> Scalar:
@@ -87,34 +108,43 @@ class TimeGrid(eqx.Module):
         """The start of every step, and the end of the last."""
         return self.step * jnp.arange(self.steps + 1, dtype=self.step.dtype)
 
+    @property
+    def period_bounds(self) -> Int[np.ndarray, " bound"]:
+        """The step at which each period starts, and the end of the last."""
+        period = self.period or 1
+        planned = np.arange(self.first % period, self.last, period)
+        run_out = np.arange(self.last, self.steps, period)
+        return np.unique(np.concatenate([[0], planned, run_out, [self.steps]]))
+
     def starts_period(self, number: Int[Array, ""]) -> Bool[Array, ""]:
-        return (number == 0) | ((number + self.lead) % (self.period or 1) == 0)
+        if self.period is None:
+            return jnp.ones_like(number, bool)
+        return jnp.asarray(self.held(self.period_bounds))[number] == number
 
     def days_to_hold(self, number: Int[Array, ""]) -> Scalar:
         """The time from the start of a step to the end of its period."""
-        period = self.period or 1
-        steps = jnp.minimum(period - (number + self.lead) % period, self.steps - number)
-        return self.step * steps.astype(self.step.dtype)
+        if self.period is None:
+            return self.step
+        end = jnp.asarray(self.held(self.period_bounds[1:]))[number]
+        return self.step * (end - number).astype(self.step.dtype)
 
     @property
-    def period_steps(self) -> Int[np.ndarray, "period within"]:
-        """The steps of each period. Numbers beyond the horizon fill the first and the last."""
-        period = self.period or 1
-        periods = -(-(self.steps + self.lead) // period)
-        return np.arange(periods * period).reshape(-1, period) - self.lead
+    def _places(self) -> Int[np.ndarray, "period within"]:
+        return self.period_bounds[:-1, None] + np.arange(self.period or 1)
 
     @property
     def real_steps(self) -> Bool[np.ndarray, "period within"]:
-        """Which of `period_steps` lie within the horizon."""
-        return (self.period_steps >= 0) & (self.period_steps < self.steps)
+        """Which places in `by_period` hold a step. The others only fill a short period up."""
+        return self._places < self.period_bounds[1:, None]
 
     def by_period(self, values: Any) -> Any:
-        """Values by period and step within it. The nearest step stands in for any beyond."""
-        return values[self.period_steps.clip(0, self.steps - 1)]
+        """Values by period and step within it. The last of a short period fills it up."""
+        return values[np.minimum(self._places, self.period_bounds[1:, None] - 1)]
 
     def held(self, values: Any) -> Any:
         """Each period's value at each of its steps."""
-        return values[(np.arange(self.steps) + self.lead) // (self.period or 1)]
+        lengths = np.diff(self.period_bounds)
+        return values[np.repeat(np.arange(len(lengths)), lengths)]
 
     def least_in_period(self, values: Any) -> Any:
         """The limit that an amount must keep to if it is held for a period."""
@@ -122,10 +152,14 @@ class TimeGrid(eqx.Module):
 
     def lowest_in_period(self, values: Float[Array, "step _"]) -> Bool[Array, "step _"]:
         """The first step of each period at which a limit is lowest. The others cannot bind."""
-        real = self.real_steps[..., None]
-        lowest = jnp.where(real, self.by_period(values), jnp.inf).argmin(axis=1)
-        place = (jnp.arange(self.steps) + self.lead) % (self.period or 1)
+        lowest = self.by_period(values).argmin(axis=1)
+        place = np.arange(self.steps) - self.held(self.period_bounds)
         return self.held(lowest) == place[:, None]
+
+    def share_open(self, start_day: Scalar) -> PerStep:
+        """The share of each step in which something that starts on a day can be done."""
+        share = self.share_after(start_day)
+        return share if self.run_out_from is None else share.at[self.last :].set(0.0)
 
     def share_after(self, day: Scalar) -> PerStep:
         """The share of each step that lies after a time.
@@ -195,6 +229,13 @@ class TimeGrid(eqx.Module):
         """The value in the last step of each day."""
         _, step, day = self.intervals
         return values[step[np.flatnonzero(np.diff(day, append=-1))]]
+
+
+def whole_steps(name: str, days: float, step: float) -> int:
+    steps = round(days / step)
+    if not math.isclose(steps * step, days, rel_tol=1e-6):
+        raise InputError(f"{name} = {days:g} is not a whole number of steps of {step:g}.")
+    return steps
 
 
 def _steps_in(decision_days: float, step: float) -> int:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..results.costs import INFECTIONS
+from ..control.outcomes import INFECTIONS
 from ..results.record import Record
-from .style import PALETTE, capital, loss_name, strategies, unit_name
+from .style import PALETTE, capital, loss_name, outcome_title, strategies, total_name, unit_name
 
 # A heat map with more groups than it has pixels for shows only a few, each with its label.
 _MOST_ROWS = 200
@@ -72,7 +72,7 @@ def _most_served(record: Record, resource: int) -> Record:
 
 
 def allocation_charts(record: Record) -> list[HeatMap]:
-    days = record.summary["days"]
+    days = record.summary["days"] + record.summary["run_out_days"]
     by_day = record.summary["step"] < 1 and days % 1 == 0
     found = []
     for at, name in enumerate(record.names("resource")):
@@ -145,16 +145,33 @@ def compartment_charts(record: Record) -> list[LineChart]:
     ]
 
 
+def _outcome_chart(record: Record, at: int, name: str) -> LineChart:
+    """From the first day of the plan: a flow's running total, or the people in a compartment."""
+    summary = record.summary
+    first = round(summary["plan_from"] / summary["step"])
+    if first == len(record["time"]):  # All is past.
+        first = 0
+    times = record["state_time"][first:]
+    if summary["outcomes"][name]["counts"] == "people_in" and at > 0:
+        levels = record["outcome_level"][first:, at]
+        return LineChart(capital(name), times[1:], _by_strategy(record, levels))
+    since = f"since day {summary['plan_from']:g}" if summary["plan_from"] else "so far"
+    totals = _by_strategy(record, record["outcome_total"][first:, at])
+    return LineChart(f"{capital(outcome_title(summary, name))} {since}", times, totals)
+
+
 def epidemic_charts(record: Record) -> list[LineChart]:
-    infected = record["infected_fraction"] * record.summary["people"]
-    new = np.diff(infected, axis=0) / record.summary["step"]
-    name = record.summary["objective_name"]
+    summary = record.summary
+    names = record.names("outcome")
     times = record["state_time"]
-    found = []
-    if name != INFECTIONS:
+    infected = record["infected_fraction"] * summary["people"]
+    new = np.diff(infected, axis=0) / summary["step"]
+    found = [_outcome_chart(record, at, name) for at, name in enumerate(names)]
+    if total_name(summary) not in names:
         objective = _by_strategy(record, record["objective"])
-        found.append(LineChart(f"{capital(name)} so far", times, objective))
-    found.append(LineChart("People infected so far", times, _by_strategy(record, infected)))
+        found.append(LineChart(f"{capital(total_name(summary))} so far", times, objective))
+    if INFECTIONS not in names:
+        found.append(LineChart("People infected so far", times, _by_strategy(record, infected)))
     found.append(LineChart("New infections a day", record["time"], _by_strategy(record, new)))
     return found
 
@@ -214,7 +231,7 @@ def convergence_chart(record: Record) -> LineChart:
 
 
 def plan_charts(record: Record) -> list[Chart]:
-    """The decisions, the first limit if there is one, and the objective."""
+    """The decisions, the first limit if there is one, and the objective's own outcome."""
     return [
         *allocation_charts(record),
         *measure_charts(record),

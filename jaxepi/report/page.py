@@ -3,18 +3,21 @@
 from collections.abc import Iterator
 from typing import Any
 
+from .._words import amount
 from ..results.record import Record
+from ..solvers.breaches import is_breach
 from . import charts, svg
 from .html import assumptions, each, page, section, table
-from .sections import limits, on_graph, uncertainty, wording
+from .sections import limits, on_graph, outcomes, uncertainty, wording
 from .sections.answer import answer
 from .sections.calendar import calendar
 from .sections.coverage import coverage
+from .sections.outcome_tables import outcome_tables
 from .sections.simple_plan import simple_plan
-from .style import amount, optima_found, unit_name
+from .style import optima_found, unit_name
 
 _ON_ALLOCATION = "Darker means more for each member. Point at any chart to read its values."
-_ON_THE_EPIDEMIC = "The fixed rules have the same supply. In the model, the plan leads to"
+_ON_THE_RULES = "The fixed rules have the same supply."
 _ON_VALUE = "These hold for small changes, with the plan adjusted to make the best of them."
 _ON_MEANS = "Each curve is the mean over the draws that were planned for."
 _ON_MEASURES = "A strength of 0.3 cuts the contacts that a measure acts on by 30%."
@@ -71,7 +74,7 @@ def _convergence(summary: dict[str, Any]) -> str:
 def _prices(record: Record) -> str:
     """Prices mean something only at an optimised plan that meets its constraints."""
     summary = record.summary
-    feasible = all(figures["met"] for figures in summary["constraints"])
+    feasible = not any(map(is_breach, summary["constraints"]))
     if summary.get("gap") is None or not feasible:
         return ""
     lines = limits.price_lines(record)
@@ -82,10 +85,10 @@ def _prices(record: Record) -> str:
 
 def _epidemic(record: Record) -> str:
     summary = record.summary
-    text = [wording.aim(summary)]
+    text = [wording.aim(summary), *wording.terms(summary)]
     if summary.get("planned", True):
-        _, against = wording.what_it_averts(summary)
-        text.append(f"{_ON_THE_EPIDEMIC} {'; '.join(against.values())}.")
+        outcome, against = outcomes.what_it_averts(summary)
+        text.append(f"{_ON_THE_RULES} {outcome} That is {'; '.join(against.values())}.")
     if summary["uncertainty"]:
         text.append(_ON_MEANS)
     return section("The epidemic", text, charts.epidemic_charts(record))
@@ -97,6 +100,7 @@ def _for_deciding(record: Record) -> Iterator[str]:
     yield _on_graph(summary)
     if planned:
         yield calendar(record)
+    yield outcome_tables(summary)
     if summary["constraints"]:
         lines = limits.constraint_lines(summary, priced=False)
         yield section("Limits", lines, charts.limit_charts(record))

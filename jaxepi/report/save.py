@@ -9,11 +9,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
 from .. import limits
-from ..control.definition import is_large
-from ..control.plan import Plan
+from ..control.definition import is_large, without_run_out
+from ..control.plan import Plan, with_history
 from ..control.problem import Problem
 from ..errors import install, warn
 from ..fitting.result import FitResult
@@ -124,6 +125,11 @@ def save_record(
 
 def _plan_files(problem: Problem, plan: Plan | None, policy: Any) -> dict[str, bytes | None]:
     """The amounts, the strengths and the list."""
+    if plan is not None:
+        # The history is written as it was stated, so that the files can be the next one.
+        whole = with_history(problem, plan)
+        plan = jax.tree.map(lambda part: np.asarray(part)[: problem.grid.last], whole)
+    problem = without_run_out(problem)
     grid = problem.grid
     model = problem.model
     texts: dict[str, str | None] = dict.fromkeys(("plan.csv", MEASURES_FILE, PRIORITY_FILE))

@@ -4,6 +4,7 @@ from collections.abc import Container, Mapping
 from itertools import cycle
 from typing import Any
 
+from .._words import is_countable
 from ..solvers.registry import BASELINES
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
@@ -35,15 +36,27 @@ def strategies(
     return styles
 
 
+def total_name(summary: Mapping[str, Any]) -> str:
+    """What the objective adds up to. It has an outcome's name only if it is no more than that."""
+    name = summary["objective_name"]
+    kinds = {key.partition(".")[0] for key in summary["objective_terms"]}
+    own = kinds & {"flows", "days_in"}
+    if name not in summary["outcomes"] or not own or own == kinds:
+        return name
+    return f"{name} plus costs" if is_countable(name) else f"total {name}"
+
+
+def outcome_title(summary: Mapping[str, Any], name: str) -> str:
+    """What an outcome's total counts. The objective's own name is that of its total already."""
+    outcomes = summary["outcomes"]
+    in_days = outcomes[name]["counts"] == "people_in" and name != next(iter(outcomes))
+    return f"{name} (person-days)" if in_days else name
+
+
 def loss_name(summary: Mapping[str, Any]) -> str:
     """What prices and runs on the graph count: the objective, discounted if the problem is."""
-    name = summary["objective_name"]
+    name = total_name(summary)
     return f"discounted {name}" if summary["discount"] < 1 else name
-
-
-def quantity(figure: str, name: str) -> str:
-    """As in "12 deaths" or "a cost of 12"."""
-    return f"a {name} of {figure}" if name.endswith("cost") else f"{figure} {name}"
 
 
 def unit_name(resource: str) -> str:
@@ -53,13 +66,6 @@ def unit_name(resource: str) -> str:
 def capital(text: str) -> str:
     """`str.capitalize` would lower the rest, and with it the user's own names."""
     return text[:1].upper() + text[1:]
-
-
-def amount(value: float) -> str:
-    """A count of people or units, with decimals only where it is small."""
-    if abs(value) >= 99.5:  # What rounds to three digits or more.
-        return f"{value:,.0f}"
-    return f"{value + 0.0:.3g}"  # -0.0 + 0.0 is 0.0.
 
 
 def optima_found(summary: Mapping[str, Any]) -> str:

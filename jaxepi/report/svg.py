@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image
 
+from .._words import amount
 from .charts import Chart, HeatMap, LineChart
-from .style import BAND_SHADE, HEAT, PALETTE, amount, columns_for
+from .style import BAND_SHADE, HEAT, PALETTE, columns_for
 
 # Lengths are in the units of the view box. The title and the legend go in the top margin.
 WIDTH = 420

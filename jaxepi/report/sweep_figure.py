@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from ..solvers.registry import BASELINES
 from .figures import line_style, panels
-from .style import PALETTE, strategies
+from .style import PALETTE, capital, strategies
 
 _MARKERS = "os^Dv<>"
 _MOST_KEYS = 3
@@ -24,10 +24,12 @@ def sweep_figure(sweep: xr.Dataset) -> Figure:
     varied = [key for key in keys if sweep[key].size > 1]
     keys = varied if varied else keys[:1]
     measures = ["loss", "regret" if "regret" in sweep else "infected_fraction"]
+    if sweep.attrs["outcome"] in sweep:
+        measures.insert(0, sweep.attrs["outcome"])
     line_count = int(np.prod([sweep[key].size for key in keys[1:]]))
     as_lines = "sample" not in sweep.dims and line_count <= len(PALETTE)
     rows = 1 if as_lines else min(len(keys), _MOST_KEYS)
-    figure, axes = panels(rows, 2)
+    figure, axes = panels(rows, len(measures))
     for row, key in zip(axes, keys, strict=False):
         for panel, measure in zip(row, measures, strict=True):
             if as_lines:
@@ -37,7 +39,8 @@ def sweep_figure(sweep: xr.Dataset) -> Figure:
                 panel.plot(
                     x.values.ravel(), y.values.ravel(), "o", ms=3, alpha=0.6, color=PALETTE[0]
                 )
-            panel.set(xlabel=key, title=_MEASURES[measure])
+            panel.set_xlabel(key)
+            panel.set_title(_MEASURES.get(measure, capital(measure)), parse_math=False)
     if as_lines:
         axes[0, 0].legend(frameon=False, title=", ".join(keys[1:]) or None)
     return figure
@@ -55,10 +58,10 @@ def _lines(axes: Axes, sweep: xr.Dataset, key: str, others: list[str], measure: 
         label = ", ".join(str(part[other].item()).removesuffix(".0") for other in others)
         values = part[measure].values.ravel()
         axes.plot(x, values, marker=_MARKERS[at], ms=4, color=PALETTE[at], label=label or alone)
-    if others or measure != "loss":
+    if others:
         return
     styles = strategies(BASELINES) | {"optimal": ("Optimised", PALETTE[5], (1, 1))}
     for name, (title, colour, dashes) in styles.items():
-        if f"{name}_loss" in sweep:
-            values = sweep[f"{name}_loss"].values.ravel()
+        if f"{name}_{measure}" in sweep:
+            values = sweep[f"{name}_{measure}"].values.ravel()
             axes.plot(x, values, color=colour, linestyle=line_style(dashes), label=title)

@@ -6,8 +6,7 @@ import numpy as np
 
 from ..control.lowered.trajectory import Trajectory
 from ..control.objective import Objective, term_keys
-
-INFECTIONS = "infections"
+from ..control.outcomes import COST, INFECTIONS
 
 
 def _is_infection_count(objective: Objective, key: str) -> bool:
@@ -22,7 +21,7 @@ def counts_only_infections(objective: Objective) -> bool:
 def objective_name(objective: Objective) -> str:
     if objective.name:
         return objective.name
-    return INFECTIONS if counts_only_infections(objective) else "cost"
+    return INFECTIONS if counts_only_infections(objective) else COST
 
 
 def term_in_words(key: str) -> str:

@@ -114,13 +114,19 @@ def _changes_within_periods(problem: Problem, plan: Plan) -> Iterator[str]:
             )
 
 
-def _differs_from_history(problem: Problem, plan: Plan) -> bool:
-    """A plan that leaves the past empty does not."""
-    past, *done = jax.device_get(problem.history)
-    pairs = [
-        (np.asarray(a)[past], b[past]) for a, b in zip(plan, done, strict=True) if a is not None
-    ]
-    return any(a.any() and not np.allclose(a, b, rtol=1e-3, atol=1e-3) for a, b in pairs)
+def _differs_from_history(problem: Problem, plan: Plan, trajectory: Trajectory) -> bool:
+    """A plan does not if it leaves the past empty, or has only the part that people could take."""
+    past, allocation, strength = jax.device_get(problem.history)
+
+    def differs(given: Any, done: Any) -> bool:
+        if given is None:
+            return False
+        before = np.asarray(given)[past]
+        return before.any() and not np.allclose(before, done[past], rtol=1e-3, atol=1e-3)
+
+    taken = np.asarray(trajectory.allocation) if trajectory.details.pools is None else allocation
+    amounts = differs(plan.allocation, allocation) and differs(plan.allocation, taken)
+    return amounts or differs(plan.strength, strength)
 
 
 def evaluation(
@@ -133,9 +139,11 @@ def evaluation(
     follows = plan is None or isinstance(plan, AbstractPolicy)
     figures = comparison(problem, trajectory, baselines, 0.0 if plan is None else plan)
     missed = breach_advice(figures["constraints"])
+    met = figures.get("meets_constraints", True)
+    later = figures["after_horizon"]["warnings"]
     if isinstance(plan, PriorityList) or (follows and trajectory.details.pools is not None):
         warnings = missed + list_advice(problem, plan) + trajectory_advice(problem, trajectory)
-        return {"format": FORMAT, **figures, "feasible": not missed, "warnings": warnings}
+        return {"format": FORMAT, **figures, "feasible": met, "warnings": warnings + later}
     arrays = as_plan(problem, trajectory.plan if follows else plan)  # pyright: ignore[reportArgumentType]
     past = ~np.asarray(problem.planned)
     planned = jax.tree.map(lambda part: np.where(past, 0.0, np.asarray(part).T).T, arrays)
@@ -145,21 +153,22 @@ def evaluation(
     breaches += [] if follows else _changes_within_periods(problem, planned)
     warnings = breaches or step_advice(problem, trajectory)
     warnings = warnings + missed + trajectory_advice(problem, trajectory)
-    amounts = np.asarray(with_history(problem, arrays).allocation)
-    totals = amounts.sum(axis=(0, 2)) * float(problem.step)
-    for (resource, use), total in zip(figures["resources"].items(), totals, strict=True):
-        use["planned"] = float(total)
-        if total - use["used"] > 1e-3 * total:
+    units = np.asarray(with_history(problem, arrays).allocation).sum(axis=2) * float(problem.step)
+    for at, (resource, use) in enumerate(figures["resources"].items()):
+        use["planned"] = float(units[:, at].sum())
+        total = units[problem.grid.first :, at].sum()
+        unused = total - figures["units_used"][resource]
+        if unused > 1e-3 * total:
             warnings.append(
-                f"{resource}: {total - use['used']:,.6g} of the plan's {total:,.6g} units go "
+                f"{resource}: {unused:,.6g} of the plan's {total:,.6g} units go "
                 "unused, because too few eligible people are left to take them."
             )
-    if not follows and problem.history is not None and _differs_from_history(problem, arrays):
+    if not follows and problem.history and _differs_from_history(problem, arrays, trajectory):
         warnings.append(
             "The plan differs from the history before plan_from, where the history counts."
         )
-    feasible = not breaches and not missed
-    return {"format": FORMAT, **figures, "feasible": feasible, "warnings": warnings}
+    feasible = met and not breaches
+    return {"format": FORMAT, **figures, "feasible": feasible, "warnings": warnings + later}
 
 
 def played_figures(problem: Problem, plan: AnyPlan, network: Network | None) -> dict | None:

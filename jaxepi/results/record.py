@@ -29,7 +29,8 @@ from ..solvers.result import Result
 from ..stochastic.lists.priority import PriorityList
 from .costs import costs_by_step
 from .evaluation import evaluation
-from .simple_plan import offer
+from .outcomes import outcome_names
+from .simple_plan import simple_plan
 from .summary import FORMAT, provenance, summarise
 
 if TYPE_CHECKING:
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
 # SciPy writes the bytes of an array, padded to a multiple of 4, as a signed 32-bit integer.
 _LARGEST_FIXED_ARRAY = 2**31 - 4
 _PEOPLE_NAMED = 5
+_LEVEL = "people at the end of the step, or people a day during it"
 # The dimensions and the meaning of each array.
 _LAYOUT = {
     "time": ("time", "day on which the step starts"),
@@ -55,12 +57,15 @@ _LAYOUT = {
     "people": ("state_time compartment group", "people"),
     "infected_fraction": ("state_time strategy", "share newly infected so far"),
     "objective": ("state_time strategy", "the objective so far, undiscounted"),
+    "outcome": ("outcome", "outcome"),
+    "outcome_total": ("state_time outcome strategy", "the outcome so far, from plan_from on"),
+    "outcome_level": ("time outcome strategy", _LEVEL),
     "loss": ("strategy", "loss"),
     "marginal_value": ("time resource", "cost averted by one more unit"),
     "budget": ("time resource", "most units a day"),
     "received": ("time resource", "units delivered so far"),
     "shared_budget": ("time capacity", "most units a day"),
-    "level": ("time limit strategy", "people at the end of the step, or people a day during it"),
+    "level": ("time limit strategy", _LEVEL),
     "at_most": ("time limit", "the limit on that level"),
     "key": ("key", "scenario key that is uncertain"),
     "draws": ("draw key", "value in each draw that was planned for"),
@@ -200,7 +205,7 @@ def record_of(
     summary = summarise(solution, baselines)
     simple = None
     if simplify:
-        summary["simple_plan"], simple = offer(solution, summary["baselines"]["none"])
+        summary["simple_plan"], simple = simple_plan(solution, summary["baselines"]["none"])
     record = _record(problem, arrays, summary, solution.policy)
     return replace(record, simple=simple)
 
@@ -249,9 +254,21 @@ def _limits(problem: Problem, runs: Mapping[str, Trajectory]) -> dict[str, Any]:
         titles = [f"{limit.title} (constraint {at + 1})" for at, limit in limits.items()]
     levels = []
     for run in runs.values():
-        levels.append([np.asarray(run.details.levels[at]) for at in limits])
+        # With draws, this is the highest of them all.
+        levels.append([np.asarray(run.details.futures.levels[at]).max(axis=0) for at in limits])
     bounds = np.array([bound_by_step(problem, limit) for limit in limits.values()])
     return {"limit": np.array(titles, object), "level": np.array(levels).T, "at_most": bounds.T}
+
+
+def _outcomes(problem: Problem, runs: Mapping[str, Trajectory]) -> dict[str, Any]:
+    amounts = np.stack([np.asarray(run.details.outcomes.amounts) for run in runs.values()], axis=-1)
+    amounts[: problem.grid.first] = 0.0
+    levels = [np.asarray(run.details.outcomes.levels) for run in runs.values()]
+    return {
+        "outcome": np.array(outcome_names(problem), object),
+        "outcome_total": np.insert(amounts.cumsum(axis=0), 0, 0.0, axis=0),
+        "outcome_level": np.stack(levels, axis=-1),
+    }
 
 
 def _draws(problem: Problem, runs: Mapping[str, Trajectory]) -> dict[str, Any]:
@@ -313,6 +330,7 @@ def _arrays(
         "strength": strength,
         "capacity": np.array(list(problem.capacities), object),
         "shared_budget": capacities_by_step(problem) if problem.capacities else [],
+        **_outcomes(problem, runs),
         **_limits(problem, runs),
         **_draws(problem, runs),
         "budget": supply.budget,

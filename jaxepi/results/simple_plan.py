@@ -14,6 +14,7 @@ from ..solvers.simplify.orders import Orders
 from ..solvers.simplify.search import allowance, simplest_plan
 from ..stochastic.lists.priority import PriorityList, listed_resources
 from .costs import objective_figures
+from .outcomes import outcome_figures, use_figures
 from .uncertainty import paired_figures
 
 # A stratum that gets less than this share of what the best served one gets is not named.
@@ -22,10 +23,20 @@ _SLIGHT = 1e-3
 _ROUND_OFF = 1e-5
 
 
-class Offer(NamedTuple):
-    """`simple_plan` of the summary, and the plan itself unless that only gives a `reason`."""
+class SimplePlan(NamedTuple):
+    """What `simplify` found.
 
-    figures: dict[str, Any]
+    Attributes:
+        summary: As `simple_plan` in `summary.json`: the phases, what the plan gives up, and whether
+            it is `nearly_as_good`. Where there is no such plan, it gives only the `reason`.
+        plan: For `simulate` or `evaluate`; `None` if there is none.
+
+    Examples:
+        >>> je.SimplePlan._fields
+        ('summary', 'plan')
+    """
+
+    summary: dict[str, Any]
     plan: Plan | PriorityList | None = None
 
 
@@ -71,17 +82,17 @@ def _resource_phases(problem: Problem, orders: Orders, plan: Plan) -> dict[str, 
 def _measure_phases(problem: Problem, first: int, plan: Plan) -> dict[str, list[dict]]:
     found = {}
     for at, name in enumerate(problem.measures):
-        strength = np.asarray(plan.strength)[:, at]
+        strength = np.asarray(plan.strength)[: problem.grid.last, at]
         jumps = np.abs(np.diff(strength[first:]))
         changes = first + 1 + np.flatnonzero(jumps > _ROUND_OFF)
         found[name] = [
             _days(problem, start, end) | {"strength": round(float(strength[start]), 6)}
-            for start, end in pairwise([first, *changes.tolist(), problem.steps])
+            for start, end in pairwise([first, *changes.tolist(), problem.grid.last])
         ]
     return found
 
 
-def _list_by_contacts(solution: Result, played: dict[str, Any]) -> Offer:
+def _list_by_contacts(solution: Result, played: dict[str, Any]) -> SimplePlan:
     """A list's simple rival has been played on the graph already."""
     problem = solution.problem
     assert solution.played is not None
@@ -89,7 +100,7 @@ def _list_by_contacts(solution: Result, played: dict[str, Any]) -> Offer:
     rule = "most_contacts_first"
     rival = played["baselines"][rule]
     slack = allowance(played["objective"], played["baselines"]["none"]["objective"])
-    phase = _days(problem, 0, problem.steps) | {"rule": rule, "per_day": None, "units": None}
+    phase = _days(problem, 0, problem.grid.last) | {"rule": rule, "per_day": None, "units": None}
     figures = {
         "nearly_as_good": rival["averted"]["mean"] <= slack,
         "resources": {name: [phase] for name in problem.model.resources},
@@ -103,29 +114,33 @@ def _list_by_contacts(solution: Result, played: dict[str, Any]) -> Offer:
     }
     order = np.argsort(-np.asarray(problem.model.population.degrees), kind="stable")
     people = [network.ids[at] for at in order.tolist()]
-    return Offer(figures, PriorityList(network, people))
+    return SimplePlan(figures, PriorityList(network, people))
 
 
-def offer(solution: Result, nothing: dict[str, Any]) -> Offer:
+def simple_plan(solution: Result, nothing: dict[str, Any]) -> SimplePlan:
     """`nothing` has the figures of no intervention."""
     problem = solution.problem
     if str(solution.status) == "fixed-rule":
-        return Offer({"reason": "The plan is a fixed rule already."})
+        return SimplePlan({"reason": "The plan is a fixed rule already."})
     if str(solution.status) == "infeasible" or not meets_constraints(solution.trajectory):
-        return Offer({"reason": "No simpler plan is sought, since this one breaks a constraint."})
+        return SimplePlan(
+            {"reason": "No simpler plan is sought, since this one breaks a constraint."}
+        )
     all_by_list = isinstance(solution.policy, PriorityList) and listed_resources(problem).all()
     if solution.on_graph and all_by_list and not (problem.measures or problem.constraints):
         return _list_by_contacts(solution, solution.on_graph)
     if is_large(problem) and (problem.measures or problem.model.population.by_person):
         reason = "No simpler plan is sought, since at this size that would take long."
-        return Offer({"reason": reason})
+        return SimplePlan({"reason": reason})
 
     # Doing nothing is no yardstick where it breaks a constraint.
     doing_nothing = nothing["loss"] if nothing.get("meets_constraints", True) else np.inf
     slack = allowance(float(solution.loss), doing_nothing)
     simple = simplest_plan(solution, slack)
     if simple is None:
-        return Offer({"reason": "None of the simple plans that were tried meets the constraints."})
+        return SimplePlan(
+            {"reason": "None of the simple plans that were tried meets the constraints."}
+        )
 
     orders, run = simple
     total = objective_figures(run)["objective_total"]
@@ -138,9 +153,11 @@ def offer(solution: Result, nothing: dict[str, Any]) -> Offer:
         "loss": float(run.loss),
         "loss_of_plan": float(solution.loss),
         "objective_total": total,
+        "outcomes": outcome_figures(problem, run),
+        **use_figures(problem, run),
         "gives_up": {"mean": total - total_of_plan, "interval": None},
         "breaches": None,
     }
     if problem.uncertainty is not None:
         figures |= paired_figures(problem, run.plan, solution.policy or solution.plan)
-    return Offer(figures, run.plan)
+    return SimplePlan(figures, run.plan)

@@ -19,7 +19,9 @@ from ..solvers.advice import loses, solution_advice
 from ..solvers.breaches import constraint_figures, meets_constraints
 from ..solvers.result import Result
 from ..stochastic.lists.priority import list_advice
+from .after_horizon import after_horizon
 from .costs import objective_figures, objective_in_words, objective_name
+from .outcomes import outcome_figures, use_figures
 from .prices import with_prices
 from .uncertainty import cost_of_caution, uncertainty_figures
 
@@ -37,6 +39,8 @@ def score(problem: Problem, trajectory: Trajectory) -> dict[str, Any]:
         "loss": float(trajectory.loss),
         "infected_fraction": infections / people,
         "infections": infections,
+        "outcomes": outcome_figures(problem, trajectory),
+        **use_figures(problem, trajectory),
     }
     if problem.constraints:
         figures["meets_constraints"] = meets_constraints(trajectory)
@@ -91,7 +95,7 @@ def capacity_use(problem: Problem, trajectory: Trajectory) -> dict[str, dict[str
     return {
         name: {
             "resources": list(capacity.resources),
-            "supplied": float(limits[at].sum() * step),
+            "supplied": float(limits[at, : problem.grid.last].sum() * step),
             "used": float(given[at].sum() * step),
         }
         for at, (name, capacity) in enumerate(problem.capacities.items())
@@ -113,7 +117,8 @@ def comparison(
         **score(problem, trajectory),
         **{name: None if rate is None else float(rate) for name, rate in rates.items()},
         "people": float(np.asarray(model.population.sizes).sum()),
-        "days": round(problem.steps * step, 6),
+        "days": round(problem.grid.last * step, 6),
+        "run_out_days": round((problem.steps - problem.grid.last) * step, 6),
         "start_date": None if start_date is None else start_date.isoformat(),
         "step": step,
         "discount": float(problem.discount),
@@ -125,6 +130,7 @@ def comparison(
         "plan_from": round(problem.grid.first * step, 6),
         "uncertainty": uncertainty_figures(problem, trajectory, baselines, plan),
         "baselines": {name: score(problem, run) for name, run in baselines.items()},
+        "after_horizon": after_horizon(problem, trajectory, baselines),
     }
 
 
@@ -161,6 +167,7 @@ def summarise(solution: Result, baselines: Mapping[str, Trajectory]) -> dict[str
     if problem.uncertainty is not None and solution.policy is None and exact:
         figures["uncertainty"]["caution"] = cost_of_caution(problem, solution.plan)
     advice = solution_advice(solution, baselines) + list_advice(problem, plan)
+    advice += figures["after_horizon"]["warnings"]
     return {
         "format": FORMAT,
         "solver": solution.solver,

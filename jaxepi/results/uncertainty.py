@@ -20,6 +20,7 @@ from ..solvers.default import solver_class
 from ..solvers.loop import run_to_end
 from ..solvers.registry import baselines
 from ..solvers.result import conclude
+from .outcomes import interval, outcome_names
 
 # The plan for the central guess only serves as a yardstick.
 _ROUGH_GAP = 1e-3
@@ -55,7 +56,7 @@ def _totals(draws: ByFuture) -> np.ndarray:
 
 
 def _spread(values: np.ndarray) -> dict[str, Any]:
-    return {"mean": float(values.mean()), "interval": np.quantile(values, [0.025, 0.975]).tolist()}
+    return {"mean": float(values.mean()), "interval": interval(values)}
 
 
 def _chance(broken: np.ndarray) -> dict[str, Any]:
@@ -108,6 +109,17 @@ def _influence(problem: Problem, outcome: np.ndarray) -> dict[str, float]:
     return dict(sorted(correlations.items(), key=lambda item: -abs(item[1])))
 
 
+def _outcomes(problem: Problem, own: ByFuture, rules: Mapping[str, ByFuture]) -> dict[str, Any]:
+    """Each outcome's total, and what the plan averts of it against each rule, draw by draw."""
+    found = {}
+    for at, name in enumerate(outcome_names(problem)):
+        totals = np.asarray(own.outcomes.total)[:, at]
+        theirs = {rule: np.asarray(run.outcomes.total)[:, at] for rule, run in rules.items()}
+        averted = {rule: _spread(each - totals) for rule, each in theirs.items()}
+        found[name] = {**_spread(totals), "averted": averted}
+    return found
+
+
 def uncertainty_figures(
     problem: Problem, trajectory: Trajectory, rules: Mapping[str, Trajectory], plan: AnyPlan
 ) -> dict[str, Any] | None:
@@ -139,6 +151,7 @@ def uncertainty_figures(
             term: _spread(np.sum(costs, axis=1)) for term, costs in draws.costs.items()
         },
         "infections": _spread(np.sum(draws.infections, axis=1)),
+        "outcomes": _outcomes(problem, draws, dict(zip(rules, of_rules, strict=True))),
         "averted": {
             name: _spread(_totals(run) - totals) for name, run in zip(rules, of_rules, strict=True)
         },

@@ -92,8 +92,8 @@ def _follows_edges(settings: ScenarioFile, model: AbstractModel, people: People)
 
 def _names_only_paper_flows(settings: ScenarioFile) -> bool:
     named = set(settings.objective.flows or ())
-    for constraint in settings.constraints or []:
-        named.update(constraint.flow or ())
+    for counted in [*(settings.constraints or []), *(settings.outcomes or {}).values()]:
+        named.update(counted.flow or ())
     return named <= _PAPER_FLOWS
 
 

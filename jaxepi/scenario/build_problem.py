@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 
 from .. import limits
+from .._arrays import traced
 from ..control.constraints import Constraint, Coverage, Limit
 from ..control.measures import Measure
+from ..control.outcomes import Outcome
 from ..control.problem import Problem
 from ..control.supply import Capacity, Supply
 from ..errors import InputError, about, listing
@@ -20,7 +22,14 @@ from ..io.tables.plans import read_history
 from ..population.labels import Labels
 from .build_model import build_model, build_objective
 from .people import People
-from .schema import ConstraintSection, DeliveriesSection, ScenarioFile, SupplySection, TimeSection
+from .schema import (
+    ConstraintSection,
+    DeliveriesSection,
+    OutcomeSection,
+    ScenarioFile,
+    SupplySection,
+    TimeSection,
+)
 from .values import Share, as_amount
 
 # A million units for each person is no cap in effect, and is finite.
@@ -69,11 +78,13 @@ def build_problem(
         supplies if supplies or measures else None,
         **start_and_forcing,
         days=time.days,
+        run_out_days=time.run_out_days or 0.0,
         step=time.step,
         decision_days=time.decision_days,
         discount=time.discount,
         start_date=time.start_date or next(iter(starts), None),
         objective=objective,
+        outcomes=_each("outcomes", settings.outcomes, lambda each: _outcome(each, people)),
         measures=measures,
         capacities=capacities,
         constraints=list(constraints.values()),
@@ -180,16 +191,44 @@ def _constraint(section: ConstraintSection, people: People) -> Constraint:
         )
     if stray := [key for key in given if key not in (bound, *others, "groups")]:
         raise InputError(f"{listing(stray)} does not go with {bound}. Remove it.")
-    groups = None if section.groups is None else [str(label) for label in section.groups]
+    groups = section.groups
     if not covers:
         at_most = people.varying(section.at_most, people.count)
         return Limit(at_most=at_most, groups=groups, **section.given(*others))
+    return Coverage(given["doses"], at_least=_targets(section, people), by_day=section.by_day)
+
+
+def _targets(section: ConstraintSection, people: People) -> Any:
+    """A coverage's `at_least`, in the `groups` that it is for."""
     shares = people.by_group(section.at_least, 0.0)
-    if groups is not None:
-        labels = people.population.labels
-        chosen = np.isin(labels, Labels(labels).named(groups))
-        shares = chosen.astype(float) * shares
-    return Coverage(given["doses"], at_least=shares, by_day=section.by_day)
+    if section.groups is None:
+        return shares
+    if not section.groups:
+        raise InputError("groups is empty. Name some, or leave it out to mean all.")
+    labels = people.population.labels
+    finder = Labels(labels)
+    chosen = np.isin(labels, finder.named([str(label) for label in section.groups]))
+    targets = chosen.astype(float) * shares
+    if traced(shares):
+        return targets
+    if isinstance(section.at_least, dict):
+        # A region may be named in the one and an age in the other, so it is enough that they meet.
+        for key, share in section.at_least.items():
+            is_label = key != "default" or key in labels
+            if is_label and share and not np.isin(labels, finder.named([key]))[chosen].any():
+                raise InputError(
+                    f"at_least has a target for {key!r}, which groups leaves out. Add it to "
+                    "groups, or remove groups."
+                )
+    if np.any(shares) and not targets.any():
+        raise InputError("at_least has no target for any of groups. Change one of them.")
+    return targets
+
+
+def _outcome(section: OutcomeSection, people: People) -> Outcome:
+    with about("weight"):
+        weight = None if section.weight is None else people.by_group(section.weight)
+    return Outcome(weight=weight, **section.given("people_in", "flow", "groups"))
 
 
 def _infected(amounts: Any, people: People) -> Any:

@@ -123,7 +123,7 @@ def _check_free(settings: ScenarioFile, key: str) -> None:
     if fixed or not isinstance(value_of(settings, key), float | Share):
         raise InputError(
             f"{key} cannot vary: only a number of the disease, the start, the contacts' weights, "
-            "the objective or the reporting can."
+            "the objective, an outcome or the reporting can."
         )
 
 

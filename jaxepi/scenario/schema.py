@@ -253,8 +253,16 @@ class ObjectiveSection(Section):
     squared_costs: dict[str, ByGroup] | None = None
 
 
+class OutcomeSection(Section):
+    people_in: Names | None = None
+    flow: Names | None = None
+    groups: Annotated[list[ColumnName], Listed] | None = None
+    weight: ByGroup = None
+
+
 class TimeSection(Section):
     days: Positive
+    run_out_days: Number | None = None
     step: Positive = 0.25
     decision_days: Positive | None = None
     discount: Annotated[Positive, Field(le=1)] = 1.0
@@ -360,6 +368,7 @@ class ScenarioFile(Section):
     measures: dict[str, MeasureSection] | None = None
     constraints: Annotated[list[ConstraintSection], Listed, Field(max_length=1000)] | None = None
     objective: ObjectiveSection = Field(default_factory=ObjectiveSection)
+    outcomes: Annotated[dict[str, OutcomeSection], Field(max_length=100)] | None = None
     time: TimeSection
     uncertainty: UncertaintySection | None = None
     fit: FitSection | None = None

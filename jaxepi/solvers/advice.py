@@ -116,9 +116,10 @@ def holding_advice(problem: Problem) -> list[str]:
     names = (*problem.model.resources, *problem.capacities, *problem.measures)
     advice = []
     for name, limit in zip(names, np.hstack([usable, capacities, ceilings]).T, strict=True):
+        limit[grid.last :] = 0.0
         held = grid.least_in_period(limit)
         if np.any(cut := held < limit * (1 - 1e-3)):
-            first = grid.held(grid.period_steps[:, 0].clip(0))[cut.argmax()] * float(problem.step)
+            first = grid.held(grid.period_bounds)[cut.argmax()] * float(problem.step)
             advice.append(
                 f"{name}: its limit changes within the decision period from day {first:g}, and "
                 f"what is held for {days:g} days must fit the lowest. That leaves "
@@ -132,6 +133,7 @@ def _delivery_advice(problem: Problem) -> list[str]:
     if not problem.grid.period:
         return []
     received = problem.grid.by_period(np.asarray(supply_by_step(problem).received))
+    received = received[problem.grid.period_bounds[:-1] < problem.grid.last]
     within = (received[:, -1] > received[:, 0]).any(axis=0)
     return [
         f"{name}: deliveries arrive within decision periods. This solver keeps no stock back to "
@@ -146,14 +148,29 @@ def _daily_limits(problem: Problem) -> tuple[Array, Array]:
     return capacities_by_step(problem), strength_ceilings(problem)
 
 
+def history_advice(problem: Problem, trajectory: Trajectory) -> list[str]:
+    if problem.history is None:
+        return []
+    step = float(problem.step)
+    stated = np.asarray(problem.history.allocation).sum(axis=(0, 2)) * step
+    taken = np.asarray(trajectory.allocation)[: problem.grid.first].sum(axis=(0, 2)) * step
+    return [
+        f"{name}: {units - placed:,.6g} of the history's {units:,.6g} units go unused, because too "
+        f"few eligible people are left to take them. Only {placed:,.0f} count as given, but all "
+        "are gone from any stock."
+        for name, units, placed in zip(problem.model.resources, stated, taken, strict=True)
+        if units - placed > _NOTICEABLE * units
+    ]
+
+
 def trajectory_advice(problem: Problem, trajectory: Trajectory) -> list[str]:
-    advice = []
+    advice = history_advice(problem, trajectory)
     step = float(problem.step)
     new = np.asarray(trajectory.infections)[-2:].sum(axis=1)
     if new[-1] > new[0] * (1 + 1e-6) > 0:
         advice.append(
             f"The epidemic is still growing on the last day (day {problem.grid.horizon:g}), so "
-            "the plan may only be delaying it. Lengthen the horizon to see."
+            "the plan may only be delaying it. Set run_out_days, or lengthen the horizon."
         )
     if problem.model.population.by_person:  # A step seldom leaves the whole of max_rate.
         return advice

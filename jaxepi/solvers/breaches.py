@@ -1,14 +1,19 @@
 """Whether a run meets its constraints and, if not, which breaks, when and by how much."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from ..control.constraints import Coverage, Limit
-from ..control.lowered.trajectory import SLACK, Trajectory
+from ..control.limits.outcomes import is_past
+from ..control.lowered.trajectory import SLACK, Details, Trajectory
 from ..control.problem import Problem
 from ..models.transitions import Schedule
 from . import status
+
+# In place of a bound of 0, to measure an excess against.
+_TINY = 1e-9
 
 
 def meets_constraints(trajectory: Trajectory, slack: float = SLACK) -> bool:
@@ -27,51 +32,94 @@ def _end_of_step(problem: Problem, number: int) -> float:
     return round(float(number + 1) * float(problem.step), 6)
 
 
+def _coverage_figures(
+    problem: Problem, coverage: Coverage, levels: np.ndarray, slack: float
+) -> dict[str, Any]:
+    """A deadline that is past is not held against the plan, but is still met or missed."""
+    population = problem.model.population
+    bounds = np.broadcast_to(np.asarray(coverage.at_least), levels.shape)
+    asked = (bounds > 0) & (np.asarray(population.sizes) > 0)
+    excess = np.where(asked, 1 - levels / np.where(asked, bounds, 1), -1.0)
+    worst = int(excess.argmax())
+    short = np.flatnonzero(excess > slack).tolist()
+    step = float(problem.step)
+    deadline = problem.grid.last * step if coverage.by_day is None else float(coverage.by_day)
+    return {
+        "met": not short,
+        "bound": float(bounds[worst]),
+        "value": float(levels[worst]),
+        "excess": float(bounds[worst] - levels[worst]) if short else 0.0,
+        "kind": "at_least",
+        "group": population.labels[worst],
+        "day": round(deadline, 6),
+        "groups_short": [population.labels[group] for group in short],
+        "before_plan": bool(is_past(problem, coverage)),
+    }
+
+
+def _nearest(
+    problem: Problem, levels: np.ndarray, bounds: np.ndarray, start: int
+) -> dict[str, Any]:
+    """Where levels from a step on are furthest above their bounds, or least below."""
+    bounds = bounds[start : start + len(levels)]
+    excess = (levels - bounds) / np.maximum(bounds, _TINY)
+    at = int(excess.argmax())
+    return {
+        "met": bool(excess[at] <= SLACK),
+        "bound": float(bounds[at]),
+        "value": float(levels[at]),
+        "day": _end_of_step(problem, start + at),
+    }
+
+
+def _limit_figures(
+    problem: Problem, limit: Limit, details: Details, number: int, slack: float
+) -> dict[str, Any]:
+    levels = np.asarray(details.levels[number])
+    excess = np.asarray(details.excess[number])
+    bounds = bound_by_step(problem, limit)
+    first = problem.grid.first
+    # At no level at all the excess is -1, as it is throughout the past.
+    worst = first + int(excess[first:].argmax()) if first < problem.steps else first - 1
+    days = [_end_of_step(problem, step) for step in np.flatnonzero(excess > slack).tolist()]
+    figures = {
+        "met": not days,
+        "bound": float(bounds[worst]),
+        "value": float(levels[worst]),
+        "excess": float(levels[worst] - bounds[worst]) if days else 0.0,
+        "kind": "at_most",
+        "day": _end_of_step(problem, worst),
+        "days_over": [days[0], days[-1]] if days else [],
+    }
+    highest = np.asarray(details.futures.levels[number]).max(axis=0)
+    if first:
+        figures["in_history"] = _nearest(problem, highest[:first], bounds, 0)
+    robust_days = None if problem.uncertainty is None else problem.uncertainty.robust_days
+    if robust_days is not None and first < problem.steps:
+        figures["robust_days"] = np.asarray(robust_days).tolist()
+        figures["in_any_draw"] = _nearest(problem, highest[first:], bounds, first)
+    return figures
+
+
 def constraint_figures(
     problem: Problem, trajectory: Trajectory, slack: float = SLACK
 ) -> list[dict[str, Any]]:
     """For each constraint, its `value` against its `bound` where it comes nearest to breaking."""
     found = []
     for number, constraint in enumerate(problem.constraints):
-        # These go by group for a coverage, and by step for a limit.
-        levels = np.asarray(trajectory.details.levels[number])
-        excess = np.asarray(trajectory.details.excess[number])
-        worst = int(excess.argmax())
-        broken = np.flatnonzero(excess > slack).tolist()
         if isinstance(constraint, Coverage):
-            labels = problem.model.population.labels
-            bound = float(np.broadcast_to(np.asarray(constraint.at_least), levels.shape)[worst])
-            over = bound - levels[worst]
-            if constraint.by_day is None:
-                deadline = problem.steps * float(problem.step)
-            else:
-                deadline = float(constraint.by_day)
-            place = {
-                "kind": "at_least",
-                "group": labels[worst],
-                "day": round(deadline, 6),
-                "groups_short": [labels[group] for group in broken],
-            }
+            levels = np.asarray(trajectory.details.levels[number])
+            figures = _coverage_figures(problem, constraint, levels, slack)
         else:
-            bound = float(bound_by_step(problem, constraint)[worst])
-            over = levels[worst] - bound
-            days = [_end_of_step(problem, step) for step in broken]
-            place = {
-                "kind": "at_most",
-                "day": _end_of_step(problem, worst),
-                "days_over": [days[0], days[-1]] if days else [],
-            }
-        figures = {
-            "name": constraint.title,
-            "met": not broken,
-            "bound": bound,
-            "value": float(levels[worst]),
-            "excess": float(over) if broken else 0.0,
-            **place,
-            "in_worst_draw": problem.uncertainty is not None,
-        }
-        found.append(figures)
+            figures = _limit_figures(problem, constraint, trajectory.details, number, slack)
+        in_worst_draw = problem.uncertainty is not None and "robust_days" not in figures
+        found.append({"name": constraint.title, **figures, "in_worst_draw": in_worst_draw})
     return found
+
+
+def is_breach(figures: Mapping[str, Any]) -> bool:
+    """Whether a constraint is broken, and the plan answers for that."""
+    return not figures["met"] and not figures.get("before_plan")
 
 
 def solution_constraints(solution: Any) -> list[dict[str, Any]]:
@@ -85,31 +133,64 @@ def _count(value: float) -> str:
     return f"{value:,.0f}" if value >= 999.5 else f"{value:.4g}"
 
 
-def in_words(figures: dict[str, Any]) -> str:
-    name = figures["name"]
-    value = figures["value"]
-    bound = figures["bound"]
-    day = figures["day"]
-    if figures["kind"] == "at_least":
-        verdict = "met" if figures["met"] else "missed"
-        words = (
-            f"The {name} is {verdict}: group {figures['group']!r} has {value:.1%} by day {day:g}, "
-            f"against at least {bound:.1%}."
-        )
-        others = len(figures["groups_short"]) - 1
-        if others > 0:
-            words += f" It is missed in {others} more of the groups."
-        return words
-    draw = " in the worst draw" if figures["in_worst_draw"] else ""
-    worst = f"{_count(value)} on day {day:g}{draw}, against at most {_count(bound)}"
-    if figures["met"]:
-        return f"The limit on {name} holds: it comes nearest with {worst}."
-    first, last = figures["days_over"]
-    share = f" ({figures['excess'] / bound:.1%})" if bound else ""
-    return (
-        f"The limit on {name} breaks between days {first:g} and {last:g}. At worst it is {worst}: "
-        f"{_count(figures['excess'])} too many{share}."
+def _coverage_in_words(figures: Mapping[str, Any]) -> str:
+    verdict = "met" if figures["met"] else "missed"
+    was = "was" if figures["before_plan"] else "is"
+    had = "had" if figures["before_plan"] else "has"
+    words = (
+        f"The {figures['name']} {was} {verdict}: group {figures['group']!r} {had} "
+        f"{figures['value']:.1%} by day {figures['day']:g}, against at least "
+        f"{figures['bound']:.1%}."
     )
+    others = len(figures["groups_short"]) - 1
+    if others > 0:
+        words += f" It {was} missed in {others} more of the groups."
+    if figures["before_plan"]:
+        words += " That deadline is past, before plan_from, so it is not held against the plan."
+    return words
+
+
+def _reached(figures: Mapping[str, Any]) -> str:
+    return f"{_count(figures['value'])} on day {figures['day']:g}"
+
+
+def where_required(figures: Mapping[str, Any]) -> str:
+    """In which draws a limit with `robust_days` must hold, and what the others come to."""
+    first, last = figures["robust_days"]
+    window = f"from {first:g} to {last:g} days into" if first else f"for the first {last:g} days of"
+    worst = figures["in_any_draw"]
+    outcome = "comes nearest with" if worst["met"] else "breaks it, with"
+    return (
+        f"By robust_days, it must hold in every draw only {window} the plan, and otherwise in the "
+        f"central draw. The worst draw {outcome} {_reached(worst)}."
+    )
+
+
+def _limit_in_words(figures: Mapping[str, Any]) -> str:
+    bound = figures["bound"]
+    draw = " in the worst draw" if figures["in_worst_draw"] else ""
+    worst = f"{_reached(figures)}{draw}, against at most {_count(bound)}"
+    if figures["met"]:
+        where = " where it must" if "robust_days" in figures else ""
+        words = f"The limit on {figures['name']} holds{where}: it comes nearest with {worst}."
+    else:
+        first, last = figures["days_over"]
+        share = f" ({figures['excess'] / bound:.1%})" if bound else ""
+        words = (
+            f"The limit on {figures['name']} breaks between days {first:g} and {last:g}. At worst "
+            f"it is {worst}: {_count(figures['excess'])} too many{share}."
+        )
+    if "robust_days" in figures:
+        words += f" {where_required(figures)}"
+    past = figures.get("in_history")
+    if past and not past["met"]:
+        words += f" It was broken before the plan starts, with {_reached(past)}{draw}."
+    return words
+
+
+def in_words(figures: Mapping[str, Any]) -> str:
+    is_coverage = figures["kind"] == "at_least"
+    return _coverage_in_words(figures) if is_coverage else _limit_in_words(figures)
 
 
 def breach_advice(constraints: list[dict[str, Any]]) -> list[str]:

@@ -30,9 +30,10 @@ class _Begun(NamedTuple):
 
 
 def _rows(figures: programs.Figures, points: np.ndarray) -> Iterator[tuple[int, Row]]:
-    columns = {name: np.asarray(values).tolist() for name, values in figures.items()}
+    leaves, structure = jax.tree.flatten(jax.device_get(figures))
     for lane in np.flatnonzero(points != _EMPTY):
-        yield int(points[lane]), {name: values[lane] for name, values in columns.items()}
+        own = [leaf[lane] if leaf.ndim > 1 else leaf[lane].item() for leaf in leaves]
+        yield int(points[lane]), jax.tree.unflatten(structure, own)
 
 
 class Batches:

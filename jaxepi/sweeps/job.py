@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ..control.lowered.run_on import steps_after
 from ..control.simulate import AnyPlan, prepared
 from ..errors import InputError
 from ..scenario.load import Scenario
@@ -16,6 +17,7 @@ from ..solvers import status
 from ..stochastic.on_graph import in_model
 from .batches import Batches, Row
 from .memory import scenario_bytes
+from .outcomes import columns
 from .programs import Task
 
 Chunk = Mapping[int, Mapping[str, Any]]
@@ -49,7 +51,7 @@ class Job:
 def _form(task: Task) -> Hashable:
     """Tasks of one form can be stacked, and share their compiled programs."""
     arrays, structure = jax.tree.flatten(eqx.filter(task, eqx.is_array))
-    return structure, tuple(array.shape for array in arrays)
+    return structure, tuple(array.shape for array in arrays), task.steps_after
 
 
 def run_chunk(job: Job, chunk: Chunk, stop: threading.Event | None = None) -> dict[int, Row]:
@@ -68,7 +70,8 @@ def run_chunk(job: Job, chunk: Chunk, stop: threading.Event | None = None) -> di
         try:
             solved = dict(batches.solved(stop)) if job.optimise else {}
             scored = {} if job.plan is None else dict(batches.scored())
-            rows |= {index: _row(solved.get(index, {}), scored.get(index)) for index in tasks}
+            for index, task in tasks.items():
+                rows[index] = _row(task, solved.get(index, {}), scored.get(index, {}))
         except jax.errors.JaxRuntimeError as error:
             message = str(error)[:_LONGEST_MESSAGE]
             rows |= {index: {"status": FAILED, "message": message} for index in tasks}
@@ -77,21 +80,24 @@ def run_chunk(job: Job, chunk: Chunk, stop: threading.Event | None = None) -> di
 
 def _task(job: Job, point: Mapping[str, Any]) -> Task:
     scenario = job.scenario.replace(point)
-    plan = None if job.plan is None else prepared(scenario.problem, job.plan)
-    return Task(scenario.problem, in_model(scenario.solver, scenario.problem), plan)
+    problem = scenario.problem
+    plan = None if job.plan is None else prepared(problem, job.plan)
+    return Task(problem, in_model(scenario.solver, problem), plan, steps_after(problem))
 
 
-def _row(solved: Row, scored: Row | None) -> Row:
-    solved = dict(solved)
+def _row(task: Task, solved: Row, scored: Row) -> Row:
     code = solved.pop("code", status.FIXED_RULE)
-    if scored is not None and not scored.pop("stable"):
+    if not scored.pop("stable", True):
         code = status.STEP_TOO_LONG
     ending = status.Status(np.array(code))  # pyright: ignore[reportArgumentType]
     row = {"status": str(ending), "message": "" if ending.ok else ending.message}
     if code == status.STEP_TOO_LONG:
         return row
-    if scored is None:
-        return solved | row
+    rules = scored.pop("rules", {}) | solved.pop("rules", {})
+    optimal = solved.pop("achieved", None)
+    if not scored:
+        return solved | row | columns(task.problem, optimal, rules, None)
+    row |= columns(task.problem, scored.pop("achieved"), rules, optimal)
     if solved:
         # The fixed plan's figures take the plain names, so the optimum's need others.
         solved["optimal_loss"] = solved["loss"]

@@ -20,6 +20,7 @@ Columns = Mapping[str, Iterable[Any]]
 # The keys that may change the shapes or the structure of a task, and so its compiled programs.
 _SHAPING = (
     "time.days",
+    "time.run_out_days",
     "time.step",
     "time.decision_days",
     "population.",

@@ -1,6 +1,7 @@
 """The compiled programs that run a batch: vmapped over scenarios, and split among devices."""
 
 import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
 
@@ -13,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Int
 
 from ..control.lowered.stages import lower
 from ..control.lowered.trajectory import trajectory_of, worst_excess
-from ..control.plan import Plan
+from ..control.plan import Plan, as_plan
 from ..control.policy import AbstractPolicy
 from ..control.problem import Problem
 from ..control.sensitivity.accuracy import half_step_loss
@@ -22,8 +23,9 @@ from ..solvers.base import AbstractSolver
 from ..solvers.registry import baselines
 from ..solvers.result import conclude
 from ..solvers.rules import stacked_baselines
+from .outcomes import Achieved, achieved
 
-Figures = dict[str, Array]
+Figures = dict[str, Any]
 Devices = tuple[Any, ...]
 
 # The iterations that a batch makes before the host looks at which of its members have ended.
@@ -32,11 +34,12 @@ _AXIS = "scenario"
 
 
 class Task(NamedTuple):
-    """One scenario, and the fixed plan to score in it, if any."""
+    """One scenario, the fixed plan to score in it if any, and the steps to run on for."""
 
     problem: Problem
     solver: AbstractSolver
     plan: Plan | AbstractPolicy | None
+    steps_after: int
 
 
 class Batch(NamedTuple):
@@ -128,11 +131,11 @@ def finish(task: Task, state: loop.LoopState) -> Figures:
     stages = lower(problem)
     solution = conclude(stages, task.solver, state)
 
-    def outcome(rule: AbstractPolicy) -> tuple[Array, Array]:
+    def outcome(rule: AbstractPolicy) -> tuple[Array, Achieved]:
         run = trajectory_of(stages, rule)
-        return run.loss, worst_excess(problem, run)
+        return run.loss, achieved(problem, run, task.steps_after)
 
-    losses, excess = jax.lax.map(outcome, stacked_baselines(problem))
+    losses, rules = jax.lax.map(outcome, stacked_baselines(problem))
     figures = {
         "code": solution.status.code,
         "loss": solution.loss,
@@ -140,11 +143,14 @@ def finish(task: Task, state: loop.LoopState) -> Figures:
         "gap": cast(Array, solution.gap),
         "half_step_loss": half_step_loss(problem, solution.plan),
         "iterations": solution.iterations,
+        "achieved": achieved(problem, solution.trajectory, task.steps_after),
+        "rules": {},
     }
     for at, name in enumerate(baselines(problem)):
+        figures["rules"][name] = jax.tree.map(operator.itemgetter(at), rules)
         figures[f"{name}_loss"] = losses[at]
         if problem.constraints:
-            figures[f"{name}_excess"] = excess[at]
+            figures[f"{name}_excess"] = rules.excess[at]
     if problem.constraints:
         figures["excess"] = worst_excess(problem, solution.trajectory)
         if solution.prices is not None:
@@ -154,10 +160,18 @@ def finish(task: Task, state: loop.LoopState) -> Figures:
 
 
 def score(task: Task) -> Figures:
+    problem = task.problem
     assert task.plan is not None
-    run = trajectory_of(lower(task.problem), task.plan)
-    stable = cast(Array, run.details.stable)
-    figures = {"loss": run.loss, "infected_fraction": run.infected_fraction, "stable": stable}
-    if task.problem.constraints:
-        figures["excess"] = worst_excess(task.problem, run)
+    stages = lower(problem)
+    run = trajectory_of(stages, task.plan)
+    nothing = trajectory_of(stages, as_plan(problem, 0.0))
+    figures = {
+        "loss": run.loss,
+        "infected_fraction": run.infected_fraction,
+        "stable": run.details.stable,
+        "achieved": achieved(problem, run, task.steps_after),
+        "rules": {"none": achieved(problem, nothing, task.steps_after)},
+    }
+    if problem.constraints:
+        figures["excess"] = worst_excess(problem, run)
     return figures

@@ -2,6 +2,7 @@
 
 import json
 import tempfile
+import urllib.parse
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +23,7 @@ from ..solvers.registry import BASELINES, baselines
 from .batches import Row
 from .job import Job
 from .journal import FORMAT
+from .outcomes import outcome_columns
 from .points import Points
 
 SWEEP_FILES = ("sweep.csv", "sweep.nc", "sweep.png")
@@ -50,8 +52,9 @@ class Results:
 
     def add(self, index: int, row: Row) -> None:
         for name, value in row.items():
-            if name not in self._columns:  # A swept objective can call for another rule.
-                self._columns[name] = np.full(len(self._points), np.nan)
+            if name not in self._columns:  # Rules and outcomes can differ from point to point.
+                missing = np.array("", object) if isinstance(value, str) else np.nan
+                self._columns[name] = np.full(len(self._points), missing)
             self._columns[name][index] = value
 
     def to_xarray(self) -> xr.Dataset:
@@ -69,6 +72,7 @@ class Results:
             "format": FORMAT,
             "scenario": json.dumps(self._job.scenario.settings),
             "jaxepi": __version__,
+            "outcome": outcome_columns(self._job.scenario.problem)[0],
         }
         return xr.Dataset(variables, coordinates, attributes)
 
@@ -142,6 +146,14 @@ def sweep_advice(dataset: xr.Dataset, job: Job) -> list[str]:
             f"{len(troubled)} of {len(messages)} scenarios failed or stopped short; see status and "
             f"message. The first says: {troubled[0]}"
         )
+    warned = (
+        [text for text in dataset["warning"].values.flat if text] if "warning" in dataset else []
+    )
+    if warned:
+        advice.append(
+            f"In {len(warned)} of {len(messages)} scenarios, what follows the last day changes the "
+            f"verdict or breaks a limit; see warning. The first says: {warned[0]}"
+        )
     if "gap" in dataset:
         advice += _accuracy_advice(dataset, job)
     over = int(np.sum(dataset.get("excess", 0) > SLACK))
@@ -155,11 +167,17 @@ def sweep_advice(dataset: xr.Dataset, job: Job) -> list[str]:
     return advice
 
 
+def _netcdf_name(name: str) -> str:
+    """Columns are named after outcomes and groups, in letters that the format may not allow."""
+    return urllib.parse.quote(name, safe=" +-.@_")
+
+
 def _netcdf(dataset: xr.Dataset) -> bytes:
     """By way of a file. In memory, older versions of xarray print a traceback on closing it."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "sweep.nc")
-        dataset.to_netcdf(path, engine="scipy")
+        names = {name: _netcdf_name(str(name)) for name in dataset.data_vars}
+        dataset.rename_vars(names).to_netcdf(path, engine="scipy")
         return path.read_bytes()
 
 

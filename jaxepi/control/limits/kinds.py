@@ -7,7 +7,7 @@ from ...models.base import Allocation, Scalar
 from ..definition import AbstractProblem
 from .allocator import FeasibleSet
 from .base import AbstractLimit, PerResource
-from .outcomes import outcome_limits
+from .outcomes import Taken, outcome_limits
 from .rates import MaxRate, MinRate, open_shares, rate_limits
 from .strengths import (
     Ceiling,
@@ -40,7 +40,7 @@ def day_zero_minimums(problem: AbstractProblem) -> PerStepResource:
     return jnp.minimum(day_zero_needs(problem), supply_schedule(problem).budget)
 
 
-def limits_of(problem: AbstractProblem) -> Limits:
+def limits_of(problem: AbstractProblem, taken: Taken | None = None) -> Limits:
     """Over every step from day 0, in the order in which they tighten a feasible set.
 
     Minimum rates follow the daily limits, since they lapse on a day with no supply. The stock
@@ -63,7 +63,7 @@ def limits_of(problem: AbstractProblem) -> Limits:
         totals = jnp.broadcast_to(strength_totals(problem), ceilings.shape)
         left = jnp.broadcast_to(strength_days_left(problem), ceilings.shape)
         found += [Ceiling(ceilings, least(ceilings)), StrengthTotal(totals, left)]
-    return *found, *outcome_limits(problem)
+    return *found, *outcome_limits(problem, taken)
 
 
 def feasible_within(

@@ -40,14 +40,14 @@ def active_shares(problem: AbstractProblem) -> Float[Array, "step resource"]:
         start = supply.start_day
         if start.ndim:  # A group that takes none does not open the supply.
             start = jnp.where(supply.max_rate > 0, start, start.max()).min()
-        columns.append(problem.grid.share_after(start))
+        columns.append(problem.grid.share_open(start))
     return stack(columns, problem.times[1:]).T
 
 
 def open_shares(problem: AbstractProblem) -> Float[Array, "step resource _"]:
     """The same for each group, if their start days differ. It is 0 in the past."""
     if any(supply.start_day.ndim for supply in problem.supplies):
-        by_group = jax.vmap(problem.grid.share_after, out_axes=1)
+        by_group = jax.vmap(problem.grid.share_open, out_axes=1)
         zeros = jnp.zeros_like(problem.model.population.sizes)
         shares = jnp.stack([by_group(each.start_day + zeros) for each in problem.supplies], axis=1)
     else:

@@ -15,7 +15,7 @@ from .base import AbstractLimit, ByStep, Course, Wording, before_each_rise, fini
 def strength_ceilings(problem: AbstractProblem) -> Strengths:
     """The highest strength of each measure at each step that is planned, and 0 at the others."""
     rows = [
-        measure.max_strength * problem.grid.share_after(measure.start_day)
+        measure.max_strength * problem.grid.share_open(measure.start_day)
         for measure in problem.measures.values()
     ]
     return jnp.where(problem.planned[:, None], stack(rows, problem.times[1:]).T, 0.0)

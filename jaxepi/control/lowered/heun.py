@@ -12,6 +12,7 @@ from ...models.base import Allocation, Flows, PerGroup, Scalar, State
 from ..definition import AbstractProblem
 from ..limits.base import find
 from ..limits.kinds import Limits, limits_of
+from ..limits.outcomes import Taken
 from ..limits.strengths import Ceiling
 from ..measures import Strength
 from ..objective import final_cost, running_costs
@@ -45,7 +46,7 @@ class StepInfo(NamedTuple):
         return None if ceiling is None else ceiling.held
 
 
-def step_infos(problem: AbstractProblem) -> StepInfo:
+def step_infos(problem: AbstractProblem, taken: Taken | None = None) -> StepInfo:
     """Every step's info from day 0, stacked. No measure is in force but those of the history."""
     weights = problem.discount**problem.times
     strength = strength_days = None
@@ -59,7 +60,7 @@ def step_infos(problem: AbstractProblem) -> StepInfo:
         time=problem.times[:-1],
         weight=weights[:-1],
         next_weight=weights[1:],
-        limits=limits_of(problem),
+        limits=limits_of(problem, taken),
         strength=strength,
         strength_days=strength_days,
     )

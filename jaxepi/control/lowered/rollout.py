@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._arrays import full_precision
-from ...models.base import Allocation, PerGroup, Scalar, people_rows
+from ...models.base import Allocation, Flows, PerGroup, Scalar, people_rows
 from ...population.individuals import Pools
 from ..limits.allocator import FeasibleSet
 from ..limits.base import PerResource
 from ..measures import Strength, Strengths
 from ..observable import Observable
+from ..outcomes import all_outcomes
 from ..plan import Allocations
 from .base import AbstractStages, Observation, States
 from .heun import StepInfo, StepResult, split_rows
@@ -27,18 +28,23 @@ class Audit(NamedTuple):
         overshoot: How many people the first Euler step takes below 0. A Heun step can hide that.
         moved: How many it moves.
         fewest: The fewest people in any compartment and group.
+        amounts: What each outcome comes to in the step.
+        levels: Its people at the end of the step, and its flows a day during it.
     """
 
     costs: dict[str, Float[Array, "*step"]]
     overshoot: Float[Array, "*step"]
     moved: Float[Array, "*step"]
     fewest: Float[Array, "*step"]
+    amounts: Float[Array, "*step outcome"]
+    levels: Float[Array, "*step outcome"]
 
 
 class Rollout(NamedTuple):
     """A whole forward pass, with what the backward pass needs. Each row starts a stage.
 
-    `costs` are the discounted totals by group, and `levels` what the `Recording` watches.
+    `costs` are the discounted totals by group, and `levels` what the `Recording` watches. An
+    audited run also has the total of each of the `outcomes` by group.
     """
 
     loss: Scalar
@@ -52,6 +58,7 @@ class Rollout(NamedTuple):
     strength: Strengths | None
     levels: Float[Array, "step observable"] | None
     audit: Audit | None = None
+    outcomes: Float[Array, "outcome group"] | None = None
 
 
 class Recording(NamedTuple):
@@ -118,12 +125,34 @@ def observed(
     return jnp.stack([each.total(model, after.state, after.flows) for each in watched])
 
 
-def _audit(stages: AbstractStages, state: States, after: StepResult) -> Audit:
-    assert after.change is not None and after.terms is not None
+def _outcomes(stages: AbstractStages, state: States, flows: Flows) -> Float[Array, "outcome group"]:
+    problem = stages.problem
+    rows = [
+        sum(part.by_group(problem.model, state, flows) for part in parts)
+        for parts in all_outcomes(problem.objective, problem.outcomes).values()
+    ]
+    return jnp.array(rows)
+
+
+def _audit(
+    stages: AbstractStages, state: States, after: StepResult
+) -> tuple[Audit, Float[Array, "outcome group"]]:
+    """Also what each outcome comes to in the step, by group."""
+    assert after.change is not None and after.terms is not None and after.flows is not None
     people = people_rows(stages.problem.model, state)
     moved = stages.step * people_rows(stages.problem.model, after.change)
-    overshoot = jnp.maximum(-people - moved, 0.0)
-    return Audit(after.terms, overshoot.sum(), jnp.abs(moved).sum(), people.min())
+    # Days in a compartment are counted as the objective counts them: halfway along an Euler step.
+    halfway = state + stages.step / 2 * after.change
+    amounts = stages.step * _outcomes(stages, halfway, after.flows)
+    audit = Audit(
+        costs=after.terms,
+        overshoot=jnp.maximum(-people - moved, 0.0).sum(),
+        moved=jnp.abs(moved).sum(),
+        fewest=people.min(),
+        amounts=amounts.sum(axis=1),
+        levels=_outcomes(stages, after.state, after.flows).sum(axis=1),
+    )
+    return audit, amounts
 
 
 @full_precision
@@ -141,7 +170,7 @@ def rollout(
         infos = infos._replace(strength=strength)
 
     def advance(carried: tuple, scanned: tuple[StepInfo, Any]) -> tuple[tuple, tuple]:
-        rows, cost, carry = carried
+        rows, cost, outcomes, carry = carried
         info, stage_input = scanned
         state = jnp.concatenate(rows)
         if callable(strength):
@@ -155,22 +184,30 @@ def rollout(
             people = people_rows(stages.problem.model, state)
             by_group = tuple(map(recording.pools.sum, (allocation, people, *by_group[2:])))
         levels = observed(stages, recording.watched, after)
-        audit = _audit(stages, state, after) if recording.audit else None
+        audit = None
+        if outcomes is not None:
+            audit, amounts = _audit(stages, state, after)
+            outcomes += amounts
 
         carry = carry._replace(
             used=carry.used + stages.step * allocation.sum(axis=-1), memory=memory
         )
-        carried = split_rows(after.state), cost + after.cost, carry
+        carried = split_rows(after.state), cost + after.cost, outcomes, carry
         return carried, (by_group, (info.strength, levels, audit), record)
 
     no_cost = jnp.zeros_like(stages.problem.model.population.sizes)
-    start = split_rows(stages.start), no_cost, Carry.first(stages, memory)
-    (rows, cost, _), (by_group, others, records) = jax.lax.scan(advance, start, (infos, inputs))
+    no_outcomes = None
+    if recording.audit:
+        count = len(all_outcomes(stages.problem.objective, stages.problem.outcomes))
+        no_outcomes = jnp.zeros((count, len(no_cost)), no_cost.dtype)
+    start = split_rows(stages.start), no_cost, no_outcomes, Carry.first(stages, memory)
+    end, (by_group, others, records) = jax.lax.scan(advance, start, (infos, inputs))
+    rows, cost, outcomes, _ = end
     final = jnp.concatenate(rows)
     loss = (stages.past_cost + cost.sum() + stages.terminal_cost(final)) / stages.people
     allocation, states, infections, forces, stage_forces = by_group
     run = Rollout(loss, allocation, states, final, infections, forces, stage_forces, cost, *others)
-    return run, records
+    return run._replace(outcomes=outcomes), records
 
 
 def replay(

@@ -144,7 +144,7 @@ def _lowered_parts(problem: AbstractProblem, pools: Pools | None) -> tuple:
         return run.final_state, run.costs.sum(), run
 
     start, cost, past = map_draws(run_history, problem)
-    infos = ahead(problem, step_infos(problem))
+    infos = ahead(problem, step_infos(problem, None if past is None else past.allocation))
     return start, cost.mean(), infos, cost, past, Risk.of(problem)
 
 

@@ -19,12 +19,13 @@ from ..limits.base import Course
 from ..limits.outcomes import limited, outcome_limits
 from ..measures import Strengths
 from ..objective import final_cost
-from ..plan import Allocations, Plan, ahead, only_history
+from ..outcomes import all_outcomes
+from ..plan import Allocations, Plan, ahead
 from ..policy import AbstractPolicy
 from .closed_loop import run_policy
 from .future import Future
 from .reserve import with_first_reserve, with_reserve, with_rough_reserve
-from .rollout import Recording, Rollout, replay
+from .rollout import Audit, Recording, Rollout, replay
 from .stages import Stages
 
 SLACK = 1e-3
@@ -34,6 +35,32 @@ _OVERSHOOT = 0.01
 
 ByConstraint = tuple[Float[Array, "..."], ...]
 """For each constraint, something by step if it is a `Limit`, and by group if a `Coverage`."""
+
+
+class Tally(NamedTuple):
+    """Each outcome from `plan_from` on, and its total `before` then."""
+
+    total: Float[Array, "*future outcome"]
+    peak: Float[Array, "*future outcome"]
+    peak_day: Float[Array, "*future outcome"]
+    before: Float[Array, "*future outcome"]
+
+
+class OutcomeFigures(NamedTuple):
+    """One outcome from `plan_from` on. With draws, each figure is the mean of theirs."""
+
+    total: Float[Array, "*batch"]
+    peak: Float[Array, "*batch"]
+    peak_day: Float[Array, "*batch"]
+    by_group: Float[Array, "*batch group"]
+
+
+class MeanOutcomes(NamedTuple):
+    """Means over the futures: by step as in an `Audit`, and by group from `plan_from` on."""
+
+    amounts: Float[Array, "*batch step outcome"]
+    levels: Float[Array, "*batch step outcome"]
+    by_group: Float[Array, "*batch outcome _"]
 
 
 class ByFuture(NamedTuple):
@@ -50,6 +77,7 @@ class ByFuture(NamedTuple):
     costs: dict[str, Float[Array, "*future step"]]
     levels: ByConstraint
     excess: ByConstraint
+    outcomes: Tally
 
 
 class Details(NamedTuple):
@@ -57,6 +85,7 @@ class Details(NamedTuple):
 
     Attributes:
         states: People at the start of each step. The end is apart, which spares a copy of them all.
+        ends: Each future's last state, whole, to run on from.
         costs: Each group's part in the discounted objective.
         levels: As `excess`, in the worst of the futures that must keep the constraint.
         stable: Whether the steps were short enough. A traced `simulate` does not tell.
@@ -65,6 +94,8 @@ class Details(NamedTuple):
 
     states: Float[Array, "*batch step compartment group"]
     final_state: Float[Array, "*batch compartment group"]
+    ends: Float[Array, "*batch future row _"]
+    outcomes: MeanOutcomes
     people: Float[Array, "*batch"]
     costs: Float[Array, "*batch _"]
     futures: ByFuture
@@ -103,6 +134,7 @@ class Trajectory(eqx.Module):
     times: Float[Array, " time"]
     details: Details = eqx.field(repr=False)
     compartments: tuple[str, ...] = eqx.field(static=True)
+    _outcome_names: tuple[str, ...] = eqx.field(static=True, repr=False)
     _has_draws: bool = eqx.field(static=True, repr=False)
 
     @property
@@ -114,6 +146,20 @@ class Trajectory(eqx.Module):
     def losses(self) -> Float[Array, " draw"] | None:
         """The loss in each draw, if there are any."""
         return self.details.futures.loss if self._has_draws else None
+
+    @property
+    def outcomes(self) -> dict[str, OutcomeFigures]:
+        """The `total`, `peak`, `peak_day` and `by_group` of each outcome, from `plan_from` on.
+
+        The first is the objective's own flows and days, without what measures and doses cost.
+        """
+        each = self.details.futures.outcomes
+        means = [figure.mean(axis=-2) for figure in (each.total, each.peak, each.peak_day)]
+        by_group = self.details.outcomes.by_group
+        return {
+            name: OutcomeFigures(*(mean[..., at] for mean in means), by_group[..., at, :])
+            for at, name in enumerate(self._outcome_names)
+        }
 
     @property
     def states(self) -> Float[Array, "time compartment group"]:
@@ -148,12 +194,9 @@ def worst_excess(
     return jnp.concatenate([jnp.zeros(1, problem.step.dtype), *excess]).max()
 
 
-def _from_day_zero(stages: Stages, past: Rollout | None, run: Rollout) -> Rollout:
-    """The history's amounts are shown as they were stated, whoever was left to take them."""
+def _from_day_zero(past: Rollout | None, run: Rollout) -> Rollout:
     if past is None:
         return run
-    stated = only_history(stages.problem)[: stages.problem.grid.first]
-    past = past._replace(allocation=stated if stages.pools is None else stages.pools.sum(stated))
     by_step = "allocation", "states", "infections", "strength", "levels", "audit"
     joined = {
         name: jax.tree.map(partial(jnp.append, axis=0), getattr(past, name), getattr(run, name))
@@ -162,7 +205,7 @@ def _from_day_zero(stages: Stages, past: Rollout | None, run: Rollout) -> Rollou
     return run._replace(costs=past.costs + run.costs, **joined)
 
 
-def _is_stable(future: Future, run: Rollout) -> Bool[Array, ""]:
+def is_stable(future: Future, run: Rollout) -> Bool[Array, ""]:
     """All is finite, and nobody is negative after a step or much so within one."""
     assert run.audit is not None
     slack = 1000 * jnp.finfo(run.loss.dtype).eps * future.people
@@ -172,6 +215,20 @@ def _is_stable(future: Future, run: Rollout) -> Bool[Array, ""]:
     return jnp.isfinite(run.loss) & (lowest >= -slack) & mild
 
 
+def _tally(problem: AbstractProblem, audit: Audit) -> Tally:
+    first = problem.grid.first
+    levels = jnp.where(problem.planned[:, None], audit.levels, -jnp.inf)
+    highest = levels.argmax(axis=0)
+    if first == problem.steps:  # No step is left to have a peak in.
+        highest = jnp.full_like(highest, first - 1)
+    return Tally(
+        total=audit.amounts[first:].sum(axis=0),
+        peak=jnp.take_along_axis(audit.levels, highest[None], axis=0)[0],
+        peak_day=problem.times[highest + 1],
+        before=audit.amounts[:first].sum(axis=0),
+    )
+
+
 def _by_future(problem: AbstractProblem, run: Rollout) -> ByFuture:
     assert run.audit is not None
     costs = dict(run.audit.costs)
@@ -179,7 +236,9 @@ def _by_future(problem: AbstractProblem, run: Rollout) -> ByFuture:
         final = final_cost(problem.objective, problem.model, run.final_state)
         costs["final"] = jnp.zeros(problem.steps, final.dtype).at[-1].set(final)
     levels, excess = constraint_outcomes(problem, Course(run.allocation, observed=run.levels))
-    return ByFuture(run.loss, run.infections.sum(axis=1), costs, levels, excess)
+    return ByFuture(
+        run.loss, run.infections.sum(axis=1), costs, levels, excess, _tally(problem, run.audit)
+    )
 
 
 def _in_worst_future(stages: Stages, futures: ByFuture) -> tuple[ByConstraint, ByConstraint]:
@@ -189,7 +248,9 @@ def _in_worst_future(stages: Stages, futures: ByFuture) -> tuple[ByConstraint, B
     for constraint, level, over in by_constraint:
         if isinstance(constraint, Limit):
             over = jnp.where(stages.risk.required, over, -1.0)
-        levels.append(jnp.take_along_axis(level, over.argmax(axis=0)[None], axis=0)[0])
+        # A deadline that is past has no excess to tell its worst future by.
+        worst = over.argmax(axis=0) if isinstance(constraint, Limit) else level.argmin(axis=0)
+        levels.append(jnp.take_along_axis(level, worst[None], axis=0)[0])
         excess.append(over.max(axis=0))
     return tuple(levels), tuple(excess)
 
@@ -213,20 +274,24 @@ def _trajectory(stages: Stages, plan: AbstractPolicy | Plan, reserve: Callable) 
             run = run_policy(future, plan, reserve, recording)
         else:
             run = replay(future, *ahead(problem, plan), recording)
-        run = _from_day_zero(stages, past, run)
+        run = _from_day_zero(past, run)
         states = people_rows(problem.model, run.states)
         final = people_rows(problem.model, run.final_state)
         if stages.pools is not None:
             final = stages.pools.sum(final)
-        averaged = run.allocation, run.strength, run.infections, states, final, run.costs
-        return averaged, (_by_future(future.problem, run), _is_stable(future, run))
+        assert run.audit is not None and run.outcomes is not None
+        outcomes = MeanOutcomes(run.audit.amounts, run.audit.levels, run.outcomes)
+        averaged = run.allocation, run.strength, run.infections, states, final, run.costs, outcomes
+        return averaged, (_by_future(future.problem, run), run.final_state, is_stable(future, run))
 
-    means, (futures, stable) = stages.mean_and_each(in_future, stages.past)
-    allocation, strength, infections, states, final, costs = means
+    means, (futures, ends, stable) = stages.mean_and_each(in_future, stages.past)
+    allocation, strength, infections, states, final, costs, outcomes = means
     levels, excess = _in_worst_future(stages, futures)
     details = Details(
         states=states,
         final_state=final,
+        ends=ends,
+        outcomes=outcomes,
         people=stages.people,
         costs=costs,
         futures=futures,
@@ -243,6 +308,7 @@ def _trajectory(stages: Stages, plan: AbstractPolicy | Plan, reserve: Callable) 
         times=problem.times,
         details=details,
         compartments=problem.model.compartments,
+        _outcome_names=tuple(all_outcomes(problem.objective, problem.outcomes)),
         _has_draws=problem.uncertainty is not None,
     )
 

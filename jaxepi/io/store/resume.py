@@ -91,7 +91,7 @@ def _from_best_point(
     stages: Stages, solver: AbstractSearch, start: LoopState, arrays: Arrays
 ) -> LoopState:
     """The search begins again from the best point that it had, with its count and history."""
-    periods = len(stages.problem.grid.ahead.period_steps)
+    periods = len(stages.problem.grid.ahead.real_steps)
     point = jnp.asarray(_best_point(arrays)[-periods:], stages.step.dtype)
     starts = solver.local_solver(stages).starting_at(start.state.starts, point)
     history = np.array(start.history)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from ...control.definition import plan_shape
+from ...control.definition import plan_shape, without_run_out
 from ...control.plan import Plan
 from ...control.problem import Problem
 from ...errors import InputError, about, listing, warn
@@ -104,6 +104,7 @@ def read_plan(
         >>> je.read_plan("plan.csv", problem)[:3, 0].tolist()
         [[0.0, 15.0], [5.0, 0.0], [0.0, 0.0]]
     """
+    problem = without_run_out(problem)
     file = as_file(file)
     if os.path.isdir(file.file):
         listed = network is not None and Path(file.file, PRIORITY_FILE).is_file()
@@ -163,6 +164,7 @@ def read_history(files: Sequence[File], problem: Problem) -> tuple[Plan, int, li
 
     Each file holds amounts or strengths. If none holds strengths, a `measures.csv` beside does.
     """
+    problem = without_run_out(problem)
     files = [File(Path(f.file, "plan.csv")) if os.path.isdir(f.file) else f for f in files]
     tables = [_read(file) for file in files]
     beside = File(_beside(files[0], MEASURES_FILE))

@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
+from ..._words import amount
 from ...results.record import Record
-from ...solvers.breaches import in_words
+from ...solvers.breaches import in_words, where_required
 from ..html import Markup, each
-from ..style import amount
-from . import on_graph, simple_plan, uncertainty, wording
+from . import on_graph, outcomes, simple_plan, uncertainty, wording
 from .dates import period
 
 _INFEASIBLE = "No plan was found that meets the constraints. This one comes closest."
@@ -42,26 +42,34 @@ def _rivals(summary: Mapping[str, Any]) -> list[str]:
 
 
 def _limits_kept(record: Record) -> list[str]:
+    summary = record.summary
     strategies = record.names("strategy")
     # The record of a run without intervention has that as its only strategy.
     left_alone = strategies.index("none") if "none" in strategies else 0
-    constraints = record.summary["constraints"]
-    ceilings = [figures for figures in constraints if figures["kind"] == "at_most"]
+    ahead = slice(round(summary["plan_from"] / summary["step"]), None)
+    ceilings = [figures for figures in summary["constraints"] if figures["kind"] == "at_most"]
     lines = []
     for at, figures in enumerate(ceilings):
-        if not figures["met"]:
+        bounds = record["at_most"][ahead, at]
+        if not figures["met"] or not bounds.size:
             continue
-        bounds = record["at_most"][:, at]
         line = f"It keeps {figures['name']} within the limit"
         if bounds.min() == bounds.max():
             line += f" of {amount(figures['bound'])}"
         if figures["in_worst_draw"]:
             line += " in the futures planned for"
-        peak = record["level"][:, at, left_alone].max()
+        if "robust_days" in figures:
+            line += " where it must"
+        peak = record["level"][ahead, at, left_alone].max()
         if peak > _CLEARLY_ABOVE * bounds.max():
-            verb = "could" if figures["in_worst_draw"] else "would"
+            verb = "could" if summary["uncertainty"] else "would"
             line += f"; left alone, that {verb} reach {amount(peak)}"
-        lines.append(f"{line}.")
+        line += "."
+        if "robust_days" in figures:
+            line += f" {where_required(figures)}"
+        if not figures.get("in_history", figures)["met"]:
+            line += " The limit was broken before the plan starts."
+        lines.append(line)
     return lines
 
 
@@ -70,7 +78,7 @@ def _achieves(record: Record) -> list[str]:
     if summary.get("on_graph"):
         outcome, against = on_graph.what_it_averts(summary)
     else:
-        outcome, against = wording.what_it_averts(summary)
+        outcome, against = outcomes.what_it_averts(summary)
     rivals = _rivals(summary)
     comparisons = [
         against[key] if key == "none" else f"{against[key]}, the best fixed rule" for key in rivals
@@ -79,7 +87,14 @@ def _achieves(record: Record) -> list[str]:
         outcome += f" That is {', and '.join(comparisons)}."
     if len(rivals) < min(len(summary["baselines"]), 2):
         outcome += " No fixed rule meets the constraints."
-    return [outcome, *wording.terms(summary), *_limits_kept(record)]
+    first = " ".join([outcome, *outcomes.what_it_takes(summary)])
+    return [
+        first,
+        *outcomes.other_outcomes(summary),
+        *outcomes.better_rules(summary),
+        *_limits_kept(record),
+        *outcomes.outside_the_plan(summary),
+    ]
 
 
 def _how_sure(summary: Mapping[str, Any]) -> list[str]:

@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
+from ..._words import amount
 from ...population.strata import Strata
 from ...results.record import Record
 from ..html import noted, section, table
-from ..style import amount, capital, unit_name
+from ..style import capital, unit_name
 from .dates import day_name
 from .wording import listed, phases_in_words
 
@@ -55,9 +56,9 @@ def _key(record: Record, compares_groups: bool) -> str:
 def calendar(record: Record) -> str:
     summary = record.summary
     strata = record.strata[0]
-    daily = strata.sum(record.daily)
+    daily = strata.sum(record.daily)[: math.ceil(summary["days"])]
     sizes = strata.sum(record["group_size"])
-    strengths = record.grid.mean_by_day(record["strength"])
+    strengths = record.grid.mean_by_day(record["strength"])[: len(daily)]
     _, step_of, day_of = record.grid.intervals
     first = int(summary["plan_from"])
     weeks = (len(daily) - first) / 7

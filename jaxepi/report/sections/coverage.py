@@ -4,10 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..._words import amount
 from ...population.strata import Strata
 from ...results.record import Record
 from ..html import bar, each, noted, section, table
-from ..style import amount, capital, unit_name
+from ..style import capital, unit_name
 from .dates import day_name
 from .wording import people_count, whom
 

@@ -15,7 +15,7 @@ def day_name(summary: Mapping[str, Any], day: float, year: bool = False) -> str:
     if not summary["start_date"]:
         return f"day {whole}"
     date = datetime.date.fromisoformat(summary["start_date"]) + datetime.timedelta(whole)
-    if year or summary["days"] > 365:
+    if year or summary["days"] + summary["run_out_days"] > 365:
         return f"{date.day} {date:%b} {date.year}"
     return f"{date.day} {date:%b}"
 

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from ..._words import amount, quantity
 from ...results.record import Record
 from ...solvers.breaches import in_words
-from ..style import amount, loss_name, quantity, unit_name
+from ..style import loss_name, unit_name
 from .dates import day_name
 
 

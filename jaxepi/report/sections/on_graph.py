@@ -41,11 +41,12 @@ def table(summary: Mapping[str, Any]) -> list[tuple[str, ...]]:
 
 
 def what_it_averts(summary: Mapping[str, Any]) -> tuple[str, dict[str, str]]:
-    """As `wording.what_it_averts`, from the runs."""
+    """As `outcomes.what_it_averts`, from the runs."""
     played = summary["on_graph"]
     outcome = counted(summary, with_interval(played["objective"], played["interval"]))
     against = {
-        key: fewer(summary, figures["averted"], figures["objective"], key)
+        key: fewer(loss_name(summary), figures["averted"], figures["objective"], key)
         for key, figures in played["baselines"].items()
     }
-    return f"Played on the network, it leads on average to {outcome}.", against
+    since = " from day 0" if summary["plan_from"] else ""
+    return f"Played on the network, it leads on average to {outcome}{since}.", against

@@ -5,9 +5,11 @@ from functools import partial
 from itertools import groupby
 from typing import Any
 
+from ..._words import amount
 from ..html import each, section
-from ..style import amount, capital, unit_name
+from ..style import capital, total_name, unit_name
 from .dates import period
+from .outcomes import own_total
 from .wording import counted, listed, whom, with_interval
 
 _RULES = {
@@ -60,7 +62,7 @@ def _gives_up(summary: Mapping[str, Any]) -> str:
     base = simple["objective_total"] - mean  # That of the full plan.
     if abs(mean) <= 1e-4 * abs(base):
         return "gives up next to nothing"
-    share = f", or {abs(mean / base):.1%}" if base else ""
+    share = f", or {abs(mean / base):.1%}" if base and not summary["plan_from"] else ""
     if mean < 0:
         gain = with_interval(-mean, lost["interval"], sign=-1)
         return f"does better by {counted(summary, gain)}{share}"
@@ -87,8 +89,10 @@ def verdict(summary: Mapping[str, Any]) -> str:
     else:
         text = f"No simple plan was nearly as good. The closest is in {files}."
     text += f" {where}, it {_gives_up(summary)}."
+    if "outcomes" in simple and total_name(summary) not in simple["outcomes"]:
+        text += f" It has {own_total(simple)}, against {own_total(summary)} under the full plan."
     if summary["discount"] < 1 and simple["loss_of_plan"] and not simple["on_graph"]:
-        change = simple["loss"] / abs(simple["loss_of_plan"]) - 1
+        change = (simple["loss"] - simple["loss_of_plan"]) / abs(simple["loss_of_plan"])
         text += f" Plans are judged by the discounted loss, which changes by {change:+.1%}."
     for figures in simple["breaches"] or []:
         text += (

@@ -3,8 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
+from ..._words import amount
 from ...solvers.registry import BASELINES
-from ..style import amount, capital
+from ..style import capital, outcome_title, total_name
 from .wording import listed
 
 _MOST_KEYS = 4
@@ -77,22 +78,33 @@ def _caution(caution: Mapping[str, Any]) -> str:
     )
 
 
+def _averted(by_rule: Mapping[str, Any]) -> list[str]:
+    return [
+        f"Averted against {BASELINES[rule].phrase}, draw by draw: {interval(spread)}."
+        for rule, spread in by_rule.items()
+    ]
+
+
 def lines(summary: Mapping[str, Any]) -> list[str]:
     found = summary["uncertainty"]
     if not found:
         return []
-    name = summary["objective_name"]
+    name = total_name(summary)
     counted = f"{found['draws']:,} draws"
     if found["worst_share"] is not None:
         counted = f"the worst {found['worst_share']:.0%} of {counted}"
     judged = "that the plan never saw" if found["unseen_draws"] else "that it was made for"
     said = [
         f"The loss is the mean over {counted}. The figures here are from the "
-        f"{_draws_judged(found):,} draws {judged}.",
-        f"{capital(name)}: {interval(found['objective_total'])}.",
+        f"{_draws_judged(found):,} draws {judged}."
     ]
-    for rule, spread in found["averted"].items():
-        said.append(f"Averted against {BASELINES[rule].phrase}, draw by draw: {interval(spread)}.")
+    for at, (outcome, spread) in enumerate(found["outcomes"].items()):
+        said.append(f"{capital(outcome_title(summary, outcome))}: {interval(spread)}.")
+        if at == 0:
+            said += _averted(spread["averted"])
+    if name not in found["outcomes"]:
+        said.append(f"{capital(name)}, from day 0: {interval(found['objective_total'])}.")
+        said += _averted(found["averted"])
     said += risk_lines(summary)
     if "caution" in found:
         said.append(_caution(found["caution"]))

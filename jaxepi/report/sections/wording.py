@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...results.costs import INFECTIONS, term_in_words
+from ..._words import amount, is_countable, quantity
+from ...control.outcomes import INFECTIONS
+from ...results.costs import term_in_words
 from ...results.record import Record
 from ...solvers.registry import BASELINES
-from ..style import amount, capital, loss_name, quantity, unit_name
+from ..style import capital, loss_name, total_name, unit_name
 from .dates import period
 
 _LEADING_SHARE = 0.8
@@ -184,37 +186,20 @@ def with_interval(mean: float, interval: Sequence[float] | None, sign: int = 1) 
 
 
 def counted(summary: Mapping[str, Any], figure: str) -> str:
-    """A figure in the objective's own units. Only those from the graph are discounted."""
-    name = loss_name(summary) if summary.get("on_graph") else summary["objective_name"]
-    return quantity(figure, name)
+    """A figure of the objective, costs and all. Only those from the graph are discounted."""
+    return quantity(figure, loss_name(summary) if summary.get("on_graph") else total_name(summary))
 
 
-def fewer(summary: Mapping[str, Any], averted: Mapping[str, Any], theirs: float, key: str) -> str:
+def fewer(name: str, averted: Mapping[str, Any], theirs: float, key: str) -> str:
     """What a plan averts against a fixed rule, with the interval if there is one."""
     mean = averted["mean"]
     phrase = BASELINES[key].phrase
     if abs(mean) <= 1e-5 * abs(theirs):
         return f"the same as with {phrase}"
-    less = "less" if summary["objective_name"] == "cost" else "fewer"
+    less = "fewer" if is_countable(name) else "less"
     figure = with_interval(abs(mean), averted["interval"], 1 if mean > 0 else -1)
     share = f" ({abs(mean / theirs):.1%})" if theirs and averted["interval"] is None else ""
     return f"{figure} {less if mean > 0 else 'more'} than with {phrase}{share}"
-
-
-def what_it_averts(summary: Mapping[str, Any]) -> tuple[str, dict[str, str]]:
-    """The model's outcome in the objective's own units, and a phrase for each fixed rule."""
-    draws = summary["uncertainty"]
-    total = summary["objective_total"]
-    spread = draws["objective_total"] if draws else {"mean": total, "interval": None}
-    outcome = quantity(with_interval(**spread), summary["objective_name"])
-    against = {}
-    for key, score in summary["baselines"].items():
-        theirs = score["objective_total"]
-        averted = draws["averted"][key] if draws else {"mean": theirs - total, "interval": None}
-        against[key] = fewer(summary, averted, theirs, key)
-        if key != "none" and not score.get("meets_constraints", True):
-            against[key] += ", which breaks a constraint"
-    return f"The model expects {outcome} in all {summary['days']:g} days.", against
 
 
 def terms(summary: Mapping[str, Any]) -> list[str]:
@@ -227,19 +212,19 @@ def terms(summary: Mapping[str, Any]) -> list[str]:
     if not spreads:
         spreads = {key: {"mean": total, "interval": None} for key, total in totals.items()}
     parts = [f"{with_interval(**each)} from {term_in_words(key)}" for key, each in spreads.items()]
-    return [f"It counts {listed(parts)}."]
+    return [f"From day 0, the objective counts {listed(parts)}."]
 
 
 def aim(summary: Mapping[str, Any]) -> str:
     """What was minimised."""
-    name = summary["objective_name"]
+    name = total_name(summary)
     subject = "plan" if summary.get("planned", True) else "epidemic"
     if name == INFECTIONS:
         sentence = f"The {subject} is judged by {summary['objective']}."
     else:
         sentence = (
-            f"The {subject} is judged by {name}: {summary['objective']}. It leads to "
-            f"{amount(summary['infections'])} infections."
+            f"The {subject} is judged by {name}: {summary['objective']}. From day 0, there "
+            f"are {amount(summary['infections'])} infections."
         )
     if summary["discount"] < 1:
         sentence += (

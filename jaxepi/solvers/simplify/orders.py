@@ -126,7 +126,7 @@ def candidate_orders(solution: Result) -> Iterator[Orders]:
     """The fixed rules, and then orders drawn from the plan, with ever more phases."""
     problem = solution.problem
     _, resources, groups = plan_shape(problem)
-    one_phase = np.array([problem.grid.first, problem.steps])
+    one_phase = np.array([problem.grid.first, problem.grid.last])
     unlimited = np.full((1, resources), np.inf)
     if not resources:
         yield Orders(one_phase, np.zeros((1, 0, groups)), unlimited)

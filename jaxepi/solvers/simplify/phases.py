@@ -47,24 +47,25 @@ class PhasedPriority(AbstractPolicy):
         return fill_tiers(self.tiers[phase], paced, memory)
 
 
-def phase_by_step(bounds: Bounds) -> Int[np.ndarray, " step"]:
-    """The past counts as the first phase."""
-    return np.searchsorted(bounds[1:], np.arange(bounds[-1]), side="right")
+def phase_by_step(problem: Problem, bounds: Bounds) -> Int[np.ndarray, " step"]:
+    """The past counts as the first phase, and any run-out as the last."""
+    return np.searchsorted(bounds[1:-1], np.arange(problem.steps), side="right")
 
 
 def _possible_bounds(problem: Problem) -> Bounds:
     """The starts of decision periods or else of days, thinned out if there are very many."""
     first = problem.grid.first
+    last = problem.grid.last
     steps_a_day = max(round(1 / float(problem.step)), 1)
     period = problem.grid.period or steps_a_day
-    thinning = math.ceil((problem.steps - first) / (period * _MOST_BOUNDS))
-    starts = np.arange(first, problem.steps, period * thinning)
-    return np.append(starts, problem.steps)
+    thinning = math.ceil((last - first) / (period * _MOST_BOUNDS))
+    starts = np.arange(first, last, period * thinning)
+    return np.append(starts, last)
 
 
 def _sums_before(bounds: Bounds, values: np.ndarray) -> np.ndarray:
     """The sum of the values from the first bound up to each."""
-    between = np.add.reduceat(values, bounds[:-1])
+    between = np.add.reduceat(values[: bounds[-1]], bounds[:-1])
     return np.insert(between.cumsum(axis=0), 0, 0, axis=0)
 
 

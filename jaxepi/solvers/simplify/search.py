@@ -28,7 +28,7 @@ _PRICE_OF_EXCESS = 2
 Candidate = TypeVar("Candidate")
 
 
-class SimplePlan(NamedTuple):
+class Simplest(NamedTuple):
     orders: Orders
     trajectory: Trajectory
 
@@ -42,7 +42,7 @@ def run_simple(
     phases = np.minimum(np.arange(MOST_PHASES), len(orders.tiers) - 1)
     numbers = (orders.tiers[phases], orders.per_day[phases], strength)
     numbers = jax.tree.map(lambda part: np.asarray(part, problem.step.dtype), numbers)
-    arrays = jax.device_put((phase_by_step(orders.bounds), *numbers))
+    arrays = jax.device_put((phase_by_step(problem, orders.bounds), *numbers))
     policy = PhasedPriority(*arrays)
     found = trajectory_of(guess, policy)
     if problem.uncertainty is not None:
@@ -86,7 +86,7 @@ def _simplest(
     return None
 
 
-def simplest_plan(solution: Result, slack: float) -> SimplePlan | None:
+def simplest_plan(solution: Result, slack: float) -> Simplest | None:
     """First the amounts, under the plan's own strengths, and then the strengths.
 
     It is None if no candidate meets the constraints.
@@ -115,4 +115,4 @@ def simplest_plan(solution: Result, slack: float) -> SimplePlan | None:
         strength = _simplest(candidates, lambda each: _loss(problem, run(each)), best, slack)
         if strength is None:
             return None
-    return SimplePlan(orders, run(strength))
+    return Simplest(orders, run(strength))

@@ -40,7 +40,7 @@ def _tuned(
     phases = [slice(start, end) for start, end in pairwise(bounds)]
     most = np.array([ceilings[phase].min(axis=0) for phase in phases], float)
     means = np.array([optimised[phase].mean(axis=0) for phase in phases])
-    phase_of_step = phase_by_step(bounds)
+    phase_of_step = phase_by_step(problem, bounds)
     days = np.diff(bounds) * float(problem.step)
 
     # SciPy asks for the loss and for the margins in turn, at the same points.
