@@ -70,6 +70,7 @@ nav:
   - How to:
       - Is jaxepi the right tool?: alternatives.md
       - How do I keep within the beds?: measures.md
+      - How many deaths, and at what cost?: outcomes.md
       - How do I fit to case counts?: fitting.md
       - How do I allow for what I don't know?: uncertainty.md
       - How do I plan again each week?: replanning.md

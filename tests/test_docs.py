@@ -21,7 +21,7 @@ BLOCK = re.compile(r"(<!-- not run.*-->\n)?```(python|sh)\n((?s:.*?))```")
 LAYERS = [
     *("population", "models", "control", "learning", "solvers", "stochastic", "fitting"),
     *("io.text", "io.tables", "io.networks", "io.store", "scenario", "results", "report"),
-    *("_solution", "_solve", "_needs", "_fit", "sweeps", "reproduce", "cli"),
+    *("_solution", "_solve", "_evaluate", "_needs", "_fit", "sweeps", "reproduce", "cli"),
 ]
 
 
@@ -84,7 +84,7 @@ def test_imports_run_one_way():
         name = ".".join(parts[:2] if parts[0] == "io" else parts[:1])
         return (
             -1
-            if name in ("_arrays", "_programs", "_version", "errors", "limits")
+            if name in ("_arrays", "_programs", "_version", "_words", "errors", "limits")
             else LAYERS.index(name)
         )
 

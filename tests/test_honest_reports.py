@@ -38,11 +38,12 @@ def test_deaths_come_first_term_by_term_beside_most_at_risk_first(cli, town, tmp
     assert summary["baselines"]["most_at_risk_first"]["loss"] == approx(oldest.loss)
     rival = summary["baselines"]["most_contacts_first"]
     assert rival["infections"] < summary["infections"]
-    averted = rival["objective_total"] - summary["objective_total"]
-    assert re.search(r"\n +Deaths +flows.infection +unit_costs.vaccination +Plan averts", table)
-    assert re.search(rf"Most contacts first( +\S+){{3}} +{averted:.3g} ", table)
+    averted = rival["objective_terms"]["flows.infection"] - deaths
+    assert re.search(r"\n +Deaths plus costs +flows.infection +unit_costs.vaccination", table)
+    assert re.search(r"\n +Deaths +Plan averts +Doses", table)
+    assert re.search(rf"Most contacts first +\S+ +{averted:.3g} ", table)
     page = (out / "report.html").read_text("utf-8")
-    assert f"expects {summary['objective_total']:.3g} deaths" in page
+    assert f"expects {deaths:.3g} deaths" in page
     assert f"{averted:.3g} fewer than with most contacts first" in page
     assert "Deaths so far" in (out / "plan.svg").read_text("utf-8")
     scored = cli("evaluate", town, "--plan", out / "plan.csv", "--json").json

@@ -18,6 +18,7 @@ import xarray as xr
 from distributed import Client, LocalCluster
 
 import jaxepi as je
+from jaxepi.control.lowered.run_on import steps_after
 from jaxepi.control.plan import as_plan
 from jaxepi.sweeps import batches, memory, programs
 
@@ -58,7 +59,7 @@ def test_a_batch_iterates_with_no_transfer(town):
     scenario, devices = je.load_scenario(town), tuple(jax.local_devices())
     points = (scenario.replace({"disease.r0": r0}) for r0 in (2, 3))
     batch = programs.stack(
-        [programs.Task(s.problem, s.solver, None) for s in points], True, devices
+        [programs.Task(s.problem, s.solver, None, 730) for s in points], True, devices
     )
     begin, advance = (programs.batched(f, devices) for f in (programs.begin, programs.advance))
     state = advance(batch, begin(batch))
@@ -168,7 +169,7 @@ def test_batches_shrink_to_keep_under_the_memory_limit(town, monkeypatch):
 def test_the_memory_estimate_covers_what_xla_allocates(example, solver):
     scenario = je.load_scenario(Path(__file__).parents[1] / f"examples/{example}.toml", solver)
     problem, devices = scenario.problem, tuple(jax.local_devices())
-    task = programs.Task(problem, scenario.solver, as_plan(problem, 0.0))
+    task = programs.Task(problem, scenario.solver, as_plan(problem, 0.0), steps_after(problem))
     batch = programs.stack([task] * 2, True, devices)
     shapes = eqx.filter_eval_shape(programs.batched(programs.begin, devices), batch)
     state = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)

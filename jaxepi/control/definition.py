@@ -4,7 +4,7 @@
 """
 
 from collections import OrderedDict
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -17,13 +17,27 @@ from ..models.base import AbstractModel, PerGroup, Scalar, State
 from ..models.initial import initial_state, spread
 from ..models.transitions import Schedule, Value
 from .constraints import Constraint
-from .history import History
 from .measures import Measure
 from .objective import Objective
 from .outcomes import Outcome
 from .supply import Capacity, Supply
 from .time_grid import TimeGrid
 from .uncertainty import Uncertainty
+
+
+class History(NamedTuple):
+    """The steps that are past, and their amounts and strengths, which are 0 at all others."""
+
+    past: Bool[Array, " step"]
+    allocation: Float[Array, "step resource group"]
+    strength: Float[Array, "step measure"]
+
+    def with_steps(self, steps: int) -> "History":
+        """On a grid whose steps are a whole multiple of these, or a whole part."""
+        if steps >= len(self.past):
+            return History(*(jnp.repeat(part, steps // len(part), axis=0) for part in self))
+        past, *rest = (part.reshape(steps, len(part) // steps, *part.shape[1:]) for part in self)
+        return History(past.any(axis=1), *(part.mean(axis=1) for part in rest))
 
 
 class AbstractProblem(eqx.Module):

@@ -20,8 +20,7 @@ from ..population.labels import by_label
 from ..population.population import Population
 from .checks import check_problem
 from .constraints import Constraint
-from .definition import AbstractProblem
-from .history import History
+from .definition import AbstractProblem, History
 from .lowered.base import AbstractStages
 from .lowered.forcing import r_day_0
 from .measures import Measure
