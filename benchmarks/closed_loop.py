@@ -30,7 +30,7 @@ WRONG_SEASON = (1.0, 1.26, 1.0)
 
 @cache
 def winter(name: str = "winter") -> je.Problem:
-    return je.load_scenario(WINTER / f"{name}.toml").problem
+    return je.load_scenario(WINTER / f"{name}.toml", {"time.run_out_days": 0}).problem
 
 
 def varied(problem: je.Problem, beta: float, stay: float) -> je.Problem:

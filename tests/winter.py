@@ -1,11 +1,18 @@
 """The winter case in plain NumPy, for many plans at once. It shares nothing with the package."""
 
+import re
+import shutil
+import tempfile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-FOLDER = Path(__file__).parents[1] / "examples" / "winter"
+# The best known loss is for 140 days alone, so the tests use the examples without their run-out.
+_COPY = tempfile.TemporaryDirectory(prefix="jaxepi-winter-")
+FOLDER = shutil.copytree(Path(__file__).parents[1] / "examples/winter", Path(_COPY.name, "winter"))
+for scenario in FOLDER.glob("*.toml"):
+    scenario.write_text(re.sub("run_out_days = .*\n", "", scenario.read_text()))
 PATH = FOLDER / "winter.toml"
 BEST_KNOWN = 0.001645644
 GROUPS = pd.read_csv(FOLDER / "groups.csv", index_col=0)

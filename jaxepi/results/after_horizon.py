@@ -19,7 +19,7 @@ from .outcomes import interval, outcome_names
 _PUT_OFF = 0.1
 # A difference of less than this share of the totals changes nothing.
 _SLIGHT = 0.01
-_REMEDY = "Set time.run_out_days, so that the plan answers for those days."
+_REMEDY = "Set or lengthen time.run_out_days, so that the plan answers for those days."
 UNSTABLE = (
     "The epidemic cannot be followed beyond the last day: the step is too long for the rates that "
     "it reaches then. Shorten time.step."

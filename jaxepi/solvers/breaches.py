@@ -39,7 +39,7 @@ def _coverage_figures(
     population = problem.model.population
     bounds = np.broadcast_to(np.asarray(coverage.at_least), levels.shape)
     asked = (bounds > 0) & (np.asarray(population.sizes) > 0)
-    excess = np.where(asked, 1 - levels / np.where(asked, bounds, 1), -1.0)
+    excess = np.where(asked, 1 - levels / np.where(asked, bounds, 1), -np.inf)
     worst = int(excess.argmax())
     short = np.flatnonzero(excess > slack).tolist()
     step = float(problem.step)
