@@ -122,7 +122,7 @@ def _differs_from_history(problem: Problem, plan: Plan, trajectory: Trajectory) 
         if given is None:
             return False
         before = np.asarray(given)[past]
-        return before.any() and not np.allclose(before, done[past], rtol=1e-3, atol=1e-3)
+        return bool(before.any()) and not np.allclose(before, done[past], rtol=1e-3, atol=1e-3)
 
     taken = np.asarray(trajectory.allocation) if trajectory.details.pools is None else allocation
     amounts = differs(plan.allocation, allocation) and differs(plan.allocation, taken)

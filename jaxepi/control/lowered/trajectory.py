@@ -154,10 +154,12 @@ class Trajectory(eqx.Module):
         The first is the objective's own flows and days, without what measures and doses cost.
         """
         each = self.details.futures.outcomes
-        means = [figure.mean(axis=-2) for figure in (each.total, each.peak, each.peak_day)]
+        total, peak, day = (
+            figure.mean(axis=-2) for figure in (each.total, each.peak, each.peak_day)
+        )
         by_group = self.details.outcomes.by_group
         return {
-            name: OutcomeFigures(*(mean[..., at] for mean in means), by_group[..., at, :])
+            name: OutcomeFigures(total[..., at], peak[..., at], day[..., at], by_group[..., at, :])
             for at, name in enumerate(self._outcome_names)
         }
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from ..._words import amount, is_countable, quantity
 from ...solvers.registry import BASELINES
-from ..style import capital, total_name, unit_name
+from ..style import capital, outcome_title, total_name, unit_name
 from .dates import day_name
 from .wording import fewer, listed, with_interval
 
@@ -78,18 +78,26 @@ def other_outcomes(summary: Summary) -> list[str]:
     return [f"The model also expects {listed(phrases)}."] if phrases else []
 
 
-def _use(figures: Summary) -> str:
-    units = [f"{amount(n)} {unit_name(name)}s" for name, n in figures["units_used"].items()]
-    days = [
-        f"{amount(n)} days of “{name}” at full strength"
-        for name, n in figures["strength_days"].items()
-    ]
-    return listed([*units, *days])
+def _uses(figures: Summary) -> dict[str, float]:
+    """What a strategy takes, under the words for its units."""
+    units = {f"{unit_name(name)}s": n for name, n in figures["units_used"].items()}
+    days = {f"days of “{name}” at full strength": n for name, n in figures["strength_days"].items()}
+    return units | days
 
 
 def what_it_takes(summary: Summary) -> list[str]:
-    uses = summary["units_used"] or summary["strength_days"]
-    return [f"The plan takes {_use(summary)}."] if uses and summary.get("planned", True) else []
+    uses = [f"{amount(n)} {words}" for words, n in _uses(summary).items()]
+    return [f"The plan takes {listed(uses)}."] if uses and summary.get("planned", True) else []
+
+
+def _what_a_rule_takes(summary: Summary, score: Summary) -> str:
+    own = _uses(summary)
+    differences = [
+        f"{amount(n)} {words} (the plan takes {amount(own[words])})"
+        for words, n in _uses(score).items()
+        if abs(n - own[words]) > _NOTICEABLE * own[words]
+    ]
+    return f"It takes {listed(differences)}." if differences else "It takes about as much."
 
 
 def _why_not(summary: Summary, score: Summary) -> str:
@@ -103,27 +111,35 @@ def _why_not(summary: Summary, score: Summary) -> str:
     return f" In {name}, it comes to {theirs} against the plan's {own}."
 
 
+def _best_rule(summary: Summary, name: str) -> str | None:
+    """The rule with least of an outcome, if that is less than the plan has.
+
+    One that meets the constraints is preferred.
+    """
+    spread = _spread(summary, name)
+    averted = {key: each["mean"] for key, each in spread["averted"].items()}
+    better = [key for key in averted if averted[key] < -_NOTICEABLE * abs(spread["mean"])]
+    kept = [key for key in better if summary["baselines"][key].get("meets_constraints", True)]
+    return min(kept or better, key=averted.__getitem__, default=None)
+
+
+def _gain(summary: Summary, name: str, rule: str) -> str:
+    averted = _spread(summary, name)["averted"][rule]
+    gain = with_interval(-averted["mean"], averted["interval"], sign=-1)
+    title = outcome_title(summary, name)
+    return f"{gain} {'fewer' if is_countable(title) else 'less'} {title}"
+
+
 def better_rules(summary: Summary) -> list[str]:
-    """For each outcome, the rule that has least of it, if that is less than the plan has."""
+    """The rules that do better than the plan by some outcome, and what they take."""
+    best = {name: _best_rule(summary, name) for name in summary["outcomes"]}
     lines = []
-    for name in summary["outcomes"]:
-        spread = _spread(summary, name)
-        averted = spread["averted"]
-        noticeable = _NOTICEABLE * abs(spread["mean"])
-        better = [key for key in averted if averted[key]["mean"] < -noticeable]
-        if not better:
-            continue
-        scores = summary["baselines"]
-        kept = [key for key in better if scores[key].get("meets_constraints", True)]
-        key = min(kept or better, key=lambda key: averted[key]["mean"])
-        gain = with_interval(-averted[key]["mean"], averted[key]["interval"], sign=-1)
-        in_days = summary["outcomes"][name]["counts"] == "people_in" and name != own_name(summary)
-        counted = f"person-days of “{name}”" if in_days else name
-        less = "fewer" if is_countable(counted) else "less"
+    for rule in dict.fromkeys(filter(None, best.values())):
+        gains = [_gain(summary, name, rule) for name in best if best[name] == rule]
+        score = summary["baselines"][rule]
         lines.append(
-            f"{capital(BASELINES[key].phrase)} has {gain} {less} {counted} than the plan. It takes "
-            f"{_use(scores[key])}, where the plan takes {_use(summary)}."
-            + _why_not(summary, scores[key])
+            f"{capital(BASELINES[rule].phrase)} has {listed(gains)} than the plan. "
+            f"{_what_a_rule_takes(summary, score)}{_why_not(summary, score)}"
         )
     return lines
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._arrays import lesser
+from ...control.definition import AbstractProblem
 from ...control.limits.base import PerResource
 from ...control.lowered.base import Observation
 from ...control.measures import Strength, Strengths
@@ -47,7 +48,7 @@ class PhasedPriority(AbstractPolicy):
         return fill_tiers(self.tiers[phase], paced, memory)
 
 
-def phase_by_step(problem: Problem, bounds: Bounds) -> Int[np.ndarray, " step"]:
+def phase_by_step(problem: AbstractProblem, bounds: Bounds) -> Int[np.ndarray, " step"]:
     """The past counts as the first phase, and any run-out as the last."""
     return np.searchsorted(bounds[1:-1], np.arange(problem.steps), side="right")
 
