@@ -64,7 +64,9 @@ def what_it_averts(summary: Summary) -> tuple[str, dict[str, str]]:
 def other_outcomes(summary: Summary) -> list[str]:
     """Those of `[outcomes]`. With runs on the graph in the headline, the objective's own too."""
     names = list(summary["outcomes"])
-    if not summary.get("on_graph") or total_name(summary) in names:
+    # The runs count the whole objective from day 0, which need not be the outcome.
+    runs_differ = total_name(summary) not in names or summary["plan_from"]
+    if not (summary.get("on_graph") and runs_differ):
         names = names[1:]
     phrases = []
     for name in names:
@@ -75,7 +77,8 @@ def other_outcomes(summary: Summary) -> list[str]:
         else:
             spread = _spread(summary, name)
             phrases.append(quantity(with_interval(spread["mean"], spread["interval"]), name))
-    return [f"The model also expects {listed(phrases)}."] if phrases else []
+    since = f" from {day_name(summary, summary['plan_from'])} on" if summary["plan_from"] else ""
+    return [f"The model also expects {listed(phrases)}{since}."] if phrases else []
 
 
 def _uses(figures: Summary) -> dict[str, float]:
@@ -153,7 +156,7 @@ def outside_the_plan(summary: Summary) -> list[str]:
         before = quantity(amount(own["before_plan"]), name)
         lines.append(
             f"Before {day_name(summary, summary['plan_from'])}, the model has {before}. No plan "
-            "can change that, and it is not counted above."
+            "can change that, and none is credited with it."
         )
     after = summary["after_horizon"]
     if "reason" in after:
