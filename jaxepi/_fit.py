@@ -37,7 +37,7 @@ class Fit(FitResult):
 
     # These import on use, so that fitting loads no file or plotting library.
     def to_xarray(self) -> "xarray.DataTree":
-        """The posterior, the data and their replicates, in ArviZ's layout."""
+        """The posterior, the data, their replicates and log likelihood, in ArviZ's layout."""
         from .results.inference_data import inference_data
 
         return inference_data(self)

@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections import Counter
 from collections.abc import Callable, Mapping
+from itertools import compress
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,9 @@ from .._version import __version__
 from ..control.problem import Problem
 from ..control.simulate import simulate
 from ..errors import InputError, check_count, check_seed, install, position, warn
-from .laplace import Mode, find_modes, importance_share
+from .advice import fit_advice
+from .diagnostics import NOT_SAMPLED, mixing, tree_figures, tree_statistics
+from .laplace import Mode, find_modes, flat_elements, importance_share
 from .likelihood import Counts, check_series, fitted, needs_size
 from .posterior import Build, Posterior, predictions
 from .priors import as_prior, split_elements, split_unknowns, values_at
@@ -26,7 +29,6 @@ from .result import (
     Predicted,
     by_element,
     element_names,
-    fit_advice,
     parameter_figures,
 )
 
@@ -84,10 +86,13 @@ def estimate(
         )
     central, _ = posterior.built(_values(posterior, np.median(points, axis=0)))
     simulate(central)  # It refuses a step that is too long.
-    parts = zip(series, found.means, found.sizes, strict=True)
+    parts = zip(series, found.means, found.sizes, found.log_likelihoods, strict=True)
     predicted = [Predicted.of(*each, random) for each in parts]
     summary = _summary(task, modes, sample, found)
-    summary["series"] = {each.name: each.figures() for each in predicted}
+    summary["series"] = {
+        each.name: each.figures() | {"size_mixing": _size_mixing(given, each, sample)}
+        for given, each in zip(series, predicted, strict=True)
+    }
     summary["warnings"] = fit_advice(summary)
     for message in summary["warnings"]:
         warn(message)
@@ -189,15 +194,20 @@ def _by_nuts(task: _Task, modes: list[Mode], progress: Progress | None, checkpoi
         if checkpoint is not None and latest is not None:
             checkpoint.save(latest, now=True)
         raise
-    return _Sample(np.asarray(chains.points, float), chains.statistics)
+    statistics = chains.statistics | tree_statistics(np.asarray(chains.statistics["n_steps"]))
+    return _Sample(np.asarray(chains.points, float), statistics)
 
 
 def _summary(task: _Task, modes: list[Mode], sample: _Sample, found: Any) -> dict[str, Any]:
     best, *others = modes
     date = task.problem.grid.start_date
-    share = None
-    if sample.standard is not None:
+    parameters = _parameters(task, best, sample, found.values)
+    share = flat = depth = None
+    if sample.standard is None:
+        depth = tree_figures(sample.statistics)
+    else:
         share = importance_share(sample.standard, found.log_density)
+        flat = list(compress(parameters, flat_elements(task.posterior, best, task.series)))
     return {
         "format": FORMAT,
         "method": task.options.method,
@@ -206,12 +216,27 @@ def _summary(task: _Task, modes: list[Mode], sample: _Sample, found: Any) -> dic
         "seed": task.options.seed,
         "start_date": None if date is None else date.isoformat(),
         "divergences": int(np.sum(sample.statistics.get("diverging", 0))),
+        "precision": task.problem.step.dtype.name,
+        "tree_depth": depth,
         "mode_found": best.converged,
         "rival_modes": sum(m.converged and m.log_mass > best.log_mass - RIVAL for m in others),
-        "parameters": _parameters(task, best, sample, found.values),
+        "parameters": parameters,
         "versions": {"jaxepi": __version__, "jax": jax.__version__},
         "importance_share": share,
+        "flat_keys": flat,
     }
+
+
+def _mixing(draws: Float[np.ndarray, " draw"], sample: _Sample) -> dict[str, Any]:
+    if sample.standard is not None:
+        return NOT_SAMPLED
+    return mixing(draws.reshape(len(sample.points), -1))
+
+
+def _size_mixing(series: Counts, predicted: Predicted, sample: _Sample) -> dict[str, Any] | None:
+    if predicted.size is None or not needs_size(series):
+        return None
+    return _mixing(predicted.size, sample)
 
 
 def _parameters(
@@ -220,15 +245,10 @@ def _parameters(
     """The figures of each element."""
     posterior = task.posterior
     scores = _normal_scores(posterior, np.concatenate(sample.points), values)
-    r_hat = effective = [None] * values.shape[1]
-    if task.options.method == "nuts":
-        from .nuts import mixing
-
-        r_hat, effective = mixing(scores.reshape(*sample.points.shape[:2], -1))
     at_mode = _values(posterior, mode.point)
     parameters = {}
     for at, (name, draws) in enumerate(by_element(posterior.by_key(values)).items()):
-        figures = parameter_figures(draws, scores[:, at], r_hat[at], effective[at])
+        figures = parameter_figures(draws, scores[:, at]) | _mixing(draws, sample)
         parameters[name] = {"mode": float(at_mode[at]), **figures}
     return parameters
 

@@ -1,17 +1,18 @@
 """The posterior's modes, and the normal distribution that fits it at the highest."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..control.problem import Problem
 from ..errors import InputError
-from .posterior import Point, Posterior, predictions
+from .likelihood import Counts, fitted
+from .posterior import Point, Posterior, Prediction, predictions
 from .priors import latin_hypercube
 
 # The searches start from the best few of many draws of the prior.
@@ -22,6 +23,8 @@ _MOST_ITERATIONS = 300
 _FURTHEST = 30.0
 # The prior's own curvature is about 1, so a direction far flatter than that is taken as the prior.
 _LEAST_CURVATURE = 0.25
+# Along a flat direction, the counts add less than this to that curvature.
+_LEAST_INFORMATION = 0.25
 # In standard deviations of the approximation: the Newton step that is left at a mode that counts
 # as found, and the distance beyond which two modes count as different.
 _CONVERGED_WITHIN = 0.3
@@ -45,16 +48,31 @@ class Mode(NamedTuple):
         return float(np.linalg.norm(np.linalg.solve(self.factor, point - self.point)))
 
 
+class _Expansion(NamedTuple):
+    """The potential, its gradient and Hessian, and the slopes of the elements and of the means."""
+
+    value: Any
+    gradient: Any
+    hessian: Any
+    prediction: Any
+    element_slopes: Any
+    mean_slopes: Any
+
+
 @eqx.filter_jit
-def _expansion(posterior: Posterior, point: Point) -> tuple[Array, Array, Array]:
-    """The potential, its gradient and its Hessian, from one pass."""
+def _expansion(posterior: Posterior, point: Point) -> _Expansion:
+    """All from one pass."""
 
-    def slope(point: Point) -> tuple[Array, tuple[Array, Array]]:
-        value, gradient = jax.value_and_grad(posterior.potential)(point)
-        return gradient, (value, gradient)
+    def potential(point: Point) -> tuple[Array, Prediction]:
+        prediction = posterior.predict(point)
+        return -prediction.log_density, prediction
 
-    hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(point)
-    return value, gradient, hessian
+    def first_order(point: Point) -> tuple[tuple, tuple]:
+        (value, prediction), gradient = jax.value_and_grad(potential, has_aux=True)(point)
+        return (gradient, prediction.values, prediction.means), (value, gradient, prediction)
+
+    (hessian, *slopes), (value, gradient, prediction) = jax.jacfwd(first_order, has_aux=True)(point)
+    return _Expansion(value, gradient, hessian, prediction, *slopes)
 
 
 def _climb(posterior: Posterior, start: np.ndarray, dtype: np.dtype) -> Mode:
@@ -64,7 +82,8 @@ def _climb(posterior: Posterior, start: np.ndarray, dtype: np.dtype) -> Mode:
     # since the Hessians of a long search over many unknowns would fill the memory.
     @functools.lru_cache(maxsize=4)
     def expansion(point: tuple[float, ...]) -> tuple:
-        found = [np.asarray(x, float) for x in _expansion(posterior, jnp.asarray(point, dtype))]
+        at = _expansion(posterior, jnp.asarray(point, dtype))
+        found = [np.asarray(x, float) for x in (at.value, at.gradient, at.hessian)]
         if all(np.isfinite(x).all() for x in found) and np.abs(point).max() < _FURTHEST:
             return tuple(found)
         # An infinite value makes the trust region shrink, but SciPy needs finite slopes with it.
@@ -114,6 +133,43 @@ def find_modes(
             "that the step is short enough for the fastest rates that they allow."
         )
     return sorted(modes, key=lambda mode: -mode.log_mass)
+
+
+def flat_elements(
+    posterior: Posterior, mode: Mode, series: list[Counts]
+) -> Bool[np.ndarray, " element"]:
+    """Those that owe most of their variance to directions that are flat at the mode.
+
+    Either the posterior itself hardly curves there, so that the draws' spread is made up. Or the
+    expected counts hardly change, as when only a product of two keys matters. The Hessian can miss
+    such a ridge if it bends, but the Fisher information does not.
+    """
+    found = _expansion(posterior, jnp.asarray(mode.point, series[0].values.dtype))
+    found = jax.tree.map(lambda leaf: np.asarray(leaf, float), found)
+
+    def mostly_along(flat: np.ndarray, axes: np.ndarray, curvatures: np.ndarray) -> np.ndarray:
+        variances = (found.element_slopes @ axes) ** 2 / curvatures
+        return variances[:, flat].sum(axis=1) > variances[:, ~flat].sum(axis=1)
+
+    curvatures, axes = np.linalg.eigh(found.hessian)
+    too_low = curvatures < _LEAST_CURVATURE
+    made_up = mostly_along(too_low, axes, np.maximum(curvatures, _LEAST_CURVATURE))
+    information, axes = np.linalg.eigh(_fisher_information(found, series))
+    information = np.maximum(information, 0.0)
+    return made_up | mostly_along(information < _LEAST_INFORMATION, axes, 1 + information)
+
+
+def _fisher_information(
+    found: _Expansion, series: list[Counts]
+) -> Float[np.ndarray, "unknown unknown"]:
+    """What the fitted counts tell of the unknowns, through their means."""
+    information = np.zeros_like(found.hessian)
+    parts = series, found.mean_slopes, found.prediction.means, found.prediction.sizes
+    for each, slopes, mean, size in zip(*parts, strict=True):
+        variance = mean if size is None else mean + mean**2 / size
+        scaled = (slopes / np.sqrt(variance)[:, None])[np.asarray(fitted(each))]
+        information += scaled.T @ scaled
+    return information
 
 
 def importance_share(standard: np.ndarray, log_density: np.ndarray) -> float:

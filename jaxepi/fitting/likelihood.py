@@ -1,4 +1,4 @@
-"""Counts, what a model expects of them, and the noise between the two."""
+"""Counts, and what a model expects of them."""
 
 from collections.abc import Sequence
 from typing import Literal
@@ -6,7 +6,6 @@ from typing import Literal
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln, xlogy
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._arrays import Numbers, floats, number
@@ -18,14 +17,12 @@ from ..control.plan import only_history
 from ..control.problem import Problem
 from ..errors import InputError, about, position
 from ..models.base import Scalar
+from .noise import PerCount
 
 Noise = Literal["poisson", "negative-binomial"]
-PerCount = Float[Array, " count"]
 
 # Added to every mean, so that a count where the model expects nobody has a finite likelihood.
 _LEAST_EXPECTED = 1e-6
-# NumPy refuses a Poisson mean near the largest 64-bit integer.
-_MOST_EXPECTED = 1e15
 
 
 class Counts(eqx.Module):
@@ -150,28 +147,21 @@ def expected_counts(problem: Problem, series: Sequence[Counts]) -> list[PerCount
             first = each.counted.total(problem.model, problem.initial_state, {})
             mean = jnp.interp(start, times, jnp.append(first, levels))
         else:
-            so_far = problem.step * jnp.cumsum(jnp.append(0.0, levels))
-            ends = jnp.stack([start, start + each.period])
-            before, after = jnp.interp(ends, times, so_far) + levels[0] * jnp.minimum(ends, 0.0)
-            mean = after - before
+            mean = _flow_between(levels, problem.step, start, start + each.period)
         found.append(jnp.maximum(each.reported * mean, 0.0) + _LEAST_EXPECTED)
     return found
 
 
-def log_likelihood(series: Counts, mean: PerCount, size: Scalar | None) -> PerCount:
-    """Of each count. `size` is None for Poisson noise."""
-    count = series.values
-    if size is None:
-        return xlogy(count, mean) - mean - gammaln(count + 1)
-    # With p = size / (size + mean), these are log C(size + count - 1, count), size log p and
-    # count log(1 - p). By log1p they keep their digits when one of size and mean dwarfs the other.
-    ways = gammaln(size + count) - gammaln(size) - gammaln(count + 1)
-    return ways - size * jnp.log1p(mean / size) - count * jnp.log1p(size / mean)
-
-
-def noisy(random: np.random.Generator, mean: np.ndarray, size: np.ndarray | None) -> np.ndarray:
-    """Counts as they might be seen, by draw."""
-    if size is not None:
-        # A negative-binomial count is a Poisson count whose mean is drawn from a gamma.
-        mean = random.gamma(size[:, None], mean / size[:, None])
-    return random.poisson(np.minimum(mean, _MOST_EXPECTED)).astype(float)
+def _flow_between(
+    rates: Float[Array, " step"], step: Scalar, starts: PerCount, ends: PerCount
+) -> PerCount:
+    """The integral of a rate that is constant in each step, and before day 0 is as on it."""
+    place = jnp.minimum(jnp.stack([starts, ends]) / step, len(rates))
+    index = jnp.clip(jnp.floor(place), 0, len(rates) - 1)
+    at = index.astype(int)
+    # Late in a large wave, a count is a small difference of two large totals. So keep what
+    # rounding takes from the totals, and take the difference of that too.
+    totals = jnp.cumsum(jnp.append(0.0, rates))
+    lost = jnp.cumsum(jnp.append(0.0, rates - jnp.diff(totals)))
+    parts = totals[at], lost[at], (place - index) * rates[at]
+    return step * sum(after - before for before, after in parts)

@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
-from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from numpyro.infer.hmc import hmc
 
 from .._arrays import dot
+from .diagnostics import MAX_TREE_DEPTH
 from .laplace import Mode
 from .numpyro_prior import lenient_promotion
 from .posterior import Posterior
@@ -26,8 +26,6 @@ from .result import RIVAL
 _SECONDS_BETWEEN_REPORTS = 0.5
 # Above NumPyro's 0.8: shorter steps diverge less where the posterior bends.
 _ACCEPTANCE = 0.9
-# Stands for an R-hat that is not finite, which JSON could not hold.
-_STUCK_R_HAT = 99.0
 
 
 class Chains(NamedTuple):
@@ -49,6 +47,7 @@ def _kernels(
         "dense_mass": _dense_mass(posterior),
         "target_accept_prob": _ACCEPTANCE,
         "step_size": 0.5,
+        "max_tree_depth": MAX_TREE_DEPTH,
     }
     return lambda white, key: begin(white, warmup, rng_key=key, **options), step
 
@@ -152,14 +151,3 @@ def sample(
         stride = int(np.clip(_SECONDS_BETWEEN_REPORTS / pace, 1, 4 * stride))
         report(chains, total)
     return chains
-
-
-def mixing(draws: Float[np.ndarray, "chain draw element"]) -> tuple[np.ndarray, np.ndarray]:
-    """Split R-hat and the effective sample size of each element. A stuck chain makes both bad."""
-    with np.errstate(all="ignore"):
-        r_hat = split_gelman_rubin(draws)
-        effective = effective_sample_size(draws)
-    r_hat = np.nan_to_num(r_hat, nan=_STUCK_R_HAT, posinf=_STUCK_R_HAT)
-    # On short chains the estimate can be negative, or absurdly large.
-    effective = np.nan_to_num(effective).clip(0, 10 * draws[..., 0].size)
-    return r_hat, effective

@@ -14,7 +14,8 @@ from .._arrays import full_precision
 from ..control.definition import first_steps, run_size
 from ..control.problem import Problem
 from ..models.base import Scalar
-from .likelihood import Counts, expected_counts, fitted, log_likelihood, needs_size
+from .likelihood import Counts, expected_counts, fitted, needs_size
+from .noise import log_probability
 from .priors import AbstractPrior, split_elements, split_unknowns, values_at
 
 Point = Float[Array, " unknown"]
@@ -30,12 +31,13 @@ _MOST_RUNS_AT_ONCE = 128
 
 
 class Prediction(NamedTuple):
-    """At one point: the log density, the keys' elements, and each series' means and size."""
+    """At one point: the log density, the keys' elements, and what they make of each series."""
 
     log_density: Float[Array, "*draw"]
     values: Float[Array, "*draw element"]
     means: list[Float[Array, "..."]]
     sizes: list[Float[Array, "*draw"] | None]
+    log_likelihoods: list[Float[Array, "..."]]
 
 
 class Posterior(eqx.Module):
@@ -82,13 +84,16 @@ class Posterior(eqx.Module):
         raw_sizes = iter(point[self.prior_unknowns :])
         log_density = self.log_prior(point)
         sizes = []
+        log_likelihoods = []
         for each, mean in zip(series, means, strict=True):
             size = _size(next(raw_sizes)) if needs_size(each) else each.size
-            log_density += jnp.where(fitted(each), log_likelihood(each, mean, size), 0.0).sum()
+            pointwise = log_probability(each.values, mean, size)
+            log_density += jnp.where(fitted(each), pointwise, 0.0).sum()
             sizes.append(size)
+            log_likelihoods.append(pointwise)
         # A run that blows up is a point to turn back from, and NaN would not compare as worse.
         log_density = jnp.where(jnp.isnan(log_density), -jnp.inf, log_density)
-        return Prediction(log_density, values, means, sizes)
+        return Prediction(log_density, values, means, sizes, log_likelihoods)
 
     def potential(self, point: Point) -> Scalar:
         return -self.predict(point).log_density

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..fitting.advice import mixing_by_name
 from ..fitting.result import FitResult, Predicted, by_element
 from . import svg
 from .charts import Band, LineChart, Series
@@ -123,12 +124,14 @@ def method(summary: Mapping[str, Any]) -> str:
             f"{summary['draws']:,} draws from the Laplace approximation. Weighted to the true "
             f"posterior, {summary['importance_share']:.0%} of them would count."
         )
-    figures = summary["parameters"].values()
+    r_hats, effective = zip(*mixing_by_name(summary).values(), strict=True)
+    depth = summary["tree_depth"]
     return (
         f"{summary['draws']:,} draws from {summary['chains']} chains of NUTS, with "
-        f"{summary['divergences']} divergences. R-hat is at most "
-        f"{max(f['r_hat'] for f in figures):.3f}, and there are at least "
-        f"{min(f['effective_draws'] for f in figures):,.0f} effective draws."
+        f"{summary['divergences']} divergences. R-hat is at most {max(r_hats):.3f}, and there are "
+        f"at least {int(min(effective)):,} effective draws. The tree depth is {depth['mean']:.1f} "
+        f"on average and at most {depth['max']}; {depth['draws_at_limit']:,} draws reach its limit "
+        f"of {depth['limit']}."
     )
 
 

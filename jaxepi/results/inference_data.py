@@ -41,6 +41,7 @@ def inference_data(fit: FitResult) -> "xarray.DataTree":
     groups: dict[str, dict[str, xarray.DataArray]] = {
         "posterior": {key: by_chain(each, **_axes(key, each)) for key, each in fit.draws.items()},
         "sample_stats": {name: by_chain(values) for name, values in fit.statistics.items()},
+        "log_likelihood": {},
         "observed_data": {},
         "posterior_predictive": {},
         "predictions": {},
@@ -59,6 +60,9 @@ def inference_data(fit: FitResult) -> "xarray.DataTree":
                 days = {f"day of {_plain(name)}": series.days[part]}
                 groups[seen][name] = xarray.DataArray(series.values[part], days)
                 groups[made][name] = by_chain(series.replicates[:, part], **days)
+                if seen == "observed_data":
+                    pointwise = series.log_likelihood[:, part]
+                    groups["log_likelihood"][name] = by_chain(pointwise, **days)
     datasets = {
         group: xarray.Dataset({_plain(name): array for name, array in arrays.items()})
         for group, arrays in groups.items()
