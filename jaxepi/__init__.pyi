@@ -20,6 +20,7 @@ from .errors import InputError, InputWarning
 from .fitting.likelihood import Counts
 from .io.networks.read_network import read_network
 from .io.store.checkpoint import Checkpoint
+from .io.tables.counts.read_counts import read_counts
 from .io.tables.deliveries import read_deliveries
 from .io.tables.plans import read_plan
 from .io.text.files import File
@@ -133,6 +134,7 @@ __all__ = [
     "make_env",
     "needs",
     "play",
+    "read_counts",
     "read_deliveries",
     "read_network",
     "read_plan",

@@ -84,8 +84,9 @@ def fit(
             `Counts`. To fit other counts without compiling again, bind them with
             `jax.tree_util.Partial`.
         priors: For a function, `{"uniform": [low, high]}` under each name; or `"normal"` or
-            `"lognormal"`, with the mean and standard deviation of the number or of its log. To
-            fit an array, make either of the two an array. Or a continuous distribution of
+            `"lognormal"`, with the mean and standard deviation of the number or of its log; or
+            `{"lognormal": {"median": 4, "sd": 0.2}}`, whose `sd` is that of the log. To fit an
+            array, make either of the two numbers an array. Or a continuous distribution of
             NumPyro's, of any shape.
         method: `"nuts"`, the default, samples with NumPyro, and needs the `fit` extra. `"laplace"`
             draws from the normal distribution that fits at the mode, in a fraction of the time.

@@ -1,11 +1,15 @@
 """Fitting, against integration on a grid, simulated outbreaks and a published wave."""
 
+import dataclasses
 import datetime
 import json
 import subprocess
 import sys
+import tomllib
+import warnings
 
 import arviz
+import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -13,15 +17,16 @@ import pytest
 from scipy import stats
 
 import jaxepi as je
-from jaxepi.fitting.likelihood import expected_counts, log_likelihood
+from jaxepi.fitting.advice import fit_advice
+from jaxepi.fitting.diagnostics import tree_figures, tree_statistics
+from jaxepi.fitting.likelihood import expected_counts
 from jaxepi.fitting.priors import as_prior
-from jaxepi.fitting.result import fit_advice
 from jaxepi.scenario.build_fit import fit_inputs
 
 from . import cases
 from .cases import CONTACTS, SIZES, approx
 
-PRIORS = {"beta": {"uniform": [0.02, 0.1]}, "days": {"lognormal": [np.log(4), 0.25]}}
+PRIORS = {"beta": {"uniform": [0.02, 0.1]}, "days": {"lognormal": {"median": 4, "sd": 0.25}}}
 FIT = """
 [fit]
 data = "counts.csv"
@@ -30,7 +35,7 @@ size = 20
 
 [fit.priors]
 "disease.beta" = { uniform = [0.02, 0.1] }
-"disease.infectious_days" = { lognormal = [1.386294361, 0.25] }
+"disease.infectious_days" = { lognormal = { median = 4, sd = 0.25 } }
 """
 
 
@@ -98,19 +103,14 @@ def scenario(tmp_path):
         ({"normal": [0.2, 0.5]}, (0.0, 1.0), stats.truncnorm(-0.4, 1.6, 0.2, 0.5)),
         ({"normal": [1, 2]}, (0.0,), stats.truncnorm(-0.5, np.inf, 1, 2)),
         ({"lognormal": [1, 0.3]}, (0.0,), stats.lognorm(0.3, scale=np.e)),
+        ({"lognormal": {"sd": 0.3, "median": 40}}, (), stats.lognorm(0.3, scale=40)),
     ],
 )
 def test_priors_are_scipys(given, ends, exact):
     standard = np.linspace(-5, 5, 21)
-    found = as_prior("x", given, *ends)(jax.numpy.asarray(standard))
+    cut_off = dict(zip(("low", "high"), ends, strict=False))
+    found = dataclasses.replace(as_prior("x", given), **cut_off)(jax.numpy.asarray(standard))
     np.testing.assert_allclose(found, exact.ppf(stats.norm.cdf(standard)), rtol=1e-7, atol=1e-12)
-
-
-def test_likelihoods_are_scipys():
-    counts, mean = je.Counts([0, 1, 2], [0, 3, 250], people_in="I"), jax.numpy.array([0.5, 4, 200])
-    assert log_likelihood(counts, mean, None) == approx(stats.poisson.logpmf([0, 3, 250], mean))
-    exact = stats.nbinom.logpmf([0, 3, 250], 7, 7 / (7 + mean))
-    assert log_likelihood(counts, mean, jax.numpy.array(7.0)) == approx(exact)
 
 
 def test_weeks_groups_shares_and_delays_are_counted_as_said():
@@ -130,7 +130,7 @@ def series(path, text, **changes):
     changes = {"fit." + key.replace("__", "."): value for key, value in changes.items()}
     changes |= {"time.start_date": "2031-01-01"}
     read = fit_inputs(je.load_scenario(path, changes)).read
-    return {each.name: [part.tolist() for part in each.series] for each in read}
+    return {each.name: [part.tolist() for part in each.series] for _, each in read}
 
 
 @pytest.mark.parametrize(
@@ -166,6 +166,14 @@ def test_counts_are_read_with_gaps_weeks_and_running_totals(
     scenario, text, changes, days, period, values
 ):
     assert series(scenario, text, **changes) == {"cases": [days, period, values]}
+    options = {key.removeprefix("data__"): value for key, value in changes.items()}
+    options |= {"flow": "infection", "start_date": datetime.date(2031, 1, 1), "days": 60}
+    (read,) = je.read_counts(scenario.parent / "counts.csv", "cases", **options).series
+    assert [part.tolist() for part in (read.days, read.period, read.values)] == [
+        days,
+        period,
+        values,
+    ]
 
 
 def test_a_long_table_gives_a_series_for_each_group(scenario):
@@ -174,6 +182,47 @@ def test_a_long_table_gives_a_series_for_each_group(scenario):
         "cases, young": [[0, 1], [1, 1], [2, 4]],
         "cases, old": [[0, 1], [1, 1], [1, 3]],
     }
+
+
+def test_python_reads_groups_wide_tables_and_sums_of_columns(write):
+    def read(text, *column, **options):
+        found = je.read_counts(write(text), *column, people_in="I", **options)
+        return {each.name: (each.counted.groups, each.values.tolist()) for each in found.series}
+
+    long = "day,age,beds\n0,old,1\n0,Young,2\n0,Total,3\n1,Old,3\n1,Young,4\n1,Total,7\n"
+    old = {"beds, old": (("old",), [1, 3])}
+    assert read(long, "beds") == old | {"beds, Young": (("Young",), [2, 4])}
+    assert read(long, 3, groups="old") == old
+    assert read("day,a,b\n0,1,2\n1,3,4\n", ["a", "b"], groups="x") == {"a + b": (("x",), [3, 7])}
+    wide = "area,2031-01-02,2031-01-03\nA,1,2\nB,3,4\n"
+    assert read(wide, where={"area": "B"}) == {"counts": (None, [3, 4])}
+    found = je.read_counts(je.File(write(wide), where={"area": "A"}), flow="infection", days=1)
+    assert found.start_date == datetime.date(2031, 1, 2)
+    assert "Left out 1 counts of 'counts' outside days 0 to 1." in found.notes
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"column": None}, "name the column"),
+        ({"flow": ()}, "exactly one of people_in and flow"),
+        ({"flow": (), "people_in": "I", "cumulative": False}, "cumulative is for a flow"),
+        ({"dated": "middle"}, "unknown dated"),
+        ({"period": 0}, "period must be a whole number"),
+        ({"start_date": "2031-01-01"}, "must be a datetime.date"),
+    ],
+)
+def test_python_refuses_options_that_cannot_apply(write, options, message):
+    with pytest.raises(je.InputError, match=message):
+        je.read_counts(write("day,n\n0,1\n"), **{"column": "n", "flow": "infection", **options})
+
+
+def test_counts_read_in_python_are_those_that_the_scenario_fits(scenario):
+    changes = {"fit.observe.cases.reported": 0.4}
+    _, expected = fit_inputs(je.load_scenario(scenario, changes))(**{"disease.beta": 0.05})
+    (read,) = je.read_counts(scenario.parent / "counts.csv", "cases", flow="infection").series
+    found = jax.jit(lambda share: read.replace(reported=share, size=20))(0.4)
+    assert eqx.tree_equal(found, expected[0])
 
 
 @pytest.mark.parametrize(
@@ -197,6 +246,18 @@ def test_a_long_table_gives_a_series_for_each_group(scenario):
         ),
         ("day,cases\n0,1\n", {"priors": {"disease.r0": {"normal": [2, 0]}}}, "deviation above 0"),
         ("day,cases\n0,1\n", {"priors": {"disease.r0": {"gamma": [2, 1]}}}, "unknown distribution"),
+        *(
+            ("day,cases\n0,1\n", {"priors": {"disease.r0": prior}}, message)
+            for prior, message in [
+                ({"lognormal": {"median": 2}}, "needs both median and sd"),
+                ({"lognormal": {}}, "needs both median and sd"),
+                ({"lognormal": {"mean": 2, "sd": 1}}, "unknown key 'mean'"),
+                ({"lognormal": {"median": 0, "sd": 1}}, "median must be above 0"),
+                ({"lognormal": {"median": 2, "sd": 0}}, "sd must be above 0"),
+                ({"normal": {"median": 2, "sd": 1}}, "Only lognormal takes a table"),
+                ({"median": 2, "sd": 1}, "name the distribution"),
+            ]
+        ),
     ],
 )
 def test_what_cannot_be_fitted_is_refused(scenario, text, changes, message):
@@ -209,12 +270,44 @@ def test_doubtful_readings_get_a_warning(scenario):
         series(scenario, "day,cases\n" + "".join(f"{d},{d * d}\n" for d in range(20)))
     with pytest.warns(je.InputWarning, match="say what in time.history"):
         series(scenario, "day,cases\n39,3\n40,4\n")
-    with pytest.warns(je.InputWarning, match="4 is taken as the median"):
-        series(
-            scenario,
-            "day,cases\n0,1\n",
-            priors={"disease.infectious_days": {"lognormal": [4, 0.2]}},
-        )
+    with pytest.warns(je.InputWarning, match="sd is that of the log"):
+        as_prior("x", {"lognormal": {"median": 2000, "sd": 500}})
+
+
+def test_one_warning_gives_the_lines_that_say_what_was_guessed(scenario):
+    def priors(given):
+        return fit_inputs(je.load_scenario(scenario, {"fit.priors": given})).priors
+
+    old = {
+        "disease.infectious_days": {"lognormal": [4.123456789, 0.2]},
+        "disease.initial_infected": {"lognormal": [20, 0.5]},
+        "disease.r0": {"lognormal": [0.9, 0.1]},
+    }
+    with pytest.warns(je.InputWarning, match="taken as the median") as told:
+        guessed = priors(old)
+    (warning,) = told
+    lines = tomllib.loads(str(warning.message).split("write ")[1].replace(" and ", "\n"))
+    assert list(lines) == list(old)[:2]
+    with warnings.catch_warnings(action="error"):
+        assert eqx.tree_equal(priors(old | lines), guessed)
+    medians = [float(prior(jax.numpy.zeros(()))) for prior in guessed.values()]
+    assert medians == approx([4.123456789, 20, np.exp(0.9)])
+
+
+def test_a_range_takes_a_median_under_a_dotted_key_and_as_a_percentage(town):
+    cases.write_town(town.parent, ("young", "normal", "old"))
+    ranges = """
+    [uncertainty.ranges]
+    disease.imported.normal.lognormal = { median = 40, SD = 0.1 }
+    initial.recovered = { LogNormal = { median = "10%", sd = 0.2 } }
+    """
+    town.write_text(cases.TOWN + ranges)
+    scenario = je.load_scenario(town)
+    logs = np.log(scenario.problem.uncertainty.unseen.values)
+    assert logs.mean(axis=0) == approx(np.log([40, 0.1]), abs=0.02)
+    assert logs.std(axis=0) == approx([0.1, 0.2], rel=0.1)
+    written = scenario.settings["uncertainty"]["ranges"]["initial.recovered"]
+    assert written == {"lognormal": {"median": "10%", "sd": 0.2}}
 
 
 @pytest.mark.parametrize(
@@ -305,8 +398,22 @@ def test_the_command_agrees_with_a_grid_and_its_draws_can_be_planned_for(scenari
     data = arviz.from_netcdf(tmp_path / "fit/posterior.nc")
     assert data["posterior"]["disease.beta"].values.ravel() == approx(draws["disease.beta"])
     summary = json.loads((tmp_path / "fit/summary.json").read_text())
-    own = summary["parameters"]["disease.beta"]["r_hat"]
-    assert float(arviz.rhat(data)["disease.beta"]) == approx(own, abs=0.01)
+    own = summary["parameters"]["disease.beta"]
+    assert own["r_hat"] == approx(arviz.rhat(data)["disease.beta"])
+    assert own["effective_draws"] == approx(arviz.ess(data)["disease.beta"])
+    means = daily_cases(*draws.to_numpy().T) + 1e-6
+    pointwise = stats.nbinom.logpmf(noisy_cases(0), 20, 20 / (20 + means))
+    np.testing.assert_allclose(
+        data["log_likelihood"]["cases"].values.reshape(-1, 30), pointwise, 1e-6
+    )
+    # Plain importance sampling is near enough to the smoothed kind where no count stands out.
+    left_out = -np.log(np.exp(-pointwise).mean(axis=0)).sum()
+    loo = arviz.loo(data)
+    assert (loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo) == approx(left_out, abs=0.1)
+    steps, depth = (data["sample_stats"][name].values for name in ("n_steps", "tree_depth"))
+    assert ((2 ** (depth - 1) <= steps) & (steps < 2**depth)).all()
+    assert summary["tree_depth"]["max"] == depth.max()
+    assert "0 draws reach its limit of 10" in ran.stdout
     assert (summary["format"], summary["warnings"]) == (1, [])
     assert "Priors and posteriors" in (tmp_path / "fit/report.html").read_text()
     assert not (tmp_path / "fit/checkpoint.npz").exists()
@@ -342,6 +449,17 @@ def test_interrupted_chains_resume_to_the_same_draws_and_short_ones_get_a_warnin
             checkpoint=checkpoint,
         )
     assert "diverged in 3 of 40" in fit_advice(resumed.summary | {"divergences": 3})[0]
+    depth = tree_figures(tree_statistics(np.array([[1, 511, 512, 1023]])))
+    assert depth == {"mean": 7.5, "max": 10, "limit": 10, "draws_at_limit": 2}
+    for precision in ("float32", "float64"):
+        advice = fit_advice(resumed.summary | {"tree_depth": depth, "precision": precision})
+        (deep,) = [line for line in advice if "tree depth, 10, in 2 of 40" in line]
+        assert ("try float64" in deep) == (precision == "float32")
+    for r_hat, tail, warns in [(1.009, 401, False), (1.011, 401, True), (1.009, 399, True)]:
+        figures = {"r_hat": r_hat, "effective_draws": 900, "tail_effective_draws": tail}
+        parameters = {"beta": resumed.summary["parameters"]["beta"] | figures}
+        advice = fit_advice(resumed.summary | {"parameters": parameters})
+        assert any("mix poorly" in line for line in advice) == warns
 
 
 @pytest.mark.slow

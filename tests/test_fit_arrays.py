@@ -5,8 +5,6 @@ they are Poisson counts whose mean is 1,000 times that share.
 """
 
 import json
-import subprocess
-import sys
 
 import jax.numpy as jnp
 import numpy as np
@@ -51,7 +49,7 @@ def sites_and_a_path(shares, path, unseen):
 
 def priors():
     return {
-        "shares": {"lognormal": [np.log([0.42, 0.8]), 0.05]},
+        "shares": {"lognormal": {"median": [0.42, 0.8], "sd": 0.05}},
         "path": dist.GaussianRandomWalk(0.01, 3),
         "unseen": {"normal": [[[1], [2]], [0.1, 0.3]]},
     }
@@ -94,6 +92,7 @@ def test_the_files_name_the_elements_and_a_fit_can_start_from_them(quick, tmp_pa
     assert list(table) == list(summary["parameters"]) == names
     assert table["unseen.2.1"].to_numpy() == approx(quick.draws["unseen"][:, 1, 0])
     assert any("do not inform unseen.2.1" in warning for warning in summary["warnings"])
+    assert not {"shares.1", "shares.2"} & set(summary["flat_keys"])
     assert "path.3 is" in (tmp_path / "fit/report.html").read_text()
     with xarray.open_datatree(tmp_path / "fit/posterior.nc", engine="h5netcdf") as data:
         unseen = data["posterior"]["unseen"]
@@ -174,20 +173,19 @@ def test_a_checkpoint_can_tell_one_distribution_from_another():
     assert one == same != other
 
 
+def product(first, second, other):
+    return counted([400, 900], [first * second, other])
+
+
 @pytest.mark.slow
-def test_arrays_are_fitted_without_loading_numpyro():
-    code = """
-import sys
-import jaxepi as je
-
-def observed(both):
-    model = je.standard_model(je.Population([[10]], [1e5]), r0=both[0], infectious_days=both[1])
-    ill = je.Counts([1], [12], people_in="infectious")
-    return je.Problem(model, initial_infected=10, days=2), ill
-
-fit = je.fit(observed, {"both": {"uniform": [[1, 4], [3, 6]]}}, method="laplace", draws=16)
-assert fit.draws["both"].shape == (16, 2)
-assert "numpyro" not in sys.modules
-"""
-    ran = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert ran.returncode == 0, ran.stderr
+@pytest.mark.filterwarnings("ignore:The (posterior is far|data|model does not)")
+def test_laplace_draws_along_a_ridge_get_a_warning_that_names_its_keys():
+    # The ridge bends, and under the second prior the posterior's own curvature does not show it.
+    for low, high in [(0.1, 1), (0.6, 2)]:
+        given = {key: {"uniform": [low, high]} for key in ("first", "second")}
+        given["other"] = {"uniform": [0.1, 2]}
+        with pytest.warns(
+            je.InputWarning, match="flat along a direction that moves 'first', 'second'. "
+        ):
+            fit = je.fit(product, given, method="laplace", draws=256)
+        assert fit.summary["flat_keys"] == ["first", "second"]

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from distributed import Client, LocalCluster
+from distributed import Client
 
 import jaxepi as je
 from jaxepi.control.plan import as_plan
@@ -240,52 +240,42 @@ def test_a_killed_sweep_on_two_devices_resumes_with_nothing_lost_or_repeated(tow
     xr.testing.assert_allclose(resumed["loss"], je.sweep(town, grid, **PAIRS)["loss"], rtol=1e-4)
 
 
-@pytest.mark.slow
-def test_dask_agrees_and_a_killed_worker_costs_only_time(town, alone):
-    options = {
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "worker_dashboard_address": "127.0.0.1:0",
-    }
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
-        Client(cluster) as client,
-    ):
-        victims = list(client.run(os.getpid).values())[:1]
-        scenario = je.load_scenario(town)
-
-        def kill_one(done, total):
-            while victims:
-                os.kill(victims.pop(), signal.SIGKILL)
-
-        result = je.sweep(scenario, GRID, scheduler=client, batch_size=1, progress=kill_one)
-        assert not victims
-        np.testing.assert_allclose(result["loss"], alone, rtol=1e-8)
-
-
 def _free_address():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         return "127.0.0.1", str(probe.getsockname()[1])
 
 
-@pytest.mark.slow
-def test_the_command_in_its_own_process_runs_on_a_scheduler_and_a_worker(town, tmp_path, alone):
+@pytest.fixture
+def cluster():
+    """The address of two workers and a scheduler, which can import neither jaxepi nor JAX."""
     host, port = _free_address()
-    address, dask = f"tcp://{host}:{port}", [sys.executable, "-m", "dask"]
+    address = f"tcp://{host}:{port}"
+    bare = "import runpy, sys; sys.modules.update(jaxepi=None, jax=None)\n"
+    bare += "runpy.run_module('dask', run_name='__main__')"
     local = "--host", host, "--no-dashboard", "--dashboard-address", f"{host}:0"
-    servers = [
-        subprocess.Popen([*dask, "scheduler", "--port", port, *local]),
-        subprocess.Popen([*dask, "worker", address, "--nthreads", "1", "--no-nanny", *local]),
-    ]
-    try:
-        remote = "--scheduler", address, "--batch-size", "1", "--json"
-        command = _command(town, tmp_path / "out", 4, *remote)
-        ran = subprocess.run(command, capture_output=True, timeout=300)
-    finally:
-        for server in servers:
-            server.kill()
-            server.wait()
+    worker = [sys.executable, "-m", "dask", "worker", address, "--nthreads", "1", "--no-nanny"]
+    scheduler = [sys.executable, "-c", bare, "scheduler", "--port", port]
+    servers = [subprocess.Popen([*command, *local]) for command in (scheduler, worker, worker)]
+    yield address, servers[-1]
+    for server in servers:
+        server.kill()
+        server.wait()
+
+
+@pytest.mark.slow
+def test_dask_agrees_and_a_killed_worker_costs_only_time(town, tmp_path, alone, cluster):
+    address, victim = cluster
+    with Client(address, timeout=60) as client:
+        client.wait_for_workers(2, timeout=60)
+        options = {"scheduler": client, "batch_size": 1, "progress": lambda *_: victim.kill()}
+        result = je.sweep(je.load_scenario(town), GRID, **options)
+    assert victim.wait(timeout=10) == -signal.SIGKILL
+    np.testing.assert_allclose(result["loss"], alone, rtol=1e-8)
+
+    remote = "--scheduler", address, "--batch-size", "1", "--json"
+    command = _command(town, tmp_path / "out", 4, *remote)
+    ran = subprocess.run(command, capture_output=True, timeout=300)
     assert ran.returncode == 0, ran.stderr
     assert [row["loss"] for row in json.loads(ran.stdout)["rows"]] == approx(alone[:, 1])
 
@@ -294,6 +284,9 @@ def test_the_command_in_its_own_process_runs_on_a_scheduler_and_a_worker(town, t
 @pytest.mark.parametrize("address", ["tcp://{}:{}", "tpc://{}:{}"])
 def test_an_unreachable_scheduler_gets_one_line(town, tmp_path, address):
     command = _command(town, tmp_path / "out", 2, "--scheduler", address.format(*_free_address()))
+    # The command's own process, with less patience.
+    impatient = "from jaxepi.sweeps import workers; workers._CONNECT_SECONDS = 1\n"
+    command[1:3] = "-c", impatient + "from jaxepi.cli.app import main; main()"
     ran = subprocess.run(command, capture_output=True, text=True, timeout=120)
     told = [line for line in ran.stderr.splitlines() if not line.endswith(" s]")]  # Not progress.
     assert (ran.returncode, len(told)) == (2, 1), ran.stderr

@@ -41,13 +41,20 @@ def _configure_jax() -> None:
     # Lines of source in a program only help a debugger, and take long to write out.
     os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
     own = platformdirs.user_cache_dir("jaxepi")
-    cache = Path(os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", own))
+    cache = _local_folder(os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", own))
+    if cache is None:
+        return
     with contextlib.suppress(OSError):  # A cache that cannot be used only costs time.
         cache.mkdir(mode=0o700, parents=True, exist_ok=True)
         if cache == Path(own):  # Another folder may hold other programs' code too.
             _prune(cache)
-    if not os.access(cache, os.W_OK) and "://" not in os.environ["JAX_COMPILATION_CACHE_DIR"]:
+    if not os.access(cache, os.W_OK):
         os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "0"  # Or JAX would warn of every program.
+
+
+def _local_folder(place: str | None) -> Path | None:
+    """None for an address such as gs://bucket/cache, which is left to JAX."""
+    return Path(place) if place and "://" not in place else None
 
 
 def _prune(cache: Path) -> None:
@@ -71,10 +78,10 @@ def keep_traces() -> None:
     from .._programs import keep_programs
     from .exported import ExportedPrograms
 
-    folder = jax.config.values["jax_compilation_cache_dir"]
-    caches = folder and os.path.isdir(folder) and jax.config.values["jax_enable_compilation_cache"]
-    if _owned and caches and jax.local_device_count() == 1:
-        keep_programs(ExportedPrograms(Path(folder)))
+    folder = _local_folder(jax.config.values["jax_compilation_cache_dir"])
+    caches = jax.config.values["jax_enable_compilation_cache"]
+    if _owned and caches and folder and os.path.isdir(folder) and jax.local_device_count() == 1:
+        keep_programs(ExportedPrograms(folder))
 
 
 def leave_accelerators_alone() -> None:

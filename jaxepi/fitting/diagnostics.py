@@ -74,7 +74,8 @@ def _effective_draws(draws: Draws) -> float:
     # Geyer's initial monotone sequence: sums of two lags are positive and fall, but for noise.
     pairs = correlation[: 2 * max((length - 1) // 2, 1)].reshape(-1, 2).sum(axis=1)
     kept = min([*np.flatnonzero(pairs <= 0), len(pairs) - 1])
-    time = 2 * np.minimum.accumulate(pairs[:kept]).sum() - 1 + max(correlation[2 * kept], 0)
+    next_lag = correlation[2 * kept] if pairs[kept] >= 0 else max(correlation[2 * kept], 0)
+    time = 2 * np.minimum.accumulate(pairs[:kept]).sum() - 1 + next_lag
     # Draws that alternate can beat independent ones, but the estimate is then unsteady.
     return float(draws.size / max(time, 1 / np.log10(draws.size)))
 

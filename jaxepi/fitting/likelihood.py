@@ -1,7 +1,7 @@
 """Counts, and what a model expects of them."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -101,6 +101,15 @@ class Counts(eqx.Module):
         self.until = None if until is None else number("until", until)
         self.noise = noise
         self.name = name or self.counted.title
+
+    def replace(self, **changes: Any) -> "Counts":
+        """The same series with some arguments changed, such as a `reported` that is fitted."""
+        kept = ("days", "values", "reported", "delay", "noise", "size", "until", "name")
+        arguments = {key: getattr(self, key) for key in kept}
+        arguments |= {key: getattr(self.counted, key) for key in ("people_in", "flow", "groups")}
+        if self.counted.flow:
+            arguments["period"] = self.period
+        return Counts(**(arguments | changes))
 
 
 def fitted(series: Counts) -> Bool[Array, " count"]:

@@ -6,6 +6,7 @@ the saddle-point form of Loader (2000), which R uses too, the large terms cancel
 """
 
 import math
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,7 +26,29 @@ _NEAR = 0.1
 _ARTANH_TERMS = tuple(1 / odd for odd in range(3, 17, 2))
 
 
-def log_probability(count: PerCount, mean: PerCount, size: Scalar | None) -> PerCount:
+def log_probabilities(
+    counts: Sequence[Array], means: Sequence[Array], sizes: Sequence[Scalar | None]
+) -> list[Array]:
+    """Of several series. Those of one kind are joined, or each would be compiled by itself."""
+    found = {}
+    for is_poisson in (True, False):
+        alike = [at for at, size in enumerate(sizes) if (size is None) == is_poisson]
+        if not alike:
+            continue
+        count = jnp.concatenate([counts[at] for at in alike])
+        mean = jnp.concatenate([means[at] for at in alike])
+        lengths = np.array([len(counts[at]) for at in alike])
+        size = (
+            None
+            if is_poisson
+            else jnp.concatenate([jnp.full_like(counts[at], sizes[at]) for at in alike])
+        )
+        parts = jnp.split(log_probability(count, mean, size), np.cumsum(lengths)[:-1])
+        found.update(zip(alike, parts, strict=True))
+    return [found[at] for at in range(len(counts))]
+
+
+def log_probability(count: PerCount, mean: PerCount, size: Scalar | PerCount | None) -> PerCount:
     """Of each count. `size` is None for Poisson noise."""
     if size is None:
         return -_stirling_remainder(count) - _half_deviance(count, mean, count - mean)

@@ -15,7 +15,7 @@ from ..control.definition import first_steps, run_size
 from ..control.problem import Problem
 from ..models.base import Scalar
 from .likelihood import Counts, expected_counts, fitted, needs_size
-from .noise import log_probability
+from .noise import log_probabilities
 from .priors import AbstractPrior, split_elements, split_unknowns, values_at
 
 Point = Float[Array, " unknown"]
@@ -82,15 +82,11 @@ class Posterior(eqx.Module):
         problem, series = self.built(values)
         means = expected_counts(first_steps(problem, self.steps or problem.steps), series)
         raw_sizes = iter(point[self.prior_unknowns :])
-        log_density = self.log_prior(point)
-        sizes = []
-        log_likelihoods = []
-        for each, mean in zip(series, means, strict=True):
-            size = _size(next(raw_sizes)) if needs_size(each) else each.size
-            pointwise = log_probability(each.values, mean, size)
-            log_density += jnp.where(fitted(each), pointwise, 0.0).sum()
-            sizes.append(size)
-            log_likelihoods.append(pointwise)
+        sizes = [_size(next(raw_sizes)) if needs_size(each) else each.size for each in series]
+        log_likelihoods = log_probabilities([each.values for each in series], means, sizes)
+        is_fitted = jnp.concatenate([fitted(each) for each in series])
+        log_likelihood = jnp.where(is_fitted, jnp.concatenate(log_likelihoods), 0.0).sum()
+        log_density = self.log_prior(point) + log_likelihood
         # A run that blows up is a point to turn back from, and NaN would not compare as worse.
         log_density = jnp.where(jnp.isnan(log_density), -jnp.inf, log_density)
         return Prediction(log_density, values, means, sizes, log_likelihoods)

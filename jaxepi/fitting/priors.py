@@ -20,10 +20,13 @@ from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Float
 
 from .._arrays import floats, numpy_for
-from ..errors import InputError, about, position
+from ..errors import InputError, about, position, warn
 from ..models.base import Scalar
 
 _KINDS = ("uniform", "normal", "lognormal")
+_BY_MEDIAN = ("median", "sd")
+# Here the middle 95% spans five powers of ten. More is likely meant in the key's own units.
+_WIDEST_LOG = 3
 FURTHEST_START = 5.0
 """In standard deviations of the prior: an earlier fit's value beyond this is brought back to it."""
 
@@ -137,7 +140,7 @@ def _at_each(prior: Prior, scores: Float[Array, " score"]) -> Float[Array, "scor
     return jax.vmap(prior)(scores)
 
 
-def as_prior(name: str, given: Any, low: float = -np.inf, high: float = np.inf) -> AbstractPrior:
+def as_prior(name: str, given: Any) -> AbstractPrior:
     """From `{"uniform": [a, b]}` and the like, or from a distribution of NumPyro's."""
     if isinstance(given, AbstractPrior):
         return given
@@ -152,12 +155,37 @@ def as_prior(name: str, given: Any, low: float = -np.inf, high: float = np.inf) 
             raise InputError('expected one distribution, as in {"uniform": [0.02, 0.05]}.')
         ((kind, numbers),) = given.items()
         position("distribution", kind, _KINDS)
-        first, second = _pair(kind, numbers)
+        first, second = _pair(kind, _listed(name, kind, numbers))
         if kind == "uniform" and not np.all(second > first):
             raise InputError("the second number of uniform must be above the first.")
         if kind != "uniform" and not np.all(second > 0):
             raise InputError(f"the second number of {kind} must be a standard deviation above 0.")
-    return Prior(kind, jnp.asarray(first), jnp.asarray(second), low, high)
+    return Prior(kind, jnp.asarray(first), jnp.asarray(second))
+
+
+def median_and_sd(kind: str, table: Mapping[str, Any]) -> tuple[Any, Any]:
+    """The two entries of a lognormal that is written as a table. `sd` is that of the log."""
+    if kind != "lognormal":
+        raise InputError(f"{kind} takes a list of two numbers. Only lognormal takes a table.")
+    for key in table:
+        position("key", key, _BY_MEDIAN)
+    if len(table) != len(_BY_MEDIAN):
+        raise InputError("a lognormal's table needs both median and sd, which is that of the log.")
+    return table["median"], table["sd"]
+
+
+def _listed(name: str, kind: str, numbers: Any) -> Any:
+    """A lognormal's table as the mean and the standard deviation of the log."""
+    if not isinstance(numbers, Mapping):
+        return numbers
+    median, sd = median_and_sd(kind, numbers)
+    median = floats("median", median, positive=True)
+    if np.any(np.asarray(floats("sd", sd, positive=True)) > _WIDEST_LOG):
+        warn(
+            f"{name}: a lognormal's sd is that of the log, so one above {_WIDEST_LOG} spans many "
+            "powers of ten. For about 20% either way, write 0.2."
+        )
+    return [np.log(np.asarray(median)), sd]
 
 
 def _pair(kind: str, numbers: Any) -> Sequence[np.ndarray]:

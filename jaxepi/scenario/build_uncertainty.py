@@ -95,7 +95,7 @@ def _sampled(
     parameters: Parameters, ranges: dict[str, Any], count: int, seed: int
 ) -> dict[str, np.ndarray]:
     """A Latin hypercube in the rows that will be planned for, and fresh draws in the others."""
-    priors = [parameters.prior(key, given) for key, given in ranges.items()]
+    priors = list(parameters.priors(ranges).values())
     random = np.random.default_rng(seed)
     standard = random.standard_normal((count + MOST_UNSEEN, len(priors)))
     planned = spread_rows(np.arange(len(standard)), count)

@@ -1,7 +1,7 @@
 """Scenario keys as the arguments of a JAX function, for draws and for fits."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,14 +9,17 @@ import numpy as np
 
 from .._arrays import traced
 from ..control.problem import Problem
-from ..errors import InputError, about, quietly, warn
+from ..errors import InputError, about, listing, quietly, warn
 from ..fitting.priors import AbstractPrior, as_prior
+from ..io.text.files import toml_entry
 from .build_population import build_population
 from .build_problem import build_problem
 from .people import People
 from .schema import ScenarioFile
 from .settings import overridden, validated, value_of, with_value
 from .values import Share, plain_key
+
+Distribution = dict[str, list[Any] | dict[str, Any]]
 
 _FIXED = ("time", "solver", "uncertainty")
 # The exponential of much more than this overflows.
@@ -69,13 +72,30 @@ class Parameters:
             return False
         return True
 
-    def prior(self, key: str, given: dict[str, list[Any]]) -> AbstractPrior:
-        """A key's distribution, cut off at 0, and at 1 if the key takes nothing larger."""
-        ((kind, numbers),) = given.items()
-        first, second = (n.fraction if isinstance(n, Share) else n for n in numbers)
-        if kind == "lognormal" and (key in self.shares or self._is_median(key, first, second)):
-            first = np.log(first)
-        prior = as_prior(key, {kind: [first, second]})
+    def priors(self, given: Mapping[str, Distribution]) -> dict[str, AbstractPrior]:
+        """Each key's distribution. One warning covers all that had to be guessed at."""
+        guessed = {}
+        for key, distribution in given.items():
+            first, second = _numbers(distribution)
+            is_list = isinstance(distribution.get("lognormal"), list)
+            if is_list and key not in self.shares and self._is_median(key, first, second):
+                guessed[key] = {"lognormal": {"median": first, "sd": second}}
+        if guessed:
+            lines = " and ".join(toml_entry(key, each) for key, each in guessed.items())
+            warn(
+                "A lognormal's list starts with the mean of the log, but that would put "
+                f"{listing(guessed)} far from the scenario's own value. So the first number is "
+                f"taken as the median. To say so, write {lines}"
+            )
+        return {key: self._prior(key, each) for key, each in {**given, **guessed}.items()}
+
+    def _prior(self, key: str, given: Distribution) -> AbstractPrior:
+        """Cut off at 0, and at 1 if the key takes nothing larger."""
+        ((kind, written),) = given.items()
+        first, second = _numbers(given)
+        by_median = kind == "lognormal" and (isinstance(written, dict) or key in self.shares)
+        plain = {kind: {"median": first, "sd": second} if by_median else [first, second]}
+        prior = as_prior(key, plain)
         if kind == "uniform":
             # The ends themselves are never drawn, so a range may begin at a 0 that is refused.
             margin = 1e-6 * (second - first)
@@ -84,7 +104,7 @@ class Parameters:
                     self.problem(**{key: end})
             return prior
         middle = float(first)
-        if kind == "lognormal":
+        if kind == "lognormal" and not by_median:
             middle = float(np.exp(np.clip(first, -_LARGEST_LOG, _LARGEST_LOG)))
         with about(f"{key}, at the middle of its distribution"):
             # A normal about 0 may be meant as its upper half, for a key that must be above 0.
@@ -92,7 +112,7 @@ class Parameters:
         # The scenario's own checks know each key's range, so try a value just beyond each end.
         low = -np.inf if self._allows(key, -1e-9) else 0.0
         high = 1.0 if middle <= 1 and not self._allows(key, 1.001) else np.inf
-        return as_prior(key, {kind: [first, second]}, low, high)
+        return replace(prior, low=low, high=high)
 
     def _is_median(self, key: str, first: float, sigma: float) -> bool:
         """Whether a lognormal's first number can only be meant as the median, and not its log."""
@@ -105,16 +125,7 @@ class Parameters:
         # How far the scenario's own value is from the middle, in logs, by each reading.
         as_log = abs(np.log(now) - first)
         as_median = abs(np.log(now / first))
-        meant = as_log > 3 * sigma and as_median < as_log / 2
-        if meant:
-            literal = np.exp(min(first, _LARGEST_LOG))
-            warn(
-                f"{key}: a lognormal takes the mean of the log, which would put this near "
-                f"{literal:.3g}, far from the scenario's {now:g}. So {first:g} is "
-                f"taken as the median. To say so, write lognormal = [{np.log(first):.4f}, "
-                f"{sigma:g}]."
-            )
-        return meant
+        return as_log > 3 * sigma and as_median < as_log / 2
 
 
 def _check_free(settings: ScenarioFile, key: str) -> None:
@@ -127,6 +138,14 @@ def _check_free(settings: ScenarioFile, key: str) -> None:
         )
 
 
-def has_shares(distribution: dict[str, list[Any]]) -> bool:
-    numbers = next(iter(distribution.values()))
-    return isinstance(numbers[0], Share)
+def _written(distribution: Distribution) -> list[float | Share]:
+    (numbers,) = distribution.values()
+    return [numbers["median"], numbers["sd"]] if isinstance(numbers, dict) else numbers
+
+
+def _numbers(distribution: Distribution) -> list[float]:
+    return [n.fraction if isinstance(n, Share) else n for n in _written(distribution)]
+
+
+def has_shares(distribution: Distribution) -> bool:
+    return isinstance(_written(distribution)[0], Share)

@@ -7,6 +7,7 @@ from typing import Annotated, Any, NamedTuple
 from pydantic import BeforeValidator, Field, PlainValidator
 
 from ..errors import InputError, position
+from ..fitting.priors import median_and_sd
 from ..io.text.numbers import is_number, parse
 
 _DISTRIBUTIONS = ("uniform", "normal", "lognormal")
@@ -155,16 +156,36 @@ def _day(value: Any) -> float | datetime.date:
     return _date(value) if _is_date(value) else _at_least_zero(value)
 
 
-def _distribution(value: Any) -> dict[str, list[float | Share]]:
+def _distribution(value: Any) -> dict[str, Any]:
+    if isinstance(value, dict) and "median" in value:
+        raise InputError("name the distribution, as in { lognormal = { median = 4, sd = 0.2 } }.")
     if not isinstance(value, dict) or len(value) != 1:
         raise InputError("expected one distribution, as in { uniform = [0.02, 0.05] }.")
     ((name, numbers),) = value.items()
-    kind = plain_key(name).replace("_", "")
+    kind = _kind(name)
     position("distribution", kind, _DISTRIBUTIONS)  # Refuses one that is unknown.
+    if isinstance(numbers, dict):
+        table = {plain_key(str(key)): item for key, item in numbers.items()}
+        if len(table) < len(numbers):
+            raise InputError(f"{name} has one key twice. Remove one.")
+        median, sd = median_and_sd(kind, table)
+        return {kind: {"median": as_amount(median), "sd": _number(sd)}}
     if not isinstance(numbers, list) or len(numbers) != 2:
         raise InputError(f"{name} takes a list of two numbers, not {numbers!r:.60}.")
     read = [as_amount(n) if isinstance(n, str) and "%" in n else _number(n) for n in numbers]
     return {kind: read}
+
+
+def _kind(name: str) -> str:
+    return plain_key(name).replace("_", "")
+
+
+def _is_part_of_key(name: str, value: Any) -> bool:
+    """Whether an entry leads on to a distribution. A group may be named like one, as "normal"."""
+    if not isinstance(value, dict):
+        return False
+    holds_more = any(isinstance(item, dict | list) for item in value.values())
+    return holds_more or _kind(name) not in _DISTRIBUTIONS
 
 
 def _dotted(table: Any) -> Any:
@@ -173,9 +194,8 @@ def _dotted(table: Any) -> Any:
         return table
     flat = {}
     for key, value in table.items():
-        # A distribution is a table of lists, so a table of tables is still part of the key.
-        items = value.values() if isinstance(value, dict) else ()
-        if items and all(isinstance(item, dict) for item in items):
+        entries = value.items() if isinstance(value, dict) else ()
+        if entries and all(_is_part_of_key(*entry) for entry in entries):
             for rest, item in _dotted(value).items():
                 flat[f"{key}.{rest}"] = item
         else:

@@ -1,14 +1,14 @@
 """Loops that Numba compiles, random numbers for them, and threads to run them on.
 
 Without Numba the same loops run as plain Python, with the same results, far more slowly.
-
-Numba's cache watches only the file of each `entry_point`. After changing a function that one of
-them calls in another file, delete the `*.nbi` files.
 """
 
+import functools
+import hashlib
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -36,10 +36,20 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.extending.register_jitable(_nrt=False, forceinline=True)(function)
 
 
+@functools.cache
+def _source_digest() -> str:
+    """Of this folder, which holds every compiled loop and all the constants in them."""
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
+    return hashlib.sha256(b"".join(sources)).hexdigest()[:12]
+
+
 def entry_point(function: Callable[..., Any]) -> Callable[..., Any]:
     """The same for a function that Python calls. It lets other threads run."""
     if numba is None:
         return function
+    # Numba watches only this function's own file, and would keep old code for those that it calls.
+    # It names its cache by the function, so other sources get another cache.
+    function.__qualname__ += f"_{_source_digest()}"
     options: dict[str, Any] = {"nogil": True, "_nrt": False}
     try:
         return numba.njit(cache=True, **options)(function)

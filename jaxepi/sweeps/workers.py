@@ -1,6 +1,8 @@
 """Where chunks run: on this machine's threads and devices, or on a Dask cluster."""
 
 import functools
+import operator
+import pickle
 import threading
 import warnings
 from collections.abc import Callable, Iterator
@@ -83,10 +85,10 @@ def _unpickled(job: bytes) -> Job:
     return cloudpickle.loads(job)
 
 
-def _on_worker(job: bytes, double: bool, chunk: list[tuple]) -> Rows:
+def _on_worker(job: bytes, double: bool, chunk: bytes) -> Rows:
     # The job travels as bytes, since arrays unpickled outside this block would lose precision.
     with jax.enable_x64(double):
-        return run_chunk(_unpickled(job), dict(chunk))
+        return run_chunk(_unpickled(job), pickle.loads(chunk))
 
 
 @contextmanager
@@ -110,13 +112,14 @@ def on_dask(job: Job, scheduler: Any) -> Iterator[Workers]:
                     "`dask scheduler`, and give the address that it prints."
                 ) from None
             stack.callback(client.close)
-        # As a task's result, not scattered, the job outlives any worker that holds it.
-        shipped = client.submit(bytes, cloudpickle.dumps(job), pure=False)
+        # The scheduler unpickles every task, so a task names only the standard library, and all
+        # else is bytes. As a task's result, not scattered, the work outlives any worker.
+        work = functools.partial(_on_worker, cloudpickle.dumps(job), _is_double())
+        shipped = client.submit(pickle.loads, pickle.dumps(work), pure=False)
         executor = client.get_executor(pure=False)
-        double = _is_double()
 
         def submit(chunk: Chunk) -> Future:
-            return executor.submit(_on_worker, shipped, double, list(chunk.items()))
+            return executor.submit(operator.call, shipped, cloudpickle.dumps(dict(chunk)))
 
         def in_flight() -> int:
             # Two for each thread, so that it has the next at hand when it ends one.

@@ -33,7 +33,8 @@ _FORMAT_1_STATIC = {"steps", "scan"}
 
 
 def _without_addresses(text: str) -> bytes:
-    return re.sub(r" at 0x[0-9a-f]+", "", text).encode()
+    # Windows prints an address in capitals.
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", text).encode()
 
 
 def _as_stored(module: eqx.Module) -> tuple[str, dict[str, Any]]:

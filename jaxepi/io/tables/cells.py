@@ -26,7 +26,8 @@ def positions(
     for row, cell in enumerate(cells):
         if cell not in escaped:
             with about(table.place(row, index)):
-                mangled = originals(cell, valid) if labels.find(cell) is None else []
+                is_known = labels.find(cell) is not None
+                mangled = [] if is_known else originals(cell, valid, table.epoch)
                 if len(mangled) > 1:
                     either = listing(valid[at] for at in mangled)
                     raise InputError(

@@ -44,8 +44,6 @@ _WHOLE_MONTH = [
 _MONTH_OR_WEEK = re.compile(
     r"((?:19|20)\d\d)(?:[-/._ ]|(?=\d\d$))(\d\d?)|(\d\d?)[-/.]((?:19|20)\d\d)"
 )
-# Spreadsheets count days from here. It is a day early, since Excel takes 1900 for a leap year.
-SPREADSHEET_ZERO = datetime.date(1899, 12, 30)
 
 
 def looks_like_date(cell: str) -> bool:
@@ -65,7 +63,9 @@ def _year_and_number(found: re.Match[str]) -> tuple[int, int]:
     return int(found[1] or found[4]), int(found[2] or found[3])
 
 
-def _date(cell: str, day_first: bool | None, unit: str | None) -> datetime.date:
+def _date(
+    cell: str, day_first: bool | None, unit: str | None, epoch: datetime.date
+) -> datetime.date:
     """A month or an ISO week stands for its first day."""
     if found := _MONTH_OR_WEEK.fullmatch(cell):
         year, number = _year_and_number(found)
@@ -87,8 +87,10 @@ def _date(cell: str, day_first: bool | None, unit: str | None) -> datetime.date:
     for pattern in _WORDY:
         if found := pattern.fullmatch(cell):
             return datetime.date(_year(found["year"]), _month(found["month"]), int(found["day"]))
-    if re.fullmatch("[3-6][0-9]{4}", cell):  # A spreadsheet's count of days, from 1982 to 2091.
-        return SPREADSHEET_ZERO + datetime.timedelta(int(cell))
+    if re.fullmatch(
+        "[3-6][0-9]{4}", cell
+    ):  # A spreadsheet's count of days, from about 1982 to 2091.
+        return epoch + datetime.timedelta(int(cell))
     raise ValueError("its form is unknown")
 
 
@@ -129,7 +131,7 @@ def read_dates(
                 f"other date shows which. Settle it with {option('day_first', 'true')}, or false."
             )
         try:
-            dates.append(_date(cell, day_first, unit))
+            dates.append(_date(cell, day_first, unit, table.epoch))
         except ValueError as error:
             raise InputError(
                 f"{table.place(row, index)}: {cell[:60]!r} is not a date ({error}). Write dates "

@@ -113,7 +113,7 @@ def as_ages(table: Table, index: int, labels: list[str], by_age: bool) -> dict[s
         if aged or table.matching(_LOWER_LIMITS, [index]):
             bands = dict(zip(sorted(lowest), bands_from(sorted(lowest)), strict=True))
             return {label: bands[low] for label, low in zip(labels, lowest, strict=True)}
-    dated = {label: typed_pairs(label) for label in labels if age_band(label) is None}
+    dated = {label: typed_pairs(label, table.epoch) for label in labels if age_band(label) is None}
     # Only the few youngest bands can pass for dates, and every mix of their readings is tried.
     if 0 < len(dated) < min(len(labels), 5):
         for pairs in product(*dated.values()):

@@ -6,7 +6,6 @@ import unicodedata
 from collections.abc import Sequence
 
 from ..text.numbers import parse
-from .dates import SPREADSHEET_ZERO
 
 _FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r", "'", "#", "%")
 # How months start in English, French, German, Italian, Spanish, Portuguese and Dutch.
@@ -21,10 +20,10 @@ def spreadsheet_text(label: object) -> object:
     return f"'{label}" if isinstance(label, str) and label.startswith(_FORMULA_SIGNS) else label
 
 
-def _date_parts(cell: str) -> list[int]:
+def _date_parts(cell: str, epoch: datetime.date) -> list[int]:
     """The two or three numbers of a date in any common form, in the order written."""
     if re.fullmatch("[1-6][0-9]{4}", cell):  # A spreadsheet's count of days.
-        cell = str(SPREADSHEET_ZERO + datetime.timedelta(int(cell)))
+        cell = str(epoch + datetime.timedelta(int(cell)))
     decomposed = unicodedata.normalize("NFKD", cell).lower()
     # Accents go, and so does a time of midnight.
     text = re.sub(r"[\u0300-\u036f]|[ t]00:00(:00)?$", "", decomposed)
@@ -52,15 +51,15 @@ def _readings(parts: list[int]) -> set[tuple[int, int]]:
     return {(month, year % 100) for day, month in either if day == 1} | either
 
 
-def typed_pairs(cell: str) -> set[tuple[int, int]]:
+def typed_pairs(cell: str, epoch: datetime.date) -> set[tuple[int, int]]:
     """The ranges, such as 5-9, that a spreadsheet could have saved as this date."""
-    return {(low, high) for low, high in _readings(_date_parts(cell)) if low < high}
+    return {(low, high) for low, high in _readings(_date_parts(cell, epoch)) if low < high}
 
 
-def originals(cell: str, labels: Sequence[str]) -> list[int]:
+def originals(cell: str, labels: Sequence[str], epoch: datetime.date) -> list[int]:
     """The labels that a spreadsheet could save as this cell: `5-9` as `9-May`, `07` as `7`."""
     value = parse(cell, ".")
-    pairs = _readings(_date_parts(cell))
+    pairs = _readings(_date_parts(cell, epoch))
     found = []
     for at, label in enumerate(labels):
         pair = re.fullmatch(r"([0-9]{1,2}) ?[-/] ?([0-9]{1,2})", label)

@@ -142,13 +142,14 @@ def option(name: str, value: str) -> str:
     return f'{name} = {value} ({flag}in a scenario, {{file = "...", {name} = {value}}})'
 
 
+def toml_entry(key: str, value: Any) -> str:
+    is_bare = re.fullmatch(r"[\w-]+", key, re.ASCII)
+    return f"{key if is_bare else _toml(key)} = {_toml(value)}"
+
+
 def _toml(value: Any) -> str:
     if isinstance(value, Mapping):
-        pairs = []
-        for key, item in value.items():
-            is_bare = re.fullmatch(r"[\w-]+", key, re.ASCII)
-            pairs.append(f"{key if is_bare else _toml(key)} = {_toml(item)}")
-        return "{ " + ", ".join(pairs) + " }"
+        return "{ " + ", ".join(toml_entry(key, item) for key, item in value.items()) + " }"
     return json.dumps(value, ensure_ascii=False, default=str)
 
 

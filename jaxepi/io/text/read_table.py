@@ -49,7 +49,7 @@ def read_table(
         raise InputError("sum_over is for groups, matrices, deliveries and counts. Remove it.")
     data = read_bytes(file) if data is None else data
     if is_workbook(data):
-        return _from_rows(file, read_sheet(data, file.sheet), is_header)
+        return _from_sheet(file, data, is_header)
     return table_from_text(file, to_utf8(data, file), is_header)
 
 
@@ -60,12 +60,15 @@ def _titles_note(rows: list[Row]) -> list[str]:
     ]
 
 
-def _from_rows(file: File, rows: list[Row], is_header: IsHeader) -> Table:
+def _from_sheet(file: File, data: bytes, is_header: IsHeader) -> Table:
+    rows, epoch = read_sheet(data, file.sheet)
     titles = count_titles(rows[:200], is_header, ragged=False)
     cells = np.array([row.cells for row in rows[titles:]], object)
     lines = np.array([row.line for row in rows[titles:]])
     notes = tuple(_titles_note(rows[:titles]))
-    return _finished(Table(file, list(cells[0]), list(cells[1:].T), lines, notes=notes))
+    return _finished(
+        Table(file, list(cells[0]), list(cells[1:].T), lines, notes=notes, epoch=epoch)
+    )
 
 
 def table_from_text(file: File, text: bytes, is_header: IsHeader) -> Table:

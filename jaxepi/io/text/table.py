@@ -1,5 +1,6 @@
 """A table of text cells, and its columns as names or numbers."""
 
+import datetime
 import re
 import unicodedata
 from collections.abc import Collection, Iterable, Sequence
@@ -21,6 +22,8 @@ Column = np.ndarray[Any, Any]
 """Text cells. A column in which each is a plainly written integer is kept as integers."""
 
 
+# Most spreadsheets count days from here. It is a day early, since Excel takes 1900 for a leap year.
+_USUAL_EPOCH = datetime.date(1899, 12, 30)
 _LONG = 100_000
 # No thousands separator can be meant, as it might with exactly three digits after the point.
 _UNMISTAKABLE = re.compile(
@@ -66,6 +69,7 @@ class Table:
         units: What a row under the header said of each column.
         numbered: If the table was reshaped, each column's place in the file, if it has one.
         reading: What is taken from the table, which its readers add to.
+        epoch: Day 0 of a date that is a bare number. A workbook may count from 1904.
     """
 
     file: File
@@ -79,6 +83,7 @@ class Table:
     units: tuple[str, ...] = ()
     numbered: tuple[int | None, ...] = ()
     reading: Reading = field(default_factory=Reading)
+    epoch: datetime.date = _USUAL_EPOCH
 
     def __len__(self) -> int:
         return len(self.columns[0])

@@ -16,8 +16,8 @@ _LONGEST_SHEET_NAME = 31  # Excel allows no more.
 _MOST_CELLS = 30_000_000
 
 
-def read_sheet(data: bytes, sheet: str | None) -> list[Row]:
-    """The rows that hold anything, padded to one width."""
+def read_sheet(data: bytes, sheet: str | None) -> tuple[list[Row], datetime.date]:
+    """The rows that hold anything, padded to one width, and the date that it counts days from."""
     import openpyxl  # It is slow to import, and few files need it.
 
     try:
@@ -41,7 +41,8 @@ def read_sheet(data: bytes, sheet: str | None) -> list[Row]:
     width = max(len(row.cells) for row in rows)
     limits.check("cells", width * len(rows), _MOST_CELLS, "Clear stray cells, or save as CSV.")
     margin = min(next(at for at, cell in enumerate(row.cells) if cell) for row in rows)
-    return [Row(line, (cells + [""] * width)[margin:width]) for line, cells in rows]
+    padded = [Row(line, (cells + [""] * width)[margin:width]) for line, cells in rows]
+    return padded, book.epoch.date()
 
 
 def _has_formulas(archive: zipfile.ZipFile) -> bool:

@@ -1,4 +1,4 @@
-"""A dated table of counts: cases, admissions, beds or deaths."""
+"""One series of counts, from its rows: gaps, periods and running totals."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from ...errors import InputError, warn
-from ..text.files import option
-from ..text.table import Table, folded
-from .shape import amounts_in, may_add, telling_apart, without_parts
+from ....errors import InputError, warn
+from ...text.files import option
+from ...text.table import Table, folded
+from ..shape import amounts_in, may_add, telling_apart, without_parts
 
 # So many counts that hardly ever fall are running totals, or are worth a warning.
 _SURELY_RUNNING = 100

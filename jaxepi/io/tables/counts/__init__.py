@@ -1,0 +1,1 @@
+"""Dated tables of counts: cases, admissions, beds or deaths."""
