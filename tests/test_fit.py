@@ -421,45 +421,30 @@ def test_the_command_agrees_with_a_grid_and_its_draws_can_be_planned_for(scenari
     assert (figures["draws"], figures["unseen_draws"]) == (8, 1000)
 
 
-@pytest.mark.slow
-@pytest.mark.optimised
-def test_interrupted_chains_resume_to_the_same_draws_and_short_ones_get_a_warning(tmp_path):
-    build, seen = jax.tree_util.Partial(outbreak, noisy_cases(0)), []
+def test_the_samplers_faults_get_a_warning_at_stans_thresholds():
+    def advice(precision="float64", steps=(1, 511), divergences=0, size=None, **figures):
+        good = {"r_hat": 1.009, "effective_draws": 401, "tail_effective_draws": 401}
+        series = {"counts": 9, "inside_95": 9, "residual_autocorrelation": 0}
+        summary = {
+            "method": "nuts",
+            "draws": 40,
+            "divergences": divergences,
+            "rival_modes": 0,
+            "precision": precision,
+            "tree_depth": tree_figures(tree_statistics(np.array([steps]))),
+            "parameters": {"beta": good | {"prior_offset": 0, "prior_share": 0.1} | figures},
+            "series": {"beds": series | {"size_mixing": good | (size or {})}},
+        }
+        return " ".join(fit_advice(summary))
 
-    def interrupt(done, total):
-        if done > 30:
-            raise KeyboardInterrupt
-
-    def run(**options):
-        with pytest.warns(je.InputWarning, match="mix poorly"):
-            return je.fit(build, PRIORS, draws=40, warmup=100, **options)
-
-    checkpoint = je.Checkpoint(tmp_path / "chains.npz")
-    with pytest.raises(KeyboardInterrupt):
-        je.fit(build, PRIORS, draws=40, warmup=100, progress=interrupt, checkpoint=checkpoint)
-    resumed = run(checkpoint=checkpoint, progress=lambda done, total: seen.append(done))
-    assert min(seen, default=110) > 30
-    np.testing.assert_array_equal(resumed.draws["beta"], run().draws["beta"])
-    with pytest.raises(je.InputError, match="of other counts"):
-        je.fit(
-            jax.tree_util.Partial(outbreak, noisy_cases(1)),
-            PRIORS,
-            draws=40,
-            warmup=100,
-            checkpoint=checkpoint,
-        )
-    assert "diverged in 3 of 40" in fit_advice(resumed.summary | {"divergences": 3})[0]
-    depth = tree_figures(tree_statistics(np.array([[1, 511, 512, 1023]])))
-    assert depth == {"mean": 7.5, "max": 10, "limit": 10, "draws_at_limit": 2}
-    for precision in ("float32", "float64"):
-        advice = fit_advice(resumed.summary | {"tree_depth": depth, "precision": precision})
-        (deep,) = [line for line in advice if "tree depth, 10, in 2 of 40" in line]
-        assert ("try float64" in deep) == (precision == "float32")
-    for r_hat, tail, warns in [(1.009, 401, False), (1.011, 401, True), (1.009, 399, True)]:
-        figures = {"r_hat": r_hat, "effective_draws": 900, "tail_effective_draws": tail}
-        parameters = {"beta": resumed.summary["parameters"]["beta"] | figures}
-        advice = fit_advice(resumed.summary | {"parameters": parameters})
-        assert any("mix poorly" in line for line in advice) == warns
+    assert advice() == ""
+    assert "diverged in 3 of 40" in advice(divergences=3)
+    for figure in ({"r_hat": 1.011}, {"effective_draws": 399}, {"tail_effective_draws": 399}):
+        assert "mix poorly for 'beta':" in advice(**figure)
+        assert "mix poorly for 'size of beds':" in advice(size=figure)
+    deep = advice(steps=(511, 512, 1023))
+    assert "tree depth, 10, in 2 of 40" in deep and "float64" not in deep
+    assert "try float64" in advice("float32", steps=(1023,))
 
 
 @pytest.mark.slow

@@ -6,6 +6,7 @@ they are Poisson counts whose mean is 1,000 times that share.
 
 import json
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -116,24 +117,41 @@ def test_a_path_that_has_gained_knots_starts_from_the_earlier_ones():
     assert values == approx([0.1, 0.3, 0.3, 0.9, 2], abs=0.01)
 
 
-def conjugate(rates, split):
-    return counted([3, 0, 2, 9, 1], [*rates / PEOPLE, *10 * split / PEOPLE])
+def conjugate(counts, rates, split):
+    return counted(counts, [*rates / PEOPLE, *10 * split / PEOPLE])
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxepi.InputWarning")
-def test_nuts_finds_the_conjugate_posteriors_of_a_gamma_and_a_dirichlet():
+def test_nuts_finds_conjugate_posteriors_and_resumes_to_the_same_draws(tmp_path):
     with lenient_promotion():
         given = {
             "rates": dist.Gamma(np.array([2.0, 3.0]), 0.5),
             "split": dist.Dirichlet(np.ones(3)),
         }
-    fit = je.fit(conjugate, given, draws=4000, chains=2)
+
+    def run(counts=(3, 0, 2, 9, 1), **options):
+        build = jax.tree_util.Partial(conjugate, np.array(counts, float))
+        return je.fit(build, given, draws=4000, chains=2, **options)
+
+    def interrupt(done, total):
+        if done > 30:
+            raise KeyboardInterrupt
+
+    checkpoint = je.Checkpoint(tmp_path / "chains.npz")
+    with pytest.raises(KeyboardInterrupt):
+        run(checkpoint=checkpoint, progress=interrupt)
+    with pytest.raises(je.InputError, match="of other counts"):
+        run((3, 0, 2, 9, 2), checkpoint=checkpoint)
+    seen = []
+    fit = run(checkpoint=checkpoint, progress=lambda done, total: seen.append(done))
+    assert min(seen) > 30
+    np.testing.assert_array_equal(fit.draws["rates"], run().draws["rates"])
     gamma = stats.gamma([2 + 3, 3 + 0], scale=1 / (0.5 + 1))
     assert_moments(fit.draws["rates"], gamma.mean(), gamma.std())
     dirichlet = stats.dirichlet([1 + 2, 1 + 9, 1 + 1])
     assert_moments(fit.draws["split"], dirichlet.mean(), np.sqrt(dirichlet.var()))
-    assert all(each["r_hat"] < 1.02 for each in fit.summary["parameters"].values())
+    assert all(each["r_hat"] < 1.01 for each in fit.summary["parameters"].values())
 
 
 class Undeclared(dist.Normal):
@@ -180,7 +198,7 @@ def product(first, second, other):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The (posterior is far|data|model does not)")
 def test_laplace_draws_along_a_ridge_get_a_warning_that_names_its_keys():
-    # The ridge bends, and under the second prior the posterior's own curvature does not show it.
+    # Under the second prior, the ridge lies in the tail and bends more.
     for low, high in [(0.1, 1), (0.6, 2)]:
         given = {key: {"uniform": [low, high]} for key in ("first", "second")}
         given["other"] = {"uniform": [0.1, 2]}

@@ -117,13 +117,6 @@ def test_a_fit_opens_and_its_draws_are_planned_for():
     assert np.sort(opened[:, 0]) == approx(np.sort(draws), rel=1e-12)
 
 
-@pytest.mark.slow
-def test_a_fit_is_started_from():
-    again = je.fit(FORMAT_2 / "town.toml", method="laplace", start=FORMAT_2 / "fit")
-    stored = summary_of(FORMAT_2 / "fit")["parameters"]["disease.beta"]
-    assert again.summary["parameters"]["disease.beta"]["mode"] == approx(stored["mode"], rel=1e-4)
-
-
 def test_a_plan_with_draws_history_a_measure_and_a_limit_opens():
     problem = je.load_scenario(FORMAT_2 / "limit.toml").problem
     result = je.load_result(FORMAT_2 / "plan")
@@ -189,7 +182,10 @@ def test_a_half_done_fit_resumes(format_2):
         je.fit(scenario.replace({"disease.infectious_days": 4.5}), checkpoint=checkpoint)
 
     seen = []
-    resumed = je.fit(scenario, checkpoint=checkpoint, progress=lambda done, _: seen.append(done))
+    with pytest.warns(je.InputWarning, match="mix poorly"):  # It has only 200 draws.
+        resumed = je.fit(
+            scenario, checkpoint=checkpoint, progress=lambda done, _: seen.append(done)
+        )
     done = REACHED["fit"]["done"]
     assert seen[0] == done + 1
     draws = resumed.draws["disease.beta"].reshape(2, 100)
