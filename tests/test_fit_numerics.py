@@ -14,7 +14,7 @@ from scipy import stats
 
 from jaxepi.fitting.diagnostics import mixing
 from jaxepi.fitting.likelihood import _flow_between
-from jaxepi.fitting.noise import log_probability
+from jaxepi.fitting.noise import log_probabilities, log_probability
 
 from .cases import approx
 
@@ -45,6 +45,16 @@ def test_likelihoods_are_scipys_for_counts_of_any_size(size, dtype, within):
         exact = np.where(counts == 0, -size * np.log1p(means / size), exact)
     np.testing.assert_allclose(found, exact, rtol=within, atol=within)
     np.testing.assert_allclose(slopes, (counts - means) / variance, rtol=1e-3, atol=1e-9)
+
+
+def test_series_of_either_noise_keep_their_own_counts_and_sizes():
+    counts = [np.array(each, float) for each in ([3, 9], [4], [0, 20, 7], [5, 6])]
+    means = [each + 1.5 for each in counts]
+    sizes = [2.0, None, 30.0, None]
+    found = jax.jit(log_probabilities)(counts, means, sizes)
+    for own, count, mean, size in zip(found, counts, means, sizes, strict=True):
+        exact = stats.nbinom(size, size / (size + mean)) if size else stats.poisson(mean)
+        assert own == approx(exact.logpmf(count))
 
 
 def test_a_small_flow_after_a_large_wave_keeps_its_digits_in_float32():

@@ -30,20 +30,17 @@ def log_probabilities(
     counts: Sequence[Array], means: Sequence[Array], sizes: Sequence[Scalar | None]
 ) -> list[Array]:
     """Of several series. Those of one kind are joined, or each would be compiled by itself."""
+    poisson = {at: None for at, size in enumerate(sizes) if size is None}
+    sized = {
+        at: jnp.full_like(counts[at], size) for at, size in enumerate(sizes) if size is not None
+    }
     found = {}
-    for is_poisson in (True, False):
-        alike = [at for at, size in enumerate(sizes) if (size is None) == is_poisson]
-        if not alike:
-            continue
+    for alike in filter(None, (poisson, sized)):
         count = jnp.concatenate([counts[at] for at in alike])
         mean = jnp.concatenate([means[at] for at in alike])
-        lengths = np.array([len(counts[at]) for at in alike])
-        size = (
-            None
-            if is_poisson
-            else jnp.concatenate([jnp.full_like(counts[at], sizes[at]) for at in alike])
-        )
-        parts = jnp.split(log_probability(count, mean, size), np.cumsum(lengths)[:-1])
+        size = jnp.concatenate(list(sized.values())) if alike is sized else None
+        ends = np.cumsum([len(counts[at]) for at in alike])
+        parts = jnp.split(log_probability(count, mean, size), ends[:-1])
         found.update(zip(alike, parts, strict=True))
     return [found[at] for at in range(len(counts))]
 
