@@ -179,13 +179,14 @@ def _listed(name: str, kind: str, numbers: Any) -> Any:
     if not isinstance(numbers, Mapping):
         return numbers
     median, sd = median_and_sd(kind, numbers)
-    median = floats("median", median, positive=True)
+    floats("median", median, positive=True)
     if np.any(np.asarray(floats("sd", sd, positive=True)) > _WIDEST_LOG):
         warn(
             f"{name}: a lognormal's sd is that of the log, so one above {_WIDEST_LOG} spans many "
             "powers of ten. For about 20% either way, write 0.2."
         )
-    return [np.log(np.asarray(median)), sd]
+    # The log comes before any rounding to float32, so that both forms give the same prior.
+    return [np.log(np.asarray(median, float)), sd]
 
 
 def _pair(kind: str, numbers: Any) -> Sequence[np.ndarray]:
