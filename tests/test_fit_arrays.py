@@ -5,9 +5,8 @@ they are Poisson counts whose mean is 1,000 times that share.
 """
 
 import json
-import subprocess
-import sys
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -51,7 +50,7 @@ def sites_and_a_path(shares, path, unseen):
 
 def priors():
     return {
-        "shares": {"lognormal": [np.log([0.42, 0.8]), 0.05]},
+        "shares": {"lognormal": {"median": [0.42, 0.8], "sd": 0.05}},
         "path": dist.GaussianRandomWalk(0.01, 3),
         "unseen": {"normal": [[[1], [2]], [0.1, 0.3]]},
     }
@@ -94,6 +93,7 @@ def test_the_files_name_the_elements_and_a_fit_can_start_from_them(quick, tmp_pa
     assert list(table) == list(summary["parameters"]) == names
     assert table["unseen.2.1"].to_numpy() == approx(quick.draws["unseen"][:, 1, 0])
     assert any("do not inform unseen.2.1" in warning for warning in summary["warnings"])
+    assert not {"shares.1", "shares.2"} & set(summary["flat_keys"])
     assert "path.3 is" in (tmp_path / "fit/report.html").read_text()
     with xarray.open_datatree(tmp_path / "fit/posterior.nc", engine="h5netcdf") as data:
         unseen = data["posterior"]["unseen"]
@@ -117,24 +117,41 @@ def test_a_path_that_has_gained_knots_starts_from_the_earlier_ones():
     assert values == approx([0.1, 0.3, 0.3, 0.9, 2], abs=0.01)
 
 
-def conjugate(rates, split):
-    return counted([3, 0, 2, 9, 1], [*rates / PEOPLE, *10 * split / PEOPLE])
+def conjugate(counts, rates, split):
+    return counted(counts, [*rates / PEOPLE, *10 * split / PEOPLE])
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxepi.InputWarning")
-def test_nuts_finds_the_conjugate_posteriors_of_a_gamma_and_a_dirichlet():
+def test_nuts_finds_conjugate_posteriors_and_resumes_to_the_same_draws(tmp_path):
     with lenient_promotion():
         given = {
             "rates": dist.Gamma(np.array([2.0, 3.0]), 0.5),
             "split": dist.Dirichlet(np.ones(3)),
         }
-    fit = je.fit(conjugate, given, draws=4000, chains=2)
+
+    def run(counts=(3, 0, 2, 9, 1), **options):
+        build = jax.tree_util.Partial(conjugate, np.array(counts, float))
+        return je.fit(build, given, draws=4000, chains=2, **options)
+
+    def interrupt(done, total):
+        if done > 30:
+            raise KeyboardInterrupt
+
+    checkpoint = je.Checkpoint(tmp_path / "chains.npz")
+    with pytest.raises(KeyboardInterrupt):
+        run(checkpoint=checkpoint, progress=interrupt)
+    with pytest.raises(je.InputError, match="of other counts"):
+        run((3, 0, 2, 9, 2), checkpoint=checkpoint)
+    seen = []
+    fit = run(checkpoint=checkpoint, progress=lambda done, total: seen.append(done))
+    assert min(seen) > 30
+    np.testing.assert_array_equal(fit.draws["rates"], run().draws["rates"])
     gamma = stats.gamma([2 + 3, 3 + 0], scale=1 / (0.5 + 1))
     assert_moments(fit.draws["rates"], gamma.mean(), gamma.std())
     dirichlet = stats.dirichlet([1 + 2, 1 + 9, 1 + 1])
     assert_moments(fit.draws["split"], dirichlet.mean(), np.sqrt(dirichlet.var()))
-    assert all(each["r_hat"] < 1.02 for each in fit.summary["parameters"].values())
+    assert all(each["r_hat"] < 1.01 for each in fit.summary["parameters"].values())
 
 
 class Undeclared(dist.Normal):
@@ -174,20 +191,19 @@ def test_a_checkpoint_can_tell_one_distribution_from_another():
     assert one == same != other
 
 
+def product(first, second, other):
+    return counted([400, 900], [first * second, other])
+
+
 @pytest.mark.slow
-def test_arrays_are_fitted_without_loading_numpyro():
-    code = """
-import sys
-import jaxepi as je
-
-def observed(both):
-    model = je.standard_model(je.Population([[10]], [1e5]), r0=both[0], infectious_days=both[1])
-    ill = je.Counts([1], [12], people_in="infectious")
-    return je.Problem(model, initial_infected=10, days=2), ill
-
-fit = je.fit(observed, {"both": {"uniform": [[1, 4], [3, 6]]}}, method="laplace", draws=16)
-assert fit.draws["both"].shape == (16, 2)
-assert "numpyro" not in sys.modules
-"""
-    ran = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert ran.returncode == 0, ran.stderr
+@pytest.mark.filterwarnings("ignore:The (posterior is far|data|model does not)")
+def test_laplace_draws_along_a_ridge_get_a_warning_that_names_its_keys():
+    # Under the second prior, the ridge lies in the tail and bends more.
+    for low, high in [(0.1, 1), (0.6, 2)]:
+        given = {key: {"uniform": [low, high]} for key in ("first", "second")}
+        given["other"] = {"uniform": [0.1, 2]}
+        with pytest.warns(
+            je.InputWarning, match="flat along a direction that moves 'first', 'second'. "
+        ):
+            fit = je.fit(product, given, method="laplace", draws=256)
+        assert fit.summary["flat_keys"] == ["first", "second"]

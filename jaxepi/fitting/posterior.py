@@ -14,7 +14,8 @@ from .._arrays import full_precision
 from ..control.definition import first_steps, run_size
 from ..control.problem import Problem
 from ..models.base import Scalar
-from .likelihood import Counts, expected_counts, fitted, log_likelihood, needs_size
+from .likelihood import Counts, expected_counts, fitted, needs_size
+from .noise import log_probabilities
 from .priors import AbstractPrior, split_elements, split_unknowns, values_at
 
 Point = Float[Array, " unknown"]
@@ -30,12 +31,13 @@ _MOST_RUNS_AT_ONCE = 128
 
 
 class Prediction(NamedTuple):
-    """At one point: the log density, the keys' elements, and each series' means and size."""
+    """At one point: the log density, the keys' elements, and what they make of each series."""
 
     log_density: Float[Array, "*draw"]
     values: Float[Array, "*draw element"]
     means: list[Float[Array, "..."]]
     sizes: list[Float[Array, "*draw"] | None]
+    log_likelihoods: list[Float[Array, "..."]]
 
 
 class Posterior(eqx.Module):
@@ -80,15 +82,14 @@ class Posterior(eqx.Module):
         problem, series = self.built(values)
         means = expected_counts(first_steps(problem, self.steps or problem.steps), series)
         raw_sizes = iter(point[self.prior_unknowns :])
-        log_density = self.log_prior(point)
-        sizes = []
-        for each, mean in zip(series, means, strict=True):
-            size = _size(next(raw_sizes)) if needs_size(each) else each.size
-            log_density += jnp.where(fitted(each), log_likelihood(each, mean, size), 0.0).sum()
-            sizes.append(size)
+        sizes = [_size(next(raw_sizes)) if needs_size(each) else each.size for each in series]
+        log_likelihoods = log_probabilities([each.values for each in series], means, sizes)
+        is_fitted = jnp.concatenate([fitted(each) for each in series])
+        log_likelihood = jnp.where(is_fitted, jnp.concatenate(log_likelihoods), 0.0).sum()
+        log_density = self.log_prior(point) + log_likelihood
         # A run that blows up is a point to turn back from, and NaN would not compare as worse.
         log_density = jnp.where(jnp.isnan(log_density), -jnp.inf, log_density)
-        return Prediction(log_density, values, means, sizes)
+        return Prediction(log_density, values, means, sizes, log_likelihoods)
 
     def potential(self, point: Point) -> Scalar:
         return -self.predict(point).log_density
