@@ -47,7 +47,8 @@ def fit(
             scenario = load_certain(path, parsed(overrides))
         refuse_other_results(out, force, "result.nc")
         check_destination(out, FIT_FILES, force)
-        checkpoint = Checkpoint(out / "checkpoint.npz")
+        # Ctrl-C leaves no time to save, so the chains are saved whenever they report.
+        checkpoint = Checkpoint(out / "checkpoint.npz", seconds=0)
         if checkpoint.path.exists():
             tell(f"Note: Found {checkpoint.path}, left by an interrupted fit.")
         with progress_bar("Fitting", "compiling, and seeking the mode") as progress:

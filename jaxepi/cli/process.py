@@ -4,6 +4,7 @@ import contextlib
 import gc
 import itertools
 import os
+import signal
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -83,10 +84,23 @@ def leave_accelerators_alone() -> None:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
+def _die_on_ctrl_c() -> None:
+    """Leave Ctrl-C to the operating system, which ends every thread at once.
+
+    Python's own handler waits until XLA has compiled, or a compiled loop has returned, and then
+    for the other threads. Nothing needs cleaning up but a write, which guards itself.
+    """
+    is_usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler  # Or it is ignored.
+    # Linux sends the first process of a container only the signals that it handles.
+    if is_usual and os.getpid() != 1:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 @contextlib.contextmanager
 def own_process() -> Iterator[None]:
     global _owned
     _owned = True
+    _die_on_ctrl_c()
     _configure_jax()
     # A label in another script must not crash a terminal that cannot show it.
     sys.stdout.reconfigure(errors="backslashreplace")  # pyright: ignore[reportAttributeAccessIssue]

@@ -4,15 +4,14 @@ import hashlib
 import json
 import os
 import shutil
-import signal
 import tempfile
-import threading
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from ...errors import InputError
+from .signals import uninterrupted, unwound_first
 
 MANIFEST = ".jaxepi-files.json"
 
@@ -66,26 +65,6 @@ def check_destination(folder: Path, names: Iterable[str], force: bool) -> None:
                 )
 
 
-@contextmanager
-def _uninterrupted() -> Iterator[None]:
-    """Hold Ctrl-C and termination back until the block has ended."""
-    # Only the main thread can set a handler, and only it is interrupted.
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    caught: list[int] = []
-    previous = {}
-    for number in (signal.SIGINT, signal.SIGTERM):
-        previous[number] = signal.signal(number, lambda received, _: caught.append(received))
-    try:
-        yield
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
-        if caught:
-            signal.raise_signal(caught[0])
-
-
 def _put(path: Path, source: Path | None) -> None:
     """Move a file to `path`. With none, leave nothing there."""
     if source is None:
@@ -113,7 +92,7 @@ def replace_files(folder: Path, files: Mapping[str, bytes | None]) -> None:
 
     They are staged in the folder itself. On Windows they would keep a private folder's permissions.
     """
-    with _writing(folder), ExitStack() as cleanup:
+    with unwound_first(), _writing(folder), ExitStack() as cleanup:
 
         def aside() -> Path:
             path = folder / f".jaxepi-{uuid.uuid4().hex}"
@@ -144,8 +123,9 @@ def replace_files(folder: Path, files: Mapping[str, bytes | None]) -> None:
             except OSError:  # Not every file system has hard links.
                 with _writing(path):
                     shutil.copy2(path, backup)
-        with _uninterrupted():
+        with uninterrupted():
             _move_in(moves, backups)
+            cleanup.close()
 
 
 def _discard(path: Path) -> None:
