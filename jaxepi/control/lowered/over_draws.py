@@ -16,11 +16,15 @@ from ..definition import AbstractProblem, draw_count, in_draw, run_size
 _TAPE = 40
 
 
-def _devices(futures: int) -> list[Any]:
-    """Those that share the futures. Inside a sweep, each device has scenarios of its own."""
+def _devices() -> list[Any]:
+    """Those that share the futures. Inside a sweep, each device has scenarios of its own.
+
+    They are the same however few the futures are. A result stays on its devices, and JAX refuses
+    to use it in a program for others, as when a plan is tested on more draws than it was made for.
+    """
     if jax.sharding.get_abstract_mesh().manual_axes:
         return jax.local_devices()[:1]
-    return jax.local_devices()[:futures]
+    return jax.local_devices()
 
 
 def over_draws(
@@ -42,7 +46,7 @@ def over_draws(
 
     size = size or _TAPE * run_size(problem)
     count = draw_count(problem)
-    devices = _devices(count)
+    devices = _devices()
     fitting = max(int(problem.uncertainty.memory_limit // (size * problem.step.itemsize)), 1)
     chunks = -(-count // (fitting * len(devices)))
     width = len(devices) * -(-count // (chunks * len(devices)))
