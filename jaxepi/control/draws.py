@@ -64,6 +64,9 @@ def with_draws(
             central draw. That suits a plan that will be made again as counts come in.
         memory_limit: Bytes for the draws that are run at once on each device.
 
+    Raises:
+        InputError: If draws × steps is above 20 million, counting the draws that are kept back.
+
     Examples:
         >>> town = je.Population([[10]], [1000])
         >>> def outbreak(r0):
@@ -93,10 +96,7 @@ def with_draws(
         return build(**dict(zip(keys, row, strict=True)))
 
     central = built([xp.median(column, axis=0) for column in columns])
-    steps, _, groups = plan_shape(central)
-    limits.check(
-        "draws × steps", count * steps, limits.STEPS_TIMES_GROUPS // groups * 3, "Lower count."
-    )
+    _check_size(central, count, len(spare))
     if not traced(values):  # Traced values are not checked, so try those that go furthest.
         for row in sorted({*values.argmin(axis=0).tolist(), *values.argmax(axis=0).tolist()}):
             with about(f"draw {row + 1}"):
@@ -117,6 +117,24 @@ def with_draws(
         warn("robust_days has no effect, since there are no constraints.")
     found = Uncertainty(planned, unseen if spare.size else None, share, days, keys, memory_limit)
     return with_uncertainty(central, found)
+
+
+def _check_size(problem: Problem, planned: int, kept_back: int) -> None:
+    """`memory_limit` bounds the draws that run at once, but not what is kept of them all."""
+    steps, _, groups = plan_shape(problem)
+    draws = planned + kept_back
+    sizes = (
+        ("draws × steps", draws * steps, limits.DRAWS_TIMES_STEPS),
+        ("draws × steps × groups", planned * steps * groups, limits.DRAWS_TIMES_STEPS_TIMES_GROUPS),
+    )
+    for what, size, limit in sizes:
+        gigabytes = size * problem.step.itemsize / 1e9
+        remedy = (
+            f"There are {planned:,} draws to plan for and {kept_back:,} to test on, over {steps:,} "
+            f"steps. Each of several arrays would take {gigabytes:.2g} GB. Lower count, or "
+            "lengthen the step."
+        )
+        limits.check(what, size, limit, remedy)
 
 
 def _window(robust_days: Numbers) -> Float[Array, "2"]:

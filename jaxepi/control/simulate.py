@@ -10,7 +10,7 @@ from .._arrays import Numbers, traced
 from ..errors import InputError
 from ..population.individuals import Pools
 from .constraints import Coverage
-from .definition import is_large, state_size, with_steps
+from .definition import draw_count, is_large, state_size, with_steps
 from .lowered.stages import lower
 from .lowered.trajectory import Trajectory, trajectory_of
 from .plan import Plan, as_plan
@@ -95,7 +95,11 @@ def step_too_long(problem: Problem) -> InputError:
     step = float(problem.step)
     groups = len(problem.model.population.labels)
     message = f"A step of {step:g} days is too long for these rates: people would go negative."
-    most_steps = min(limits.STEPS, limits.STEPS_TIMES_GROUPS // groups // 40)
+    most_steps = min(
+        limits.STEPS,
+        limits.STEPS_TIMES_GROUPS // groups // 40,
+        limits.DRAWS_TIMES_STEPS // draw_count(problem),
+    )
     for parts in (2, 4, 10, 20, 100, 1000):
         if problem.steps * parts > most_steps:
             break

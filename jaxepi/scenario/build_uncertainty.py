@@ -41,7 +41,7 @@ def build_uncertainty(
         parameters = dataclasses.replace(parameters, shares=shares)
     else:
         ranges = section.ranges or {}
-        count = check_count("count", count or USUAL_COUNT, most=100_000)
+        count = USUAL_COUNT if count is None else check_count("count", count, most=100_000)
         shares = frozenset(key for key in ranges if has_shares(ranges[key]))
         parameters = dataclasses.replace(parameters, shares=shares)
         columns = _sampled(parameters, ranges, count, section.seed or 0)
