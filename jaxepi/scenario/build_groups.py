@@ -48,6 +48,9 @@ def read_matrices(section: PopulationSection, folder: Path, key: str) -> list[Ma
         raise InputError("a matrix needs the sizes of its groups. Name their table with groups.")
     layers = section.contacts if key == "contacts" else [section.mobility]
     assert layers is not None
+    for first, second in itertools.combinations(layers, 2):
+        if first is not None and first == second:
+            warn(f"{key} names {first.file} twice, so its contacts count double. Remove one.")
     place = key if len(layers) == 1 else ""
     return [read_matrix(each.locate(folder, place), each.value_column) for each in layers if each]
 

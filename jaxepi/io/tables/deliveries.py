@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from ... import limits
-from ...errors import InputError, about, warn
+from ...errors import InputError, about, listing, warn
 from ..text.files import FileLike, as_file, line_with
 from ..text.table import Table, folded
 from .dated import only, read_dated
@@ -114,6 +114,8 @@ def read_deliveries(
         series = _series_of_rows(table, varying)
         if cumulative is None:
             cumulative = _is_cumulative(table, what, days, values, series)
+        if not cumulative:
+            _warn_of_copies(table, values)
         notes += part_notes + may_add(table, varying, "each date", usually=not cumulative)
         days_before = -min(days.min(), 0)
         limits.check(
@@ -142,6 +144,18 @@ def _amount_index(table: Table, when: int) -> int:
     ]
     lone = others if len(others) == 1 else []
     return only(table, table.matching(_AMOUNT_NAMES, others) or numeric or lone, "amount_column")
+
+
+def _warn_of_copies(table: Table, values: Float[np.ndarray, " row"]) -> None:
+    """Two deliveries may be alike, but so are the rows of two reports that were pasted together."""
+    cells = pd.DataFrame({at: table.text(at) for at in columns_beside(table, [])})
+    copies = cells.duplicated().to_numpy() & (values != 0)
+    if copies.any():
+        warn(
+            f"{table.file}: line {listing(np.unique(table.lines[copies]), 5)} repeats an earlier "
+            f"one in every column. The repeats add {values[copies].sum():,.10g} units. Remove "
+            "them, unless they are deliveries of their own."
+        )
 
 
 def _series_of_rows(table: Table, varying: list[int]) -> Int[np.ndarray, " row"]:

@@ -113,7 +113,7 @@ def read_plan(
     if is_list(table):
         return _read_list(table, problem, measures, network)
     table = table.settled(True)
-    beside = File(_beside(file, MEASURES_FILE))
+    beside = File(beside_plan(file.file, MEASURES_FILE))
     only_measures = _has_strengths(table)
     if not problem.measures:
         if measures is not None or only_measures:
@@ -137,11 +137,11 @@ def read_plan(
     return Plan(_amounts(table, problem), strengths)
 
 
-def _beside(file: File, name: str) -> Path:
+def beside_plan(file: str | os.PathLike[str], name: str) -> Path:
     """Another file of the same plan."""
-    path = Path(file.file)
+    path = Path(file)
     is_simple = path.name.startswith((f"{SIMPLE}plan", f"{SIMPLE}prio"))
-    return path.with_name(SIMPLE + name if is_simple else name)
+    return path.parent / (SIMPLE + name if is_simple else name)
 
 
 def _read_list(table: Table, problem: Problem, measures: FileLike | None, network: Any) -> Any:
@@ -150,7 +150,7 @@ def _read_list(table: Table, problem: Problem, measures: FileLike | None, networ
             raise InputError("this is a list of people, which needs the network that names them.")
         network = as_network(network)
         listed = PriorityList(network, read_list(table, network)).prepare(problem)
-    beside = _beside(table.file, "plan.csv")
+    beside = beside_plan(table.file.file, "plan.csv")
     if (problem.measures or not listed_resources(problem).all()) and beside.is_file():
         return PriorityList(network, listed.people, read_plan(beside, problem, measures=measures))
     if measures is None:
@@ -161,25 +161,52 @@ def _read_list(table: Table, problem: Problem, measures: FileLike | None, networ
 def read_history(files: Sequence[File], problem: Problem) -> tuple[Plan, int, list[File]]:
     """What was done, the days up to the last with a row, and the files that were read.
 
-    Each file holds amounts or strengths. If none holds strengths, a `measures.csv` beside does.
+    Each file holds amounts or strengths. If none holds strengths, any `measures.csv` beside does.
     """
     files = [File(Path(f.file, "plan.csv")) if os.path.isdir(f.file) else f for f in files]
     tables = [_read(file) for file in files]
-    beside = File(_beside(files[0], MEASURES_FILE))
-    if problem.measures and not any(map(_has_strengths, tables)) and os.path.isfile(beside.file):
-        tables.append(_read(beside))
-    amounts = np.zeros(plan_shape(problem))
-    strengths = None
-    for table in tables:
-        if not _has_strengths(table):
-            amounts += _amounts(table, problem) if len(table) else 0.0
-        elif not problem.measures or strengths is not None:
-            fault = "so does another file" if problem.measures else "the scenario has no measures"
-            raise InputError(f"{table.file}: this holds strengths, but {fault}. Remove it.")
-        elif len(table):
-            strengths = _strengths(table, problem)
-    days = [_days(table, problem.grid.day_count).max() + 1 for table in tables if len(table)]
-    return Plan(amounts, strengths), int(max(days, default=0)), [table.file for table in tables]
+    if problem.measures and not any(map(_has_strengths, tables)):
+        besides = (beside_plan(file.file, MEASURES_FILE) for file in files)
+        distinct = {path.resolve(): path for path in besides if path.is_file()}
+        tables += [_read(File(path)) for path in distinct.values()]
+    of_strengths = [table for table in tables if _has_strengths(table)]
+    if of_strengths and not problem.measures:
+        raise InputError(
+            f"{of_strengths[0].file}: this holds strengths, but the scenario has no measures. "
+            "Remove it."
+        )
+    model = problem.model
+    grid = problem.grid
+    filled = [table for table in tables if len(table)]
+    amounts = _merged(
+        [(each.file, _daily_amounts(each, problem)) for each in filled if not _has_strengths(each)],
+        model.resources,
+        model.population.labels,
+    )
+    strengths = _merged(
+        [(each.file, _daily_strengths(each, problem)) for each in filled if _has_strengths(each)],
+        tuple(problem.measures),
+    )
+    done = Plan(
+        np.zeros(plan_shape(problem)) if amounts is None else grid.by_step(amounts),
+        None if strengths is None else grid.mean_by_step(strengths).clip(0, 1),
+    )
+    days = [_days(table, grid.day_count).max() + 1 for table in filled]
+    return done, int(max(days, default=0)), [table.file for table in tables]
+
+
+def _merged(parts: list[tuple[File, np.ndarray]], *labels: Sequence[str]) -> np.ndarray | None:
+    """Several files' values by day, as one. A later report often repeats an earlier one."""
+    for (first, earlier), (second, later) in itertools.combinations(parts, 2):
+        shared = np.argwhere((earlier > 0) & (later > 0))
+        if shared.size:
+            day, *places = shared[0]
+            names = (axis[at] for axis, at in zip(labels, places, strict=True))
+            raise InputError(
+                f"{first} and {second} both give {listing(names)} on day {day}, which would count "
+                "twice. Keep each day in one file."
+            )
+    return np.sum([values for _, values in parts], axis=0) if parts else None
 
 
 def _has_strengths(table: Table) -> bool:
@@ -209,13 +236,17 @@ def _repeats(cells: Int[np.ndarray, " row"]) -> Int[np.ndarray, " repeat"]:
 
 
 def _amounts(table: Table, problem: Problem) -> Steps:
+    return problem.grid.by_step(_daily_amounts(table, problem))
+
+
+def _daily_amounts(table: Table, problem: Problem) -> Days:
     model = problem.model
     grid = problem.grid
     daily = np.zeros((grid.day_count, *plan_shape(problem)[1:]))
     with about(table.file):
         if not len(table):
             if not model.resources:
-                return grid.by_step(daily)
+                return daily
             raise InputError(
                 "there is a header but no row below it. For no units, give an amount of 0."
             )
@@ -236,10 +267,14 @@ def _amounts(table: Table, problem: Problem) -> Steps:
             f"{table.file}: a day, resource and group come up again on line "
             f"{listing(table.lines[repeats], 5)}. Their amounts are added together."
         )
-    return grid.by_step(daily)
+    return daily
 
 
 def _strengths(table: Table, problem: Problem) -> Float[np.ndarray, "step measure"]:
+    return problem.grid.mean_by_step(_daily_strengths(table, problem)).clip(0, 1)
+
+
+def _daily_strengths(table: Table, problem: Problem) -> Float[np.ndarray, "day measure"]:
     daily = np.zeros((problem.grid.day_count, len(problem.measures)))
     with about(table.file):
         index = table.use(table.index("strength"), "strengths")
@@ -267,7 +302,7 @@ def _strengths(table: Table, problem: Problem) -> Float[np.ndarray, "step measur
     gaps = np.diff(np.unique(days))
     if gaps.size and gaps.min() > 1:
         warn(f"{table.file}: no two days follow each other. A day that is left out has strength 0.")
-    return problem.grid.mean_by_step(daily).clip(0, 1)
+    return daily
 
 
 def _days(table: Table, count: int) -> Int[np.ndarray, " row"]:
