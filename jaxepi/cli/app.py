@@ -1,15 +1,32 @@
 """The `jaxepi` command."""
 
 import sys
-from typing import Annotated
+from collections import Counter
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from .._version import __version__
 from ..errors import InputError
 from . import fit, init, inputs, needs, plan, reproduce, sweep, validate
 from .process import own_process
 from .progress import tell
+
+
+class _Command(TyperCommand):
+    """Refuses an option that comes twice, of which the parser would silently keep the last."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        _, _, as_given = self.make_parser(ctx).parse_args(list(args))
+        for option, times in Counter(as_given).items():
+            # A flag with no opposite says the same thing each time.
+            is_plain_flag = getattr(option, "is_flag", False) and not option.secondary_opts
+            if times > 1 and not option.multiple and not is_plain_flag:
+                name = " or ".join([*option.opts, *option.secondary_opts])
+                raise InputError(f"{name} is given {times} times, but takes one value. Keep one.")
+        return super().parse_args(ctx, args)
+
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -31,7 +48,7 @@ for command in (
     validate.validate,
     reproduce.reproduce,
 ):
-    app.command()(command)
+    app.command(cls=_Command)(command)
 
 
 def _print_version(asked: bool) -> None:

@@ -70,7 +70,10 @@ def assignments(texts: Sequence[str] | None, flag: str) -> dict[str, str]:
         key, equals, value = text.partition("=")
         if not equals:
             raise InputError(f"{flag} {text}: expected a key, then =, then its value.")
-        pairs[key.strip()] = value
+        key = key.strip()
+        if key in pairs:
+            raise InputError(f"{flag} names {key} twice. Keep one.")
+        pairs[key] = value
     return pairs
 
 
@@ -78,6 +81,15 @@ def parsed(overrides: Sequence[str] | None) -> dict[str, Any]:
     from ..scenario.settings import parse_value
 
     return {key: parse_value(text) for key, text in assignments(overrides, "--set").items()}
+
+
+def check_flag(flag: str, key: str, value: Any, changes: Mapping[str, Any]) -> None:
+    """Refuse a flag that stands for a key, if `--set` gives that key another value."""
+    from ..scenario.settings import undone
+
+    for same in undone({}, changes, by=[key]):
+        if value is not None and value != changes[same]:
+            raise InputError(f"{flag} and --set {same} give two values for one key. Keep one.")
 
 
 def open_scenario(
@@ -88,8 +100,11 @@ def open_scenario(
     with progress_bar("Reading the scenario"):
         from ..scenario.load import load_scenario
 
+        changes = parsed(overrides)
+        check_flag("--solver", "solver.name", solver, changes)
+        check_flag("--seed", "solver.seed", seed, changes)
         keep_traces()
-        scenario = load_scenario(path, parsed(overrides) | given)
+        scenario = load_scenario(path, changes | given)
     for note in scenario.notes:
         tell(f"Note: {note}")
     return scenario
@@ -107,17 +122,6 @@ def open_plan(path: Path | None, scenario: "Scenario", measures: Path | None = N
     if measures is not None:
         raise InputError("--measures does not go with a policy, which sets the strengths itself.")
     return load_policy(path)
-
-
-def refuse_other_results(folder: Path, force: bool, *names: str) -> None:
-    """Commands name their report and summary alike, so one would replace another's."""
-    kinds = {"plan.csv": "a plan", "result.nc": "a plan or a simulation", "posterior.nc": "a fit"}
-    for name in names:
-        if (folder / name).exists() and not force:
-            raise InputError(
-                f"{folder}: this holds {kinds[name]}, whose report would be replaced. Choose "
-                "another folder, or use --force."
-            )
 
 
 def print_json(figures: Mapping[str, Any]) -> None:

@@ -12,9 +12,9 @@ from .common import (
     Overrides,
     ScenarioPath,
     Seed,
+    check_flag,
     parsed,
     print_json,
-    refuse_other_results,
     told_warnings,
 )
 from .progress import progress_bar, tell
@@ -40,13 +40,18 @@ def fit(
     from ..io.store.output import check_destination
     from ..report.fit_page import agreement, estimates, method
     from ..report.save import FIT_FILES
-    from ..scenario.load import load_certain
+    from ..scenario.load import load_certain, warn_if_replaced
 
+    changes = parsed(overrides)
+    check_flag("--quick", "fit.method", "laplace" if quick else None, changes)
+    check_flag("--seed", "fit.seed", seed, changes)
     with told_warnings() as told:
         with progress_bar("Reading the scenario"):
-            scenario = load_certain(path, parsed(overrides))
-        refuse_other_results(out, force, "result.nc")
-        check_destination(out, FIT_FILES, force)
+            scenario = load_certain(path, changes)
+        if scenario.sections.fit is not None:
+            priors = scenario.sections.fit.priors
+            warn_if_replaced(scenario.document, changes, priors, "the fit's estimate takes")
+        check_destination(out, FIT_FILES, force, scenario.files)
         # Ctrl-C leaves no time to save, so the chains are saved whenever they report.
         checkpoint = Checkpoint(out / "checkpoint.npz", seconds=0)
         if checkpoint.path.exists():

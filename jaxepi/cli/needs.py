@@ -30,7 +30,8 @@ def needs(
     with told_warnings():
         scenario = open_scenario(path, overrides)
         if out is not None:
-            check_destination(out, result_files(out, scenario.problem, learns=False), force)
+            names = result_files(out, scenario.problem, learns=False)
+            check_destination(out, names, force, scenario.files)
         with progress_bar("Searching") as progress:
             value, tried, solution = search(scenario, vary, progress=progress)
         if out is not None:

@@ -21,7 +21,6 @@ from .common import (
     open_scenario,
     print_comparison,
     print_json,
-    refuse_other_results,
     told_warnings,
 )
 from .progress import progress_bar, tell
@@ -64,11 +63,10 @@ def plan(
     with told_warnings() as told:
         scenario = open_scenario(path, overrides, solver, seed)
         scenario.check_plannable()
-        refuse_other_results(out, force, "posterior.nc")
         method = _method(scenario, start)
         plays = isinstance(method, OnGraph)
         learns = not plays and method.learns
-        check_destination(out, result_files(out, scenario.problem, learns), force)
+        check_destination(out, result_files(out, scenario.problem, learns), force, scenario.files)
         checkpoint = Checkpoint(out / "checkpoint.npz") if learns else None
         if checkpoint is not None and checkpoint.path.exists():
             tell(f"Note: Found {checkpoint.path}, left by an interrupted training.")
@@ -143,8 +141,7 @@ def simulate(
 
     with told_warnings() as told:
         scenario = open_scenario(path, overrides)
-        refuse_other_results(out, force, "plan.csv", "posterior.nc")
-        check_destination(out, SIMULATION_FILES, force)
+        check_destination(out, SIMULATION_FILES, force, scenario.files)
         played = open_plan(plan, scenario, measures)
         with about(path), progress_bar("Simulating"):
             record = simulation_record(scenario.problem, played)

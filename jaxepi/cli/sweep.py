@@ -89,8 +89,6 @@ def sweep(
     from ..sweeps.run import sweep as run
 
     axes = assignments(vary, "--vary")
-    if len(axes) < len(vary or []):
-        raise InputError("--vary names a key twice. Put all its values in one list.")
     with told_warnings():
         scenario = open_scenario(path, overrides, solver, seed)
         grid = {key: _values(key, text) for key, text in axes.items()}

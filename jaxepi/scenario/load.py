@@ -1,7 +1,7 @@
 """A scenario file, read and checked."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -25,7 +25,7 @@ from .build_uncertainty import build_uncertainty
 from .parameters import Parameters
 from .people import People
 from .schema import ScenarioFile
-from .settings import as_plain, overridden, read_toml, validated
+from .settings import as_plain, overridden, read_toml, undone, validated
 from .values import plain_key
 
 # Below this mean degree, a network that is left to the mean-field closure gets a warning.
@@ -52,6 +52,7 @@ class Scenario:
     people: People = field(repr=False)
     tables: dict[str, Any] = field(repr=False)
     readings: dict[str, Reading] = field(repr=False, default_factory=dict)
+    changed_keys: tuple[str, ...] = field(repr=False, default=())
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -64,6 +65,14 @@ class Scenario:
     def network(self) -> Network | None:
         """The contacts person by person, if the population came from a network."""
         return self.people.network
+
+    @property
+    def files(self) -> list[Path]:
+        """This file, and those that it has been built from or that a fit would read."""
+        read = [reading.path for reading in self.readings.values()]
+        fit = self.sections.fit
+        counts = [] if fit is None else [fit.data.locate(self.path.parent).file]
+        return [self.path, *map(Path, read + counts)]
 
     def inputs_read(self) -> dict[str, Any]:
         """What was read from each file, and the groups that came of it."""
@@ -146,7 +155,7 @@ def _build(
     readings = {} if previous is None else dict(previous.readings)
     with recording(readings):
         scenario = _assemble(path, overridden(document, overrides), overrides, previous)
-    return replace(scenario, readings=readings)
+    return replace(scenario, readings=readings, changed_keys=tuple(overrides))
 
 
 def _assemble(
@@ -166,9 +175,8 @@ def _assemble(
             problem, told = build_uncertainty(settings.uncertainty, parameters)
         notes += told
         assert problem.uncertainty is not None
-        if replaced := [key for key in overrides if key in problem.uncertainty.keys]:
-            warn(f"{listing(replaced)} is set, but to no effect: the draws take its place.")
-    if "solver.name" in overrides:
+        warn_if_replaced(document, overrides, problem.uncertainty.keys, "the draws take")
+    if undone(document, overrides, by=["solver.name"]):
         document = _without_foreign_options(document, settings.solver.name, problem, overrides)
         settings = validated(document)
     auto = closure_of(settings, people) == "auto"
@@ -180,6 +188,17 @@ def _assemble(
     return Scenario(
         path, problem, solver, (*people.notes, *notes), document, settings, people, tables
     )
+
+
+def warn_if_replaced(
+    document: dict[str, Any], keys: Iterable[str], by: Collection[str], cause: str
+) -> None:
+    """Of keys that were set, when `by` are given other values later. `cause` has its verb."""
+    for key in keys:
+        if undone(document, [key], by):
+            warn(f"{key!r} is set, but to no effect: {cause} its place.")
+        elif parts := undone(document, by, [key]):
+            warn(f"{key!r} is set, but {listing(parts)} in it has no effect: {cause} its place.")
 
 
 def _closure_note(problem: Problem, solver: AbstractSolver | OnGraph) -> str:
@@ -202,6 +221,8 @@ def _without_foreign_options(
     table = next(key for key in document if plain_key(key) == "solver")
     given = {plain_key(key): value for key, value in document[table].items()}
     kept = {
-        key: value for key, value in given.items() if key in valid or f"solver.{key}" in overrides
+        key: value
+        for key, value in given.items()
+        if key in valid or undone(document, overrides, by=[f"solver.{key}"])
     }
     return document | {table: kept}

@@ -4,7 +4,7 @@ import copy
 import datetime
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -90,9 +90,56 @@ def overridden(document: dict[str, Any], overrides: Mapping[str, Any]) -> dict[s
         slot = _slot(table, last, key)
         table[slot] = value.tolist() if isinstance(value, np.generic | np.ndarray) else value
         rival = _RIVALS.get(tuple(map(plain_key, parts)))
-        if rival and f"disease.{rival}" not in overrides:
+        if rival:
             table.pop(_slot(table, rival, key), None)
+    _refuse_repeats(document, overrides)
     return document
+
+
+def _refuse_repeats(document: dict[str, Any], keys: Iterable[str]) -> None:
+    """A key may change part of a table that an earlier one gave, but must not undo it."""
+    earlier: dict[tuple[Any, ...], str] = {}
+    for key in keys:
+        address = _address(document, key)
+        if address in earlier:
+            raise InputError(f"{key!r} would take the place of {earlier[address]!r}. Keep one.")
+        for depth in range(1, len(address) + 1):
+            earlier[address[:depth]] = key
+
+
+def undone(document: dict[str, Any], keys: Iterable[str], by: Iterable[str]) -> list[str]:
+    """Those of `keys` that have no effect once the others are set, however each is spelt."""
+    taken = {_address(document, key) for key in by}
+
+    def is_undone(key: str) -> bool:
+        address = _address(document, key)
+        return any(address[:depth] in taken for depth in range(1, len(address) + 1))
+
+    return list(filter(is_undone, keys))
+
+
+def _address(document: dict[str, Any], key: str) -> tuple[Any, ...]:
+    """The same for two keys if they set the same thing."""
+    parts = _parts(key)
+    plain = tuple(map(plain_key, parts))
+    if plain in _RIVALS:
+        return plain[0], min(plain[1], _RIVALS[plain])
+    address: list[Any] = []
+    table: Any = document
+    for part, name in zip(parts, plain, strict=True):
+        if isinstance(table, list) and part.isdecimal() and 1 <= int(part) <= len(table):
+            address.append(int(part))
+            table = table[int(part) - 1]
+        elif isinstance(table, dict):
+            # Labels that differ only in letter case are different groups, if the table has both.
+            alike = [own for own in table if plain_key(own) == name]
+            slot = _slot(table, part, key)
+            address.append(slot if len(alike) > 1 else name)
+            table = table.get(slot)
+        else:
+            address.append(name)
+            table = None
+    return tuple(address)
 
 
 def _parts(key: str) -> list[str]:

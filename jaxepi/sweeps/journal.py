@@ -9,13 +9,16 @@ from typing import Any
 
 import jax
 
+from .._programs import is_built_in
+from ..control.policy import AbstractPolicy, Controller
+from ..control.simulate import AnyPlan, simulate
 from ..errors import InputError, about
 from ..io.store.fingerprint import fingerprint, matches
 from ..io.store.output import check_format, replace_files
-from ..io.tables.plans import MEASURES_FILE
+from ..io.tables.plans import MEASURES_FILE, beside_plan
 from ..scenario.load import Scenario
 from ..scenario.schema import FileSection
-from ..scenario.settings import as_plain, validated
+from ..scenario.settings import as_plain, undone, validated
 from .batches import Row
 from .job import FAILED, INVALID, Job
 from .points import Points
@@ -34,17 +37,32 @@ def _named_files(value: Any) -> Iterator[str]:
             yield from _named_files(item)
 
 
+def _named(scenario: Scenario, points: Points) -> set[str]:
+    """The files that some point cannot do without. Any text that is swept may name one."""
+    swept = (value for values in points.columns.values() for value in values)
+    return {*_named_files(scenario.settings), *(text for text in swept if isinstance(text, str))}
+
+
+def _implied(scenario: Scenario, points: Points) -> set[str]:
+    """The files that a history, be it a folder or a file, brings with it if they are there."""
+    places = {past.file for past in scenario.sections.time.history or []}
+    for key in undone(scenario.document, points.columns, by=["time.history"]):
+        places.update(map(str, points.columns[key]))
+    names = set()
+    for place in places:
+        path = Path(place.replace("\\", "/"))
+        names |= {path / "plan.csv", path / MEASURES_FILE, beside_plan(path, MEASURES_FILE)}
+    return set(map(str, names))
+
+
 def _file_digests(scenario: Scenario, points: Points) -> dict[str, str]:
-    names = set(_named_files(scenario.settings))
-    for values in points.columns.values():  # Any text that is swept may be the name of a file.
-        names.update(value for value in values if isinstance(value, str))
-    for past in scenario.sections.time.history or []:  # It may be a folder, or one file of two.
-        place = Path(past.file)
-        names.add(str(place / "plan.csv"))
-        names.add(str(place / MEASURES_FILE))
-        names.add(str(place.parent / MEASURES_FILE))
+    for reading in scenario.readings.values():
+        if reading.is_outdated:  # Its digest would vouch for rows made of its earlier content.
+            raise InputError(
+                f"{reading.path} has changed since it was read. Load the scenario again."
+            )
     digests = {}
-    for name in sorted(names):
+    for name in sorted(_named(scenario, points) | _implied(scenario, points)):
         path = FileSection(file=name).locate(scenario.path.parent).file
         if os.path.isfile(path):
             with open(path, "rb") as stream:
@@ -52,14 +70,30 @@ def _file_digests(scenario: Scenario, points: Points) -> dict[str, str]:
     return digests
 
 
+def _plan_digest(job: Job) -> str | bool:
+    plan = job.plan
+    if plan is None:
+        return False
+    if not _has_own_code(plan):
+        return fingerprint(plan)
+    # A function's name says nothing of what it does, so the program that it makes is compared.
+    problem = job.scenario.problem
+    program = jax.jit(lambda: simulate(problem, plan).loss).lower().as_text()
+    return hashlib.sha256(program.encode()).hexdigest()
+
+
+def _has_own_code(plan: AnyPlan | None) -> bool:
+    is_own_class = isinstance(plan, AbstractPolicy) and not is_built_in(plan)
+    return is_own_class or isinstance(plan, Controller)
+
+
 def _inputs(job: Job, points: Points) -> dict[str, Any]:
     values = json.dumps([points.columns, points.is_grid]).encode()
-    plan = False if job.plan is None else fingerprint(job.plan)
     return {
         "scenario": job.scenario.settings,
         "data files": _file_digests(job.scenario, points),
         "values swept": hashlib.sha256(values).hexdigest(),
-        "plan": [plan, job.optimise],
+        "plan": [_plan_digest(job), job.optimise],
         "precision": str(jax.dtypes.canonicalize_dtype(float)),
     }
 
@@ -74,7 +108,7 @@ class Journal:
         path = self._folder / _INPUTS
         try:
             earlier = _read(path) if path.exists() else None
-            changed = [] if earlier is None else _changes(path, earlier, inputs, job)
+            changed = [] if earlier is None else _changes(path, earlier, inputs, job, points)
         except InputError:
             if not force:
                 raise
@@ -88,11 +122,8 @@ class Journal:
         stale = {}
         if earlier is None or changed:
             stale = dict.fromkeys(batch.name for batch in self._batches())
-        else:
-            # A file that is missing now keeps its digest, to be checked when it is back.
-            inputs["data files"] = earlier["data files"] | inputs["data files"]
-            if inputs == earlier:
-                return
+        elif inputs == earlier:
+            return
         replace_files(self._folder, {**stale, _INPUTS: json.dumps(inputs, indent=1).encode()})
 
     def _batches(self) -> Iterator[Path]:
@@ -117,7 +148,9 @@ def _final(rows: Mapping[Any, Row]) -> dict[Any, Row]:
     return {index: row for index, row in rows.items() if row["status"] not in (FAILED, INVALID)}
 
 
-def _changes(path: Path, earlier: dict[str, Any], inputs: dict[str, Any], job: Job) -> list[str]:
+def _changes(
+    path: Path, earlier: dict[str, Any], inputs: dict[str, Any], job: Job, points: Points
+) -> list[str]:
     """What differs from the stored inputs, once those are put as this version would put them."""
     with about(path):
         check_format(earlier.get("format"), FORMAT)
@@ -125,14 +158,18 @@ def _changes(path: Path, earlier: dict[str, Any], inputs: dict[str, Any], job: J
     malformed = [key for key in inputs if type(stored.get(key)) is not type(inputs[key])]
     if malformed:
         return malformed
-    if stored["plan"] and matches(stored["plan"][0], job.plan):
+    if stored["plan"] and not _has_own_code(job.plan) and matches(stored["plan"][0], job.plan):
         stored["plan"] = [inputs["plan"][0], *stored["plan"][1:]]
-    # A file that is missing at either time cannot be said to have changed.
-    stored["data files"] = {
-        name: stored["data files"].get(name, digest)
-        for name, digest in inputs["data files"].items()
-    }
-    return [key for key in inputs if key != "format" and stored.get(key) != inputs[key]]
+    # Without a file that it names, a point was invalid and left no row. So that file may turn up.
+    late = _named(job.scenario, points) - _implied(job.scenario, points)
+    turned_up = {name: digest for name, digest in inputs["data files"].items() if name in late}
+    stored["data files"] = dict(sorted((turned_up | stored["data files"]).items()))
+    # As text, since the order of a table counts: ranges, for one, are drawn in theirs.
+    return [
+        key
+        for key in inputs
+        if key != "format" and json.dumps(stored[key]) != json.dumps(inputs[key])
+    ]
 
 
 def _read(path: Path) -> dict[str, Any]:

@@ -4,16 +4,17 @@ import contextlib
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .. import limits
-from ..errors import InputError, about
+from ..errors import InputError, about, listing, warn
 from ..io.tables.samples import read_samples
 from ..io.text.files import FileLike, as_file
 from ..scenario.load import Scenario
-from ..scenario.settings import overridden, validated
+from ..scenario.settings import overridden, undone, validated
 
 Columns = Mapping[str, Iterable[Any]]
 
@@ -35,6 +36,7 @@ class Points:
 
     columns: dict[str, list[Any]]
     is_grid: bool
+    files: tuple[Path, ...] = ()  # The table that they were read from, if any.
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -81,10 +83,13 @@ def make_points(
     if (grid is None) == (samples is None):
         raise InputError("A sweep needs either a grid (--vary) or a table of samples (--samples).")
     given: Any = samples if grid is None else grid
+    files = ()
     if not hasattr(given, "keys"):  # A data frame has keys, though it is no `Mapping`.
-        given = read_samples(as_file(given))
+        file = as_file(given)
+        files = (Path(file.file),)
+        given = read_samples(file)
     columns = {str(key): _values(key, given[key]) for key in given}
-    points = Points(columns, is_grid=grid is not None)
+    points = Points(columns, is_grid=grid is not None, files=files)
     sizes = {len(values) for values in points.columns.values()}
     if not sizes or (len(sizes) > 1 and not points.is_grid):
         raise InputError(
@@ -96,7 +101,29 @@ def make_points(
             raise InputError(f"{key}: a value is there twice. Remove it.")
         with about(scenario.path):
             _check_key(scenario, key, values)
+    with about(scenario.path):
+        _check_effect(scenario, points)
     return points
+
+
+def _check_effect(scenario: Scenario, points: Points) -> None:
+    """The table of a key that can have no effect would say that the key does not matter."""
+    keys = list(points.columns)
+    document = scenario.document
+    # A value that is refused only fails its own scenarios, but this refuses one key spelt twice.
+    overridden(document, points[0])
+    if of_fit := undone(document, keys, by=["fit"]):
+        raise InputError(f"{listing(of_fit)} cannot be swept, since a sweep fits nothing.")
+    uncertainty = scenario.problem.uncertainty
+    drawn = [] if uncertainty is None else undone(document, keys, by=uncertainty.keys)
+    # Other files of draws may hold other keys. Each point then gives its own warning.
+    if drawn and not undone(document, keys, by=["uncertainty.draws"]):
+        raise InputError(
+            f"{listing(drawn)} cannot be swept, since the draws take its place. Take it out of "
+            "[uncertainty], or sweep another key."
+        )
+    for key in undone(document, scenario.changed_keys, by=keys):
+        warn(f"{key!r} is set, but to no effect: the values swept take its place.")
 
 
 def _check_key(scenario: Scenario, key: str, values: list[Any]) -> None:

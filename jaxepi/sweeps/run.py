@@ -100,6 +100,8 @@ def sweep(
         scenario.check_plannable()
     if not memory_limit > 0:
         raise InputError(f"The memory limit must be above 0, not {memory_limit}.")
+    if threads is not None and scheduler is not None:
+        warn("threads has no effect with a scheduler, whose workers have their own.")
     if threads is None:
         threads = workers.thread_count()
     else:
@@ -139,7 +141,7 @@ def sweep(
     results = Results(job, points)
     journal = None
     if out is not None:
-        check_destination(Path(out), SWEEP_FILES, force)
+        check_destination(Path(out), SWEEP_FILES, force, [*scenario.files, *points.files])
         journal = Journal(Path(out), job, points, force)
         for index, row in journal.rows():
             results.add(index, row)

@@ -1,12 +1,13 @@
 """Write files whole or not at all, and never over someone's own."""
 
 import hashlib
+import itertools
 import json
 import os
 import shutil
 import tempfile
 import uuid
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -14,6 +15,8 @@ from ...errors import InputError
 from .signals import uninterrupted, unwound_first
 
 MANIFEST = ".jaxepi-files.json"
+# These kinds of result name their report and summary alike. Each is known by a file of its own.
+_KINDS = {"plan.csv": "a plan", "epidemic.csv": "a simulation", "draws.csv": "a fit"}
 
 
 def _digest(content: bytes) -> str:
@@ -39,16 +42,22 @@ def _writing(place: Path) -> Iterator[None]:
         ) from None
 
 
-def check_destination(folder: Path, names: Iterable[str], force: bool) -> None:
+def check_destination(
+    folder: Path, names: Collection[str], force: bool, inputs: Collection[Path] = ()
+) -> None:
     """Refuse, before any long work, a folder in which these files cannot or must not be written.
 
-    A file may be replaced if jaxepi wrote it and it has not changed since.
+    A file may be replaced if jaxepi wrote it for the same kind of result, and it has not changed
+    since. Not even `force` replaces one of the `inputs`.
     """
     with _writing(folder):
         existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
         if not existing.is_dir():
             raise InputError(f"{existing}: this is a file, but a folder is needed. Choose another.")
         tempfile.TemporaryFile(dir=existing).close()
+        _refuse_inputs(folder, names, inputs)
+        if not force:
+            _refuse_other_kind(folder, names)
         ours = _manifest(folder)
         for name in names:
             path = folder / name
@@ -63,6 +72,26 @@ def check_destination(folder: Path, names: Iterable[str], force: bool) -> None:
                     f"{path}: this file was edited, or is not from jaxepi, and would be replaced. "
                     "Choose another folder, or pass --force (force=True in Python)."
                 )
+
+
+def _refuse_inputs(folder: Path, names: Collection[str], inputs: Collection[Path]) -> None:
+    for path, read in itertools.product((folder / name for name in names), inputs):
+        if path.exists() and read.exists() and path.samefile(read):
+            raise InputError(
+                f"{path}: this is an input of the run, and would be replaced. Choose another "
+                "folder, or read from a copy."
+            )
+
+
+def _refuse_other_kind(folder: Path, names: Collection[str]) -> None:
+    if _KINDS.keys().isdisjoint(names):
+        return
+    for name in written_before(folder, _KINDS):
+        if name not in names and (folder / name).exists():
+            raise InputError(
+                f"{folder}: this holds {_KINDS[name]}, whose report would be replaced. Choose "
+                "another folder, or use --force (force=True in Python)."
+            )
 
 
 def _put(path: Path, source: Path | None) -> None:
