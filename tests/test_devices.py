@@ -1,7 +1,9 @@
 """What can be checked of a GPU without one, and what several devices must agree on."""
 
+import json
 import os
 import re
+import shutil
 import subprocess
 import sys
 
@@ -14,6 +16,7 @@ import jaxepi as je
 
 from . import cases, winter
 from .cases import approx
+from .stored import FORMAT_2, summary_of
 
 ON_THE_HOST = r"callback|infeed|outfeed|stablehlo\.(send|recv)|lapack_|pinned_host"
 
@@ -66,26 +69,72 @@ def test_a_call_to_the_host_would_be_noticed():
     assert re.search(ON_THE_HOST, text)
 
 
-@pytest.mark.slow
-def test_draws_are_shared_among_devices_and_give_the_same_numbers():
-    script = """
-import jax, numpy as np, jaxepi as je
-from tests import cases
-draws = {"r0": np.linspace(1.5, 3, 5)}
-problem = je.with_draws(lambda r0: cases.problem(cases.model("vaccination", r0=r0)), draws)
-work = jax.jit(jax.value_and_grad(lambda doses: je.simulate(problem, doses).loss))
-assert "all-reduce" in work.lower(20.0).compile().as_text()
-print(*work(20.0), *je.simulate(problem, je.Uniform()).losses)
+# One process runs them all, since each would spend most of its time on importing.
+ON_FOUR_DEVICES = """
+import contextlib, sys
+from jaxepi.cli.app import run
+from jaxepi.cli.process import own_process
+
+with own_process():
+    for line in sys.argv[1:]:
+        with open(f"{line.split()[0]}.json", "w") as printed, contextlib.redirect_stdout(printed):
+            with contextlib.suppress(SystemExit):
+                run([*line.split(), "--json"])
+
+    import jax, jaxepi as je
+
+    assert jax.device_count() == 4
+    problem = je.load_scenario("town.toml").problem
+    work = jax.jit(jax.grad(lambda doses: je.simulate(problem, doses).loss))
+    compiled = work.lower(20.0).compile()
+    assert "all-reduce" in compiled.as_text()
+    print(compiled(20.0))
 """
-    settings = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_ENABLE_X64": "1"}
-    ran = subprocess.run(
-        [sys.executable, "-c", script], cwd=cases.ROOT, env=settings, capture_output=True, text=True
+THREE_DRAWS = """
+[uncertainty]
+count = 3
+ranges = { "disease.r0" = { uniform = [1.5, 3] } }
+
+[solver]
+restarts = 0
+"""
+
+
+@pytest.mark.slow
+def test_four_devices_fit_plan_evaluate_and_sweep_as_one_does(town, tmp_path):
+    """There are fewer draws than devices to plan for, and far more to test the plan on."""
+    town.write_text(cases.TOWN + THREE_DRAWS)
+    shutil.copytree(FORMAT_2, tmp_path / "stored")
+    lines = (
+        "fit stored/town.toml --quick --out fit",
+        "plan town.toml --out plan",
+        "evaluate town.toml --plan plan",
+        "sweep town.toml --vary disease.infectious_days=3:7:5 --plan plan --no-optimise --out swept",
     )
-    assert ran.returncode == 0, ran.stderr
-    loss, slope, *losses = map(float, ran.stdout.split())
-    each = [cases.problem(cases.model("vaccination", r0=r0)) for r0 in np.linspace(1.5, 3, 5)]
-    low, middle, high = (
-        np.mean([je.simulate(one, doses).loss for one in each]) for doses in (19.999, 20.0, 20.001)
+    settings = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "PYTHONPATH": str(cases.ROOT)}
+    command = [sys.executable, "-c", ON_FOUR_DEVICES, *lines]
+    ran = subprocess.run(command, cwd=tmp_path, env=settings, capture_output=True, text=True)
+    assert (ran.returncode, "Error" in ran.stderr) == (0, False), ran.stderr
+    fitted, planned, scored, swept = (
+        json.loads((tmp_path / f"{line.split()[0]}.json").read_text()) for line in lines
     )
-    assert (loss, slope) == approx((middle, (high - low) / 0.002), rel=1e-5)
-    assert losses == approx([je.simulate(one, je.Uniform()).loss for one in each])
+
+    # This process has one device, and so had the one that stored the fit.
+    stored = summary_of(FORMAT_2 / "fit")["parameters"]["disease.beta"]
+    assert fitted["parameters"]["disease.beta"]["mode"] == approx(stored["mode"], rel=1e-4)
+    scenario = je.load_scenario(town)
+    assert planned["loss"] == approx(je.solve(scenario.problem, scenario.solver).loss, rel=1e-6)
+    assert planned["uncertainty"]["unseen_draws"] == 1000
+
+    def mean_loss(plan, **disease):
+        drawn = np.asarray(scenario.problem.uncertainty.draws.values)[:, 0]
+        models = (cases.model("vaccination", r0=r0, **disease) for r0 in drawn)
+        return np.mean([je.simulate(cases.problem(model), plan).loss for model in models])
+
+    written = je.read_plan(tmp_path / "plan", scenario.problem)
+    assert scored["loss"] == approx(mean_loss(written))
+    assert scored["baselines"]["uniform"]["loss"] == approx(mean_loss(je.Uniform()))
+    expected = [mean_loss(written, infectious_days=days) for days in range(3, 8)]
+    assert [row["loss"] for row in swept["rows"]] == approx(expected)
+    slope = (mean_loss(20.001) - mean_loss(19.999)) / 0.002
+    assert float(ran.stdout) == approx(slope, rel=1e-5)

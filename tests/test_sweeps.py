@@ -92,7 +92,9 @@ def test_a_failing_scenario_gets_its_own_status(town, alone, write):
     np.testing.assert_allclose(result["loss"][[0, 3, 4]], alone[[0, 3, 1], [0, 1, 0]], rtol=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore:.*stopped short", "ignore:Status stalled")
+@pytest.mark.filterwarnings(
+    "ignore:.*stopped short", "ignore:Status stalled", "ignore:.*is set, but"
+)
 def test_a_batch_is_refilled_while_a_slow_scenario_goes_on(town, monkeypatch):
     scenario, seen = je.load_scenario(town, {"solver.tolerance": 0}), []
     refilled = programs.refilled
