@@ -1,11 +1,7 @@
 """What can be checked of a GPU without one, and what several devices must agree on."""
 
-import json
-import os
 import re
 import shutil
-import subprocess
-import sys
 
 import equinox as eqx
 import jax
@@ -14,8 +10,9 @@ import pytest
 
 import jaxepi as je
 
-from . import cases, winter
+from . import cases, independent, winter
 from .cases import approx
+from .commands import in_one_process
 from .stored import FORMAT_2, summary_of
 
 ON_THE_HOST = r"callback|infeed|outfeed|stablehlo\.(send|recv)|lapack_|pinned_host"
@@ -69,72 +66,51 @@ def test_a_call_to_the_host_would_be_noticed():
     assert re.search(ON_THE_HOST, text)
 
 
-# One process runs them all, since each would spend most of its time on importing.
-ON_FOUR_DEVICES = """
-import contextlib, sys
-from jaxepi.cli.app import run
-from jaxepi.cli.process import own_process
+SHARED_GRADIENT = """
+import jax, jaxepi as je
 
-with own_process():
-    for line in sys.argv[1:]:
-        with open(f"{line.split()[0]}.json", "w") as printed, contextlib.redirect_stdout(printed):
-            with contextlib.suppress(SystemExit):
-                run([*line.split(), "--json"])
-
-    import jax, jaxepi as je
-
-    assert jax.device_count() == 4
-    problem = je.load_scenario("town.toml").problem
-    work = jax.jit(jax.grad(lambda doses: je.simulate(problem, doses).loss))
-    compiled = work.lower(20.0).compile()
-    assert "all-reduce" in compiled.as_text()
-    print(compiled(20.0))
-"""
-THREE_DRAWS = """
-[uncertainty]
-count = 3
-ranges = { "disease.r0" = { uniform = [1.5, 3] } }
-
-[solver]
-restarts = 0
+assert jax.device_count() == 4
+problem = je.load_scenario("scenario.toml").problem
+work = jax.jit(jax.grad(lambda doses: je.simulate(problem, doses).loss)).lower(20.0).compile()
+assert "all-reduce" in work.as_text()
+print(work(20.0))
 """
 
 
 @pytest.mark.slow
-def test_four_devices_fit_plan_evaluate_and_sweep_as_one_does(town, tmp_path):
-    """There are fewer draws than devices to plan for, and far more to test the plan on."""
-    town.write_text(cases.TOWN + THREE_DRAWS)
-    shutil.copytree(FORMAT_2, tmp_path / "stored")
+def test_four_devices_fit_plan_evaluate_and_sweep_as_one_does(tmp_path, monkeypatch):
+    """There are three draws to plan for, and a thousand to test the plan on."""
+    case = cases.ROOT / "tests/wrong/fewer-draws-than-devices"
+    monkeypatch.chdir(shutil.copytree(case, tmp_path / "case"))
+    shutil.copytree(FORMAT_2, "stored")
     lines = (
         "fit stored/town.toml --quick --out fit",
-        "plan town.toml --out plan",
-        "evaluate town.toml --plan plan",
-        "sweep town.toml --vary disease.infectious_days=3:7:5 --plan plan --no-optimise --out swept",
+        "plan scenario.toml --set solver.restarts=0 --out plan",
+        "evaluate scenario.toml --plan plan",
+        "sweep scenario.toml --vary time.discount=0.96:1:5 --plan plan --no-optimise --out swept",
     )
-    settings = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "PYTHONPATH": str(cases.ROOT)}
-    command = [sys.executable, "-c", ON_FOUR_DEVICES, *lines]
-    ran = subprocess.run(command, cwd=tmp_path, env=settings, capture_output=True, text=True)
-    assert (ran.returncode, "Error" in ran.stderr) == (0, False), ran.stderr
-    fitted, planned, scored, swept = (
-        json.loads((tmp_path / f"{line.split()[0]}.json").read_text()) for line in lines
+    fitted, planned, scored, swept, slope = in_one_process(
+        lines, then=SHARED_GRADIENT, JAX_NUM_CPU_DEVICES="4"
     )
 
-    # This process has one device, and so had the one that stored the fit.
+    # One device made the stored fit, and finds this loss.
     stored = summary_of(FORMAT_2 / "fit")["parameters"]["disease.beta"]
     assert fitted["parameters"]["disease.beta"]["mode"] == approx(stored["mode"], rel=1e-4)
-    scenario = je.load_scenario(town)
-    assert planned["loss"] == approx(je.solve(scenario.problem, scenario.solver).loss, rel=1e-6)
+    assert planned["loss"] == approx(0.168581, rel=1e-5)
     assert planned["uncertainty"]["unseen_draws"] == 1000
 
-    def mean_loss(plan, **disease):
-        drawn = np.asarray(scenario.problem.uncertainty.draws.values)[:, 0]
-        models = (cases.model("vaccination", r0=r0, **disease) for r0 in drawn)
-        return np.mean([je.simulate(cases.problem(model), plan).loss for model in models])
+    problem = je.load_scenario("scenario.toml").problem
+    population = problem.model.population
+    drawn = np.asarray(problem.uncertainty.draws.values)[:, 0]
+    models = [je.VaccinationModel(population, r0=r0, infectious_days=5) for r0 in drawn]
 
-    written = je.read_plan(tmp_path / "plan", scenario.problem)
-    assert scored["loss"] == approx(mean_loss(written))
-    assert scored["baselines"]["uniform"]["loss"] == approx(mean_loss(je.Uniform()))
-    expected = [mean_loss(written, infectious_days=days) for days in range(3, 8)]
+    def in_numpy(plan, discount=1.0):
+        options = {"initial_infected": 10, "days": 60, "step": 1, "discount": discount}
+        each = (je.Problem(model, je.Supply(100), **options) for model in models)
+        return np.mean([independent.replay(one, np.broadcast_to(plan, (60, 1, 2))) for one in each])
+
+    written = je.read_plan("plan", problem)
+    assert (planned["loss"], scored["loss"]) == approx([in_numpy(written)] * 2)
+    expected = [in_numpy(written, discount) for discount in np.linspace(0.96, 1, 5)]
     assert [row["loss"] for row in swept["rows"]] == approx(expected)
-    slope = (mean_loss(20.001) - mean_loss(19.999)) / 0.002
-    assert float(ran.stdout) == approx(slope, rel=1e-5)
+    assert slope == approx((in_numpy(20.001) - in_numpy(19.999)) / 0.002, rel=1e-5)

@@ -24,6 +24,7 @@ from jaxepi.solvers.registry import NAMES
 
 from . import cases, independent
 from .cases import approx
+from .commands import in_one_process
 from .stored import FORMAT_1, FORMAT_2, reached, summary_of
 
 pytestmark = pytest.mark.slow
@@ -211,12 +212,14 @@ def test_plan_resumes_a_training(folder, scenario, solver):
 
 
 @runs("plan", *FIRST_DOSES)
-@pytest.mark.parametrize("rule", FIRST_DOSES)
-def test_plan_by_a_rule(rule):
-    order = """--set 'solver.order=["old"]'""" if rule == "priority" else ""
-    found = figures(f"plan {TOWN} --solver {rule} {order} --out out")
-    assert (found["solver"], found["loss"]) == (rule, approx(replayed_in_town("out")))
-    assert je.load_result("out")["allocation"].values[0, 0] == approx(FIRST_DOSES[rule])
+def test_plan_by_each_rule():
+    order = {"priority": """--set 'solver.order=["old"]'"""}
+    lines = [
+        f"plan {TOWN} --solver {rule} {order.get(rule, '')} --out {rule}" for rule in FIRST_DOSES
+    ]
+    for rule, found in zip(FIRST_DOSES, in_one_process(lines), strict=True):
+        assert (found["solver"], found["loss"]) == (rule, approx(replayed_in_town(rule)))
+        assert je.load_result(rule)["allocation"].values[0, 0] == approx(FIRST_DOSES[rule])
 
 
 @runs("plan", "threshold")
@@ -235,9 +238,8 @@ def test_plan_by_person():
 
 
 @runs("evaluate")
-@pytest.mark.parametrize(
-    ("scenario", "plan", "loss", "tolerance"),
-    [
+def test_evaluate_scores_what_was_stored():
+    stored = [
         (TOWN, "result/plan.csv", summary_of(FORMAT_1 / "result")["loss"], 1e-6),
         (TOWN, "result/policy.npz", summary_of(FORMAT_1 / "result")["loss"], 1e-6),
         # Its own loss was not stored, but it is near the neural policy's.
@@ -246,12 +248,10 @@ def test_plan_by_person():
         ("format_2/people.toml", "list/priority.csv", summary_of(FORMAT_2 / "list")["loss"], 1e-6),
         ("format_2/distancing.toml", "neural.npz", reached(FORMAT_2)["neural"]["loss"], 1e-6),
         ("format_2/town.toml", "q-learning.npz", reached(FORMAT_2)["q-learning"]["loss"], 1e-6),
-    ],
-    ids=lambda value: value if isinstance(value, str) else "",
-)
-def test_evaluate_scores_what_was_stored(scenario, plan, loss, tolerance):
-    found = figures(f"evaluate {scenario} --plan {Path(scenario).parent}/{plan}")
-    assert (found["loss"], found["feasible"]) == (approx(loss, rel=tolerance), True)
+    ]
+    lines = [f"evaluate {path} --plan {Path(path).parent}/{plan}" for path, plan, *_ in stored]
+    for (_, plan, loss, tolerance), found in zip(stored, in_one_process(lines), strict=True):
+        assert (found["loss"], found["feasible"]) == (approx(loss, rel=tolerance), True), plan
 
 
 @runs("simulate")

@@ -243,7 +243,10 @@ def test_a_killed_sweep_on_two_devices_resumes_with_nothing_lost_or_repeated(tow
 
 
 @pytest.mark.slow
-def test_dask_agrees_and_a_killed_worker_costs_only_time(town, alone):
+def test_dask_agrees_and_a_killed_worker_costs_only_time(town):
+    """It only scores, which each worker compiles sooner. The next test solves on a worker."""
+    scoring = {"plan": je.Uniform(), "optimise": False, "batch_size": 1}
+    expected = je.sweep(town, GRID, **scoring)["loss"]
     options = {
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",
@@ -260,9 +263,9 @@ def test_dask_agrees_and_a_killed_worker_costs_only_time(town, alone):
             while victims:
                 os.kill(victims.pop(), signal.SIGKILL)
 
-        result = je.sweep(scenario, GRID, scheduler=client, batch_size=1, progress=kill_one)
+        result = je.sweep(scenario, GRID, scheduler=client, progress=kill_one, **scoring)
         assert not victims
-        np.testing.assert_allclose(result["loss"], alone, rtol=1e-8)
+        np.testing.assert_allclose(result["loss"], expected, rtol=1e-8)
 
 
 def _free_address():
@@ -296,6 +299,8 @@ def test_the_command_in_its_own_process_runs_on_a_scheduler_and_a_worker(town, t
 @pytest.mark.parametrize("address", ["tcp://{}:{}", "tpc://{}:{}"])
 def test_an_unreachable_scheduler_gets_one_line(town, tmp_path, address):
     command = _command(town, tmp_path / "out", 2, "--scheduler", address.format(*_free_address()))
+    impatient = "import jaxepi.sweeps.workers as w; w._CONNECT_SECONDS = 1; import jaxepi.__main__"
+    command[1:3] = "-c", impatient
     ran = subprocess.run(command, capture_output=True, text=True, timeout=120)
     told = [line for line in ran.stderr.splitlines() if not line.endswith(" s]")]  # Not progress.
     assert (ran.returncode, len(told)) == (2, 1), ran.stderr
