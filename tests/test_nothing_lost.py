@@ -10,6 +10,7 @@ import typer
 
 import jaxepi as je
 from jaxepi.cli.app import app
+from jaxepi.io.store.output import check_destination
 from jaxepi.sweeps.points import make_points
 
 from . import cases, independent
@@ -250,6 +251,7 @@ def test_python_replaces_a_fit_with_a_plan_only_when_forced(tmp_path):
     with pytest.raises(je.InputError, match="this holds a fit"):
         je.save_result(solution, out)
     je.save_result(solution, out, force=True)
+    check_destination(out, ["plan.csv", "summary.json"], force=False)  # It now holds a plan.
     assert json.loads((out / "summary.json").read_text())["loss"] == approx(solution.loss)
 
 

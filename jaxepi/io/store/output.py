@@ -56,8 +56,12 @@ def check_destination(
             raise InputError(f"{existing}: this is a file, but a folder is needed. Choose another.")
         tempfile.TemporaryFile(dir=existing).close()
         _refuse_inputs(folder, names, inputs)
-        if not force:
-            _refuse_other_kind(folder, names)
+        others = _other_kinds(folder, names)
+        if others and not force:
+            raise InputError(
+                f"{folder}: this holds {_KINDS[others[0]]}, whose report would be replaced. Choose "
+                "another folder, or use --force (force=True in Python)."
+            )
         ours = _manifest(folder)
         for name in names:
             path = folder / name
@@ -83,15 +87,12 @@ def _refuse_inputs(folder: Path, names: Collection[str], inputs: Collection[Path
             )
 
 
-def _refuse_other_kind(folder: Path, names: Collection[str]) -> None:
+def _other_kinds(folder: Path, names: Collection[str]) -> list[str]:
+    """The files that mark another kind of result, whose report would be lost to these names."""
     if _KINDS.keys().isdisjoint(names):
-        return
-    for name in written_before(folder, _KINDS):
-        if name not in names and (folder / name).exists():
-            raise InputError(
-                f"{folder}: this holds {_KINDS[name]}, whose report would be replaced. Choose "
-                "another folder, or use --force (force=True in Python)."
-            )
+        return []
+    marks = written_before(folder, _KINDS)
+    return [name for name in marks if name not in names and (folder / name).exists()]
 
 
 def _put(path: Path, source: Path | None) -> None:
@@ -182,7 +183,9 @@ def write_results(folder: Path, files: Mapping[str, bytes | None], force: bool) 
         name: content for name, content in files.items() if content is not None or name in earlier
     }
     check_destination(folder, changes, force)
-    manifest = {name: digest for name, digest in _manifest(folder).items() if name not in changes}
+    # Another kind's data stays, but no longer stands for what the folder holds.
+    gone = {*changes, *_other_kinds(folder, changes)}
+    manifest = {name: digest for name, digest in _manifest(folder).items() if name not in gone}
     for name, content in changes.items():
         if content is not None:
             manifest[name] = _digest(content)
