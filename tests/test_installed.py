@@ -158,33 +158,38 @@ def test_plan_gives_the_same_plan_from_a_warm_cache():
     assert Path("again/plan.csv").read_bytes() == Path("first/plan.csv").read_bytes()
 
 
-@runs("plan", "projected-gradient")
-def test_plan_starts_from_a_stored_plan():
+@runs("plan", "projected-gradient", "pontryagin")
+def test_plan_from_a_stored_plan_and_by_pontryagin():
     start = "--start format_1/result --set solver.restarts=0"
-    found = figures(f"plan {TOWN} --solver projected-gradient {start} --out out")
+    lines = (
+        f"plan {TOWN} --solver projected-gradient {start} --out out",
+        f"plan {TOWN} --solver pontryagin --out swept",
+    )
+    found, swept = in_one_process(lines)
     stored = summary_of(FORMAT_1 / "result")["loss"]
     assert je.load_result("out")["history"][0] == approx(stored, rel=1e-3)
     assert (found["status"], found["loss"]) == ("converged", approx(replayed_in_town("out")))
     assert found["loss"] < stored
+    assert (swept["solver"], swept["loss"]) == ("pontryagin", approx(replayed_in_town("swept")))
+    assert swept["loss"] < swept["baselines"]["uniform"]["loss"]
 
 
-@runs("plan", "interior-point", "augmented-lagrangian")
-@pytest.mark.parametrize("solver", ["interior-point", "augmented-lagrangian"])
-def test_plan_starts_from_a_stored_plan_with_history_and_a_measure(solver):
+@runs("plan", "interior-point", "augmented-lagrangian", "threshold")
+def test_plan_with_history_and_a_measure_from_a_stored_plan_or_by_a_threshold():
     start = "--start format_2/plan --set time.decision_days=5 --set solver.max_iterations=1000"
-    found = figures(f"plan format_2/distancing.toml --solver {solver} {start} --out out")
-    assert (found["solver"], found["status"]) == (solver, "converged")
-    assert found["loss"] < min(rule["loss"] for rule in found["baselines"].values())
-    strength = pd.read_csv("out/measures.csv")["strength"]
-    assert strength[:10].tolist() == approx(pd.read_csv("format_2/done_measures.csv")["strength"])
-    assert strength[10] > 0.1
-
-
-@runs("plan", "pontryagin")
-def test_plan_by_pontryagin():
-    found = figures(f"plan {TOWN} --solver pontryagin --out out")
-    assert (found["solver"], found["loss"]) == ("pontryagin", approx(replayed_in_town("out")))
-    assert found["loss"] < found["baselines"]["uniform"]["loss"]
+    given = {"interior-point": start, "augmented-lagrangian": start, "threshold": ""}
+    plan = "plan format_2/distancing.toml"
+    lines = [f"{plan} --solver {solver} {given[solver]} --out {solver}" for solver in given]
+    *optimised, by_threshold = in_one_process(lines)
+    done = pd.read_csv("format_2/done_measures.csv")["strength"]
+    for solver, found in zip(given, optimised, strict=False):
+        assert (found["solver"], found["status"]) == (solver, "converged")
+        assert found["loss"] < min(rule["loss"] for rule in found["baselines"].values())
+        strength = pd.read_csv(f"{solver}/measures.csv")["strength"]
+        assert strength[:10].tolist() == approx(done)
+        assert strength[10] > 0.1
+    assert by_threshold["loss"] == approx(by_threshold["baselines"]["threshold"]["loss"])
+    assert pd.read_csv("threshold/measures.csv")["strength"][10:].max() > 0.1
 
 
 @runs("plan", "neural", "q-learning")
@@ -220,13 +225,6 @@ def test_plan_by_each_rule():
     for rule, found in zip(FIRST_DOSES, in_one_process(lines), strict=True):
         assert (found["solver"], found["loss"]) == (rule, approx(replayed_in_town(rule)))
         assert je.load_result(rule)["allocation"].values[0, 0] == approx(FIRST_DOSES[rule])
-
-
-@runs("plan", "threshold")
-def test_plan_by_a_threshold():
-    found = figures("plan format_2/distancing.toml --solver threshold --out out")
-    assert found["loss"] == approx(found["baselines"]["threshold"]["loss"])
-    assert pd.read_csv("out/measures.csv")["strength"][10:].max() > 0.1
 
 
 @runs("plan", "most-remaining-first")

@@ -284,7 +284,8 @@ def test_the_command_in_its_own_process_runs_on_a_scheduler_and_a_worker(town, t
         subprocess.Popen([*dask, "worker", address, "--nthreads", "1", "--no-nanny", *local]),
     ]
     try:
-        remote = "--scheduler", address, "--batch-size", "1", "--json"
+        # In pairs, whose programs the worker finds in the suite's cache.
+        remote = "--scheduler", address, "--batch-size", "2", "--json"
         command = _command(town, tmp_path / "out", 4, *remote)
         ran = subprocess.run(command, capture_output=True, timeout=300)
     finally:
