@@ -1,9 +1,7 @@
 """What can be checked of a GPU without one, and what several devices must agree on."""
 
-import os
 import re
-import subprocess
-import sys
+import shutil
 
 import equinox as eqx
 import jax
@@ -12,8 +10,10 @@ import pytest
 
 import jaxepi as je
 
-from . import cases, winter
+from . import cases, independent, winter
 from .cases import approx
+from .commands import in_one_process
+from .stored import FORMAT_2, summary_of
 
 ON_THE_HOST = r"callback|infeed|outfeed|stablehlo\.(send|recv)|lapack_|pinned_host"
 
@@ -66,26 +66,51 @@ def test_a_call_to_the_host_would_be_noticed():
     assert re.search(ON_THE_HOST, text)
 
 
-@pytest.mark.slow
-def test_draws_are_shared_among_devices_and_give_the_same_numbers():
-    script = """
-import jax, numpy as np, jaxepi as je
-from tests import cases
-draws = {"r0": np.linspace(1.5, 3, 5)}
-problem = je.with_draws(lambda r0: cases.problem(cases.model("vaccination", r0=r0)), draws)
-work = jax.jit(jax.value_and_grad(lambda doses: je.simulate(problem, doses).loss))
-assert "all-reduce" in work.lower(20.0).compile().as_text()
-print(*work(20.0), *je.simulate(problem, je.Uniform()).losses)
+SHARED_GRADIENT = """
+import jax, jaxepi as je
+
+assert jax.device_count() == 4
+problem = je.load_scenario("scenario.toml").problem
+work = jax.jit(jax.grad(lambda doses: je.simulate(problem, doses).loss)).lower(20.0).compile()
+assert "all-reduce" in work.as_text()
+print(work(20.0))
 """
-    settings = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_ENABLE_X64": "1"}
-    ran = subprocess.run(
-        [sys.executable, "-c", script], cwd=cases.ROOT, env=settings, capture_output=True, text=True
+
+
+@pytest.mark.slow
+def test_four_devices_fit_plan_evaluate_and_sweep_as_one_does(tmp_path, monkeypatch):
+    """There are three draws to plan for, and a thousand to test the plan on."""
+    case = cases.ROOT / "tests/wrong/fewer-draws-than-devices"
+    monkeypatch.chdir(shutil.copytree(case, tmp_path / "case"))
+    shutil.copytree(FORMAT_2, "stored")
+    lines = (
+        "fit stored/town.toml --quick --out fit",
+        "plan scenario.toml --set solver.restarts=0 --out plan",
+        "evaluate scenario.toml --plan plan",
+        "sweep scenario.toml --vary time.discount=0.96:1:5 --plan plan --no-optimise --out swept",
     )
-    assert ran.returncode == 0, ran.stderr
-    loss, slope, *losses = map(float, ran.stdout.split())
-    each = [cases.problem(cases.model("vaccination", r0=r0)) for r0 in np.linspace(1.5, 3, 5)]
-    low, middle, high = (
-        np.mean([je.simulate(one, doses).loss for one in each]) for doses in (19.999, 20.0, 20.001)
+    fitted, planned, scored, swept, slope = in_one_process(
+        lines, then=SHARED_GRADIENT, JAX_NUM_CPU_DEVICES="4"
     )
-    assert (loss, slope) == approx((middle, (high - low) / 0.002), rel=1e-5)
-    assert losses == approx([je.simulate(one, je.Uniform()).loss for one in each])
+
+    # One device made the stored fit, and finds this loss.
+    stored = summary_of(FORMAT_2 / "fit")["parameters"]["disease.beta"]
+    assert fitted["parameters"]["disease.beta"]["mode"] == approx(stored["mode"], rel=1e-4)
+    assert planned["loss"] == approx(0.168581, rel=1e-5)
+    assert planned["uncertainty"]["unseen_draws"] == 1000
+
+    problem = je.load_scenario("scenario.toml").problem
+    population = problem.model.population
+    drawn = np.asarray(problem.uncertainty.draws.values)[:, 0]
+    models = [je.VaccinationModel(population, r0=r0, infectious_days=5) for r0 in drawn]
+
+    def in_numpy(plan, discount=1.0):
+        options = {"initial_infected": 10, "days": 60, "step": 1, "discount": discount}
+        each = (je.Problem(model, je.Supply(100), **options) for model in models)
+        return np.mean([independent.replay(one, np.broadcast_to(plan, (60, 1, 2))) for one in each])
+
+    written = je.read_plan("plan", problem)
+    assert (planned["loss"], scored["loss"]) == approx([in_numpy(written)] * 2)
+    expected = [in_numpy(written, discount) for discount in np.linspace(0.96, 1, 5)]
+    assert [row["loss"] for row in swept["rows"]] == approx(expected)
+    assert slope == approx((in_numpy(20.001) - in_numpy(19.999)) / 0.002, rel=1e-5)

@@ -32,7 +32,8 @@ def needs(
     with told_warnings() as told:
         scenario = open_scenario(path, overrides)
         if out is not None:
-            check_destination(out, result_files(out, scenario.problem, learns=False), force)
+            names = result_files(out, scenario.problem, learns=False)
+            check_destination(out, names, force, scenario.files)
         with progress_bar("Searching") as progress:
             found = search(scenario, vary, progress=progress)
         value, tried, solution = found

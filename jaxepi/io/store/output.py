@@ -1,20 +1,22 @@
 """Write files whole or not at all, and never over someone's own."""
 
 import hashlib
+import itertools
 import json
 import os
 import shutil
-import signal
 import tempfile
-import threading
 import uuid
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from ...errors import InputError
+from .signals import uninterrupted, unwound_first
 
 MANIFEST = ".jaxepi-files.json"
+# These kinds of result name their report and summary alike. Each is known by a file of its own.
+_KINDS = {"plan.csv": "a plan", "epidemic.csv": "a simulation", "draws.csv": "a fit"}
 
 
 def _digest(content: bytes) -> str:
@@ -40,16 +42,26 @@ def _writing(place: Path) -> Iterator[None]:
         ) from None
 
 
-def check_destination(folder: Path, names: Iterable[str], force: bool) -> None:
+def check_destination(
+    folder: Path, names: Collection[str], force: bool, inputs: Collection[Path] = ()
+) -> None:
     """Refuse, before any long work, a folder in which these files cannot or must not be written.
 
-    A file may be replaced if jaxepi wrote it and it has not changed since.
+    A file may be replaced if jaxepi wrote it for the same kind of result, and it has not changed
+    since. Not even `force` replaces one of the `inputs`.
     """
     with _writing(folder):
         existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
         if not existing.is_dir():
             raise InputError(f"{existing}: this is a file, but a folder is needed. Choose another.")
         tempfile.TemporaryFile(dir=existing).close()
+        _refuse_inputs(folder, names, inputs)
+        others = _other_kinds(folder, names)
+        if others and not force:
+            raise InputError(
+                f"{folder}: this holds {_KINDS[others[0]]}, whose report would be replaced. Choose "
+                "another folder, or use --force (force=True in Python)."
+            )
         ours = _manifest(folder)
         for name in names:
             path = folder / name
@@ -66,24 +78,21 @@ def check_destination(folder: Path, names: Iterable[str], force: bool) -> None:
                 )
 
 
-@contextmanager
-def _uninterrupted() -> Iterator[None]:
-    """Hold Ctrl-C and termination back until the block has ended."""
-    # Only the main thread can set a handler, and only it is interrupted.
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    caught: list[int] = []
-    previous = {}
-    for number in (signal.SIGINT, signal.SIGTERM):
-        previous[number] = signal.signal(number, lambda received, _: caught.append(received))
-    try:
-        yield
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
-        if caught:
-            signal.raise_signal(caught[0])
+def _refuse_inputs(folder: Path, names: Collection[str], inputs: Collection[Path]) -> None:
+    for path, read in itertools.product((folder / name for name in names), inputs):
+        if path.exists() and read.exists() and path.samefile(read):
+            raise InputError(
+                f"{path}: this is an input of the run, and would be replaced. Choose another "
+                "folder, or read from a copy."
+            )
+
+
+def _other_kinds(folder: Path, names: Collection[str]) -> list[str]:
+    """The files that mark another kind of result, whose report would be lost to these names."""
+    if _KINDS.keys().isdisjoint(names):
+        return []
+    marks = written_before(folder, _KINDS)
+    return [name for name in marks if name not in names and (folder / name).exists()]
 
 
 def _put(path: Path, source: Path | None) -> None:
@@ -113,7 +122,7 @@ def replace_files(folder: Path, files: Mapping[str, bytes | None]) -> None:
 
     They are staged in the folder itself. On Windows they would keep a private folder's permissions.
     """
-    with _writing(folder), ExitStack() as cleanup:
+    with unwound_first(), _writing(folder), ExitStack() as cleanup:
 
         def aside() -> Path:
             path = folder / f".jaxepi-{uuid.uuid4().hex}"
@@ -144,8 +153,9 @@ def replace_files(folder: Path, files: Mapping[str, bytes | None]) -> None:
             except OSError:  # Not every file system has hard links.
                 with _writing(path):
                     shutil.copy2(path, backup)
-        with _uninterrupted():
+        with uninterrupted():
             _move_in(moves, backups)
+            cleanup.close()
 
 
 def _discard(path: Path) -> None:
@@ -173,7 +183,9 @@ def write_results(folder: Path, files: Mapping[str, bytes | None], force: bool) 
         name: content for name, content in files.items() if content is not None or name in earlier
     }
     check_destination(folder, changes, force)
-    manifest = {name: digest for name, digest in _manifest(folder).items() if name not in changes}
+    # Another kind's data stays, but no longer stands for what the folder holds.
+    gone = {*changes, *_other_kinds(folder, changes)}
+    manifest = {name: digest for name, digest in _manifest(folder).items() if name not in gone}
     for name, content in changes.items():
         if content is not None:
             manifest[name] = _digest(content)
