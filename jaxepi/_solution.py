@@ -29,7 +29,7 @@ class Solution(Result):
         optima: From the default solvers, the loss at which each descent ended. One that was
             abandoned, or never begun, repeats the best.
         prices: From the two constrained solvers, the `Prices` of the limits. If the plan breaks its
-            constraints, these and `marginal_value` are 0.
+            constraints, these and `marginal_value` are NaN.
         solver: The solver's name.
 
     Examples:

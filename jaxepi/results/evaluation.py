@@ -70,7 +70,12 @@ def _is_broken(check: _Check) -> np.ndarray:
     limit, level, bound = check
     over = bound - level if limit.at_least else level - bound
     slight = _SLIGHT * min(1.0, level.max(initial=0.0)) if limit.follows_state else 0.0
-    return over > limit.tolerance * bound + slight
+    # A bound that is the same on the next day or the last, as `max_amount` is, can be met exactly.
+    unchanged = np.isclose(bound[1:], bound[:-1], rtol=1e-9, atol=0.0)
+    steady = np.zeros(bound.shape, bool)
+    steady[1:] |= unchanged
+    steady[:-1] |= unchanged
+    return over > np.where(steady, AbstractLimit.tolerance, limit.tolerance) * bound + slight
 
 
 def _breaches(problem: Problem, plan: Plan) -> Iterator[str]:

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 
 from ..solvers.breaches import solution_constraints
-from ..solvers.result import Result
+from ..solvers.result import BREAKS_A_CONSTRAINT, Result
 
 
 def with_prices(solution: Result, figures: dict[str, Any]) -> dict[str, Any]:
-    """The figures, with a `price` for each limit: None unless it is known and the plan feasible."""
+    """The figures, with a `price` for each limit, or else None and the `reason` for that."""
     figures = figures | {"constraints": solution_constraints(solution)}
     feasible = all(constraint["met"] for constraint in figures["constraints"])
-    prices = solution.prices if feasible else None
+    reasons = solution.price_reasons
     limits = {
         "constraints": figures["constraints"],
         "capacities": figures["capacities"].values(),
@@ -20,8 +20,7 @@ def with_prices(solution: Result, figures: dict[str, Any]) -> dict[str, Any]:
     }
     for kind, entries in limits.items():
         for at, entry in enumerate(entries):
-            if prices is None:
-                entry["price"] = None
-            else:
-                entry["price"] = float(np.asarray(getattr(prices, kind))[at])
+            reason = reasons[kind][at] or (None if feasible else BREAKS_A_CONSTRAINT)
+            price = None if reason else float(np.asarray(getattr(solution.prices, kind))[at])
+            entry.update(price=price, reason=reason)
     return figures

@@ -27,9 +27,16 @@ AnyForm = Problem | Stages
 Ending = Shaped[ArrayLike, ""]
 """Whether a solver has converged, or any code from `status`. False and True are its first two."""
 
+# Further from an optimum than this, the multipliers are not yet prices.
+MOST_GAP_PRICED = 1e-2
+# A plan with a larger gap has not converged, unless the user's own tolerance says so.
+MOST_GAP_CONVERGED = 1e-3
+
 
 class Prices(NamedTuple):
     """What easing each limit by one unit would avert, in the objective's own units.
+
+    A price that is not defined is NaN, and the solution's `price_reasons` says why.
 
     Attributes:
         constraints: For one more person, or one more a day, under a `Limit`, and for one unit less
@@ -57,7 +64,8 @@ class Prices(NamedTuple):
 class Outcome(NamedTuple):
     """A solver's answer, for the steps ahead.
 
-    One that searches adds where its descents ended, and whether any were left undone.
+    One that searches adds where its descents ended, and whether any were left undone. One whose
+    own test of convergence can pass `short` of a stationary point adds whether it did.
     """
 
     plan: Plan
@@ -67,6 +75,7 @@ class Outcome(NamedTuple):
     optima: Float[Array, " descent"] | None = None
     cut_short: Bool[Array, ""] | None = None
     prices: Prices | None = None
+    short: Bool[Array, ""] | None = None
 
 
 class AbstractSolver(eqx.Module):

@@ -19,7 +19,7 @@ from ..control.sensitivity.optimality import kkt_residual, price_of_stock
 from ..errors import check_count
 from ..models.base import Allocation, Scalar
 from . import status
-from .base import AbstractSolver, AnyForm, Ending, Iteration, Outcome
+from .base import MOST_GAP_CONVERGED, AbstractSolver, AnyForm, Ending, Iteration, Outcome
 from .open_loop import check_supplies_alone
 from .rules import Uniform
 
@@ -39,7 +39,8 @@ class PontryaginSweep(AbstractSolver):
     From uniform allocation, it steps the costates back, then runs forward and at each step
     minimises the Hamiltonian at the *new* state by sort-and-fill. It can only choose corners of
     the budget set and, like the paper, leaves out the multiplier of the cap on doses, so it may
-    cycle. It reports that when a loss comes round again or 16 sweeps bring no new best.
+    cycle. It reports that when a loss comes round again or 16 sweeps bring no new best. If the
+    sweeps agree on a plan whose gap is over 1e-3, its status is `settled`, and not `converged`.
 
     Args:
         tolerance: Stop when two sweeps' losses differ by no more than this (ε).
@@ -107,4 +108,5 @@ class PontryaginSweep(AbstractSolver):
 
     def outcome_of(self, stages: Stages, state: _State) -> Outcome:
         kkt = kkt_residual(stages.open_loop, state.best, self.adjoint)
-        return Outcome(Plan(state.best.allocation), kkt.gap, kkt.marginal_value)
+        short = kkt.gap > MOST_GAP_CONVERGED
+        return Outcome(Plan(state.best.allocation), kkt.gap, kkt.marginal_value, short=short)

@@ -17,11 +17,15 @@ from ..control.plan import Plan, with_empty_past
 from ..control.policy import AbstractPolicy
 from ..control.problem import Problem, problem_of
 from ..control.sensitivity.envelope import optimal_loss, without_derivative
+from ..errors import InputError
 from ..population.network import Network
 from . import status
-from .base import AbstractSolver, Outcome, Prices
+from .base import MOST_GAP_PRICED, AbstractSolver, Outcome, Prices
 from .loop import LoopState
 from .status import Status
+
+BREAKS_A_CONSTRAINT = "the plan breaks a constraint"
+TOO_FAR = "the solver stopped too far from an optimum"
 
 
 class Played(eqx.Module):
@@ -62,6 +66,29 @@ class Result(eqx.Module):
         return None if self.played is None else json.loads(self.played.figures)
 
     @property
+    def price_reasons(self) -> dict[str, list[str | None]]:
+        """Under each field of `Prices`, why a limit has no price, or None if it has one."""
+        problem = self.problem
+        counts = map(len, (problem.constraints, problem.capacities, problem.measures))
+        reason = self._why_unpriced()
+        reasons = {kind: [reason] * n for kind, n in zip(Prices._fields, counts, strict=True)}
+        for at, measure in enumerate(problem.measures.values()):
+            if measure.total is None:
+                reasons["measures"][at] = "the measure has no total"
+        return reasons
+
+    def _why_unpriced(self) -> str | None:
+        if self.loss.ndim:
+            raise InputError("price_reasons is for one solution, and this is a batch of them.")
+        if self.prices is None or self.gap is None:
+            return "only the solvers interior-point and augmented-lagrangian find prices"
+        if self.gap > MOST_GAP_PRICED:
+            return TOO_FAR
+        if jnp.isnan(self.prices.constraints).any():
+            return BREAKS_A_CONSTRAINT
+        return None
+
+    @property
     def loss(self) -> Float[Array, "*batch"]:
         """The discounted objective, divided by the population."""
         return self.trajectory.loss
@@ -99,7 +126,9 @@ def _outcome(stages: Stages, solver: AbstractSolver, loop: LoopState) -> tuple[O
 
 
 @program
-def _status(code: Int[Array, ""], stable: Bool[Array, ""]) -> Status:
+def _status(code: Int[Array, ""], stable: Bool[Array, ""], short: Bool[Array, ""] | None) -> Status:
+    if short is not None:
+        code = jnp.where(short & (code == status.CONVERGED), status.SETTLED, code)
     return Status(jnp.where(stable, code, status.STEP_TOO_LONG))
 
 
@@ -115,7 +144,7 @@ def conclude(stages: Stages, solver: AbstractSolver, loop: LoopState) -> Result:
         trajectory=trajectory,
         gap=outcome.gap,
         marginal_value=outcome.marginal_value,
-        status=_status(loop.code, trajectory.details.stable),
+        status=_status(loop.code, trajectory.details.stable, outcome.short),
         iterations=loop.iteration,
         history=history,
         policy=policy,

@@ -24,6 +24,8 @@ _MESSAGES = {
     "infeasible": "The solver found no plan that meets the constraints, and returns the one that "
     "comes closest. `jaxepi needs` finds the supply that would meet them.",
     "played": "The plan did best among the candidates that were played on the graph.",
+    "settled": "The method can go no further, but a better plan is near. The solver "
+    '"augmented-lagrangian" can find it.',
 }
 # A status's code is its place here. Checkpoints hold the codes, so a new status goes last.
 NAMES = tuple(_MESSAGES)
@@ -37,6 +39,7 @@ CYCLING = NAMES.index("cycling")
 STEP_TOO_LONG = NAMES.index("step-too-long")
 INFEASIBLE = NAMES.index("infeasible")
 PLAYED = NAMES.index("played")
+SETTLED = NAMES.index("settled")
 
 
 @program
@@ -48,7 +51,7 @@ class Status(eqx.Module):
     """How a solve ended. Compare it with a name, even under `jit`: `status == "converged"`.
 
     The names are `converged`, `fixed-rule`, `trained`, `max-iterations`, `stalled`, `cycling`,
-    `step-too-long`, `infeasible` and `played`.
+    `settled`, `step-too-long`, `infeasible` and `played`.
 
     Examples:
         >>> town = je.Population([[8, 2], [2, 3]], [1000, 1000], ["young", "old"])

@@ -74,8 +74,7 @@ class AbstractLimit(eqx.Module):
         on_totals: Whether it is linear in the strengths and each resource's total, and no more.
         once_a_period: Whether it can bind at no more than one step of a decision period.
         elastic: Whether it bounds an outcome, so that no plan may be able to meet it.
-        tolerance: The share by which a plan in a file may pass the bound.
-        price_key: The field of `Prices` that reports its multipliers, if any does.
+        tolerance: The share by which a plan in a file may pass a bound that is moving.
     """
 
     cumulative: ClassVar[bool] = False
@@ -86,7 +85,6 @@ class AbstractLimit(eqx.Module):
     once_a_period: ClassVar[bool] = False
     elastic: ClassVar[bool] = False
     tolerance: ClassVar[float] = 1e-6
-    price_key: ClassVar[str | None] = None
 
     @abc.abstractmethod
     def sides(self, problem: AbstractProblem, course: Course) -> tuple[ByStep, ByStep]:

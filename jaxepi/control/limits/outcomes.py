@@ -31,7 +31,6 @@ class AbstractOutcomeLimit(AbstractLimit):
     number: int = eqx.field(static=True)
 
     elastic: ClassVar = True
-    price_key: ClassVar = "constraints"
 
     @abc.abstractmethod
     def outcome(self, problem: AbstractProblem, course: Course) -> tuple[Array, Array]:

@@ -24,7 +24,7 @@ def rate_limits(problem: AbstractProblem) -> tuple[Allocation, Allocation]:
     return lowest, highest
 
 
-def _amount_caps(problem: AbstractProblem) -> Allocation | None:
+def amount_caps(problem: AbstractProblem) -> Allocation | None:
     """Each supply's `max_amount`, infinite where it has none. None if none has."""
     caps = [supply.max_amount for supply in problem.supplies]
     if all(cap is None for cap in caps):
@@ -83,7 +83,7 @@ class MaxRate(AbstractLimit):
         days: Scalar,
     ) -> FeasibleSet:
         rate = lesser(rate_limits(problem)[1], feasible.max_rate)
-        caps = _amount_caps(problem)
+        caps = amount_caps(problem)
         if caps is not None:
             binds = rate * feasible.eligible > caps
             rate = jnp.where(binds, ratio(jnp.where(binds, caps, 0.0), feasible.eligible), rate)

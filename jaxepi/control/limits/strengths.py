@@ -64,7 +64,6 @@ class StrengthTotal(AbstractLimit):
     cumulative: ClassVar = True
     on_totals: ClassVar = True
     once_a_period: ClassVar = True
-    price_key: ClassVar = "measures"
 
     def sides(self, problem: AbstractProblem, course: Course) -> tuple[ByStep, ByStep]:
         assert course.strength is not None

@@ -111,8 +111,6 @@ class AbstractDailyLimit(AbstractLimit):
 class Budget(AbstractDailyLimit):
     """`per_day` of each supply."""
 
-    price_key: ClassVar = "marginal_value"
-
     def sides(self, problem: AbstractProblem, course: Course) -> tuple[ByStep, ByStep]:
         return course.allocation.sum(axis=-1), self.most
 
@@ -131,8 +129,6 @@ class Budget(AbstractDailyLimit):
 
 class SharedCapacity(AbstractDailyLimit):
     """`per_day` of each `Capacity`."""
-
-    price_key: ClassVar = "capacities"
 
     def sides(self, problem: AbstractProblem, course: Course) -> tuple[ByStep, ByStep]:
         totals = course.allocation.sum(axis=-1)
@@ -183,7 +179,6 @@ class Stock(AbstractLimit):
 
     cumulative: ClassVar = True
     on_totals: ClassVar = True
-    price_key: ClassVar = "marginal_value"
 
     @classmethod
     def reserving(

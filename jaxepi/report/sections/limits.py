@@ -7,14 +7,13 @@ import numpy as np
 
 from ...results.record import Record
 from ...solvers.breaches import in_words
+from ...solvers.result import TOO_FAR
 from ..style import amount, loss_name, quantity, unit_name
 from .dates import day_name
 
 
-def _worth(summary: Mapping[str, Any], easing: str, price: float | None, units: float = 1) -> str:
+def _worth(summary: Mapping[str, Any], easing: str, price: float, units: float = 1) -> str:
     """A price that is small may still add up, over many `units`."""
-    if price is None:
-        return ""
     negligible = min(1e-6 * abs(summary["objective_total"]), 5e-4)
     # Far from an optimum, a small price does not show that more would be of no use.
     if price * units <= negligible and summary["gap"] < 1e-3:
@@ -22,13 +21,24 @@ def _worth(summary: Mapping[str, Any], easing: str, price: float | None, units: 
     return f" {easing} would avert {quantity(amount(price), loss_name(summary))}."
 
 
+def _limit_worth(
+    summary: Mapping[str, Any], easing: str, figures: Mapping[str, Any], share: float = 1
+) -> str:
+    """What a `share` of one unit is worth, or why that is not known."""
+    if figures.get("price") is not None:
+        return _worth(summary, easing, share * figures["price"])
+    # That a fixed rule has no prices, or a plan that breaks a constraint, needs no telling.
+    if figures.get("reason") == TOO_FAR:
+        return f" {easing} has no price, since {TOO_FAR}."
+    return ""
+
+
 def _constraint_worth(summary: Mapping[str, Any], figures: Mapping[str, Any]) -> str:
     name = figures["name"]
-    price = figures.get("price")
     if figures["kind"] == "at_least":
         easing = f"Asking for one percentage point less {name}"
-        return _worth(summary, easing, None if price is None else price / 100)
-    return _worth(summary, f"Raising the limit on {name} by one", price)
+        return _limit_worth(summary, easing, figures, share=0.01)
+    return _limit_worth(summary, f"Raising the limit on {name} by one", figures)
 
 
 def constraint_lines(summary: Mapping[str, Any], priced: bool = True) -> list[str]:
@@ -48,7 +58,7 @@ def shared_lines(summary: Mapping[str, Any], priced: bool = True) -> list[str]:
         used = amount(use["used"])
         line = f"“{name}” handles {used} of a possible {amount(use['supplied'])} units."
         if priced:
-            line += _worth(summary, "One more a day", use.get("price"))
+            line += _limit_worth(summary, "One more a day", use)
         lines.append(line)
     for name, use in summary["measures"].items():
         line = f"“{name}” is used for {use['strength_days']:.4g} strength-days"
@@ -57,7 +67,7 @@ def shared_lines(summary: Mapping[str, Any], priced: bool = True) -> list[str]:
         else:
             line += f" of {use['total']:.4g}."
             if priced:
-                line += _worth(summary, "One more", use.get("price"))
+                line += _limit_worth(summary, "One more", use)
         lines.append(line)
     return lines
 
@@ -69,6 +79,8 @@ def price_lines(record: Record) -> list[str]:
     lines = []
     for at, name in enumerate(record.names("resource")):
         values = record["marginal_value"][first:, at]
+        if np.isnan(values).any():
+            continue
         # The value is often level for weeks. Name the start of that, not a ripple on it.
         step = int(np.argmax(values >= 0.99 * values.max()))
         day = day_name(summary, float(record["time"][first + step]))
@@ -77,8 +89,8 @@ def price_lines(record: Record) -> list[str]:
         lines.append(_worth(summary, easing, float(values[step]), units))
     lines += [_constraint_worth(summary, figures) for figures in summary["constraints"]]
     for name, use in summary["capacities"].items():
-        lines.append(_worth(summary, f"One more unit a day through “{name}”", use["price"]))
+        lines.append(_limit_worth(summary, f"One more unit a day through “{name}”", use))
     for name, use in summary["measures"].items():
-        price = None if use["total"] is None else use["price"]
-        lines.append(_worth(summary, f"One more strength-day of “{name}”", price))
+        if use["total"] is not None:
+            lines.append(_limit_worth(summary, f"One more strength-day of “{name}”", use))
     return [line.strip() for line in lines if line]

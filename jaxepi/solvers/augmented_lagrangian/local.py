@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 from ..._arrays import dot, select
 from ...models.base import Scalar
 from ..search import Beginning, Flag
-from ..shooting.assessment import Assessment, unit_for
+from ..shooting.assessment import Assessment, Scale
 from ..shooting.local import AbstractProgramSolver
 from ..shooting.program import RowValues
 from ..shooting.starts import choose_starts
@@ -44,7 +44,7 @@ class Descent(NamedTuple):
         merits: At the last few points that were accepted since then.
         unmet: The rows' at the last update.
         failures: Line searches that have failed in a row.
-        unit: The size of the loss at the first start, or 0 until that is known.
+        scale: Each of its parts is 0 until that has been measured.
     """
 
     at: Evaluation
@@ -56,7 +56,7 @@ class Descent(NamedTuple):
     unmet: RowValues
     failures: Int[Array, ""]
     iterations: Int[Array, ""]
-    unit: Scalar
+    scale: Scale
 
 
 class MultiplierDescent(AbstractProgramSolver):
@@ -70,7 +70,7 @@ class MultiplierDescent(AbstractProgramSolver):
     patience: ClassVar[int] = 1000
     residual_allowed: ClassVar[float] = 0.55  # Just over the distance that it aims inside a limit.
 
-    def _at_start(self, shares: Array, unit: Scalar, pairs: Pairs) -> Descent:
+    def _at_start(self, shares: Array, scale: Scale, pairs: Pairs) -> Descent:
         blank = Assessment.blank(self.program)
         zero = blank.loss
         rows = blank.multipliers
@@ -86,7 +86,7 @@ class MultiplierDescent(AbstractProgramSolver):
             unmet=rows + jnp.inf,
             failures=jnp.array(0),
             iterations=jnp.array(0),
-            unit=unit,
+            scale=scale,
         )
 
     def begin(self) -> Beginning:
@@ -94,30 +94,47 @@ class MultiplierDescent(AbstractProgramSolver):
             self.program, self.given, self.restarts, self.seed, run_rules=self.restarts != 0
         )
         blank = Assessment.blank(self.program)
-        descent = self._at_start(starts[0], blank.loss, Pairs.like(starts[0].ravel()))
+        unknown = Scale(blank.loss, blank.loss)
+        descent = self._at_start(starts[0], unknown, Pairs.like(starts[0].ravel()))
         return Beginning(starts, len(starts), descent, blank)
 
     def iterate(
         self, descent: Descent, fresh: Flag, first: Flag, start: Callable[[], Array]
     ) -> tuple[Descent, Assessment]:
         pairs = descent.pairs.cleared(fresh)
-        descent = select(fresh, self._at_start(start(), descent.unit, pairs), descent)
+        descent = select(fresh, self._at_start(start(), descent.scale, pairs), descent)
         descent = descent._replace(pairs=pairs, iterations=descent.iterations + 1)
 
         shares = descent.at.assessment.shares
         trial = jnp.clip(shares + descent.length * descent.step.change.reshape(shares.shape), 0, 1)
-        # The very first evaluation only finds the unit. A program of its own would take longer.
-        measuring = descent.unit == 0
-        program = self.program.in_units_of(jnp.where(measuring, 1.0, descent.unit))
+        # The first two evaluations only find the scale. A program of its own would take longer.
+        unit, worst = descent.scale
+        measuring = worst == 0
+        trial = jnp.where(measuring & (unit > 0), 0.0, trial)
+        program = self.program.in_units_of(jnp.where(measuring, 1.0, unit))
         found = evaluate(program, descent.duals, trial)
+        descent = jax.lax.cond(
+            measuring,
+            lambda: self._measured(descent, found),
+            lambda: self._after_trial(descent, found),
+        )
 
-        def measured() -> Descent:
-            unsettled = found.assessment._replace(gap=jnp.full_like(found.merit, jnp.inf))
-            at = found._replace(assessment=unsettled)
-            return descent._replace(at=at, unit=unit_for(unsettled.loss))
+        answer = descent.at.assessment
+        stricter = self._at_start(answer.shares, descent.scale.raised(), descent.pairs)
+        again = self.needs_higher_penalty(descent, answer)
+        descent = select(again, stricter, descent)
+        return descent._replace(pairs=descent.pairs.cleared(again)), answer
 
-        descent = jax.lax.cond(measuring, measured, lambda: self._after_trial(descent, found))
-        return descent, descent.at.assessment
+    def _measured(self, descent: Descent, found: Evaluation) -> Descent:
+        """After the evaluation at the start, or after the next, in which nothing is done."""
+        loss = found.assessment.loss
+        unsettled = found.assessment._replace(gap=jnp.full_like(loss, jnp.inf))
+        started = descent._replace(
+            at=found._replace(assessment=unsettled),
+            scale=Scale.of(loss, loss)._replace(worst=jnp.zeros_like(loss)),
+        )
+        unit = descent.scale.unit
+        return select(unit == 0, started, descent._replace(scale=Scale.of(unit, loss)))
 
     def _after_trial(self, descent: Descent, found: Evaluation) -> Descent:
         """Armijo's test. A rejected trial has mostly met a row, which the model then learns."""

@@ -12,10 +12,10 @@ from jaxtyping import Array
 from ..._arrays import select
 from ...models.base import Scalar
 from ..search import Beginning, Flag
-from ..shooting.assessment import Assessment, unit_for
+from ..shooting.assessment import Assessment, Scale
 from ..shooting.local import AbstractProgramSolver
 from ..shooting.program import Decisions, Program
-from ..shooting.starts import Starts, choose_starts
+from ..shooting.starts import Starts, choose_starts, inside
 from .iteration import Expand, Iterate, iterate
 
 # The barrier's first weight, as a share of the loss. The larger it is, the longer are the first
@@ -27,14 +27,12 @@ _RAISES = (0.0, 0.03, 0.15, 0.5, 0.9)
 
 
 class Descent(NamedTuple):
-    """`unit` is the size of the loss at the first start."""
-
     iterate: Iterate
-    unit: Scalar
+    scale: Scale
 
 
-def _strong_enough(program: Program, starts: Starts) -> tuple[Starts, Scalar]:
-    """The starts, with their measures raised if that keeps the limits, and the first one's loss.
+def _strong_enough(program: Program, starts: Starts) -> tuple[Starts, Scale]:
+    """The starts, with their measures raised if that keeps the limits, and the loss's scale.
 
     From a start that breaks them, the solver has first to find its way in, which is slow.
     """
@@ -47,13 +45,15 @@ def _strong_enough(program: Program, starts: Starts) -> tuple[Starts, Scalar]:
     def raised(shares: Array, by: Scalar) -> Array:
         return jnp.where(jnp.broadcast_to(free, shares.shape), shares + by * (1 - shares), shares)
 
-    def outcome(by: Scalar) -> tuple[Scalar, Scalar]:
-        (_, rows), loss = program.run(raised(starts[0], by) * program.periods.ranges)
+    def outcome(shares: Decisions) -> tuple[Scalar, Scalar]:
+        (_, rows), loss = program.run(shares * program.periods.ranges)
         return loss, jnp.where(program.on_outcomes, jnp.maximum(rows, 0.0), 0.0).sum()
 
     tried = jnp.array(_RAISES if problem.constraints and free.any() else [0.0], starts.dtype)
-    losses, broken = jax.lax.map(outcome, tried)
-    return raised(starts, tried[broken.argmin()]), losses[broken.argmin()]
+    trials = jax.vmap(raised, (None, 0))(starts[0], tried)
+    losses, broken = jax.lax.map(outcome, jnp.concatenate([trials, 0 * starts[:1]]))
+    best = broken[:-1].argmin()
+    return raised(starts, tried[best]), Scale.of(losses[best], nothing_done=losses[-1])
 
 
 class NewtonDescent(AbstractProgramSolver):
@@ -66,19 +66,24 @@ class NewtonDescent(AbstractProgramSolver):
 
     def begin(self) -> Beginning:
         starts = choose_starts(self.program, self.given, self.restarts, self.seed)
-        starts, loss = _strong_enough(self.program, starts)
-        descent = Descent(Iterate.at(self.program, starts[0], loss), unit_for(loss))
+        starts, scale = _strong_enough(self.program, starts)
+        descent = Descent(Iterate.at(self.program, starts[0], scale.unit), scale)
         return Beginning(starts, len(starts), descent, Assessment.blank(self.program))
 
     def iterate(
         self, descent: Descent, fresh: Flag, first: Flag, start: Callable[[], Array]
     ) -> tuple[Descent, Assessment]:
-        program = self.program.in_units_of(descent.unit)
+        program = self.program.in_units_of(descent.scale.unit)
         cold = first & (self.given is None)
-        first_gap = jnp.where(cold, _FIRST_GAP, _FIRST_GAP_NEARBY).astype(descent.unit.dtype)
+        first_gap = jnp.where(cold, _FIRST_GAP, _FIRST_GAP_NEARBY).astype(program.unit.dtype)
         state = select(fresh, Iterate.at(program, start(), first_gap), descent.iterate)
         state, found = iterate(program, state, self.expand, self.tolerance)
-        return Descent(state, descent.unit), found
+        descent = Descent(state, descent.scale)
+        again = Iterate.at(
+            program, inside(found.shares), jnp.full_like(first_gap, _FIRST_GAP_NEARBY)
+        )
+        stricter = Descent(again, descent.scale.raised())
+        return select(self.needs_higher_penalty(descent, found), stricter, descent), found
 
     def has_stalled(self, descent: Descent) -> Flag:
         return descent.iterate.failures > 2

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from ..._arrays import ratio
+from ...control.limits.base import finite
 from ...control.lowered.base import AbstractStages
 from ...control.lowered.closed_loop import run_within_limits
 from ...control.lowered.periods import Periods
@@ -19,7 +20,7 @@ from ...control.sensitivity.envelope import lagrangian_at
 from ...control.sensitivity.optimality import KKTResidual
 from ...models.base import Scalar
 from .. import status
-from ..base import Outcome
+from ..base import MOST_GAP_CONVERGED, Outcome
 from ..search import AbstractLocalSolver, Beginning, Code, Flag, Standing
 from .descent import Descent, descend
 from .starts import Starts, choose_starts, perturbations, perturbed
@@ -36,6 +37,31 @@ class Answer(NamedTuple):
 def free_stages(stages: Stages) -> AbstractStages:
     """Stages in each of which the amounts can be chosen anew, for all futures at once."""
     return Periods(stages.open_loop) if stages.problem.grid.period else stages.open_loop
+
+
+def _cost_of_caution(periods: Periods, kkt: KKTResidual, run: Rollout) -> Scalar:
+    """What a period's limits leave out of reach, as a share of the loss. `run` is by step.
+
+    They are set beforehand, inside the true ones, so the descent's own gap does not count this.
+    """
+    steps = periods.steps
+    grid = steps.problem.grid.ahead
+    feasible = feasible_sets(steps, run)
+    days = jnp.where(grid.real_steps, steps.step, 0.0)
+    elapsed = (jnp.cumsum(days, axis=1) - days)[..., None, None]
+    # Each further unit a day also leaves fewer people eligible later in the period.
+    unused = grid.by_period(feasible.upper - run.allocation)
+    room = jnp.min(unused / (1 + elapsed * grid.by_period(feasible.max_rate)), axis=1)
+    surplus = jnp.maximum(kkt.value - kkt.marginal_value[..., None], 0.0)
+    saving = jnp.sum(days.sum(axis=1)[:, None, None] * surplus * jnp.maximum(room, 0.0))
+
+    if steps.stock is not None and periods.stock is not None:
+        # Deliveries within a period are only partly counted as usable in it.
+        falls = -jnp.diff(kkt.active_set.stock_price, axis=0, append=0.0)
+        held_back = grid.by_period(finite(steps.stock.received))[:, -1]
+        held_back -= finite(periods.stock.received)
+        saving += jnp.sum(falls * held_back)
+    return ratio(saving / steps.people, jnp.abs(run.loss))
 
 
 class GradientDescent(AbstractLocalSolver):
@@ -109,13 +135,18 @@ class GradientDescent(AbstractLocalSolver):
         stages = self.stages
         allocation = best.run.allocation
         value = best.kkt.marginal_value
+        gap = best.kkt.gap
+        short = None
         if isinstance(stages, Periods):
-            allocation = run_within_limits(stages.steps, stages.by_step(allocation)).allocation
+            run = run_within_limits(stages.steps, stages.by_step(allocation))
+            allocation = run.allocation
             value = stages.problem.grid.ahead.held(value)
+            gap += _cost_of_caution(stages, best.kkt, run)
+            short = gap > jnp.maximum(self.tolerance, MOST_GAP_CONVERGED)
         optima = None
         if starts.coarse_excess is not None:
             optima = best.run.loss + starts.coarse_excess * jnp.abs(best.run.loss)
-        return Outcome(Plan(allocation), best.kkt.gap, value, optima=optima)
+        return Outcome(Plan(allocation), gap, value, optima=optima, short=short)
 
     def lagrangian(self, best: Answer, plan: Plan) -> Callable[[Stages], Scalar]:
         amounts = self._by_stage(ahead(self.stages.problem, plan.allocation))

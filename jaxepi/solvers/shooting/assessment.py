@@ -1,13 +1,14 @@
 """How near a point of the programme is to a solution, and what breaking a row costs.
 
 Constraints on outcomes are elastic: an excess is penalised and not forbidden (Curtis, 2012). Where
-they cannot be met, a solver then converges to the plan of least penalty.
+they cannot be met, a solver then converges to the plan of least penalty. But so it does where
+breaking one is merely cheaper than meeting it, and the penalty must then be raised.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ...control.definition import AbstractProblem
 from ...models.base import Scalar
@@ -52,12 +53,37 @@ class Assessment(NamedTuple):
         return cls(shares, zero, zero, zero, zero, zero, shares, rows, program.unit)
 
 
+class Scale(NamedTuple):
+    """The sizes of the loss.
+
+    Attributes:
+        unit: What the programme counts the loss in, and so what `PENALTY` is a multiple of. It
+            begins as the loss at the first start.
+        worst: About the most that a plan can lose: that start's loss, or that of doing nothing.
+    """
+
+    unit: Scalar
+    worst: Scalar
+
+    @classmethod
+    def of(cls, first: Scalar, nothing_done: Scalar) -> "Scale":
+        unit = _size(first)
+        return cls(unit, jnp.fmax(unit, jnp.where(jnp.isinf(nothing_done), 0, abs(nothing_done))))
+
+    def is_too_mild(self, found: Assessment) -> Bool[Array, ""]:
+        """Whether a plan that meets the constraints could lose more than this one is charged."""
+        return PENALTY * found.unit * found.penalty < 2 * self.worst
+
+    def raised(self) -> "Scale":
+        return Scale(jnp.maximum(10 * self.unit, self.worst), self.worst)
+
+
 def slack(problem: AbstractProblem) -> float:
     """By what share a limit may be broken and still count as met."""
     return 1e-4 if problem.step.itemsize == 8 else 1e-3
 
 
-def unit_for(loss: Scalar) -> Scalar:
+def _size(loss: Scalar) -> Scalar:
     return jnp.where((loss == 0) | ~jnp.isfinite(loss), 1.0, jnp.abs(loss))
 
 

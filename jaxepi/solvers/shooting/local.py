@@ -14,12 +14,12 @@ from ...control.lowered.stages import Stages
 from ...control.plan import Plan
 from ...models.base import Scalar
 from .. import status
-from ..base import Outcome
+from ..base import MOST_GAP_PRICED, Outcome
 from ..search import AbstractLocalSolver, Code, Flag, Standing
 from .assessment import Assessment, slack
-from .prices import marginal_value, prices
+from .prices import prices
 from .program import Decisions, Program
-from .starts import Starts
+from .starts import Starts, inside
 
 
 class AbstractProgramSolver(AbstractLocalSolver):
@@ -61,17 +61,29 @@ class AbstractProgramSolver(AbstractLocalSolver):
         return starts[number]
 
     def starting_at(self, starts: Starts, point: Decisions) -> Starts:
-        return starts.at[0].set(jnp.clip(point, 1e-4, 0.999))
+        return starts.at[0].set(inside(point))
 
     def standing(self, answer: Assessment) -> Standing:
         return Standing(answer.loss, answer.violation <= self.slack, answer.penalty)
 
+    def _is_stationary(self, answer: Assessment, gap: Scalar) -> Flag:
+        return (answer.residual <= self.residual_allowed * self.slack) & (answer.gap <= gap)
+
+    def _may_be_mended(self, descent: Any, answer: Assessment) -> Flag:
+        return (answer.penalty > self.slack) & descent.scale.is_too_mild(answer)
+
+    def needs_higher_penalty(self, descent: Any, answer: Assessment) -> Flag:
+        """Whether a descent is to begin again from here, with its `scale` raised."""
+        at_rest = self._is_stationary(answer, self.tolerance) | self.has_stalled(descent)
+        return at_rest & ~self.standing(answer).feasible & self._may_be_mended(descent, answer)
+
     def ending(self, descent: Any, answer: Assessment, ahead: Flag) -> Code:
-        settled = answer.residual <= self.residual_allowed * self.slack
-        stationary = settled & (answer.gap <= self.gap_allowed(descent, ahead))
+        stationary = self._is_stationary(answer, self.gap_allowed(descent, ahead))
+        converged = stationary & self.standing(answer).feasible
+        infeasible = stationary & ~self._may_be_mended(descent, answer)
         stalled = self.has_stalled(descent) | ~jnp.isfinite(answer.loss)
         return jnp.select(
-            [stationary & self.standing(answer).feasible, stationary, stalled],
+            [converged, infeasible, stalled],
             [status.CONVERGED, status.INFEASIBLE, status.STALLED],
             status.RUNNING,
         )
@@ -81,8 +93,10 @@ class AbstractProgramSolver(AbstractLocalSolver):
         run = run_within_limits(program.stages.first_future, *program.plan(self.polished(best)))
         # The multipliers of a plan that breaks its constraints price the penalty, not the loss.
         feasible = self.standing(best).feasible
-        values = marginal_value(program, best), prices(program, best)
-        marginal, found = jax.tree.map(lambda value: jnp.where(feasible, value, 0.0), values)
+        marginal, found = prices(program, best, run)
+        marginal = jnp.where(feasible, marginal, jnp.nan)
+        known = feasible & (best.gap <= MOST_GAP_PRICED)
+        found = jax.tree.map(lambda price: jnp.where(known, price, jnp.nan), found)
         return Outcome(Plan(run.allocation, run.strength), best.gap, marginal, prices=found)
 
     def lagrangian(self, best: Assessment, plan: Plan) -> Callable[[Stages], Scalar]:

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ...control.limits.base import find
+from ..._arrays import lesser
+from ...control.limits.base import find, finite
 from ...control.limits.kinds import feasible_within
 from ...control.limits.strengths import StrengthTotal
 from ...control.lowered.heun import StepInfo
@@ -15,7 +16,7 @@ from ...control.plan import Allocations
 
 Vector = Float[Array, " _"]
 
-# An amount's range is wider than it can use, so that its limits are all rows, and have prices.
+# A range is wider than its limits let it use, so that they are all rows, and have multipliers.
 _RANGE = 2.0
 
 
@@ -67,7 +68,9 @@ def periods_of(stages: Stages) -> Period:
     ranges = [amounts.reshape(len(real), -1)]
     totals = find(firsts.limits, StrengthTotal)
     if totals is not None and firsts.max_strength is not None:
-        ranges.append(jnp.where(totals.left > 0, firsts.max_strength, 0.0))
+        days = stages.step * jnp.asarray(real.sum(axis=1, keepdims=True), amounts.dtype)
+        lasting = jnp.where(jnp.isfinite(totals.left), _RANGE * finite(totals.left) / days, jnp.inf)
+        ranges.append(lesser(firsts.max_strength, lasting))
     if stages.risk.worst_share is not None:
         ranges.append(threshold_range(stages) * is_last[:, None].astype(amounts.dtype))
 

@@ -1,62 +1,234 @@
-"""From the multipliers of the programme's rows to prices in the objective's own units."""
+"""What easing each limit would avert, in the objective's own units.
+
+A row's multiplier is that price only where it is unique. It is not at a bound of 0, nor where two
+limits bind at the same point: any value in a range then fits the KKT conditions, and easing a limit
+gains the least of its range. A bound that is nearly 0 also hardly moves the loss, so no tolerance
+pins its multiplier down.
+
+So the limits on supplies and measures are priced from what a unit is worth in each use, which the
+Lagrangian's slope gives however small the bound is.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from ..._arrays import ratio
-from ...control.limits.base import AbstractLimit, find
-from ...control.limits.rates import MaxRate, rate_limits
+from ...control.limits.base import AbstractLimit, Kind, find
+from ...control.limits.rates import MaxRate, amount_caps
+from ...control.limits.strengths import Ceiling, StrengthTotal
+from ...control.limits.supplies import Budget, SharedCapacity, Stock, sharing
+from ...control.lowered.rollout import Rollout, feasible_sets
 from ..base import Prices
 from .assessment import Assessment
 from .program import Program
 
+ByResource = Float[Array, "period resource"]
+ByPool = Float[Array, "period pool"]
+"""A pool is what several uses draw on: first each resource's stock, and then each capacity."""
 
-def _per_unit(program: Program, found: Assessment, key: str) -> list[tuple[AbstractLimit, Array]]:
-    """The limits that report under a key, with what easing each row's bound by one would avert."""
-    multipliers = program.by_limit(program.stages.people * found.multipliers.sum(axis=0))
-    return [
-        (limit, ratio(multiplier, scale))
-        for limit, multiplier, scale in zip(
-            program.limits, multipliers, program.row_scales, strict=True
-        )
-        if limit.price_key == key
-    ]
+# A level within this share of its bound is on it.
+_NEAR = 1e-3
+# So is one within this share of the population.
+_CRUMB = 1e-7
 
 
-def marginal_value(program: Program, found: Assessment) -> Float[Array, "step resource"]:
-    """What one more unit would avert, if it went to the group that can make most of it.
+class _Optimum(NamedTuple):
+    """A solution of the programme, read in the units that the user wrote."""
 
-    That is the price of the budget and the stock, less any by which the best group falls short of
-    it. So a period with no supply at all has a value too.
+    program: Program
+    found: Assessment
+
+    @property
+    def days(self) -> Float[Array, "period 1"]:
+        return self.program.periods.days.sum(axis=1, keepdims=True)
+
+    @property
+    def decisions(self) -> Array:
+        return self.found.shares * self.program.periods.ranges
+
+    @property
+    def shortfalls(self) -> Array:
+        """By how much a unit of each decision is worth less than the multipliers charge for it."""
+        return self.program.stages.people * self.found.slope / self.days
+
+    @property
+    def multipliers(self) -> list[tuple[AbstractLimit, Array]]:
+        """Each limit, with its rows' multipliers for one unit of their bounds."""
+        program = self.program
+        parts = program.by_limit(program.stages.people * self.found.multipliers.sum(axis=0))
+        return list(zip(program.limits, map(ratio, parts, program.row_scales), strict=True))
+
+    def rows(self, kind: type[Kind]) -> tuple[Kind, Array] | None:
+        pairs = ((limit, rows) for limit, rows in self.multipliers if isinstance(limit, kind))
+        return next(pairs, None)
+
+    def reaches(self, level: Array, bound: Array) -> Array:
+        return level >= (1 - _NEAR) * bound - _CRUMB * self.program.stages.people
+
+
+class _Pools(NamedTuple):
+    """The solver's price for a unit of each pool, and bounds on every other price that could fit.
+
+    A pool that is not used up has no higher price than the solver's, which is about 0.
     """
-    problem = program.stages.problem
-    elapsed = jnp.cumsum(program.periods.days, axis=1)
-    days = elapsed[:, -1:]
 
-    # The price of one more unit a day, all through a period.
-    price = 0.0
-    for limit, by_row in _per_unit(program, found, "marginal_value"):
-        own = by_row.sum(axis=1)
-        if limit.cumulative:  # A running total has it in part within the period, and in full later.
-            later = jax.lax.cumsum(own, reverse=True) - own
-            own = jnp.sum(by_row * elapsed[..., None], axis=1) + days * later
-        price += own
-
-    rates = find(program.limits, MaxRate)
-    assert rates is not None
-    able = rate_limits(problem)[1] * problem.model.population.sizes[None]
-    takes = rates.open[:, 0] * able[None] > 0
-    shortfall = program.stages.people * program.split(found.slope).allocation
-    least = jnp.where(takes, shortfall, jnp.inf).min(axis=-1)
-    return problem.grid.ahead.held(jnp.maximum((price - least) / days, 0.0))
+    price: ByPool
+    floor: ByPool
+    ceiling: ByPool
 
 
-def prices(program: Program, found: Assessment) -> Prices:
-    def under(key: str) -> Array:
-        rows = [by_row for _, by_row in _per_unit(program, found, key)]
-        # A constraint has one price for all its groups. Other limits have one for each name.
-        totals = [each.sum()[None] if key == "constraints" else each.sum((0, 1)) for each in rows]
-        return jnp.concatenate([jnp.zeros(0, found.loss.dtype), *totals])
+def _stocks(optimum: _Optimum, totals: ByResource) -> tuple[_Pools, Bool[Array, "period resource"]]:
+    """With the periods at whose end the stock has run out."""
+    nothing = jnp.zeros_like(totals)
+    rows = optimum.rows(Stock)
+    if rows is None:
+        return _Pools(nothing, nothing, nothing), nothing > 0
+    stock, multipliers = rows
+    lengths = optimum.program.periods.days[..., None]
 
-    return Prices(*map(under, Prices._fields))
+    # A running total has a period's units in part within that period, and in full later.
+    own = multipliers.sum(axis=1)
+    within = jnp.sum(multipliers * jnp.cumsum(lengths, axis=1), axis=1) / optimum.days
+    price = within + jax.lax.cumsum(own, reverse=True) - own
+
+    given = lengths * totals[:, None]
+    used = jnp.cumsum(given.reshape(lengths.size, -1), axis=0).reshape(given.shape)
+    empty = optimum.reaches(used, stock.received)
+    runs_out = empty[:, -1]
+    scarce = jax.lax.cumsum(runs_out.astype(int), reverse=True) > 0
+    # Where it runs out just before a delivery within a period, that period's price is a mixture
+    # of two. Such a stock keeps the solver's prices, other than before its first units come.
+    mixed = jnp.any(empty & (stock.received < stock.received[:, -1:]), axis=(0, 1))[None]
+    none_yet = optimum.reaches(nothing, stock.received[:, 0])
+    ceiling = jnp.where(none_yet | (scarce & ~mixed), jnp.inf, price)
+    return _Pools(price, jnp.where(mixed, price, 0.0), ceiling), runs_out | mixed
+
+
+def _capacities(optimum: _Optimum, totals: ByResource) -> _Pools:
+    rows = optimum.rows(SharedCapacity)
+    if rows is None:
+        return _Pools(*[totals[:, :0]] * 3)
+    capacity, multipliers = rows
+    price = multipliers[:, 0] / optimum.days
+    shared = sharing(optimum.program.stages.problem)[None]
+    level = jnp.where(shared, totals[:, None], 0.0).sum(axis=-1)
+    full = optimum.reaches(level, capacity.held[:, 0])
+    return _Pools(price, jnp.zeros_like(price), jnp.where(full, jnp.inf, price))
+
+
+def _has_room(optimum: _Optimum, run: Rollout, amounts: Array) -> Array:
+    """Which groups could take more. A cap that follows the state is left to its multiplier."""
+    future = optimum.program.stages.first_future
+    upper = future.problem.grid.ahead.by_period(feasible_sets(future, run).upper).min(axis=1)
+    room = upper + amounts > _CRUMB * _NEAR * future.people
+    caps = amount_caps(future.problem)
+    rates = find(optimum.program.limits, MaxRate)
+    if caps is None or rates is None:
+        return room
+    return room & ~optimum.reaches(amounts, caps[None] * rates.open[:, 0])
+
+
+def _price_ranges(
+    pools: _Pools,
+    draws_on: Bool[np.ndarray, "pool resource"],
+    runs_out: Bool[Array, "period resource"],
+    gain: ByResource,
+    loss: ByResource,
+) -> tuple[ByPool, ByPool]:
+    """The lowest and the highest price of each pool that fit the plan.
+
+    The pools that a resource draws on must together cost at least the `gain` from one more unit,
+    and at most the `loss` from one fewer. Each pass narrows every range by the others, as the
+    Bellman-Ford algorithm does. A pass follows one more exchange between two resources.
+    """
+    count, resources = draws_on.shape
+    others = (draws_on[None] & ~np.eye(count, dtype=bool)[..., None])[None]
+    periods = jnp.arange(len(gain))[:, None]
+    # A stock's price never rises with time, and falls only where it has run out.
+    first = jax.lax.cummax(jnp.where(jnp.roll(runs_out, 1, axis=0), periods, 0))
+    last = jax.lax.cummin(jnp.where(runs_out, periods, len(gain) - 1), reverse=True)
+
+    def left_by_others(worth: ByResource, prices: ByPool) -> Float[Array, "period pool resource"]:
+        return worth[:, None] - jnp.where(others, prices[:, None, :, None], 0.0).sum(axis=2)
+
+    def narrow(_: Array, bounds: tuple[ByPool, ByPool]) -> tuple[ByPool, ByPool]:
+        low, high = bounds
+        low = jnp.where(draws_on[None], left_by_others(gain, high), 0.0).max(axis=-1)
+        of_stock = jax.lax.cummax(low[:, :resources], reverse=True)
+        low = low.at[:, :resources].set(jnp.take_along_axis(of_stock, first, axis=0))
+        low = jnp.clip(low, pools.floor, pools.ceiling)
+
+        high = jnp.where(draws_on[None], left_by_others(loss, low), jnp.inf).min(axis=-1)
+        of_stock = jax.lax.cummin(high[:, :resources])
+        high = high.at[:, :resources].set(jnp.take_along_axis(of_stock, last, axis=0))
+        return low, jnp.clip(high, low, pools.ceiling)
+
+    return jax.lax.fori_loop(0, 2 * count, narrow, (pools.floor, pools.ceiling))
+
+
+def _supply_prices(optimum: _Optimum, run: Rollout) -> tuple[ByResource, Array]:
+    """What one more unit would avert in each period, and one more a day through each capacity."""
+    program = optimum.program
+    amounts = program.split(optimum.decisions).allocation
+    totals = amounts.sum(axis=-1)
+    resources = totals.shape[1]
+    if not resources:
+        return totals, jnp.zeros(0, totals.dtype)
+    stocks, runs_out = _stocks(optimum, totals)
+    pools = _Pools(*map(jnp.hstack, zip(stocks, _capacities(optimum, totals), strict=True)))
+    draws_on = np.vstack([np.eye(resources, dtype=bool), sharing(program.stages.problem)])
+
+    def by_resource(prices: ByPool, first: int = 0) -> ByResource:
+        return jnp.where(draws_on[None, first:], prices[:, first:, None], 0.0).sum(axis=1)
+
+    rows = optimum.rows(Budget)
+    assert rows is not None
+    budget, multipliers = rows
+    charged = multipliers[:, 0] / optimum.days + by_resource(pools.price)
+    worth = charged[..., None] - program.split(optimum.shortfalls).allocation
+    best_use = jnp.where(_has_room(optimum, run, amounts), worth, 0.0).max(axis=-1)
+
+    gain = jnp.where(optimum.reaches(totals, budget.held[:, 0]), 0.0, best_use)
+    most = program.split(program.periods.ranges).allocation.max(axis=-1)
+    unused = optimum.reaches(_NEAR * most, totals)
+    loss = jnp.where(unused, jnp.inf, jnp.maximum(charged, best_use))
+    low, high = _price_ranges(pools, draws_on, runs_out, gain, loss)
+
+    # The unit comes with its own budget and stock, but must find room in the capacities.
+    value = jnp.maximum(best_use - by_resource(high, resources), low[:, :resources])
+    return value, jnp.sum(optimum.days * low[:, resources:], axis=0)
+
+
+def _measure_prices(optimum: _Optimum) -> Float[Array, " measure"]:
+    """One more strength-day goes to the best period that is below its ceiling."""
+    program = optimum.program
+    rows = optimum.rows(StrengthTotal)
+    ceiling = find(program.limits, Ceiling)
+    strength = program.split(optimum.decisions).strength
+    shortfall = program.split(optimum.shortfalls).strength
+    if rows is None or ceiling is None or strength is None or shortfall is None:
+        return jnp.zeros(0, program.unit.dtype)
+    total, multipliers = rows
+    charged = multipliers.sum(axis=(0, 1))
+    has_room = strength < (1 - _NEAR) * ceiling.held[:, 0]
+    best_use = jnp.where(has_room, charged[None] - shortfall, 0.0).max(axis=0, initial=0.0)
+    left = total.left[0, 0]
+    spent = jnp.sum(optimum.days * strength, axis=0) >= (1 - _NEAR) * left - _NEAR
+    price = jnp.where(spent, best_use, jnp.minimum(best_use, charged))
+    return jnp.where(jnp.isfinite(left), price, jnp.nan)
+
+
+def prices(
+    program: Program, found: Assessment, run: Rollout
+) -> tuple[Float[Array, "step resource"], Prices]:
+    """The marginal value of each resource, and the prices of the limits. `run` is the plan's."""
+    optimum = _Optimum(program, found)
+    value, capacities = _supply_prices(optimum, run)
+    # A constraint has one price for all its steps and groups.
+    constraints = [rows.sum() for limit, rows in optimum.multipliers if limit.elastic]
+    by_limit = Prices(jnp.array(constraints, value.dtype), capacities, _measure_prices(optimum))
+    return program.stages.problem.grid.ahead.held(value), by_limit

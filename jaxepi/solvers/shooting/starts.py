@@ -28,6 +28,11 @@ Starts = Float[Array, "_ period decision"]
 _STRETCHES = 8
 
 
+def inside(shares: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Off the bounds, where a barrier is infinite."""
+    return jnp.clip(shares, 1e-4, 0.999)
+
+
 def _even_pace(future: Future) -> Allocations:
     """About what the uniform rule would give if the epidemic stood still. It needs no run."""
 
@@ -83,7 +88,7 @@ def choose_starts(
     count = len(starts) if restarts is None else 1 + restarts
     if count > len(starts):
         starts = jnp.concatenate([starts, _mixtures(starts, count - len(starts), seed)])
-    starts = jnp.clip(starts[:count], 1e-4, 0.999)
+    starts = inside(starts[:count])
     if program.tails:  # The threshold for the worst share starts at one unit of the loss.
         starts = starts.at[..., -1].set(0.5 + 1 / threshold_range(program.stages))
     return jnp.where(program.periods.ranges[None] > 0, starts, 0.5)

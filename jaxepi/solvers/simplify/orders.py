@@ -97,7 +97,7 @@ def _resembling(solution: Result, strata: Strata) -> Iterator[list[Orders]]:
     shares = given / np.maximum(peak, _TINY)[:, None]
 
     # Where a unit is worth little, the plan is loosely determined and should not set the phases.
-    if solution.marginal_value is None:
+    if solution.marginal_value is None or np.isnan(solution.marginal_value).any():
         value = np.ones(problem.steps)
     else:
         value = np.asarray(solution.marginal_value).mean(axis=1)
