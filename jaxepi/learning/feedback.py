@@ -69,8 +69,14 @@ def _shift(scores: PerGroup, extra: PerGroup, spare: Scalar) -> Scalar:
 @_shift.defjvp
 def _shift_jvp(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
     """By the implicit function theorem, where the budget binds."""
-    scores, extra, _ = primals
-    shift = _shift(*primals)
+    scores, extra, spare = primals
+    # Older JAX drops this rule from a scan that it has differentiated. So the shift gets its own
+    # derivatives from Newton steps at the root, each of which doubles the order that is right.
+    shift = root = _shift(*jax.lax.stop_gradient(primals))
+    for _ in range(2):
+        slope = jnp.where(root > 0, _slope(scores, extra, shift), 0.0)
+        excess = _excess(scores, extra, spare, shift)
+        shift += ratio(excess - jax.lax.stop_gradient(excess), slope)
     _, change = jax.jvp(partial(_excess, shift=shift), primals, tangents)
     # Elsewhere the shift stays at 0, and `ratio` gives 0 for a slope of 0.
     slope = jnp.where(shift > 0, _slope(scores, extra, shift), 0.0)

@@ -24,6 +24,7 @@ from .base import AbstractSolver, AnyForm, Ending, Iteration, Outcome
 
 Flag = Bool[Array, ""]
 Code = Int[Array, ""]
+Count = Int[Array, ""]
 
 # Of two plans that break the constraints, one is nearer if its penalty is lower by this share.
 _NEARER = 1e-3
@@ -75,9 +76,9 @@ class AbstractLocalSolver(eqx.Module):
 
     @abc.abstractmethod
     def iterate(
-        self, descent: Any, fresh: Flag, first: Flag, start: Callable[[], Array]
+        self, descent: Any, fresh: Flag, number: Count, start: Callable[[], Array]
     ) -> tuple[Any, Any]:
-        """The next state and its answer. If `fresh`, it begins anew, and if `first`, at start 0."""
+        """The next state and its answer. If `fresh`, it begins anew, as the descent of this number."""
 
     @abc.abstractmethod
     def standing(self, answer: Any) -> Standing: ...
@@ -142,7 +143,7 @@ class AbstractSearch(AbstractSolver):
         descent, answer = local.iterate(
             state.descent,
             state.iterations == 0,
-            first,
+            state.ended,
             lambda: local.start(state.starts, state.ended, state.best),
         )
         iterations = state.iterations + 1

@@ -102,25 +102,22 @@ def _shift_to_budget(target: PerGroup, feasible: FeasibleSet, guess: Scalar) -> 
     return jax.lax.while_loop(lambda c: ~c[4] & (c[0] < _MOST_ROOT_STEPS), refine, start)[1]
 
 
-@jax.custom_jvp
 def _shift(target: PerGroup, feasible: FeasibleSet, guess: Scalar) -> Scalar:
-    return _shift_to_budget(target, feasible, guess)
+    """The root, which moves so that the groups between their bounds keep the budget spent.
 
-
-@_shift.defjvp
-def _shift_jvp(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
-    """The shift moves so that the groups between their bounds keep the budget spent."""
-    target, feasible, guess = primals
-    d_target, d_feasible, _ = tangents
-    shift = _shift(target, feasible, guess)
-    wanted = target - shift
+    Spending is linear in the shift, so one Newton step from the root has its derivatives of every
+    order. A `custom_jvp` would not do: older JAX drops it from a scan that it has differentiated.
+    """
+    root = _shift_to_budget(*jax.lax.stop_gradient((target, feasible, guess)))
+    wanted = target - root
     above = wanted > feasible.max_rate
     below = wanted <= feasible.min_rate
-    rate = jnp.clip(wanted, feasible.min_rate, feasible.max_rate)
-    d_rate = jnp.where(above, d_feasible.max_rate, jnp.where(below, d_feasible.min_rate, d_target))
-    d_excess = dot(d_rate, feasible.eligible) + dot(rate, d_feasible.eligible) - d_feasible.budget
-    slope = jnp.where(above | below | (shift <= 0), 0.0, feasible.eligible).sum()
-    return shift, d_excess * ratio(1.0, slope)
+    rate = jnp.where(above, feasible.max_rate, jnp.where(below, feasible.min_rate, wanted))
+    excess = dot(rate, feasible.eligible) - feasible.budget
+    slope = jnp.where(above | below | (root <= 0), 0.0, feasible.eligible).sum()
+    # Where the budget does not bind it may be infinite, and the root stays at 0.
+    excess = jnp.where(slope > 0, excess, 0.0)
+    return root + ratio(excess - jax.lax.stop_gradient(excess), slope)
 
 
 def project(target: PerGroup, feasible: FeasibleSet, guess: Scalar) -> tuple[PerGroup, Scalar]:

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._arrays import dot, select
 from ...models.base import Scalar
-from ..search import Beginning, Flag
+from ..search import Beginning, Count, Flag
 from ..shooting.assessment import Assessment, Scale
 from ..shooting.local import AbstractProgramSolver
 from ..shooting.program import RowValues
@@ -26,6 +26,9 @@ from .quasi_newton import Pairs, Step, box_step
 _FIRST_STIFFNESS = 0.1
 _STIFFENING = 2.0
 _MOST_STIFFNESS = 1e8
+# But they let the loss lead, perhaps to where the constraints cannot be met although elsewhere they
+# can. So in every third descent they begin this much stiffer.
+_STRICTER = 1e3
 # The multipliers are updated once the last few steps have gained under a share of what that would.
 _STEPS_WATCHED = 10
 _WORTH_UPDATING = 0.1
@@ -33,6 +36,7 @@ _SUFFICIENT_DECREASE = 1e-4
 # A line search has failed when its step is shorter than this share of the first.
 _SHORTEST = 1e-6
 _MOST_FAILURES = 3
+_MOST_OVERDRAFT = 2.0
 _ITERATIONS_TO_POLISH = 1500
 
 
@@ -70,14 +74,17 @@ class MultiplierDescent(AbstractProgramSolver):
     patience: ClassVar[int] = 1000
     residual_allowed: ClassVar[float] = 0.55  # Just over the distance that it aims inside a limit.
 
-    def _at_start(self, shares: Array, scale: Scale, pairs: Pairs) -> Descent:
+    def _at_start(
+        self, shares: Array, scale: Scale, pairs: Pairs, strict: Flag | bool = False
+    ) -> Descent:
         blank = Assessment.blank(self.program)
         zero = blank.loss
         rows = blank.multipliers
         stiffness = rows + _FIRST_STIFFNESS * jnp.sqrt(self.program.row_weights)
+        stiffness = jnp.where(strict, _STRICTER * stiffness, stiffness)
         still = jnp.zeros(shares.size, shares.dtype)
         return Descent(
-            at=Evaluation(zero, blank.slope, rows, rows, zero, blank._replace(shares=shares)),
+            at=Evaluation(zero, blank.slope, rows, rows, zero, zero, blank._replace(shares=shares)),
             duals=Duals(rows, stiffness),
             pairs=pairs,
             step=Step(still, still),
@@ -99,10 +106,11 @@ class MultiplierDescent(AbstractProgramSolver):
         return Beginning(starts, len(starts), descent, blank)
 
     def iterate(
-        self, descent: Descent, fresh: Flag, first: Flag, start: Callable[[], Array]
+        self, descent: Descent, fresh: Flag, number: Count, start: Callable[[], Array]
     ) -> tuple[Descent, Assessment]:
         pairs = descent.pairs.cleared(fresh)
-        descent = select(fresh, self._at_start(start(), descent.scale, pairs), descent)
+        strict = (number % 3 == 2) & bool(self.program.stages.problem.constraints)
+        descent = select(fresh, self._at_start(start(), descent.scale, pairs, strict), descent)
         descent = descent._replace(pairs=pairs, iterations=descent.iterations + 1)
 
         shares = descent.at.assessment.shares
@@ -141,7 +149,9 @@ class MultiplierDescent(AbstractProgramSolver):
         old = descent.at
         step = jax.tree.map(lambda part: descent.length * part, descent.step)
         turn = (found.gradient - old.gradient).ravel()
-        stepped = (descent.length > 0) & jnp.isfinite(turn).all()
+        # With negative people infectious, the loss can fall faster than any penalty rises.
+        real = found.overdraft <= jnp.maximum(old.overdraft, _MOST_OVERDRAFT)
+        stepped = (descent.length > 0) & real & jnp.isfinite(turn).all()
         enough = _SUFFICIENT_DECREASE * dot(old.gradient.ravel(), step.change)
         moved = stepped & (found.merit < old.merit + enough)
         accepted = moved | (descent.length == 0)

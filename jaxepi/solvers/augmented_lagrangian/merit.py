@@ -41,6 +41,7 @@ class Evaluation(NamedTuple):
         estimates: The next multipliers.
         unmet: By how much each row is broken, beyond the excess that the penalty accepts.
         stationarity: The part of the assessment's gap that is left for these multipliers to close.
+        overdraft: The highest row of a rate's cap. Above 1, there are fewer than no eligible.
     """
 
     merit: Scalar
@@ -48,6 +49,7 @@ class Evaluation(NamedTuple):
     estimates: RowValues
     unmet: RowValues
     stationarity: Scalar
+    overdraft: Scalar
     assessment: Assessment
 
 
@@ -113,5 +115,8 @@ def evaluate(program: Program, duals: Duals, shares: Decisions) -> Evaluation:
         slope=by_decision * program.unit,
         multipliers=estimates * program.unit,
         unit=program.unit,
+        rate=program.penalty,
     )
-    return Evaluation(merit, gradient, estimates, unmet, stationarity, assessment)
+    on_rates = program.rows_where(lambda limit: limit.follows_state and not limit.elastic)
+    overdraft = jnp.where(on_rates, rows, 0.0).max()
+    return Evaluation(merit, gradient, estimates, unmet, stationarity, overdraft, assessment)

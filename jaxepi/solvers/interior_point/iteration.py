@@ -14,15 +14,7 @@ from jaxtyping import Array, Int
 
 from ..._arrays import select
 from ...models.base import Scalar
-from ..shooting.assessment import (
-    LEAST_LOSS,
-    PENALTY,
-    Assessment,
-    box_gap,
-    breaches,
-    penalty,
-    penalty_rates,
-)
+from ..shooting.assessment import LEAST_LOSS, Assessment, box_gap, breaches, penalty, penalty_rates
 from ..shooting.program import Decisions, Program, RowValues
 from .newton import NewtonSystem, Point
 
@@ -147,7 +139,7 @@ def iterate(
     rows = _relaxed(program, rows)
     violation, broken = breaches(program, rows)
     # A start that breaks the constraints has further to go, so its barrier starts higher.
-    first = state.barrier * (1 + PENALTY * broken)
+    first = state.barrier * (1 + program.penalty * broken)
     state = state._replace(barrier=jnp.where(state.iterations == 0, first, state.barrier))
     afresh = (state.iterations == 0) | (state.failures > 0)
     state = select(afresh, _centred(program, state, rows), state)
@@ -160,7 +152,7 @@ def iterate(
     unmet = multipliers * jnp.abs(rows - excess) + excess * jnp.abs(price - multipliers)
     gap = box_gap(shares, slope) + jnp.where(program.in_use, unmet, 0.0).sum()
     # No gap can be told apart from the round-off in a large penalty.
-    round_off = 1e4 * jnp.finfo(loss.dtype).eps * PENALTY * broken
+    round_off = 1e4 * jnp.finfo(loss.dtype).eps * program.penalty * broken
     size = jnp.maximum(jnp.maximum(jnp.abs(loss), LEAST_LOSS), round_off / tolerance)
     assessment = Assessment(
         shares=shares,
@@ -172,6 +164,7 @@ def iterate(
         slope=by_decision * program.unit,
         multipliers=jnp.where(program.in_use, multipliers * program.unit, 0.0),
         unit=program.unit,
+        rate=program.penalty,
     )
 
     aim = jnp.maximum(_CENTRING * gap, 0.2 * tolerance * size) / _pairs(program)

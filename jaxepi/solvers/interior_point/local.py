@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from ..._arrays import select
 from ...models.base import Scalar
-from ..search import Beginning, Flag
+from ..search import Beginning, Count, Flag
 from ..shooting.assessment import Assessment, Scale
 from ..shooting.local import AbstractProgramSolver
 from ..shooting.program import Decisions, Program
@@ -22,13 +22,19 @@ from .iteration import Expand, Iterate, iterate
 # steps, and the less the start matters.
 _FIRST_GAP = 1.0
 _FIRST_GAP_NEARBY = 0.1
+# The barrier draws every start to the middle of what the constraints allow, and so to one optimum.
+# So every third descent first lowers the loss under this penalty, and only then meets them.
+_LENIENT_PENALTY = 0.1
 # The shares of the way to their ceilings by which a start's measures may be raised.
 _RAISES = (0.0, 0.03, 0.15, 0.5, 0.9)
 
 
 class Descent(NamedTuple):
+    """While it is `lenient`, breaking a constraint costs little."""
+
     iterate: Iterate
     scale: Scale
+    lenient: Flag
 
 
 def _strong_enough(program: Program, starts: Starts) -> tuple[Starts, Scale]:
@@ -67,22 +73,24 @@ class NewtonDescent(AbstractProgramSolver):
     def begin(self) -> Beginning:
         starts = choose_starts(self.program, self.given, self.restarts, self.seed)
         starts, scale = _strong_enough(self.program, starts)
-        descent = Descent(Iterate.at(self.program, starts[0], scale.unit), scale)
+        descent = Descent(Iterate.at(self.program, starts[0], scale.unit), scale, jnp.array(False))
         return Beginning(starts, len(starts), descent, Assessment.blank(self.program))
 
     def iterate(
-        self, descent: Descent, fresh: Flag, first: Flag, start: Callable[[], Array]
+        self, descent: Descent, fresh: Flag, number: Count, start: Callable[[], Array]
     ) -> tuple[Descent, Assessment]:
-        program = self.program.in_units_of(descent.scale.unit)
-        cold = first & (self.given is None)
-        first_gap = jnp.where(cold, _FIRST_GAP, _FIRST_GAP_NEARBY).astype(program.unit.dtype)
+        lenient = jnp.where(fresh, number % 3 == 1, descent.lenient)
+        penalty = jnp.where(lenient, _LENIENT_PENALTY, self.program.penalty)
+        program = self.program.in_units_of(descent.scale.unit, penalty)
+        cold = (number == 0) & (self.given is None)
+        first_gap = jnp.where(cold, _FIRST_GAP, _FIRST_GAP_NEARBY).astype(penalty.dtype)
         state = select(fresh, Iterate.at(program, start(), first_gap), descent.iterate)
         state, found = iterate(program, state, self.expand, self.tolerance)
-        descent = Descent(state, descent.scale)
-        again = Iterate.at(
-            program, inside(found.shares), jnp.full_like(first_gap, _FIRST_GAP_NEARBY)
-        )
-        stricter = Descent(again, descent.scale.raised())
+        descent = Descent(state, descent.scale, lenient)
+
+        again = Iterate.at(program, inside(found.shares), jnp.full_like(penalty, _FIRST_GAP_NEARBY))
+        scale = select(lenient, descent.scale, descent.scale.raised())
+        stricter = Descent(again, scale, jnp.array(False))
         return select(self.needs_higher_penalty(descent, found), stricter, descent), found
 
     def has_stalled(self, descent: Descent) -> Flag:

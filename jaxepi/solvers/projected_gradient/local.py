@@ -21,7 +21,7 @@ from ...control.sensitivity.optimality import KKTResidual
 from ...models.base import Scalar
 from .. import status
 from ..base import MOST_GAP_CONVERGED, Outcome
-from ..search import AbstractLocalSolver, Beginning, Code, Flag, Standing
+from ..search import AbstractLocalSolver, Beginning, Code, Count, Flag, Standing
 from .descent import Descent, descend
 from .starts import Starts, choose_starts, perturbations, perturbed
 
@@ -116,7 +116,7 @@ class GradientDescent(AbstractLocalSolver):
         return starts._replace(guess=point, tiers=starts.tiers.at[0].set(jnp.nan))
 
     def iterate(
-        self, descent: Descent, fresh: Flag, first: Flag, start: Callable[[], Array]
+        self, descent: Descent, fresh: Flag, number: Count, start: Callable[[], Array]
     ) -> tuple[Descent, Answer]:
         descent = descend(self.stages, descent, fresh, start, self.adjoint)
         return descent, Answer(descent.run, descent.kkt)

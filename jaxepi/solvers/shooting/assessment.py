@@ -14,8 +14,6 @@ from ...control.definition import AbstractProblem
 from ...models.base import Scalar
 from .program import Decisions, Program, RowValues
 
-# The loss is scaled to 1 at the start, and an excess is a share of its limit.
-PENALTY = 1e3
 _PENALTY_ON_SUPPLY = 1e15
 _CURVATURE = 10.0
 # A gap is a share of the loss, or of this share of the first loss if that is more.
@@ -32,7 +30,7 @@ class Assessment(NamedTuple):
         residual: The same, beyond the excess that the penalty accepts.
         penalty: The sum over the rows of their violation, and of a multiple of its square.
         slope: The Lagrangian's derivative by each amount and strength.
-        unit: That of the programme.
+        unit: That of the programme, and `rate` is its `penalty`.
     """
 
     shares: Decisions
@@ -44,20 +42,23 @@ class Assessment(NamedTuple):
     slope: Decisions
     multipliers: RowValues
     unit: Scalar
+    rate: Scalar
 
     @classmethod
     def blank(cls, program: Program) -> "Assessment":
         zero = jnp.zeros_like(program.unit)
         shares = jnp.zeros_like(program.periods.ranges)
         rows = jnp.zeros(program.in_use.shape, zero.dtype)
-        return cls(shares, zero, zero, zero, zero, zero, shares, rows, program.unit)
+        return cls(
+            shares, zero, zero, zero, zero, zero, shares, rows, program.unit, program.penalty
+        )
 
 
 class Scale(NamedTuple):
     """The sizes of the loss.
 
     Attributes:
-        unit: What the programme counts the loss in, and so what `PENALTY` is a multiple of. It
+        unit: What the programme counts the loss in, and so what its penalty is a multiple of. It
             begins as the loss at the first start.
         worst: About the most that a plan can lose: that start's loss, or that of doing nothing.
     """
@@ -72,7 +73,7 @@ class Scale(NamedTuple):
 
     def is_too_mild(self, found: Assessment) -> Bool[Array, ""]:
         """Whether a plan that meets the constraints could lose more than this one is charged."""
-        return PENALTY * found.unit * found.penalty < 2 * self.worst
+        return found.rate * found.unit * found.penalty < 2 * self.worst
 
     def raised(self) -> "Scale":
         return Scale(jnp.maximum(10 * self.unit, self.worst), self.worst)
@@ -89,7 +90,7 @@ def _size(loss: Scalar) -> Scalar:
 
 def penalty_rates(program: Program) -> tuple[Float[Array, "1 1 row"], Float[Array, "1 1 row"]]:
     """The slope of each row's penalty at 0, and the share by which that grows with the excess."""
-    rates = jnp.where(program.on_outcomes, PENALTY, _PENALTY_ON_SUPPLY)
+    rates = jnp.where(program.on_outcomes, program.penalty, _PENALTY_ON_SUPPLY)
     rates = jnp.where(program.on_tail, program.tail_weight, rates)
     return rates, jnp.where(program.on_tail, 0.0, jnp.full_like(rates, _CURVATURE))
 

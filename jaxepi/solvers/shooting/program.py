@@ -35,6 +35,9 @@ RowValues = Float[Array, "future period row"]
 RowFlags = Bool[Array, "1 1 row"]
 Carries = Float[Array, "future period carry"]
 
+# The loss is scaled to 1 at the start, and an excess is a share of its limit.
+PENALTY = 1e3
+
 
 class Carry(NamedTuple):
     """Rows of the state, each limit's running total if it has one, and a loss for the tail."""
@@ -56,19 +59,24 @@ def first_total(limit: AbstractLimit, scale: Float[Array, "within ..."]) -> Arra
 class Program(eqx.Module):
     """The programme of a problem, with its loss in multiples of `unit`.
 
-    A row that can never bind has a scale of 0, and reads -1.
+    `penalty` is what breaking a constraint by the whole of its bound costs, in that unit. A row
+    that can never bind has a scale of 0, and reads -1.
     """
 
     stages: Stages
     unit: Scalar
+    penalty: Scalar
     periods: Period
 
     @classmethod
     def of(cls, stages: Stages) -> "Program":
-        return cls(stages, jnp.ones_like(stages.step), periods_of(stages))
+        one = jnp.ones_like(stages.step)
+        return cls(stages, one, PENALTY * one, periods_of(stages))
 
-    def in_units_of(self, unit: Scalar) -> "Program":
-        return Program(self.stages, unit, self.periods)
+    def in_units_of(self, unit: Scalar, penalty: Scalar | None = None) -> "Program":
+        return Program(
+            self.stages, unit, self.penalty if penalty is None else penalty, self.periods
+        )
 
     @property
     def limits(self) -> tuple[AbstractLimit, ...]:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._arrays import ratio
-from ...control.limits.allocator import scaled_to_budget
+from ...control.limits.allocator import scaled_to_budget, sort_and_fill
 from ...control.limits.base import find
 from ...control.limits.strengths import strength_ceilings, strength_days_left
 from ...control.limits.supplies import Stock
@@ -16,8 +16,9 @@ from ...control.lowered.closed_loop import run_policy
 from ...control.lowered.future import Future
 from ...control.lowered.heun import StepInfo
 from ...control.lowered.reserve import with_rough_reserve
+from ...control.measures import Strengths
 from ...control.plan import Allocations, Plan, ahead
-from ...control.problem import problem_of
+from ...control.problem import Problem, problem_of
 from ...models.base import Allocation, Scalar
 from ..rules import serving_rules
 from .periods import threshold_range
@@ -50,21 +51,42 @@ def _even_pace(future: Future) -> Allocations:
     return jax.vmap(at_step)(future.infos, days_so_far)
 
 
+def _timings(problem: Problem) -> Float[Array, "timing step measure"]:
+    """Every measure at half its ceiling, or as much of that as its total allows.
+
+    When a total is spent decides which optimum a descent reaches. So it is also spent in one
+    burst, at once or half way through.
+    """
+    ceilings = ahead(problem, strength_ceilings(problem))
+    left = strength_days_left(problem) / problem.step
+    even = ceilings * jnp.minimum(ratio(left, ceilings.sum(axis=0)), 0.5)[None]
+    limited = np.array([measure.total is not None for measure in problem.measures.values()])
+    if not limited.any():
+        return even[None]
+
+    def burst(centre: float) -> Strengths:
+        nearness = 2 - jnp.abs(jnp.linspace(0, 1, len(even), dtype=even.dtype) - centre)
+        filled = sort_and_fill(nearness[None], jnp.zeros_like(even.T), ceilings.T, left).T
+        return jnp.where(limited[None], filled, even)
+
+    return jnp.stack([even, burst(0.0), burst(0.5)])
+
+
 def _rules(program: Program, run_rules: bool) -> Starts:
-    """Each rule's amounts, with every measure at half its ceiling if its total allows."""
+    """Each rule's amounts and each timing of the measures, in pairs."""
     future = program.stages.first_future
     problem = problem_of(future)
-    strength = None
-    if problem.measures:
-        ceilings = ahead(problem, strength_ceilings(problem))
-        affordable = ratio(strength_days_left(problem), problem.step * ceilings.sum(axis=0))
-        strength = ceilings * jnp.minimum(affordable, 0.5)[None]
     if not (run_rules and problem.supplies):
         amounts = _even_pace(future)[None]
     else:
         rules = dataclasses.replace(serving_rules(problem), trigger=None)
         amounts = jax.lax.map(lambda r: run_policy(future, r, with_rough_reserve).allocation, rules)
-    return jax.vmap(lambda each: program.shares(Plan(each, strength)))(amounts)
+    if not problem.measures:
+        return jax.vmap(program.shares)(Plan(amounts))
+    strengths = _timings(problem)
+    pairs = np.arange(max(len(amounts), len(strengths)))
+    plans = Plan(amounts[pairs % len(amounts)], strengths[pairs % len(strengths)])
+    return jax.vmap(program.shares)(plans)
 
 
 def _mixtures(starts: Starts, count: int, seed: int) -> Starts:
@@ -79,7 +101,7 @@ def _mixtures(starts: Starts, count: int, seed: int) -> Starts:
 def choose_starts(
     program: Program, given: Plan | None, restarts: int | None, seed: int, run_rules: bool = True
 ) -> Starts:
-    """Starts a little inside the limits on supplies, by default one for each rule."""
+    """Starts a little inside the limits on supplies, by default one for each rule or timing."""
     rules = _rules(program, run_rules)
     starts = 0.85 * rules + 0.1 * rules[:1]
     if given is not None:
