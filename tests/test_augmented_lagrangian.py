@@ -63,20 +63,30 @@ def test_the_fewest_strength_days_that_flatten_the_curve_are_the_published_ones(
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxepi.InputWarning")
-def test_with_every_kind_of_limit_it_finds_an_optimum_and_prices_that_newtons_method_confirms():
-    found = je.solve(everything(), je.AugmentedLagrangian())
-    # The problem has two optima, and from its own starts Newton's method finds the worse.
-    exact = je.solve(everything(), je.InteriorPoint(start=found.plan))
-    assert (found.status, found.loss) == ("converged", approx(exact.loss, rel=2e-4))
+@pytest.mark.parametrize(
+    "limits",
+    [(), (795.0, 54.5, 6.35, 72.3, 0.168), (711.0, 63.0, 5.6, 68.1, 0.121)],
+    ids=["three optima", "one twice the other", "the lower breaks a constraint"],
+)
+def test_with_every_kind_of_limit_both_solvers_find_the_same_optimum_and_prices(limits):
+    exact, found = (
+        je.solve(everything(*limits), solver) for solver in (SOLVER, je.AugmentedLagrangian())
+    )
+    assert (exact.status, found.status) == ("converged", "converged")
+    assert found.loss == approx(exact.loss, rel=2e-4)
     assert np.concatenate(found.prices) == approx(np.concatenate(exact.prices), rel=0.05)
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxepi.InputWarning")
-def test_where_the_constraints_cannot_be_met_it_comes_as_close_as_newtons_method():
+@pytest.mark.parametrize(
+    "limits",
+    [(900.0, 60.0, 5.0, 20.0), (881.563, 72.131, 4.483, 71.698, 0.207)],
+    ids=["far out of reach", "trials treat more people than are ill"],
+)
+def test_where_the_constraints_cannot_be_met_it_comes_as_close_as_newtons_method(limits):
     exact, found = (
-        je.solve(everything(admissions=20.0), solver)
-        for solver in (SOLVER, je.AugmentedLagrangian())
+        je.solve(everything(*limits), solver) for solver in (SOLVER, je.AugmentedLagrangian())
     )
     assert (exact.status, found.status) == ("infeasible", "infeasible")
     peaks = [run.trajectory.infections.sum(axis=1).max() for run in (exact, found)]

@@ -9,6 +9,7 @@ from jax.test_util import check_grads
 import jaxepi as je
 from jaxepi.control.limits.allocator import FeasibleSet, project
 from jaxepi.learning.feedback import soft_fill
+from jaxepi.solvers.rules import stacked
 
 from . import cases
 from .cases import approx
@@ -41,11 +42,12 @@ def test_the_optimal_loss_has_the_derivative_that_solving_again_shows(case):
     def loss(values):
         return je.solve(build(resource, values), TIGHT).loss
 
-    gradient, solved = jax.jit(jax.grad(loss))(point), jax.jit(loss)
+    solved = jax.jit(jax.value_and_grad(loss))  # One program serves for both.
+    _, gradient = solved(point)
     # Doses switch off at a step, which gives the optimal loss kinks under 1% apart.
     nudge = 1e-4 if resource == "vaccination" else 5e-3
     for name, value in point.items():
-        up, down = (solved(point | {name: value * factor}) for factor in (1 + nudge, 1 - nudge))
+        up, down = (solved(point | {name: value * by})[0] for by in (1 + nudge, 1 - nudge))
         assert gradient[name] == approx((up - down) / (2 * nudge * value), rel=0.01, abs=1e-9), name
 
 
@@ -109,23 +111,100 @@ def test_the_two_smooth_allocators_are_right_to_second_order(fill, budget):
     second_order(fill, jnp.array(random.random(5)), FeasibleSet(*map(jnp.array, parts)), eps=1e-3)
 
 
+def town_with(contact):
+    """The model, with this many contacts among the young."""
+    contacts = jnp.asarray(cases.CONTACTS).at[0, 0].set(contact)
+    population = je.Population(contacts, cases.SIZES, cases.LABELS)
+    return je.VaccinationModel(population, r0=2.5, infectious_days=4)
+
+
+def with_derivative(function, mode):
+    """A function of a number that returns a vector, with the derivative of its last entry added."""
+
+    def last(point, *rest):
+        figures = function(point, *rest)
+        return figures[-1], figures
+
+    def extended(point, *rest):
+        slope, figures = mode(last, has_aux=True)(point, *rest)
+        return jnp.append(figures, slope)
+
+    return extended
+
+
+def check_orders(loss, modes, *arguments):
+    """Each derivative by the contact, the innermost first, against differences of the last."""
+
+    def figures(*given):
+        return loss(*given)[None]
+
+    for mode in modes:
+        figures = with_derivative(figures, mode)
+    figures = jax.jit(figures)
+    for rest in arguments or [()]:
+        at, above, below = (np.asarray(figures(9.0 + by, *rest)) for by in (0.0, 1e-5, -1e-5))
+        assert np.all(at != 0)
+        assert at[1:] == approx((above - below)[:-1] / 2e-5, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "modes", [(jax.grad, jax.grad), cases.slow((jax.jacfwd, jax.grad, jax.jacfwd))]
+)
+def test_a_rule_has_higher_derivatives_by_a_contact(modes):
+    def loss(contact):
+        return je.simulate(cases.problem(town_with(contact)), je.Uniform()).loss
+
+    check_orders(loss, modes)
+
+
+RULES = (
+    je.NoIntervention(),
+    je.Uniform(),
+    je.Uniform(share="size"),
+    je.MostContactsFirst(),
+    je.MostAtRiskFirst(),
+    je.Priority(["old", ["young", "adult"]]),
+    je.Threshold(switch_on=30, switch_off=10, strength=0.8),
+)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("way", ["rule", "reserve", "autodiff", "costates"])
-def test_simulations_and_gradients_are_right_to_second_order(way):
+@pytest.mark.parametrize("modes", [(jax.grad, jax.grad), (jax.jacfwd, jax.jacfwd)])
+def test_every_rule_has_second_derivatives_under_every_kind_of_limit(modes):
+    def loss(contact, number):
+        # The limits move with the contact, so that their derivatives count too.
+        more = contact / 9
+        limits = {"stock": 2510 * more, "max_rate": 0.02, "max_amount": 47 * more, "start_day": 5}
+        problem = cases.problem(
+            town_with(contact),
+            je.Supply(80 * more * np.repeat([1, 0.8], 30), **limits),
+            decision_days=5,
+            measures={"masks": je.Measure(max_strength=0.5, total=3 * more)},
+            capacities={"clinics": je.Capacity(["vaccination"], 70 * more)},
+            constraints=[je.Limit(flow="infection", at_most=100)],
+        )
+        rules = stacked([rule.prepare(problem) for rule in RULES])
+        return je.simulate(problem, jax.tree.map(lambda part: part[number], rules)).loss
+
+    check_orders(loss, modes, *((number,) for number in range(len(RULES))))
+
+
+@pytest.mark.slow
+def test_the_reserve_for_minimum_rates_has_second_derivatives():
+    def loss(contact):
+        supply = cases.supply("vaccination", stock=1510, min_rate=0.003)
+        return je.simulate(cases.problem(town_with(contact), supply), je.MostContactsFirst()).loss
+
+    check_orders(loss, (jax.grad, jax.grad))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("adjoint", ["autodiff", "costates"])
+def test_gradients_are_right_to_second_order(adjoint):
     def figure(scale, r0, doses):
         population = je.Population(scale * cases.CONTACTS, cases.SIZES)
         model = je.VaccinationModel(population, r0=r0, infectious_days=4)
-        stock = {"stock": 1510 * doses, "min_rate": 0.003} if way == "reserve" else {}
-        supply = cases.supply("vaccination", per_day=80 * doses, **stock)
-        problem = cases.problem(model, supply, step=1)
-        if way in ("rule", "reserve"):
-            return je.simulate(problem, je.MostContactsFirst()).loss
-        return 1e3 * je.loss_and_gradient(problem, 10 * doses, way)[1].sum()
+        problem = cases.problem(model, cases.supply("vaccination", per_day=80 * doses), step=1)
+        return 1e3 * je.loss_and_gradient(problem, 10 * doses, adjoint)[1].sum()
 
-    if way == "reserve":  # Each mode takes long to compile here, so one product stands for all.
-        slope = jax.jit(jax.value_and_grad(lambda r0: figure(jnp.ones((3, 3)), r0, 1.0)))
-        (_, first), (_, second) = jax.jit(lambda: jax.jvp(slope, (2.0,), (1.0,)))()
-        differences = (np.array(slope(2 + 1e-5)) - np.array(slope(2 - 1e-5))) / 2e-5
-        assert [first, second] == approx(differences, rel=1e-4)
-        return
     second_order(figure, jnp.ones((3, 3)), jnp.array(2.0), jnp.array(1.0), eps=1e-5)

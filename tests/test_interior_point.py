@@ -167,7 +167,7 @@ def test_slsqp_finds_the_same_optimum_with_every_kind_of_limit(solved):
     slopes = jax.jit(jax.jacfwd(figures))
     found = minimize(
         lambda x: figures(x)[0],
-        np.full(40, 0.1),
+        np.r_[np.full(36, 0.1), 0.4, 0, 0, 0],  # Measures taken later lead to a worse optimum.
         jac=lambda x: slopes(x)[0],
         bounds=[(0, 0 if at == 3 else 10) for at in range(36)] + [(0, 0.6)] * 4,
         constraints={"type": "ineq", "fun": lambda x: figures(x)[1], "jac": lambda x: slopes(x)[1]},

@@ -10,6 +10,7 @@ import pytest
 import jaxepi as je
 from jaxepi.report.sections.limits import shared_lines
 from jaxepi.results.prices import with_prices
+from jaxepi.solvers.shooting.program import PENALTY
 
 from . import cases
 from .cases import approx
@@ -17,8 +18,8 @@ from .cases import approx
 WRONG = cases.ROOT / "tests/wrong"
 PEOPLE = 100_000
 DAYS = 60
-NEWTON = je.InteriorPoint(tolerance=1e-9, restarts=0)
-MULTIPLIERS = je.AugmentedLagrangian(restarts=0)
+NEWTON = je.InteriorPoint(tolerance=1e-9)
+MULTIPLIERS = je.AugmentedLagrangian()
 TOWN = {
     "contacts": [[8, 2], [2, 3]],
     "infected": 100.0,
@@ -79,6 +80,7 @@ CASES = {
     "the caps add up to the budget": {"caps": [200, 300]},
     "the clinics equal the budget": {"clinics": 500.0},
     "the stock just fills the clinics": {"clinics": 300.0, "stock": 15_000.0},
+    "the stock just covers the old": {"stock": 7500.0, "share": 0.15},
     "the total just fills a period": {"total": 6.0},
     "the total just fills them all": {"total": 30.0},
 }
@@ -98,7 +100,7 @@ def test_each_price_is_what_easing_its_limit_averts(case):
 
     rough = je.solve(town(**values), MULTIPLIERS)
     for solution, within in ((exact, 0.005), (rough, 0.03)):
-        assert solution.status == "converged"
+        assert (solution.status, solution.loss) == ("converged", approx(exact.loss, rel=1e-3))
         found = [*np.concatenate(solution.prices), solution.marginal_value[10, 0]]
         assert found == approx(averted, rel=within, abs=0.02), solution.solver
 
@@ -117,6 +119,8 @@ def test_a_constraint_is_met_whatever_it_costs_and_else_there_are_no_prices(solv
     assert solution.status == "converged"
     assert solution.allocation[:, 0, 1].sum() == approx(47_500, rel=1e-3)
     assert solution.price_reasons["constraints"] == [None, None]
+    # The penalty that a descent begins with would not have been enough.
+    assert 0.95 * solution.prices.constraints[1] > PENALTY * PEOPLE * solution.history[0]
 
     solution = je.solve(apart(stock=47_400.0), solver)
     assert solution.status == "infeasible"
@@ -127,7 +131,7 @@ def test_a_constraint_is_met_whatever_it_costs_and_else_there_are_no_prices(solv
 
 @pytest.mark.slow
 def test_far_from_an_optimum_a_price_is_null_and_the_report_says_why():
-    solution = je.solve(town(), je.InteriorPoint(tolerance=100.0, restarts=0))
+    solution = je.solve(town(), je.InteriorPoint(tolerance=100.0))
     assert np.isnan(np.concatenate(solution.prices)).all()
     use = {"used": 1, "supplied": 2}
     summary = with_prices(solution, {"capacities": {"clinics": use}, "measures": {}})

@@ -195,7 +195,8 @@ def test_both_solvers_find_one_weekly_plan_unless_deliveries_fall_within_weeks()
         supply = je.Supply(100, deliveries=deliveries, max_rate=1, max_amount=[25, 90, 90])
         problem = cases.problem(cases.model("vaccination", r0=1.6), supply, decision_days=7)
         solution = je.solve(problem, kind(restarts=0))
-        assert solution.status == "converged"
+        cautious = first_day == 3 and kind is je.ProjectedGradient
+        assert solution.status == ("settled" if cautious else "converged")
         given = np.array(solution.allocation[:, 0])
         np.testing.assert_allclose(given, given[::14].repeat(14, axis=0)[:120], atol=1e-6)
         assert (given.sum(axis=1).cumsum() / 2 <= deliveries.cumsum().repeat(2) + 1e-6).all()
@@ -204,8 +205,21 @@ def test_both_solvers_find_one_weekly_plan_unless_deliveries_fall_within_weeks()
         return solution.loss
 
     assert solved(7, je.ProjectedGradient) == approx(solved(7, je.InteriorPoint), rel=1e-3)
-    with pytest.warns(je.InputWarning, match="deliveries arrive within decision periods"):
-        assert solved(3, je.ProjectedGradient) > solved(3, je.InteriorPoint)
+    with pytest.warns(je.InputWarning, match="Status settled|deliveries arrive within") as said:
+        assert solved(3, je.ProjectedGradient) > 1.001 * solved(3, je.InteriorPoint)
+    assert len(said) == 2
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxepi.InputWarning")
+def test_a_weekly_plan_that_cautious_caps_hold_back_has_not_converged():
+    supply = je.Supply(300, deliveries=[9000] + [0] * 59, max_rate=0.03, max_amount=[900] * 3)
+    problem = cases.problem(cases.model("vaccination", r0=2.5), supply, decision_days=7)
+    fast, exact = (
+        je.solve(problem, kind(restarts=0)) for kind in (je.ProjectedGradient, je.InteriorPoint)
+    )
+    assert (fast.status, exact.status) == ("settled", "converged")
+    assert fast.gap == approx(1 - exact.loss / fast.loss, rel=0.5)
 
 
 @pytest.mark.slow

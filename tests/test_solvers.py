@@ -1,3 +1,4 @@
+import itertools
 import subprocess
 import sys
 
@@ -81,6 +82,20 @@ def test_either_adjoint_gives_the_same_iterates(kind):
     # The first loss is that of a start, which owes nothing to the adjoint.
     assert by_hand.history.min() < (1 - 1e-6) * by_hand.history[0]
     np.testing.assert_allclose(by_hand.history, by_autodiff.history, rtol=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxepi.InputWarning")
+def test_the_sweep_has_converged_only_where_the_default_solver_finds_no_better():
+    statuses = set()
+    for r0, per_day in itertools.product((1.5, 2.0, 3.0), (20, 80, 300, 2000)):
+        supply = cases.supply("vaccination", per_day=per_day)
+        problem = cases.problem(cases.model("vaccination", r0=r0), supply)
+        swept = je.solve(problem, je.PontryaginSweep())
+        statuses.add(str(swept.status))
+        if swept.status == "converged":
+            assert swept.loss == approx(je.solve(problem).loss, rel=1e-3)
+    assert {"converged", "settled"} <= statuses
 
 
 def test_a_solver_that_stops_short_warns_and_returns_its_best():

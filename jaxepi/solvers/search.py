@@ -78,7 +78,7 @@ class AbstractLocalSolver(eqx.Module):
     def iterate(
         self, descent: Any, fresh: Flag, number: Count, start: Callable[[], Array]
     ) -> tuple[Any, Any]:
-        """The next state and its answer. If `fresh`, it begins anew, as the descent of this number."""
+        """The next state and its answer. If `fresh`, the descent of this number begins."""
 
     @abc.abstractmethod
     def standing(self, answer: Any) -> Standing: ...

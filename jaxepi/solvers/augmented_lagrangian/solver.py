@@ -38,7 +38,8 @@ class AugmentedLagrangian(AbstractConstrainedSolver):
             for each of any `restarts`.
         start: A `Plan`, or units a day, to descend from first.
         restarts: Descents after the first. They start from the fixed rules, and then at random.
-            The default is one for each further rule, and none with draws, `start`, or over 10,000
+            The default is one for each further rule, or 2 if a measure has a total.
+            It is none with draws, `start`, or over 10,000
             steps × resources × groups.
         seed: The random seed of the restarts.
 

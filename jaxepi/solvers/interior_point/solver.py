@@ -37,7 +37,8 @@ class InteriorPoint(AbstractConstrainedSolver):
         max_iterations: The most Newton steps, over all descents. The default is 200 for each.
         start: A `Plan`, or units a day, to descend from first.
         restarts: Descents after the first. They start from the fixed rules, and then at random.
-            The default is one for each further rule, and none with draws, `start` or
+            The default is one for each further rule, or 2 if a measure has a total.
+            It is none with draws, `start` or
             `"products"`.
         hessian: `"blocks"` forms one for each decision period, and solves by a Riccati recursion,
             or with draws by condensing.

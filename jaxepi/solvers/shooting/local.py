@@ -27,7 +27,7 @@ class AbstractProgramSolver(AbstractLocalSolver):
 
     Attributes:
         given: The user's start, for the steps ahead.
-        restarts: Descents after the first. None stands for one from each further rule.
+        restarts: Descents after the first. None stands for one from each further start.
     """
 
     program: Program

@@ -17,11 +17,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._arrays import ratio
+from ...control.constraints import Coverage
 from ...control.limits.base import AbstractLimit, Kind, find
+from ...control.limits.outcomes import CoverageFloor
 from ...control.limits.rates import MaxRate, amount_caps
 from ...control.limits.strengths import Ceiling, StrengthTotal
 from ...control.limits.supplies import Budget, SharedCapacity, Stock, sharing
 from ...control.lowered.rollout import Rollout, feasible_sets
+from ...models.base import Scalar
 from ..base import Prices
 from .assessment import Assessment
 from .program import Program
@@ -81,6 +84,15 @@ class _Pools(NamedTuple):
     ceiling: ByPool
 
 
+class _Uses(NamedTuple):
+    """What a unit is worth to each group, and what the solver's multipliers charge for it."""
+
+    worth: Float[Array, "period resource group"]
+    charged: ByResource
+    has_room: Bool[Array, "period resource group"]
+    in_use: Bool[Array, "period resource group"]
+
+
 def _stocks(optimum: _Optimum, totals: ByResource) -> tuple[_Pools, Bool[Array, "period resource"]]:
     """With the periods at whose end the stock has run out."""
     nothing = jnp.zeros_like(totals)
@@ -132,6 +144,34 @@ def _has_room(optimum: _Optimum, run: Rollout, amounts: Array) -> Array:
     return room & ~optimum.reaches(amounts, caps[None] * rates.open[:, 0])
 
 
+def _least_coverage_price(
+    optimum: _Optimum, floor: CoverageFloor, multipliers: Array, uses: _Uses, scarce: Array
+) -> tuple[Scalar, _Uses]:
+    """A coverage's price, and the uses at that price. `scarce` marks a stock that runs out.
+
+    Its multiplier adds to the worth of the units that it counts. If those take the whole of a
+    supply, both prices can rise together without end. So they are lowered until another use ties.
+    """
+    problem = optimum.program.stages.problem
+    coverage = problem.constraints[floor.number]
+    assert isinstance(coverage, Coverage)
+    sizes = problem.model.population.sizes
+    bonus = ratio(multipliers.sum(axis=(0, 1)), sizes)
+    binds = bonus > 0
+    early = jnp.sum(floor.counted * optimum.program.periods.days, 1, keepdims=True) / optimum.days
+    doses = np.isin(problem.model.resources, coverage.doses)[None]
+    counted = jnp.where(doses[..., None] & binds[None, None], early[..., None], 0.0)
+
+    # How fast each period's charge falls with the bonus, and how far it can.
+    pace = jnp.where(uses.in_use, counted, 0.0).max(axis=-1)
+    pace = jnp.where((pace == 0) & scarce & doses, 1.0, pace)
+    rival = jnp.where(uses.has_room & (counted == 0), uses.worth, 0.0).max(axis=-1, initial=0.0)
+    most = jnp.where(pace > 0, ratio(uses.charged - rival, pace), jnp.inf).min()
+    fall = jnp.clip(most, 0.0, jnp.where(binds, bonus, bonus.max()).min())
+    lowered = uses._replace(worth=uses.worth - fall * counted, charged=uses.charged - fall * pace)
+    return jnp.sum(jnp.where(binds, (bonus - fall) * sizes, 0.0)), lowered
+
+
 def _price_ranges(
     pools: _Pools,
     draws_on: Bool[np.ndarray, "pool resource"],
@@ -170,14 +210,14 @@ def _price_ranges(
     return jax.lax.fori_loop(0, 2 * count, narrow, (pools.floor, pools.ceiling))
 
 
-def _supply_prices(optimum: _Optimum, run: Rollout) -> tuple[ByResource, Array]:
-    """What one more unit would avert in each period, and one more a day through each capacity."""
+def _supply_prices(optimum: _Optimum, run: Rollout) -> tuple[ByResource, Array, dict[int, Scalar]]:
+    """The prices of a unit in each period, of the capacities, and of each coverage by number."""
     program = optimum.program
     amounts = program.split(optimum.decisions).allocation
     totals = amounts.sum(axis=-1)
     resources = totals.shape[1]
     if not resources:
-        return totals, jnp.zeros(0, totals.dtype)
+        return totals, jnp.zeros(0, totals.dtype), {}
     stocks, runs_out = _stocks(optimum, totals)
     pools = _Pools(*map(jnp.hstack, zip(stocks, _capacities(optimum, totals), strict=True)))
     draws_on = np.vstack([np.eye(resources, dtype=bool), sharing(program.stages.problem)])
@@ -190,17 +230,23 @@ def _supply_prices(optimum: _Optimum, run: Rollout) -> tuple[ByResource, Array]:
     budget, multipliers = rows
     charged = multipliers[:, 0] / optimum.days + by_resource(pools.price)
     worth = charged[..., None] - program.split(optimum.shortfalls).allocation
-    best_use = jnp.where(_has_room(optimum, run, amounts), worth, 0.0).max(axis=-1)
+    in_use = ~optimum.reaches(_NEAR * program.split(program.periods.ranges).allocation, amounts)
+    uses = _Uses(worth, charged, _has_room(optimum, run, amounts), in_use)
+    coverages = {}
+    for limit, multipliers in optimum.multipliers:
+        if isinstance(limit, CoverageFloor):
+            scarce = jnp.isinf(stocks.ceiling)
+            price, uses = _least_coverage_price(optimum, limit, multipliers, uses, scarce)
+            coverages[limit.number] = price
 
+    best_use = jnp.where(uses.has_room, uses.worth, 0.0).max(axis=-1)
     gain = jnp.where(optimum.reaches(totals, budget.held[:, 0]), 0.0, best_use)
-    most = program.split(program.periods.ranges).allocation.max(axis=-1)
-    unused = optimum.reaches(_NEAR * most, totals)
-    loss = jnp.where(unused, jnp.inf, jnp.maximum(charged, best_use))
+    loss = jnp.where(in_use.any(axis=-1), jnp.maximum(uses.charged, best_use), jnp.inf)
     low, high = _price_ranges(pools, draws_on, runs_out, gain, loss)
 
     # The unit comes with its own budget and stock, but must find room in the capacities.
     value = jnp.maximum(best_use - by_resource(high, resources), low[:, :resources])
-    return value, jnp.sum(optimum.days * low[:, resources:], axis=0)
+    return value, jnp.sum(optimum.days * low[:, resources:], axis=0), coverages
 
 
 def _measure_prices(optimum: _Optimum) -> Float[Array, " measure"]:
@@ -227,8 +273,9 @@ def prices(
 ) -> tuple[Float[Array, "step resource"], Prices]:
     """The marginal value of each resource, and the prices of the limits. `run` is the plan's."""
     optimum = _Optimum(program, found)
-    value, capacities = _supply_prices(optimum, run)
+    value, capacities, coverages = _supply_prices(optimum, run)
     # A constraint has one price for all its steps and groups.
     constraints = [rows.sum() for limit, rows in optimum.multipliers if limit.elastic]
+    constraints = [coverages.get(number, price) for number, price in enumerate(constraints)]
     by_limit = Prices(jnp.array(constraints, value.dtype), capacities, _measure_prices(optimum))
     return program.stages.problem.grid.ahead.held(value), by_limit
