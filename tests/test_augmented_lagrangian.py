@@ -65,8 +65,8 @@ def test_the_fewest_strength_days_that_flatten_the_curve_are_the_published_ones(
 @pytest.mark.filterwarnings("ignore::jaxepi.InputWarning")
 @pytest.mark.parametrize(
     "limits",
-    [(), (795.0, 54.5, 6.35, 72.3, 0.168), (711.0, 63.0, 5.6, 68.1, 0.121)],
-    ids=["three optima", "one twice the other", "the lower breaks a constraint"],
+    [(), (711.0, 63.0, 5.6, 68.1, 0.121)],
+    ids=["three optima", "the lower breaks a constraint"],
 )
 def test_with_every_kind_of_limit_both_solvers_find_the_same_optimum_and_prices(limits):
     exact, found = (

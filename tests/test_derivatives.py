@@ -195,7 +195,7 @@ def test_the_reserve_for_minimum_rates_has_second_derivatives():
         supply = cases.supply("vaccination", stock=1510, min_rate=0.003)
         return je.simulate(cases.problem(town_with(contact), supply), je.MostContactsFirst()).loss
 
-    check_orders(loss, (jax.grad, jax.grad))
+    check_orders(loss, (jax.grad, jax.jacfwd))  # Each order of modes takes long to compile here.
 
 
 @pytest.mark.slow

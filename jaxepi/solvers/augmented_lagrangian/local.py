@@ -189,8 +189,13 @@ class MultiplierDescent(AbstractProgramSolver):
         stiffness = jnp.where(
             stuck, jnp.minimum(_STIFFENING * stiffness, _MOST_STIFFNESS), stiffness
         )
+        # Where two rows pull against each other, no step helps while their multipliers grow.
+        # That is no stall, so long as they can be made stiffer.
+        growing = jnp.any(stiffness > descent.duals.stiffness)
+        failures = jnp.minimum(descent.failures, _MOST_FAILURES)
         return descent._replace(
             duals=Duals(descent.at.estimates, stiffness),
+            failures=jnp.where(growing, failures, descent.failures),
             length=jnp.zeros_like(descent.length),
             merits=jnp.full_like(descent.merits, jnp.inf),
             unmet=unmet,

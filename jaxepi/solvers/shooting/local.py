@@ -70,20 +70,23 @@ class AbstractProgramSolver(AbstractLocalSolver):
         return (answer.residual <= self.residual_allowed * self.slack) & (answer.gap <= gap)
 
     def _may_be_mended(self, descent: Any, answer: Assessment) -> Flag:
-        return (answer.penalty > self.slack) & descent.scale.is_too_mild(answer)
+        """Whether the constraints are broken only because that costs too little."""
+        broken = ~self.standing(answer).feasible & (answer.penalty > self.slack)
+        # Under a penalty that is lenient on purpose, even a breach within the slack is profit.
+        lenient = (answer.rate < self.program.penalty) & (answer.penalty > 0)
+        return lenient | (broken & descent.scale.is_too_mild(answer))
 
     def needs_higher_penalty(self, descent: Any, answer: Assessment) -> Flag:
-        """Whether a descent is to begin again from here, with its `scale` raised."""
+        """Whether a descent is to begin again from here, under a higher penalty."""
         at_rest = self._is_stationary(answer, self.tolerance) | self.has_stalled(descent)
-        return at_rest & ~self.standing(answer).feasible & self._may_be_mended(descent, answer)
+        return at_rest & self._may_be_mended(descent, answer)
 
     def ending(self, descent: Any, answer: Assessment, ahead: Flag) -> Code:
         stationary = self._is_stationary(answer, self.gap_allowed(descent, ahead))
-        converged = stationary & self.standing(answer).feasible
-        infeasible = stationary & ~self._may_be_mended(descent, answer)
+        stationary &= ~self._may_be_mended(descent, answer)
         stalled = self.has_stalled(descent) | ~jnp.isfinite(answer.loss)
         return jnp.select(
-            [converged, infeasible, stalled],
+            [stationary & self.standing(answer).feasible, stationary, stalled],
             [status.CONVERGED, status.INFEASIBLE, status.STALLED],
             status.RUNNING,
         )
