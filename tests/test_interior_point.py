@@ -166,11 +166,13 @@ def test_slsqp_finds_the_same_optimum_with_every_kind_of_limit(solved):
 
     slopes = jax.jit(jax.jacfwd(figures))
     own = np.concatenate([solved.allocation[::12].ravel() / 10, solved.strength[::12, 0]])
+    # Two worse optima have weaker measures at first.
+    strengths = [(0.35, 0.6)] + [(0, 0.6)] * 3
     found = minimize(
         lambda x: figures(x)[0],
-        0.8 * own,  # From further off, it may reach one of two worse optima.
+        0.8 * own,
         jac=lambda x: slopes(x)[0],
-        bounds=[(0, 0 if at == 3 else 10) for at in range(36)] + [(0, 0.6)] * 4,
+        bounds=[(0, 0 if at == 3 else 10) for at in range(36)] + strengths,
         constraints={"type": "ineq", "fun": lambda x: figures(x)[1], "jac": lambda x: slopes(x)[1]},
         method="SLSQP",
         options={"maxiter": 500, "ftol": 1e-11},

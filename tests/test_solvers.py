@@ -88,8 +88,8 @@ def test_either_adjoint_gives_the_same_iterates(kind):
 @pytest.mark.filterwarnings("ignore::jaxepi.InputWarning")
 def test_the_sweep_has_converged_only_where_the_default_solver_finds_no_better():
     statuses = set()
-    for r0, per_day in itertools.product((1.5, 2.0, 3.0), (20, 80, 300, 2000)):
-        supply = cases.supply("vaccination", per_day=per_day)
+    for r0, per_day, stock in itertools.product((1.5, 2.5), (80, 250), (1500, 3000, 9000)):
+        supply = cases.supply("vaccination", per_day=per_day, stock=stock)
         problem = cases.problem(cases.model("vaccination", r0=r0), supply)
         swept = je.solve(problem, je.PontryaginSweep())
         statuses.add(str(swept.status))
