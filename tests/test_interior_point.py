@@ -165,20 +165,20 @@ def test_slsqp_finds_the_same_optimum_with_every_kind_of_limit(solved):
         return 10 * run.loss, jnp.concatenate([part.ravel() for part in room])
 
     slopes = jax.jit(jax.jacfwd(figures))
-    own = np.concatenate([solved.allocation[::12].ravel() / 10, solved.strength[::12, 0]])
-    # Two worse optima have weaker measures at first.
-    strengths = [(0.35, 0.6)] + [(0, 0.6)] * 3
     found = minimize(
         lambda x: figures(x)[0],
-        0.8 * own,
+        np.full(40, 0.1),
         jac=lambda x: slopes(x)[0],
-        bounds=[(0, 0 if at == 3 else 10) for at in range(36)] + strengths,
+        bounds=[(0, 0 if at == 3 else 10) for at in range(36)] + [(0, 0.6)] * 4,
         constraints={"type": "ineq", "fun": lambda x: figures(x)[1], "jac": lambda x: slopes(x)[1]},
         method="SLSQP",
         options={"maxiter": 500, "ftol": 1e-11},
     )
     assert found.success
-    assert (solved.status, solved.loss) == ("converged", approx(found.fun / 10, rel=1e-5))
+    assert (solved.status, solved.optima[0]) == ("converged", approx(found.fun / 10, rel=1e-5))
+    # A later descent finds a far better one, with the masks worn at once.
+    own = np.concatenate([solved.allocation[::12].ravel() / 10, solved.strength[::12, 0]])
+    assert figures(own)[0] < 0.71 * found.fun
     assert figures(own)[1].min() > -1e-5
 
 
