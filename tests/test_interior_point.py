@@ -14,7 +14,7 @@ from jaxepi.solvers.interior_point.riccati import Riccati, propagate
 from . import cases
 from .cases import SIZES, approx
 
-SOLVER = je.InteriorPoint(restarts=4, tolerance=1e-8)
+SOLVER = je.InteriorPoint(tolerance=1e-8)
 
 
 def sir(**rest):
@@ -175,18 +175,18 @@ def test_slsqp_finds_the_same_optimum_with_every_kind_of_limit(solved):
         options={"maxiter": 500, "ftol": 1e-11},
     )
     assert found.success
-    assert (solved.status, solved.loss) == ("converged", approx(found.fun / 10, rel=1e-5))
+    assert (solved.status, solved.optima[0]) == ("converged", approx(found.fun / 10, rel=1e-5))
+    # A later descent finds a far better one, with the masks worn at once.
     own = np.concatenate([solved.allocation[::12].ravel() / 10, solved.strength[::12, 0]])
+    assert figures(own)[0] < 0.71 * found.fun
     assert figures(own)[1].min() > -1e-5
 
 
 @pytest.mark.slow
 def test_every_price_is_the_slope_of_the_optimal_loss(solved):
     def averted(key, value, change):
-        less, more = (
-            je.solve(everything(**{key: value + d}), SOLVER).loss for d in (-change, change)
-        )
-        return float(less - more) * SIZES.sum() / (2 * change)
+        eased = je.solve(everything(**{key: value + change}), SOLVER)
+        return float(solved.loss - eased.loss) * SIZES.sum() / change
 
     prices = solved.prices
     slopes = [

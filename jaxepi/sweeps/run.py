@@ -132,7 +132,9 @@ def sweep(
     lanes = min(most_lanes, lanes_that_fit, lanes_needed)
 
     if plan is not None and not isinstance(plan, AbstractPolicy):
-        arrays = jax.device_get(as_plan(scenario.problem, plan))
+        # Without the run-out, whose length may be swept.
+        last = scenario.problem.grid.last
+        arrays = jax.tree.map(lambda part: np.asarray(part)[:last], as_plan(scenario.problem, plan))
         plan = arrays.allocation if arrays.strength is None else arrays
     # A worker may have another working directory.
     scenario = dataclasses.replace(scenario, path=scenario.path.absolute())

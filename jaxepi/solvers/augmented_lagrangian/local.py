@@ -14,8 +14,8 @@ from jaxtyping import Array, Float, Int
 
 from ..._arrays import dot, select
 from ...models.base import Scalar
-from ..search import Beginning, Flag
-from ..shooting.assessment import Assessment, unit_for
+from ..search import Beginning, Count, Flag
+from ..shooting.assessment import Assessment, Scale
 from ..shooting.local import AbstractProgramSolver
 from ..shooting.program import RowValues
 from ..shooting.starts import choose_starts
@@ -26,6 +26,9 @@ from .quasi_newton import Pairs, Step, box_step
 _FIRST_STIFFNESS = 0.1
 _STIFFENING = 2.0
 _MOST_STIFFNESS = 1e8
+# But they let the loss lead, perhaps to where the constraints cannot be met although elsewhere they
+# can. So in every third descent they begin this much stiffer.
+_STRICTER = 1e3
 # The multipliers are updated once the last few steps have gained under a share of what that would.
 _STEPS_WATCHED = 10
 _WORTH_UPDATING = 0.1
@@ -33,6 +36,7 @@ _SUFFICIENT_DECREASE = 1e-4
 # A line search has failed when its step is shorter than this share of the first.
 _SHORTEST = 1e-6
 _MOST_FAILURES = 3
+_MOST_OVERDRAFT = 2.0
 _ITERATIONS_TO_POLISH = 1500
 
 
@@ -44,7 +48,7 @@ class Descent(NamedTuple):
         merits: At the last few points that were accepted since then.
         unmet: The rows' at the last update.
         failures: Line searches that have failed in a row.
-        unit: The size of the loss at the first start, or 0 until that is known.
+        scale: Each of its parts is 0 until that has been measured.
     """
 
     at: Evaluation
@@ -56,7 +60,7 @@ class Descent(NamedTuple):
     unmet: RowValues
     failures: Int[Array, ""]
     iterations: Int[Array, ""]
-    unit: Scalar
+    scale: Scale
 
 
 class MultiplierDescent(AbstractProgramSolver):
@@ -70,14 +74,17 @@ class MultiplierDescent(AbstractProgramSolver):
     patience: ClassVar[int] = 1000
     residual_allowed: ClassVar[float] = 0.55  # Just over the distance that it aims inside a limit.
 
-    def _at_start(self, shares: Array, unit: Scalar, pairs: Pairs) -> Descent:
+    def _at_start(
+        self, shares: Array, scale: Scale, pairs: Pairs, strict: Flag | bool = False
+    ) -> Descent:
         blank = Assessment.blank(self.program)
         zero = blank.loss
         rows = blank.multipliers
         stiffness = rows + _FIRST_STIFFNESS * jnp.sqrt(self.program.row_weights)
+        stiffness = jnp.where(strict, _STRICTER * stiffness, stiffness)
         still = jnp.zeros(shares.size, shares.dtype)
         return Descent(
-            at=Evaluation(zero, blank.slope, rows, rows, zero, blank._replace(shares=shares)),
+            at=Evaluation(zero, blank.slope, rows, rows, zero, zero, blank._replace(shares=shares)),
             duals=Duals(rows, stiffness),
             pairs=pairs,
             step=Step(still, still),
@@ -86,7 +93,7 @@ class MultiplierDescent(AbstractProgramSolver):
             unmet=rows + jnp.inf,
             failures=jnp.array(0),
             iterations=jnp.array(0),
-            unit=unit,
+            scale=scale,
         )
 
     def begin(self) -> Beginning:
@@ -94,37 +101,57 @@ class MultiplierDescent(AbstractProgramSolver):
             self.program, self.given, self.restarts, self.seed, run_rules=self.restarts != 0
         )
         blank = Assessment.blank(self.program)
-        descent = self._at_start(starts[0], blank.loss, Pairs.like(starts[0].ravel()))
+        unknown = Scale(blank.loss, blank.loss)
+        descent = self._at_start(starts[0], unknown, Pairs.like(starts[0].ravel()))
         return Beginning(starts, len(starts), descent, blank)
 
     def iterate(
-        self, descent: Descent, fresh: Flag, first: Flag, start: Callable[[], Array]
+        self, descent: Descent, fresh: Flag, number: Count, start: Callable[[], Array]
     ) -> tuple[Descent, Assessment]:
         pairs = descent.pairs.cleared(fresh)
-        descent = select(fresh, self._at_start(start(), descent.unit, pairs), descent)
+        strict = (number % 3 == 2) & bool(self.program.stages.problem.constraints)
+        descent = select(fresh, self._at_start(start(), descent.scale, pairs, strict), descent)
         descent = descent._replace(pairs=pairs, iterations=descent.iterations + 1)
 
         shares = descent.at.assessment.shares
         trial = jnp.clip(shares + descent.length * descent.step.change.reshape(shares.shape), 0, 1)
-        # The very first evaluation only finds the unit. A program of its own would take longer.
-        measuring = descent.unit == 0
-        program = self.program.in_units_of(jnp.where(measuring, 1.0, descent.unit))
+        # The first two evaluations only find the scale. A program of its own would take longer.
+        unit, worst = descent.scale
+        measuring = worst == 0
+        trial = jnp.where(measuring & (unit > 0), 0.0, trial)
+        program = self.program.in_units_of(jnp.where(measuring, 1.0, unit))
         found = evaluate(program, descent.duals, trial)
+        descent = jax.lax.cond(
+            measuring,
+            lambda: self._measured(descent, found),
+            lambda: self._after_trial(descent, found),
+        )
 
-        def measured() -> Descent:
-            unsettled = found.assessment._replace(gap=jnp.full_like(found.merit, jnp.inf))
-            at = found._replace(assessment=unsettled)
-            return descent._replace(at=at, unit=unit_for(unsettled.loss))
+        answer = descent.at.assessment
+        stricter = self._at_start(answer.shares, descent.scale.raised(), descent.pairs)
+        again = self.needs_higher_penalty(descent, answer)
+        descent = select(again, stricter, descent)
+        return descent._replace(pairs=descent.pairs.cleared(again)), answer
 
-        descent = jax.lax.cond(measuring, measured, lambda: self._after_trial(descent, found))
-        return descent, descent.at.assessment
+    def _measured(self, descent: Descent, found: Evaluation) -> Descent:
+        """After the evaluation at the start, or after the next, in which nothing is done."""
+        loss = found.assessment.loss
+        unsettled = found.assessment._replace(gap=jnp.full_like(loss, jnp.inf))
+        started = descent._replace(
+            at=found._replace(assessment=unsettled),
+            scale=Scale.of(loss, loss)._replace(worst=jnp.zeros_like(loss)),
+        )
+        unit = descent.scale.unit
+        return select(unit == 0, started, descent._replace(scale=Scale.of(unit, loss)))
 
     def _after_trial(self, descent: Descent, found: Evaluation) -> Descent:
         """Armijo's test. A rejected trial has mostly met a row, which the model then learns."""
         old = descent.at
         step = jax.tree.map(lambda part: descent.length * part, descent.step)
         turn = (found.gradient - old.gradient).ravel()
-        stepped = (descent.length > 0) & jnp.isfinite(turn).all()
+        # With negative people infectious, the loss can fall faster than any penalty rises.
+        real = found.overdraft <= jnp.maximum(old.overdraft, _MOST_OVERDRAFT)
+        stepped = (descent.length > 0) & real & jnp.isfinite(turn).all()
         enough = _SUFFICIENT_DECREASE * dot(old.gradient.ravel(), step.change)
         moved = stepped & (found.merit < old.merit + enough)
         accepted = moved | (descent.length == 0)
@@ -162,8 +189,13 @@ class MultiplierDescent(AbstractProgramSolver):
         stiffness = jnp.where(
             stuck, jnp.minimum(_STIFFENING * stiffness, _MOST_STIFFNESS), stiffness
         )
+        # Where two rows pull against each other, no step helps while their multipliers grow.
+        # That is no stall, so long as they can be made stiffer.
+        growing = jnp.any(stiffness > descent.duals.stiffness)
+        failures = jnp.minimum(descent.failures, _MOST_FAILURES)
         return descent._replace(
             duals=Duals(descent.at.estimates, stiffness),
+            failures=jnp.where(growing, failures, descent.failures),
             length=jnp.zeros_like(descent.length),
             merits=jnp.full_like(descent.merits, jnp.inf),
             unmet=unmet,
