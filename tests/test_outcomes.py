@@ -87,6 +87,7 @@ def test_a_run_out_is_a_longer_horizon_in_which_nothing_is_done():
     expected = approx(je.simulate(longer, doses).loss)
     for plan in (10.0, doses, doses[:40]):
         assert je.simulate(problem, plan).loss == expected
+    assert je.check_gradients(problem).passed
 
 
 @pytest.mark.slow
@@ -177,6 +178,7 @@ def test_a_deadline_that_is_past_is_told_and_not_held_against_the_plan(wrong, cl
     summary, first, ran = written(cli, "plan")
     assert summary["status"] == "converged" and "reason" not in summary["simple_plan"]
     assert summary["infections"] == approx(44301, rel=1e-4)
+    assert summary["constraints"][0]["price"] == 0
     assert "was missed: group 'old' had 15.0% by day 15" in first and "plan_from" in ran.err
     needed = cli("needs", "scenario.toml", "--vary", "vaccination.per_day", "--json")
     assert needed.json["value"] == 0 and "That deadline is past" in needed.err

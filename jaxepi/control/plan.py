@@ -114,8 +114,11 @@ def as_plan(problem: AbstractProblem, plan: Plan | Numbers) -> Plan:
     """Check a plan, and give its arrays in full. Its strength is None if there are no measures."""
     allocation, strength = plan if isinstance(plan, Plan) else (plan, None)
     full = Plan(as_allocations(problem, allocation), _as_strengths(problem, strength))
-    # What was given for all steps alike ends with the plan too.
-    return jax.tree.map(lambda part: _before_run_out(problem, part, part.ndim), full)
+    return with_empty_run_out(problem, full)  # What was given for all steps alike ends there too.
+
+
+def with_empty_run_out(problem: AbstractProblem, by_step: Tree) -> Tree:
+    return jax.tree.map(lambda part: _before_run_out(problem, part, part.ndim), by_step)
 
 
 def ahead(problem: AbstractProblem, by_step: Tree) -> Tree:

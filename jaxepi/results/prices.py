@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from ..solvers.breaches import solution_constraints
+from ..solvers.breaches import is_breach, solution_constraints
 from ..solvers.result import BREAKS_A_CONSTRAINT, Result
 
 
 def with_prices(solution: Result, figures: dict[str, Any]) -> dict[str, Any]:
     """The figures, with a `price` for each limit, or else None and the `reason` for that."""
     figures = figures | {"constraints": solution_constraints(solution)}
-    feasible = all(constraint["met"] for constraint in figures["constraints"])
+    feasible = not any(map(is_breach, figures["constraints"]))
     reasons = solution.price_reasons
     limits = {
         "constraints": figures["constraints"],

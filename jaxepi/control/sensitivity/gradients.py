@@ -17,7 +17,15 @@ from ..lowered.closed_loop import run_policy
 from ..lowered.future import Future
 from ..lowered.rollout import replay, rollout
 from ..lowered.stages import lower
-from ..plan import Allocations, Plan, ahead, as_allocations, as_plan, with_empty_past
+from ..plan import (
+    Allocations,
+    Plan,
+    ahead,
+    as_allocations,
+    as_plan,
+    with_empty_past,
+    with_empty_run_out,
+)
 from ..policy import AbstractPolicy
 from ..problem import Problem
 from ..simulate import simulate
@@ -36,7 +44,7 @@ def _loss_and_gradient(problem: Problem, plan: Plan, adjoint: Adjoint) -> tuple[
     loss, weights = jax.value_and_grad(stages.risk.loss)(losses)
     weights *= -problem.step / stages.people
     gradient = jax.tree.map(lambda x: jnp.tensordot(weights, x, 1, precision="highest"), values)
-    return loss, with_empty_past(problem, gradient)
+    return loss, with_empty_run_out(problem, with_empty_past(problem, gradient))
 
 
 def loss_and_gradient(
@@ -105,7 +113,7 @@ def _loss(plan: Plan, problem: Problem) -> Scalar:
         return given, None, None
 
     stages = lower(problem)
-    allocation, strength = ahead(problem, plan)
+    allocation, strength = ahead(problem, with_empty_run_out(problem, plan))
     losses = stages.map(lambda future: rollout(future, follow, allocation, None, strength)[0].loss)
     return stages.risk.loss(losses)
 
