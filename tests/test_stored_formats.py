@@ -174,10 +174,10 @@ def test_a_half_done_solve_with_history_or_draws_resumes(format_2, name):
     )
     assert seen[0] == done + 1
     assert solution.history[:done] == approx(stored["history"][:done], rel=1e-12)
-    assert (solution.solver, solution.status) == (
-        stored["solver"] if name == case else name,
-        stored["status"],
-    )
+    assert solution.solver == (stored["solver"] if name == case else name)
+    # The release called a sweep converged whatever its gap.
+    short = name == "pontryagin" and solution.gap > 1e-3
+    assert solution.status == ("settled" if short else stored["status"])
     assert solution.loss == approx(stored["loss"], rel=TOLERANCES[name])
 
 
