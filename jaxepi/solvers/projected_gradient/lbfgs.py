@@ -23,7 +23,8 @@ class History(NamedTuple):
 
     @classmethod
     def like(cls, point: Allocations) -> "History":
-        pairs = jax.lax.empty((_PAIRS, *point.shape), point.dtype)
+        # Not `lax.empty`: older JAX batches it under any `vmap`, which breaks `jacfwd` of a solve.
+        pairs = jnp.zeros((_PAIRS, *point.shape), point.dtype)
         return cls(pairs, pairs, jnp.array(0))
 
     def add(self, s: Allocations, y: Allocations, condition: Bool[Array, ""]) -> "History":
