@@ -195,6 +195,7 @@ def check_no_nan(tree):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_any_value_of_any_key_gives_a_scenario_or_our_own_error(town, write):
     write("0 1 2\n5 2 3\n9 3 4\n9 4 2\n", "timed.txt")
     rest = "[disease]" + cases.TOWN.split("[disease]")[1] + "[testing]\nper_day = 1\n"
@@ -244,6 +245,7 @@ LATER_SECTIONS = {
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxepi.InputWarning")
+@pytest.mark.thorough
 def test_any_value_of_any_key_of_a_weekly_routine_is_used_or_refused():
     certain = load_certain(winter.FOLDER / "week_4.toml")
     uncertain = je.load_scenario(winter.FOLDER / "winter_uncertain.toml", {"uncertainty.count": 2})

@@ -55,6 +55,7 @@ def test_a_step_minimises_the_dense_bfgs_model_within_the_box(seed):
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.thorough
 def test_the_fewest_strength_days_that_flatten_the_curve_are_the_published_ones():
     solution = je.solve(flattening(), je.AugmentedLagrangian())
     assert (solution.status, solution.loss) == ("converged", approx(2.338, rel=1e-3))
@@ -68,6 +69,7 @@ def test_the_fewest_strength_days_that_flatten_the_curve_are_the_published_ones(
     [(), (711.0, 63.0, 5.6, 68.1, 0.121)],
     ids=["three optima", "the lower breaks a constraint"],
 )
+@pytest.mark.thorough
 def test_with_every_kind_of_limit_both_solvers_find_the_same_optimum_and_prices(limits):
     exact, found = (
         je.solve(everything(*limits), solver) for solver in (SOLVER, je.AugmentedLagrangian())
@@ -84,6 +86,7 @@ def test_with_every_kind_of_limit_both_solvers_find_the_same_optimum_and_prices(
     [(900.0, 60.0, 5.0, 20.0), (881.563, 72.131, 4.483, 71.698, 0.207)],
     ids=["far out of reach", "trials treat more people than are ill"],
 )
+@pytest.mark.thorough
 def test_where_the_constraints_cannot_be_met_it_comes_as_close_as_newtons_method(limits):
     exact, found = (
         je.solve(everything(*limits), solver) for solver in (SOLVER, je.AugmentedLagrangian())
@@ -95,6 +98,7 @@ def test_where_the_constraints_cannot_be_met_it_comes_as_close_as_newtons_method
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.thorough
 def test_italys_winter_is_planned_within_the_beds_and_with_progress_shown(shared, tmp_path):
     folder = shared / "reference/italy_2021"
     script = shutil.which("jaxepi", path=sys.prefix + "/bin")

@@ -60,6 +60,7 @@ def test_evaluate_scores_a_plan_that_breaks_the_limits_and_says_so(cli, town, wr
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_the_conference_plan_beats_every_rule_by_a_third(cli, shared, tmp_path):
     summary = cli(
         "plan", shared / "reference/conference_testing.toml", "--out", tmp_path, "--json"
@@ -119,6 +120,7 @@ def test_another_solver_drops_the_files_options_for_its_own(town):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_second_run_reuses_compiled_code_from_the_users_cache(town, tmp_path):
     settings = {k: v for k, v in os.environ.items() if "CACHE" not in k}
     settings |= {"HOME": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path / "cache")}

@@ -204,13 +204,17 @@ def check_constraints(case, summary, runs):
         assert figures["before_plan"] == (case.deadline <= case.first)
 
 
+def thorough(seed):
+    return pytest.param(seed, marks=pytest.mark.thorough)
+
+
 def test_the_usual_seeds_have_every_feature_both_on_and_off():
     cases = [draw_case(seed) for seed in SEEDS]
     assert all({name in case.on for case in cases} == {True, False} for name in FEATURES)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", [*map(thorough, SEEDS[:-1]), SEEDS[-1]])
 def test_every_figure_of_a_summary_is_that_of_the_written_plan(seed, cli, tmp_path):
     case = draw_case(seed)
     out = tmp_path / "out"

@@ -44,6 +44,7 @@ def test_a_policy_is_cut_to_a_new_kind_of_limit():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", [je.AugmentedLagrangian, je.InteriorPoint])
+@pytest.mark.thorough
 def test_the_solvers_plan_for_a_new_kind_of_limit(kind):
     objective = je.Objective(squared_costs={"masks": 1e-6, "closing": 1e-6})
     stages = with_joint_strength(outbreak(objective=objective), 0.3)

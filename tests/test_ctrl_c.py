@@ -76,6 +76,7 @@ def test_in_a_compiled_loop_that_never_ends_with_a_worker_in_another():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_while_a_sweeps_worker_compiles(town, tmp_path):
     line = "sweep", town, "--vary", "disease.r0=2,3", "--out", tmp_path / "out"
     cold = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache"), "JAX_LOG_COMPILES": "1"}

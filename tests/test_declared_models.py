@@ -175,6 +175,7 @@ def test_false_positives_are_isolated_and_released():
 @pytest.mark.slow
 @settings(max_examples=20)
 @given(st.floats(0, 1), st.floats(0, 1), st.floats(-2, 2), st.floats(1, 1e5), st.integers(0, 99))
+@pytest.mark.thorough
 def test_all_options_together_conserve_people(share, other, bias, scale, seed):
     tests = je.Testing(avoid_retesting=True, bias=bias, false_negative=share, false_positive=other)
     doses = je.Vaccination(
@@ -189,6 +190,7 @@ def test_all_options_together_conserve_people(share, other, bias, scale, seed):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Status")
+@pytest.mark.thorough
 def test_a_joint_plan_is_no_worse_than_two_single_plans_together():
     singles = [
         je.solve(cases.problem(resource)).allocation for resource in ("testing", "vaccination")

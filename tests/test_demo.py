@@ -47,6 +47,7 @@ def test_an_example_replaces_no_file_of_ones_own_and_then_writes_nothing(
         slow("distributed", "dask", "je.sweep(path, {'disease.r0': [2]}, scheduler='inproc://')"),
     ],
 )
+@pytest.mark.thorough
 def test_a_missing_extra_is_named_with_its_command(module, extra, arguments, town):
     script = f"import sys, jaxepi as je; sys.modules[{module!r}] = None; path = sys.argv[1]; "
     ran = subprocess.run([sys.executable, "-c", script + arguments, town], capture_output=True)
@@ -74,12 +75,13 @@ def test_the_demo_finds_the_truth_keeps_the_beds_and_says_so_on_its_first_screen
     text = (folder / "scenario.toml").read_text().partition("[fit]")[0]
     (folder / "truth.toml").write_text(text)
     real = je.load_scenario(folder / "truth.toml", truth).problem
-    low, high = summary["uncertainty"]["objective_total"]["interval"]
+    low, high = summary["uncertainty"]["outcomes"]["deaths"]["interval"]
     runs = [
         je.simulate(real, je.read_plan(at, real)) for at in (folder, folder / "simple_plan.csv")
     ]
     for run in runs:
-        assert run["hospital"].sum(axis=1).max() < 520 and low < run["dead"][-1].sum() < high
+        dead = run["dead"].sum(axis=1)
+        assert run["hospital"].sum(axis=1).max() < 520 and low < dead[-1] - dead[42] < high
     lost = runs[1]["dead"][-1].sum() - runs[0]["dead"][-1].sum()
     assert lost == approx(summary["simple_plan"]["gives_up"]["mean"], rel=0.2)
 

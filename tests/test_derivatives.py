@@ -35,6 +35,7 @@ def build(resource, values):
 
 @pytest.mark.parametrize("case", SUPPLIES)
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_the_optimal_loss_has_the_derivative_that_solving_again_shows(case):
     resource, supply = SUPPLIES[case]
     point = POINT | supply
@@ -52,6 +53,7 @@ def test_the_optimal_loss_has_the_derivative_that_solving_again_shows(case):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_either_mode_works_with_or_without_jit_and_what_has_no_derivative_says_so():
     def solved(r0):
         return je.solve(cases.problem(cases.model("vaccination", r0=r0)))
@@ -105,6 +107,7 @@ def test_beta_from_r0_has_the_hessian_by_contacts_that_numpys_eigenvalues_give()
 @pytest.mark.parametrize("fill", [soft_fill, lambda *given: project(*given, jnp.array(0.0))[0]])
 @pytest.mark.parametrize("budget", [1.3, 30.0])
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_the_two_smooth_allocators_are_right_to_second_order(fill, budget):
     random = np.random.default_rng(1)
     parts = 1 + random.random(5), 0.1 * random.random(5), 0.4 + random.random(5), budget
@@ -190,6 +193,7 @@ def test_every_rule_has_second_derivatives_under_every_kind_of_limit(modes):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_the_reserve_for_minimum_rates_has_second_derivatives():
     def loss(contact):
         supply = cases.supply("vaccination", stock=1510, min_rate=0.003)
@@ -200,6 +204,7 @@ def test_the_reserve_for_minimum_rates_has_second_derivatives():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("adjoint", ["autodiff", "costates"])
+@pytest.mark.thorough
 def test_gradients_are_right_to_second_order(adjoint):
     def figure(scale, r0, doses):
         population = je.Population(scale * cases.CONTACTS, cases.SIZES)

@@ -33,6 +33,7 @@ def float32():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxepi.InputWarning")
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.thorough
 def test_the_example_gives_what_it_shows(name, float32, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     said = []

@@ -98,6 +98,7 @@ def test_what_cannot_allow_for_draws_says_so():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_both_solvers_find_one_plan_where_the_eligible_differ_by_draw():
     problem = je.with_draws(outbreak, {"r0": R0})
     fast = je.solve(problem, je.ProjectedGradient(restarts=0))
@@ -120,6 +121,7 @@ def distancing(r0):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_the_worst_share_is_minimised_as_slsqp_does_it():
     losses = jax.jit(
         lambda x: jax.vmap(
@@ -146,6 +148,7 @@ def test_the_worst_share_is_minimised_as_slsqp_does_it():
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.thorough
 def test_the_uncertain_winter_is_the_best_known_and_is_reported_honestly(cli, tmp_path):
     summary = cli("plan", UNCERTAIN, "--out", tmp_path, "--json").json
     result, found = xr.load_dataset(tmp_path / "result.nc"), summary["uncertainty"]
@@ -182,6 +185,7 @@ def test_the_uncertain_winter_is_the_best_known_and_is_reported_honestly(cli, tm
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_the_past_is_as_it_was_and_its_stock_is_gone():
     done = np.zeros((120, 1, 3))
     done[:, 0, 2] = 90  # More than a day's supply, and on after plan_from too.
@@ -247,6 +251,7 @@ def test_a_history_ends_where_its_rows_do_and_overdrawn_stock_gets_a_warning(tow
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_fit_to_four_weeks_is_planned_for_with_the_past_as_it_was(cli, tmp_path):
     folder = shutil.copytree(winter.FOLDER, tmp_path / "winter")
     path = folder / "week_4.toml"

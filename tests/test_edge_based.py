@@ -43,6 +43,7 @@ def test_r0_gives_one_beta_and_the_edge_based_number_has_its_closed_form():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_it_matches_a_large_graph_under_tests_doses_and_a_latent_period():
     degrees = np.repeat(list(DEGREES), 6 * np.array(list(DEGREES.values())))
     ends = np.random.default_rng(0).permutation(np.repeat(np.arange(degrees.size), degrees))
@@ -80,6 +81,7 @@ def test_it_matches_a_large_graph_under_tests_doses_and_a_latent_period():
     ],
     ids=lambda solver: solver.name,
 )
+@pytest.mark.thorough
 def test_every_solver_works_with_it(solver):
     problem = cases.problem(edge_based(), step=1)
     assert je.solve(problem, solver).loss < 0.9 * je.simulate(problem, je.Uniform()).loss
@@ -115,6 +117,7 @@ def test_it_needs_degree_classes(town):
     [("1,5000\n3,4000\n9,1000", True), ("90,5000\n100,4000\n110,1000", False)],
 )
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_plan_warns_only_where_the_closures_disagree(cli, town, write, tmp_path, degrees, warned):
     write(f"degree,size\n{degrees}\n", "degrees.csv")
     town.write_text(

@@ -13,6 +13,7 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.toml")), ids=lambda path: path.stem)
+@pytest.mark.thorough
 def test_each_scenario_converges_and_beats_the_rules(path):
     scenario = je.load_scenario(path)
     solution = je.solve(scenario.problem, scenario.solver)
@@ -21,6 +22,7 @@ def test_each_scenario_converges_and_beats_the_rules(path):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_guaranteed_minimum_costs_no_more_deaths_than_it_must():
     solution = je.solve(je.load_scenario(EXAMPLES / "deaths_by_age.toml").problem)
     assert 1e5 * solution.loss < 146.6
@@ -36,6 +38,7 @@ def test_two_doses_in_a_fast_epidemic_go_beyond_the_first_optimum():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_subclassed_model_with_its_own_costates_and_objective():
     names = runpy.run_path(str(EXAMPLES / "own_model.py"))
     assert names["check"].passed
@@ -44,6 +47,7 @@ def test_a_subclassed_model_with_its_own_costates_and_objective():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_solver_and_a_policy_written_with_public_names_alone():
     names = runpy.run_path(str(EXAMPLES / "own_solver.py"))
     own, default = names["solution"], je.solve(names["problem"])
@@ -54,6 +58,7 @@ def test_a_solver_and_a_policy_written_with_public_names_alone():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("r0", "stock"), [(1.5, "25%"), (1.65, "25%"), (1.8, "40%")])
+@pytest.mark.thorough
 def test_of_two_local_optima_for_deaths_the_better_is_found(r0, stock):
     changes = {"disease.r0": r0, "vaccination.stock": stock}
     problem = je.load_scenario(EXAMPLES / "deaths_by_age.toml", changes).problem

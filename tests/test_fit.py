@@ -349,6 +349,7 @@ def test_any_number_traced_builds_what_the_scenario_would(scenario, key, value):
 @pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.filterwarnings("ignore::jaxepi.InputWarning")
+@pytest.mark.thorough
 def test_the_quick_fits_intervals_cover_the_truth_as_often_as_they_say():
     random, ranks = np.random.default_rng(5), []
     for seed in range(60):
@@ -374,6 +375,7 @@ def test_a_wrong_model_and_a_prior_that_is_too_narrow_get_a_warning():
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.thorough
 def test_the_command_agrees_with_a_grid_and_its_draws_can_be_planned_for(scenario, cli, tmp_path):
     scenario.write_text(
         scenario.read_text() + '[uncertainty]\ndraws = "fit/draws.csv"\ncount = 8\n'
@@ -448,6 +450,7 @@ def test_the_samplers_faults_get_a_warning_at_stans_thresholds():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_italys_autumn_is_read_as_published_and_fitted(shared):
     file = shared / "data/cases/dpc-covid19-ita-andamento-nazionale.csv"
     changes = {"fit.data": str(file), "time.days": 75, "fit.until": datetime.date(2020, 10, 31)}

@@ -123,6 +123,7 @@ def conjugate(counts, rates, split):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxepi.InputWarning")
+@pytest.mark.thorough
 def test_nuts_finds_conjugate_posteriors_and_resumes_to_the_same_draws(tmp_path):
     with lenient_promotion():
         given = {

@@ -71,6 +71,7 @@ def test_any_solver_that_loses_to_a_rule_says_so():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_sweep_says_where_its_solver_loses_to_a_rule(town):
     scenario = je.load_scenario(town, {"solver.name": "neural", "solver.max_iterations": 1})
     with pytest.warns(je.InputWarning, match="In 1 of 2 scenarios the solver's plan is worse"):
@@ -84,6 +85,7 @@ def capped(step):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_binding_cap_makes_the_error_first_order_and_a_long_step_gets_a_warning():
     losses = [je.simulate(capped(step), je.Uniform()).loss for step in (0.5, 0.25, 0.125)]
     assert (losses[1] - losses[0]) / (losses[2] - losses[1]) == approx(2, rel=0.05)
@@ -94,6 +96,7 @@ def test_a_binding_cap_makes_the_error_first_order_and_a_long_step_gets_a_warnin
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error::jaxepi.InputWarning")
+@pytest.mark.thorough
 def test_a_short_step_gets_none_and_is_replayed_as_it_stands():
     solution = je.solve(cases.problem("testing"))
     finer = cases.problem("testing", step=cases.STEP / 2)

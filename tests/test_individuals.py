@@ -91,6 +91,7 @@ def test_message_passing_is_exact_on_a_tree():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_the_simulator_plays_weights_seasons_measures_imports_and_any_start():
     network, problem = on_the_tree(0.005)
     plan = je.Plan(0, [0.3])
@@ -103,6 +104,7 @@ def test_the_simulator_plays_weights_seasons_measures_imports_and_any_start():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_message_passing_has_the_gradient_of_finite_differences():
     assert je.check_gradients(on_the_tree(0.25)[1]).passed
 
@@ -150,6 +152,7 @@ def test_on_degree_classes_a_list_gives_each_class_the_doses_of_its_members():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_the_slopes_by_sampling_are_those_of_the_adjoint_on_a_tree():
     graph = nx.balanced_tree(2, 3)
     network, problem = vaccinating(graph, je.Supply(1, stock=4), beta=1, initial_infected=["7"])
@@ -221,6 +224,7 @@ def caves(write):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_plan_writes_a_list_that_validate_and_evaluate_take(cli, caves, tmp_path):
     command = sys.executable, "-m", "jaxepi", "plan", caves, "--out", tmp_path / "out", "--json"
     summary = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
@@ -257,6 +261,7 @@ def test_plan_writes_a_list_that_validate_and_evaluate_take(cli, caves, tmp_path
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_for_tests_each_person_gets_a_rate_and_large_runs_are_kept_by_degree(
     cli, caves, tmp_path, monkeypatch
 ):
@@ -276,6 +281,7 @@ def test_for_tests_each_person_gets_a_rate_and_large_runs_are_kept_by_degree(
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_where_a_rule_is_as_good_the_report_says_so():
     network, problem = vaccinating(nx.star_graph(30), initial_infected=["1"], beta=0.2)
     solution = je.solve(problem, je.OnGraph(network, runs=200))
@@ -361,6 +367,7 @@ restarts = 0
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_auto_keeps_the_closure_that_wins_on_the_graph(cli, write, tmp_path):
     path, out = write(SPARSE, "sparse.toml"), tmp_path / "out"
     left_out = cli("plan", path, "--out", out, "--json").json
@@ -388,6 +395,7 @@ def test_auto_without_a_network_takes_the_closure_that_fits(town):
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.thorough
 def test_the_village_list_beats_most_contacts_first_by_five_percent(shared):
     file = shared / "data/networks/adj_allVillageRelationships_vilno_1.csv"
     network = je.read_network(file).grouped("person")
@@ -404,6 +412,7 @@ def test_the_village_list_beats_most_contacts_first_by_five_percent(shared):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_files_of_ones_own_stay_though_a_plan_might_have_their_names(cli, caves, write):
     own = {
         name: write("person\np1\n", name) for name in ("people.csv", "priority.csv", "measures.csv")

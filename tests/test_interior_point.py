@@ -58,6 +58,7 @@ def _riccati(dynamics, hessians, diagonal, right):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_lockdown_of_ten_strength_days_reaches_the_published_final_size():
     solution = je.solve(sir(measures={"lockdown": je.Measure(max_strength=0.5, total=10)}))
     assert solution.status == "converged"
@@ -81,6 +82,7 @@ def test_the_fewest_strength_days_that_flatten_the_curve_are_the_published_ones(
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_it_works_under_jit_vmap_and_grad_in_single_precision():
     def loss(prevalence):
         solution = je.solve(flattening(prevalence))
@@ -145,6 +147,7 @@ def solved():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_slsqp_finds_the_same_optimum_with_every_kind_of_limit(solved):
     problem, period = solved.problem, np.arange(42) // 12
 
@@ -183,6 +186,7 @@ def test_slsqp_finds_the_same_optimum_with_every_kind_of_limit(solved):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_every_price_is_the_slope_of_the_optimal_loss(solved):
     def averted(key, value, change):
         eased = je.solve(everything(**{key: value + change}), SOLVER)
@@ -201,6 +205,7 @@ def test_every_price_is_the_slope_of_the_optimal_loss(solved):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("hessian", ["blocks", "products"])
+@pytest.mark.thorough
 def test_on_a_plain_problem_it_agrees_with_the_fast_solver(hessian):
     problem = cases.problem(
         "vaccination", je.Supply([80] * 9 + [0, 80], stock=2500, min_rate=1e-3, max_rate=0.1)

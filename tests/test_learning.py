@@ -49,6 +49,7 @@ def score(loss):
     return (uniform - loss) / (uniform - best)
 
 
+@pytest.mark.thorough
 def test_each_method_learns_the_known_answer(trained):
     assert trained.status == "trained"
     assert score(trained.history[0]) < 0.4
@@ -95,6 +96,7 @@ def test_an_interrupted_training_resumes_to_the_same_result(trained, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.thorough
 def test_the_papers_preset_has_its_settings_and_beats_uniform():
     preset = je.QLearning.paper()
     assert (preset.depth, preset.width, preset.target_refresh, preset.max_iterations) == (
@@ -119,11 +121,13 @@ def test_the_papers_preset_has_its_settings_and_beats_uniform():
     ids=list(SOLVERS),
 )
 @pytest.mark.optimised
+@pytest.mark.thorough
 def test_a_warm_start_begins_near_the_pontryagin_plan(solver):
     assert score(je.solve(known_case(), solver).history[0]) > 0.9
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_your_own_network_trains_over_a_range_on_a_joint_model_with_a_stock(tmp_path):
     def network(inputs, outputs, key):
         return eqx.nn.MLP(inputs, outputs, 8, 1, jax.nn.tanh, key=key)
@@ -149,6 +153,7 @@ def test_your_own_network_trains_over_a_range_on_a_joint_model_with_a_stock(tmp_
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.thorough
 def test_a_policy_for_a_range_protects_those_at_risk_where_that_is_best():
     path = Path(__file__).parents[1] / "examples/deaths_by_age.toml"
     problem = je.load_scenario(path, {"vaccination.min_rate": 0}).problem
@@ -158,6 +163,7 @@ def test_a_policy_for_a_range_protects_those_at_risk_where_that_is_best():
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.thorough
 def test_q_learning_rations_a_stock():
     problem = cases.problem("testing", je.Supply(stock=4000, max_rate=0.4), step=1)
     best, uniform = je.solve(problem).loss, je.simulate(problem, je.Uniform()).loss
@@ -193,6 +199,7 @@ def test_damaged_and_future_policies_are_refused(write, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_plan_trains_saves_the_policy_and_evaluate_plays_it(cli, town, tmp_path):
     out = tmp_path / "out"
     options = "--solver", "neural", "--set", "solver.max_iterations=30", "--json"

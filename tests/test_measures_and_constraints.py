@@ -246,6 +246,7 @@ def test_the_fast_solver_and_the_environment_refuse_in_python_too(problem):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_too_few_beds_give_the_closest_plan_and_say_what_breaks(cli, tmp_path):
     beds = "constraints.1.at_most=50"
     summary = cli("plan", winter.PATH, "--set", beds, "--out", tmp_path, "--json").json
@@ -262,6 +263,7 @@ def test_too_few_beds_give_the_closest_plan_and_say_what_breaks(cli, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_needs_finds_the_edge_of_what_can_be_met(cli):
     key, weaker = "resources.strong.per_day", "measures.distancing.max_strength=0.1"
     more = (
@@ -284,6 +286,7 @@ def test_needs_finds_the_edge_of_what_can_be_met(cli):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_sweep_solves_and_scores_plans_with_measures(planned, problem):
     out, summary, _ = planned
     with pytest.warns(je.InputWarning, match="in 2 of 3|1 of 3"):
@@ -299,6 +302,7 @@ def test_a_sweep_solves_and_scores_plans_with_measures(planned, problem):
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.thorough
 def test_a_neural_policy_sets_strengths_keeps_the_beds_and_can_be_saved(problem, tmp_path):
     solution = je.solve(problem, je.NeuralControl())
     doses, strength = map(np.asarray, solution.plan)

@@ -207,6 +207,7 @@ def test_a_sweep_notices_a_file_that_comes_changes_or_goes(
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_sweep_notices_another_function_and_a_scenario_that_is_out_of_date(town, tmp_path):
     def sweep(scenario, rate):
         plan = je.Controller(lambda time, people: rate)

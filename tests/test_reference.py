@@ -41,6 +41,7 @@ def case(shared):
 
 
 @pytest.mark.parametrize("name", [OTHERS[0], *map(slow, PAPER + OTHERS[1:])])
+@pytest.mark.thorough
 def test_rules_and_the_default_solver(case, name):
     problem, expected = case(name)
     assert problem.model.beta == approx(expected["beta"], rel=1e-4)
@@ -54,6 +55,7 @@ def test_rules_and_the_default_solver(case, name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PAPER)
+@pytest.mark.thorough
 def test_algorithm_one_on_the_papers_cases(case, name):
     problem, expected = case(name)
     solution = je.solve(problem, je.PontryaginSweep())
@@ -62,6 +64,7 @@ def test_algorithm_one_on_the_papers_cases(case, name):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_algorithm_one_reports_cycling_and_keeps_its_best(case):
     with pytest.warns(je.InputWarning, match="cycling"):
         solution = je.solve(case("districts_vaccination")[0], je.PontryaginSweep())
@@ -72,6 +75,7 @@ def test_algorithm_one_reports_cycling_and_keeps_its_best(case):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["ba100_testing", "sbm100_vaccination"])
 @pytest.mark.filterwarnings("ignore:Status")
+@pytest.mark.thorough
 def test_float32_is_as_good(case, name):
     double = float(je.solve(case(name)[0]).loss)
     with jax.enable_x64(False):

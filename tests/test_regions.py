@@ -189,6 +189,7 @@ def test_a_draw_may_be_an_array():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_both_solvers_find_one_weekly_plan_unless_deliveries_fall_within_weeks():
     def solved(first_day, kind):
         deliveries = 1000.0 * (np.arange(60) % 14 == first_day)
@@ -224,6 +225,7 @@ def test_a_weekly_plan_that_cautious_caps_hold_back_has_not_converged():
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.thorough
 def test_a_country_is_planned_by_the_week_and_told_by_age_and_by_region(cli, tmp_path):
     from benchmarks.country import write_country
 

@@ -7,6 +7,7 @@ pytestmark = pytest.mark.optimised
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_quick_makes_every_figure_the_table_and_the_claims(cli, tmp_path):
     summary = cli("reproduce", "--out", tmp_path, "--quick", "--json").json
     assert len(list(tmp_path.glob("*.png"))) == 7

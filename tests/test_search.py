@@ -26,6 +26,7 @@ def like_regions(r0=2.0, stock=45_000):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_of_two_like_regions_one_is_served_and_the_summary_counts_the_optima():
     solution = je.solve(like_regions())
     assert solution.status == "converged"
@@ -38,6 +39,7 @@ def test_of_two_like_regions_one_is_served_and_the_summary_counts_the_optima():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_descent_leaves_a_saddle_from_a_nudge_and_a_start_is_always_descended_from():
     problem = like_regions()
     even = np.asarray(je.simulate(problem, je.Uniform()).allocation)
@@ -66,6 +68,7 @@ def test_the_solver_leaves_a_uniform_plan_that_is_stationary_only_by_symmetry(pe
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_search_that_is_cut_short_loses_nothing_and_says_so():
     problem = cases.problem("vaccination")
     stages = lower(problem)
@@ -81,6 +84,7 @@ def test_a_search_that_is_cut_short_loses_nothing_and_says_so():
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.thorough
 def test_a_large_problem_is_searched_on_longer_steps():
     mobility = 0.999 * np.eye(24) + 0.001 / 24
     model = je.VaccinationModel(
@@ -131,6 +135,7 @@ def every_subset_and_order(groups):
 @pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.parametrize("groups", [3, 6])
+@pytest.mark.thorough
 def test_it_matches_the_enumeration_of_every_subset_and_priority_order(kind, groups):
     tiers = jnp.array(list(every_subset_and_order(groups)))
     for seed in range(6):

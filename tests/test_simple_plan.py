@@ -75,6 +75,7 @@ def test_a_simple_plan_that_was_edited_is_not_replaced(cli, town, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_where_late_doses_cost_more_than_they_avert_it_stops_giving_them(cli, town, tmp_path):
     town.write_text(cases.TOWN + COSTLY)
     simple = cli("plan", town, "--out", tmp_path / "out", "--json").json["simple_plan"]
@@ -86,6 +87,7 @@ def test_where_late_doses_cost_more_than_they_avert_it_stops_giving_them(cli, to
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.thorough
 def test_a_lockdown_with_a_total_is_one_burst_and_none_is_offered_if_the_plan_is_infeasible(
     tmp_path,
 ):

@@ -41,6 +41,7 @@ def test_the_default_plan_is_feasible_and_beats_every_rule(
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_the_default_solver_matches_a_general_optimiser():
     problem = cases.problem("testing", days=30, step=1.5)
     gradient = jax.jit(
@@ -74,6 +75,7 @@ def test_the_gap_is_that_of_sort_and_fill_on_the_gradient():
 @pytest.mark.parametrize("kind", [je.ProjectedGradient, je.PontryaginSweep])
 @pytest.mark.filterwarnings("ignore:Status")
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_either_adjoint_gives_the_same_iterates(kind):
     by_hand, by_autodiff = (
         je.solve(cases.problem("vaccination"), kind(adjoint=adjoint, max_iterations=6))
@@ -86,6 +88,7 @@ def test_either_adjoint_gives_the_same_iterates(kind):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxepi.InputWarning")
+@pytest.mark.thorough
 def test_the_sweep_has_converged_only_where_the_default_solver_finds_no_better():
     statuses = set()
     for r0, per_day, stock in itertools.product((1.5, 2.5), (80, 250), (1500, 3000, 9000)):
@@ -147,6 +150,7 @@ assert not {"matplotlib", "pandas", "xarray", "networkx", "pydantic"} & set(sys.
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_coarse_start_begins_next_to_the_same_optimum():
     plain, started = (
         je.solve(cases.problem("testing"), je.ProjectedGradient(coarsen=n, restarts=0))

@@ -162,6 +162,7 @@ def test_on_a_network_a_factor_is_a_change_in_beta_and_imports_use_up_no_contact
 
 @pytest.mark.slow
 @pytest.mark.parametrize("resource", ["vaccination", "testing"])
+@pytest.mark.thorough
 def test_hand_derived_costates_hold_with_every_new_term(resource):
     kind = je.TestingModel if resource == "testing" else je.VaccinationModel
     problem = cases.problem(

@@ -136,6 +136,7 @@ with jax.enable_x64(True):
 @pytest.mark.parametrize(
     "closure", [lambda model: model, je.EdgeBased], ids=["mean-field", "edge-based"]
 )
+@pytest.mark.thorough
 def test_a_trained_policy_can_be_played(network, closure):
     problem = _problem(
         network,
@@ -168,6 +169,7 @@ step = 1
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_validate_says_when_the_model_is_off_and_when_it_holds(cli, write, tmp_path):
     scenario, out = write(SPARSE, "sparse.toml"), tmp_path / "out"
     edge_based = "--set", "disease.closure=edge-based"

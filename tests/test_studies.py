@@ -13,6 +13,7 @@ pytestmark = pytest.mark.optimised
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_one_group_with_a_stock_vaccinates_at_full_rate_then_stops(shared):
     problem = je.load_scenario(shared / "reference/one_vaccination_stock.toml").problem
     solution = je.solve(problem)
@@ -24,6 +25,7 @@ def test_one_group_with_a_stock_vaccinates_at_full_rate_then_stops(shared):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_bubars_five_rules_name_the_published_winners(shared):
     same, cells = studies.agreement_with_winners(shared / "data", every=3)
     assert cells == 951
@@ -33,12 +35,14 @@ def test_bubars_five_rules_name_the_published_winners(shared):
 @pytest.mark.slow
 @pytest.mark.parametrize("harm", ["infections", "deaths"])
 @pytest.mark.parametrize("r0", [1.15, 1.3, 1.5])
+@pytest.mark.thorough
 def test_the_optimised_plan_beats_bubars_best_rule(shared, r0, harm):
     _, loss, plan = studies.against_best_rule(studies.bubar(shared / "data"), r0, harm)
     assert plan.loss < loss
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_italys_provinces_with_the_real_deliveries(shared):
     problem = studies.italy(shared / "data").problem
     solution = je.solve(problem)

@@ -28,6 +28,7 @@ def _stocked(deliveries, stock=0.0, **changes):
 @pytest.mark.slow
 @settings(max_examples=10)
 @given(st.integers(0, 999), st.sampled_from([700.0, 5000.0]))
+@pytest.mark.thorough
 def test_the_gap_with_deliveries_is_that_of_the_linear_programme(seed, per_day):
     deliveries = _deliveries(seed, 6000)
     problem = _stocked(deliveries, per_day=per_day)
@@ -61,6 +62,7 @@ def test_units_are_kept_for_when_they_count():
 
 @pytest.mark.parametrize("resource", ["testing", "vaccination"])
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_the_marginal_value_of_a_days_budget_matches_finite_differences(resource):
     budget = np.full(cases.DAYS, {"testing": 600.0, "vaccination": 80.0}[resource])
 
@@ -76,6 +78,7 @@ def test_the_marginal_value_of_a_days_budget_matches_finite_differences(resource
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_the_marginal_value_of_a_delivery_matches_finite_differences():
     deliveries = np.zeros(cases.DAYS)
     deliveries[[0, 10, 20]] = 900, 500, 700
@@ -91,6 +94,7 @@ def test_the_marginal_value_of_a_delivery_matches_finite_differences():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_guaranteed_minimum_outlasts_the_stock_and_the_ineligible_get_nothing():
     limits = {"min_rate": [0, 0, 0.01], "max_rate": [0.4, 0, 0.4], "per_day": 5000.0}
     problem = _stocked(np.zeros(cases.DAYS), stock=5000.0, **limits)
@@ -147,6 +151,7 @@ def _least_need(problem):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_only_what_the_minimum_rates_will_need_is_kept_back():
     def problem(stock):
         return cases.problem("vaccination", je.Supply(stock=stock, min_rate=0.003, max_rate=0.1))

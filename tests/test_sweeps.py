@@ -168,6 +168,7 @@ def test_batches_shrink_to_keep_under_the_memory_limit(town, monkeypatch):
         ("two_doses", {"solver.name": "neural", "solver.r0_range": [1.5, 2]}),
     ],
 )
+@pytest.mark.thorough
 def test_the_memory_estimate_covers_what_xla_allocates(example, solver):
     scenario = je.load_scenario(Path(__file__).parents[1] / f"examples/{example}.toml", solver)
     problem, devices = scenario.problem, tuple(jax.local_devices())
@@ -267,6 +268,7 @@ def cluster():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_dask_agrees_and_a_killed_worker_costs_only_time(town, tmp_path, alone, cluster):
     address, victim = cluster
     with Client(address, timeout=60) as client:
@@ -285,6 +287,7 @@ def test_dask_agrees_and_a_killed_worker_costs_only_time(town, tmp_path, alone, 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("address", ["tcp://{}:{}", "tpc://{}:{}"])
+@pytest.mark.thorough
 def test_an_unreachable_scheduler_gets_one_line(town, tmp_path, address):
     command = _command(town, tmp_path / "out", 2, "--scheduler", address.format(*_free_address()))
     # The command's own process, with less patience.

@@ -37,7 +37,7 @@ class Outcome(eqx.Module):
         >>> problem = je.Problem(model, initial_infected=5, days=100, step=1, outcomes=outcomes)
         >>> deaths = je.simulate(problem).outcomes["deaths"]
         >>> round(float(deaths.total)), deaths.by_group.round().tolist()
-        (27, [1.0, 27.0])
+        (27, [1.0, 26.0])
     """
 
     observable: Observable

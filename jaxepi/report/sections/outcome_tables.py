@@ -10,6 +10,7 @@ from .outcomes import Summary, own_name
 
 # A longer table of groups shows those with most of the objective's own outcome.
 _MOST_GROUPS = 24
+_MOST_UNFOLDED = 8
 _ON_STRENGTH = "A strength-day is one day of a measure at full strength, or two at half."
 _ON_MEANS = "These are means over the draws that were planned for."
 
@@ -72,7 +73,10 @@ def _by_group(summary: Summary) -> str:
         sums = (sum(column[label] for label in rest) for column in columns.values())
         rows.append([f"{len(rest):,} others", *map(amount, sums)])
     kind = "Contacts" if summary["grouped_by_degree"] else "Group"
-    return each("h3", ["By group"]) + table([kind, *columns], rows)
+    drawn = table([kind, *columns], rows)
+    if len(rows) > _MOST_UNFOLDED:
+        return f"<details><summary>By group</summary>{drawn}</details>"
+    return each("h3", ["By group"]) + drawn
 
 
 def outcome_tables(summary: Summary) -> str:

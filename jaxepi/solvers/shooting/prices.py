@@ -244,8 +244,13 @@ def _supply_prices(optimum: _Optimum, run: Rollout) -> tuple[ByResource, Array, 
     loss = jnp.where(in_use.any(axis=-1), jnp.maximum(uses.charged, best_use), jnp.inf)
     low, high = _price_ranges(pools, draws_on, runs_out, gain, loss)
 
+    # Once units have been given, the solver's own price of the stock fits, so the least is no
+    # higher. A higher one is the largest of many slopes, each as rough as the solve.
+    drawn_on = jnp.cumsum(in_use.any(axis=-1).astype(int), axis=0) > 0
+    of_stock = jnp.minimum(low[:, :resources], jnp.where(drawn_on, stocks.price, jnp.inf))
+
     # The unit comes with its own budget and stock, but must find room in the capacities.
-    value = jnp.maximum(best_use - by_resource(high, resources), low[:, :resources])
+    value = jnp.maximum(best_use - by_resource(high, resources), of_stock)
     return value, jnp.sum(optimum.days * low[:, resources:], axis=0), coverages
 
 
