@@ -28,7 +28,7 @@ plugins:
   - search
   - mkdocs-jupyter:
       include: ["*.ipynb"]
-      execute: true
+      execute: !ENV [RUN_NOTEBOOKS, true]
       allow_errors: false
       cache: false
       ignore_h1_titles: true
