@@ -29,6 +29,7 @@ from .io.text.files import File
 from .learning.make_env import make_env
 from .models.base import AbstractModel
 from .models.compartments import CompartmentModel
+from .models.drift import Drift
 from .models.edge_based import EdgeBased
 from .models.message_passing import MessagePassing
 from .models.paper import TestingModel, VaccinationModel
@@ -79,6 +80,7 @@ __all__ = [
     "Controller",
     "Counts",
     "Coverage",
+    "Drift",
     "EdgeBased",
     "FeasibleSet",
     "File",

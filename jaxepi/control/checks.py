@@ -77,6 +77,9 @@ def _check_forcing(problem: AbstractProblem) -> None:
         if first_value(weight).ndim:
             raise InputError(f"The weight of the layer {layer!r} must be one number at a time.")
     by_group = problem.transmission is not None and first_value(problem.transmission).ndim
+    by_region = problem.drift is not None and problem.drift.region_sd is not None
+    if by_region and (model.population.by_person or model.population.degrees is not None):
+        raise InputError("The drift has a region_sd, but a network has no regions. Remove it.")
     if isinstance(model, EdgeBased) and (layers or by_group):
         raise InputError(
             "The edge-based closure treats all contacts alike, so it cannot represent layers that "

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .. import limits
 from ..errors import InputError, listing
 from ..models.base import AbstractModel, PerGroup, Scalar, State
+from ..models.drift import Drift
 from ..models.initial import initial_state, spread
 from ..models.transitions import Schedule, Value
 from .constraints import Constraint
@@ -51,6 +52,7 @@ class AbstractProblem(eqx.Module):
     grid: TimeGrid
     initial: dict[str, Value]
     transmission: Value | Schedule | None
+    drift: Drift | None
     layer_weights: dict[str, Value | Schedule]
     imported: Value | Schedule | None
     # JAX would sort a plain dictionary, and the columns of a plan follow the order given.
@@ -185,6 +187,7 @@ def forcing_keys(problem: AbstractProblem) -> list[str]:
     parts = {
         "initial": problem.initial or None,
         "transmission": problem.transmission,
+        "drift": problem.drift,
         "layer_weights": problem.layer_weights or None,
         "imported": problem.imported,
         "plan_from": problem.history,

@@ -14,13 +14,22 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .. import limits
 from .._arrays import Numbers, floats, number, numpy_for, traced, tracing
-from ..errors import InputError, about, check_count, listing, warn
+from ..errors import InputError, about, check_count, check_seed, listing, warn
+from ..models.drift import DRAWN_KEYS, after_fit
 from .definition import central, draw_count, is_none, plan_shape, with_uncertainty
 from .problem import Problem
-from .uncertainty import Draws, Uncertainty
+from .uncertainty import (
+    DRIFT_KEY,
+    MOST_UNSEEN,
+    USUAL_COUNT,
+    USUAL_MEMORY,
+    Draws,
+    Uncertainty,
+    split_draws,
+    with_drift,
+)
 
-USUAL_COUNT = 64
-MOST_UNSEEN = 1000
+MOST_PLANNED = 100_000
 _MOST_USED_WHOLE = 128
 # Beyond these, a program for the draws as they are is quicker to compile than to do without.
 _MOST_BLOCKS = 100
@@ -30,6 +39,7 @@ _UNCERTAIN = (
     "initial_infected",
     "initial",
     "transmission",
+    "drift",
     "layer_weights",
     "imported",
     "objective",
@@ -38,32 +48,37 @@ _UNCERTAIN = (
 
 
 def with_draws(
-    build: Callable[..., Problem],
-    draws: Mapping[str, Numbers],
+    build: Callable[..., Problem] | Problem,
+    draws: Mapping[str, Numbers] | None = None,
     *,
     count: int | None = None,
     worst_share: ArrayLike | None = None,
     robust_days: Numbers | None = None,
-    memory_limit: float = 2e9,
+    memory_limit: float = USUAL_MEMORY,
+    seed: int | None = None,
 ) -> Problem:
     """A problem that asks for one plan for many draws of its uncertain numbers.
 
     Its loss is the mean over the draws, and its limits and constraints hold in each. Its own
     numbers are the central guess: the median of each column. A rule or a policy reacts to each
-    draw as it unfolds.
+    draw as it unfolds. With a `Drift`, each draw goes on into a future of its own, from the path
+    that a fit has given it.
 
     Args:
         build: A JAX function that takes one draw under each name, and returns a `Problem`. The
-            disease, the start and the objective may depend on them, but not the limits.
+            disease, the start and the objective may depend on them, but not the limits. Or a
+            problem of which only the drift is uncertain, with no `draws`.
         draws: A column of numbers under each name, such as a data frame or a fit's `draws`.
             A draw may be an array, such as β by group. The outputs then give its mean.
         count: How many to plan for, taken at even intervals. Up to 1,000 of the rest are kept to
-            test the plan. The default is all if there are at most 128, and else 64.
+            test the plan. The default is all if there are at most 128, and else 64. With a drift
+            it is 64, and draws serve for several futures if they are too few.
         worst_share: Minimise the mean loss of this worst share of the draws (their CVaR).
         robust_days: A `Limit` holds in every draw only for this many days of the plan, or between
             the two days of a pair, counted from its start. At other times it holds in the most
             central draw. That suits a plan that will be made again as counts come in.
         memory_limit: Bytes for the draws that are run at once on each device.
+        seed: For the futures of a drift.
 
     Raises:
         InputError: If draws × steps is above 20 million, counting the draws that are kept back.
@@ -77,47 +92,72 @@ def with_draws(
         >>> [round(loss, 2) for loss in je.simulate(problem).losses.tolist()]  # z = 1 - exp(-R0 z)
         [0.58, 0.8, 0.94]
     """
-    keys = tuple(map(str, draws.keys()))
-    columns = [floats(key, draws[key], low=-np.inf) for key in draws.keys()]  # noqa: SIM118
-    if len({column.shape[:1] for column in columns}) != 1 or not all(
-        column.ndim and column.size for column in columns
-    ):
-        raise InputError("The draws must be columns of numbers, all of one length and not empty.")
-    xp = numpy_for(columns)
-    columns = [xp.asarray(column) for column in columns]
-    values = xp.stack([column.reshape(len(column), -1).mean(axis=1) for column in columns], axis=1)
-    if count is None:
-        count = len(values) if len(values) <= _MOST_USED_WHOLE else USUAL_COUNT
-    chosen = spread_rows(np.arange(len(values)), check_count("count", count, most=len(values)))
-    spare = spread_rows(np.setdiff1d(np.arange(len(values)), chosen), MOST_UNSEEN)
+    columns = _columns(draws)
     if not memory_limit > 0:
         raise InputError(f"The memory limit must be above 0, not {memory_limit}.")
 
-    def built(row: Any) -> Problem:
-        return build(**dict(zip(keys, row, strict=True)))
+    def built(row: Mapping[str, Any]) -> Problem:
+        own = {key: value for key, value in row.items() if key not in DRAWN_KEYS}
+        if own and not callable(build):
+            raise InputError(f"The draws of {listing(own)} need a function that takes them.")
+        problem = central(build(**own) if callable(build) else build)
+        drift = after_fit(problem.drift, row)
+        return eqx.tree_at(lambda each: each.drift, problem, drift, is_leaf=is_none)
 
-    central = built([xp.median(column, axis=0) for column in columns])
-    _check_size(central, count, len(spare))
-    if not traced(values):  # Traced values are not checked, so try those that go furthest.
+    xp = numpy_for(columns)
+    guess = built({key: xp.median(column, axis=0) for key, column in columns.items()})
+    if guess.drift is None and (seed is not None or not columns):
+        raise InputError("seed is for a drift." if columns else "Give draws, or a drift.")
+    rows = len(next(iter(columns.values()), [None]))
+    chosen, spare = _planned_and_spare(rows, count, guess.drift is not None)
+    _check_size(guess, len(chosen), len(spare))
+    keys = tuple(key for key in columns if key not in DRAWN_KEYS)
+    means = [columns[key].reshape(rows, -1).mean(axis=1) for key in keys]
+    values = xp.column_stack([np.zeros((rows, 0), guess.step.dtype), *means])
+    if not traced(columns):  # Traced values are not checked, so try those that go furthest.
         for row in sorted({*values.argmin(axis=0).tolist(), *values.argmax(axis=0).tolist()}):
             with about(f"draw {row + 1}"):
-                built([column[row] for column in columns])
+                built({key: column[row] for key, column in columns.items()})
     used = np.concatenate([chosen, spare])
-    parts = _varying_parts(built, [jnp.asarray(column[used]) for column in columns], keys)
-    planned, unseen = (
-        Draws(jnp.asarray(values[rows]), jax.tree.map(lambda leaf, part=part: leaf[part], parts))
-        for rows, part in ((chosen, slice(count)), (spare, slice(count, None)))
-    )
+    parts = _varying_parts(built, {key: jnp.asarray(each[used]) for key, each in columns.items()})
+    found = Draws(jnp.asarray(values[used]), parts)
+    if guess.drift is not None:
+        found = with_drift(guess.drift, guess.grid, found, check_seed(seed or 0))
+        keys += (DRIFT_KEY,)
+    planned, unseen = split_draws(found, len(chosen))
     share = None if worst_share is None else number("worst_share", worst_share, high=1.0)
     if share is not None and not traced(share):
         if not share > 0:
             raise InputError("worst_share must be above 0.")
         share = None if share == 1 else share
     days = None if robust_days is None else _window(robust_days)
-    if days is not None and not central.constraints:
+    if days is not None and not guess.constraints:
         warn("robust_days has no effect, since there are no constraints.")
-    found = Uncertainty(planned, unseen if spare.size else None, share, days, keys, memory_limit)
-    return with_uncertainty(central, found)
+    return with_uncertainty(guess, Uncertainty(planned, unseen, share, days, keys, memory_limit))
+
+
+def _columns(draws: Mapping[str, Numbers] | None) -> dict[str, Any]:
+    if draws is None:
+        return {}
+    columns = {str(key): floats(key, draws[key], low=-np.inf) for key in draws.keys()}  # noqa: SIM118
+    lengths = {column.shape[:1] for column in columns.values()}
+    if len(lengths) != 1 or not all(column.ndim and column.size for column in columns.values()):
+        raise InputError("The draws must be columns of numbers, all of one length and not empty.")
+    return {key: numpy_for(columns).asarray(column) for key, column in columns.items()}
+
+
+def _planned_and_spare(rows: int, count: int | None, drifts: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The rows to plan for, and those to test on. Under a drift, a row can serve many times."""
+    if count is None:
+        count = rows if rows <= _MOST_USED_WHOLE and not drifts else USUAL_COUNT
+    count = check_count("count", count, most=MOST_PLANNED if drifts else rows)
+    chosen = spread_rows(np.arange(rows), count)
+    spare = spread_rows(np.setdiff1d(np.arange(rows), chosen), MOST_UNSEEN)
+    if not drifts:
+        return chosen, spare
+    # A handful of rows that are left over would not stand for them all.
+    spare = spare if len(spare) >= rows / 2 or len(spare) == MOST_UNSEEN else np.arange(rows)
+    return np.resize(chosen, count), np.resize(spread_rows(spare, MOST_UNSEEN), MOST_UNSEEN)
 
 
 def _check_size(problem: Problem, planned: int, kept_back: int) -> None:
@@ -154,24 +194,26 @@ def spread_rows(rows: np.ndarray, count: int) -> np.ndarray:
 
 
 def _varying_parts(
-    build: Callable[[list[Array]], Problem], columns: list[Array], keys: tuple[str, ...]
+    build: Callable[[dict[str, Array]], Problem], columns: dict[str, Array]
 ) -> dict[str, Any]:
     """Only what depends on the draw is stacked, so that the contacts are kept once."""
 
-    def parts(row: list[Array]) -> dict[str, Any]:
+    def parts(row: dict[str, Array]) -> dict[str, Any]:
         problem = build(row)
-        batched = type(row[0])  # Under vmap, whatever depends on the draw is a tracer of this type.
+        # Under vmap, whatever depends on the draw is a tracer of this type.
+        batched = type(next(iter(row.values())))
         fields = eqx.filter(vars(problem), lambda leaf: type(leaf) is batched)
         varying = {name: part for name, part in fields.items() if jax.tree.leaves(part)}
         fixed = [name for name in varying if name not in _UNCERTAIN]
         if fixed or type(problem.model.population.sizes) is batched:
             raise InputError(
-                f"The draws of {listing(keys)} change the problem's {listing(fixed or ['sizes'])}, "
-                "but one plan needs one set of limits. Give those the values that you can count on."
+                f"The draws of {listing(columns)} change the problem's "
+                f"{listing(fixed or ['sizes'])}, but one plan needs one set of limits. Give those "
+                "the values that you can count on."
             )
         return varying
 
-    return jax.vmap(parts)(columns)
+    return jax.vmap(parts)(columns) if columns else {}
 
 
 def _over(problem: Problem, draws: Draws) -> Problem:

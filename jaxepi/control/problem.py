@@ -14,10 +14,12 @@ from .. import limits
 from .._arrays import Numbers, floats, number, traced
 from ..errors import InputError, about, listing, position
 from ..models.base import AbstractModel, Scalar
+from ..models.drift import Drift
 from ..models.transitions import Schedule, Value, varying
 from ..population.indexed import in_group_order, index_of, ordered
 from ..population.labels import by_label
 from ..population.population import Population
+from ..population.strata import region_labels
 from .checks import check_problem
 from .constraints import Constraint
 from .definition import AbstractProblem, History
@@ -29,6 +31,7 @@ from .outcomes import Outcome
 from .plan import Plan, as_plan
 from .supply import Capacity, Supply
 from .time_grid import TimeGrid, whole_steps
+from .uncertainty import drift_alone
 
 People = Numbers | Mapping[object, ArrayLike]
 
@@ -57,6 +60,8 @@ class Problem(AbstractProblem):
         outcomes: An `Outcome` under each name, to be reported beside the objective's own.
         start_date: The date of day 0, for the outputs to give.
         transmission: A factor on the force of infection, usually a `Schedule` for the seasons.
+        drift: A `Drift` of transmission. The problem then has 64 futures to plan for, and 1,000 to
+            test on, unless `with_draws` gives it others.
         layer_weights: Such a factor for each layer of contacts that is named, as for school terms.
         imported: Infections a day from outside, in the forms of `initial_infected` or a `Schedule`.
         measures: A `Measure` under each name.
@@ -97,6 +102,7 @@ class Problem(AbstractProblem):
         history: Plan | Numbers | None = None,
         outcomes: Mapping[str, Outcome] | None = None,
         run_out_days: float = 0.0,
+        drift: Drift | None = None,
     ):
         labels = model.population.labels
         self.model = model
@@ -130,11 +136,17 @@ class Problem(AbstractProblem):
         by_group = "supplies", "transmission", "imported", "constraints", "objective", "outcomes"
         for name in by_group:
             setattr(self, name, in_group_order(getattr(self, name), labels))
+        if drift is not None and not isinstance(drift, Drift):
+            raise InputError(f"drift must be a Drift, as in Drift(0.05), not {drift!r:.60}.")
+        regions = len(region_labels(model.population))
+        self.drift = None if drift is None else drift.over(days + run_out_days, regions)
         self.history = None
         self.uncertainty = None
         if plan_from is not None or history is not None:
             self.grid, self.history = _past(self, plan_from, history)
         check_problem(self)
+        if self.drift is not None:
+            self.uncertainty = drift_alone(self.drift, self.grid)
 
     @property
     def r_day_0(self) -> Scalar | None:

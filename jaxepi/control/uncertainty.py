@@ -1,9 +1,24 @@
-"""The draws of a problem's uncertain numbers, as `with_draws` leaves them."""
+"""The futures of a problem: draws of its uncertain numbers, and of its drift."""
+
+from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .. import limits
+from .._arrays import floats, numpy_for
 from ..models.base import Scalar
+from ..models.drift import Drift
+from .time_grid import TimeGrid
+
+USUAL_COUNT = 64
+MOST_UNSEEN = 1000
+USUAL_MEMORY = 2e9
+DRIFT_KEY = "drift"
+"""Among the keys, the drift stands as the mean of its common part over the planned days."""
 
 
 class Draws(eqx.Module):
@@ -22,3 +37,53 @@ class Uncertainty(eqx.Module):
     robust_days: Float[Array, "2"] | None
     keys: tuple[str, ...] = eqx.field(static=True)
     memory_limit: float = eqx.field(static=True)
+
+
+def split_draws(draws: Draws, count: int) -> tuple[Draws, Draws | None]:
+    """The first so many, and any others."""
+
+    def some(rows: slice) -> Draws:
+        return jax.tree.map(lambda leaf: jnp.asarray(numpy_for(leaf).asarray(leaf)[rows]), draws)
+
+    has_more = len(draws.values) > count
+    return some(slice(count)), some(slice(count, None)) if has_more else None
+
+
+def drift_shocks(
+    seed: int, draws: int, knots: int, columns: int
+) -> Float[np.ndarray, "draw knot column"]:
+    """A longer horizon, or a drift by region, leaves the moves that were drawn before alone."""
+    remedy = "Lower count, or set the drift's knots further apart with every."
+    limits.check("draws × knots × regions", draws * knots * columns, limits.DRIFT_MOVES, remedy)
+    common = np.random.default_rng([seed, 1]).standard_normal((knots, 1, draws))
+    own = np.random.default_rng([seed, 2]).standard_normal((knots, columns - 1, draws))
+    return np.concatenate([common, own], axis=1).transpose(2, 0, 1)
+
+
+def with_drift(drift: Drift, grid: TimeGrid, draws: Draws, seed: int) -> Draws:
+    """Give each draw a future of its own."""
+    shocks = drift_shocks(seed, len(draws.values), *drift.shocks.shape).astype(drift.sd.dtype)
+    varying = draws.parts.get("drift") or jax.tree.map(lambda _: None, drift)
+    varying = eqx.tree_at(lambda each: each.shocks, varying, shocks, is_leaf=lambda x: x is None)
+    by_knot = _common_levels(eqx.combine(varying, drift))
+    first = min(drift.knots * grid.first // grid.steps, drift.knots - 1)
+    level = by_knot[first + 1 :].mean(axis=0)
+    values = numpy_for(draws.values, level).column_stack([draws.values, level])
+    return Draws(values, draws.parts | {"drift": varying})
+
+
+def _common_levels(drawn: Drift) -> Any:
+    """By knot and draw. The shocks have an axis of draws, and the other arrays may have one."""
+    xp = numpy_for(drawn)
+    sd, keep, path, shocks = map(xp.asarray, (drawn.sd, drawn.keep, drawn.path, drawn.shocks))
+    levels = list(xp.broadcast_to(path[..., 0], (len(shocks), path.shape[-2])).T)
+    for shock in shocks[..., 0].T:
+        levels.append(keep * levels[-1] + sd * shock)
+    return xp.stack(levels)
+
+
+def drift_alone(drift: Drift, grid: TimeGrid) -> Uncertainty:
+    """The futures of a problem of which nothing else is uncertain."""
+    nothing = floats("draws", np.zeros((USUAL_COUNT + MOST_UNSEEN, 0)))
+    planned, unseen = split_draws(with_drift(drift, grid, Draws(nothing, {}), 0), USUAL_COUNT)
+    return Uncertainty(planned, unseen, None, None, (DRIFT_KEY,), USUAL_MEMORY)

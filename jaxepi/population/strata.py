@@ -54,6 +54,13 @@ def by_degree(degrees: np.ndarray, sizes: np.ndarray) -> Strata:
     return Strata("contacts", tuple(_span(band.min(), band.max()) for band in bands), members)
 
 
+def region_labels(population: Population) -> tuple[str, ...]:
+    """Unless the groups are regions × ages, each of them counts as a region."""
+    if not population.crossed:
+        return population.labels
+    return tuple(dict.fromkeys(label.rsplit("/", 1)[0] for label in population.labels))
+
+
 def stratify(population: Population) -> list[Strata]:
     """Many regions × ages go by each of the two. Other groups than degrees stand for themselves."""
     labels = population.labels

@@ -23,7 +23,7 @@ from .after_horizon import after_horizon
 from .costs import objective_figures, objective_in_words, objective_name
 from .outcomes import outcome_figures, use_figures
 from .prices import with_prices
-from .uncertainty import cost_of_caution, uncertainty_figures
+from .uncertainty import cost_of_caution, drift_figures, uncertainty_figures
 
 FORMAT = 1
 GAP_MEANING = "A first-order gap near 0 certifies a stationary point, not a global optimum."
@@ -128,6 +128,7 @@ def comparison(
         "constraints": constraint_figures(problem, trajectory),
         "decision_days": (problem.grid.period or 1) * step,
         "plan_from": round(problem.grid.first * step, 6),
+        "drift": drift_figures(problem),
         "uncertainty": uncertainty_figures(problem, trajectory, baselines, plan),
         "baselines": {name: score(problem, run) for name, run in baselines.items()},
         "after_horizon": after_horizon(problem, trajectory, baselines),

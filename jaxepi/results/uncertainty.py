@@ -120,6 +120,20 @@ def _outcomes(problem: Problem, own: ByFuture, rules: Mapping[str, ByFuture]) ->
     return found
 
 
+def drift_figures(problem: Problem) -> dict[str, Any] | None:
+    """The central guess of its numbers, and the day until which a fit has given its path."""
+    drift = problem.drift
+    if drift is None:
+        return None
+    return {
+        "sd": float(drift.sd),
+        "keep": float(drift.keep),
+        "every": drift.every,
+        "region_sd": None if drift.region_sd is None else float(drift.region_sd),
+        "fitted_until": drift.known * drift.every,
+    }
+
+
 def uncertainty_figures(
     problem: Problem, trajectory: Trajectory, rules: Mapping[str, Trajectory], plan: AnyPlan
 ) -> dict[str, Any] | None:

@@ -136,6 +136,29 @@ def from_matrices(section: PopulationSection, folder: Path) -> People:
     else:
         degrees = _degrees(groups.labels, groups.matrix)
         population = Population(groups.matrix, groups.sizes, groups.labels, degrees=degrees)
+    return _with_columns(section, folder, population, table, groups)
+
+
+def from_places(section: PopulationSection, folder: Path) -> People:
+    """Each group is a place of its own, in which everyone has one contact a day."""
+    from scipy.sparse import eye_array
+
+    assert section.groups is not None
+    table = read_groups(section.groups.locate(folder, "groups"), section.size_column)
+    sizes = _sizes(table, section)
+    labels = table.labels or [str(number) for number in range(len(sizes))]
+    matrix = eye_array(len(labels), format="csr")
+    groups = Grouping(labels, np.arange(len(labels)), sizes, matrix, {}, list(table.table.notes))
+    return _with_columns(section, folder, Population(matrix, sizes, labels), table, groups)
+
+
+def _with_columns(
+    section: PopulationSection,
+    folder: Path,
+    population: Population,
+    table: GroupTable,
+    groups: Grouping,
+) -> People:
     population, merged = regrouped(section, population)
     extras = other_tables(section, folder)
     columns: dict[str, Column] = {}

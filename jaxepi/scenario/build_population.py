@@ -8,7 +8,7 @@ from ..io.networks.read_network import read_network
 from ..io.tables.group_table import GroupTable, read_groups
 from ..population.generators import barabasi_albert, stochastic_block
 from ..population.population import Population
-from .build_groups import from_matrices
+from .build_groups import from_matrices, from_places
 from .build_regions import from_regions_and_ages
 from .people import People
 from .schema import PopulationSection
@@ -38,6 +38,8 @@ _KEYS = {
 def build_population(section: PopulationSection, folder: Path) -> People:
     given = section.given()
     sources = [key for key in _KEYS if key in given]
+    if not sources and "groups" in given:
+        return _places_apart(section, folder)
     crossed = sources == ["contacts", "mobility"]
     if len(sources) != 1 and not crossed:
         found = f", but has {listing(sources)}" if sources else ""
@@ -54,6 +56,18 @@ def build_population(section: PopulationSection, folder: Path) -> People:
     if crossed:
         return from_regions_and_ages(section, folder)
     return from_matrices(section, folder)
+
+
+def _places_apart(section: PopulationSection, folder: Path) -> People:
+    allowed = ("groups", "size_column", "people", "group_values", "mixing")
+    if section.mixing is None:
+        raise InputError(
+            "needs contacts or mobility for its groups. If they are places between which nothing "
+            'spreads, set mixing = "none".'
+        )
+    if stray := [key for key in section.given() if key not in allowed]:
+        raise InputError(f"{listing(stray)} does not go with 'mixing'. Remove it.")
+    return from_places(section, folder)
 
 
 def _from_network(section: PopulationSection, folder: Path) -> People:

@@ -19,6 +19,7 @@ from ..control.supply import Capacity, Supply
 from ..errors import InputError, about, listing
 from ..io.tables.deliveries import Deliveries, read_deliveries
 from ..io.tables.plans import read_history
+from ..models.drift import Drift
 from ..population.labels import Labels
 from .build_model import build_model, build_objective
 from .people import People
@@ -30,7 +31,7 @@ from .schema import (
     SupplySection,
     TimeSection,
 )
-from .values import Share, as_amount
+from .values import Share, as_amount, is_array
 
 # A million units for each person is no cap in effect, and is finite.
 _NO_CAP = Share(1e6)
@@ -166,6 +167,7 @@ def _start_and_forcing(settings: ScenarioFile, people: People) -> dict[str, Any]
     readers = {
         "initial_infected": lambda amounts: _infected(amounts, people),
         "transmission": people.varying,
+        "drift": lambda section: Drift(**section.given()),
         "imported": lambda value: people.varying(value, people.counts),
     }
     found = {}
@@ -236,6 +238,8 @@ def _infected(amounts: Any, people: People) -> Any:
     if isinstance(amounts, dict):
         Labels(labels).named(list(amounts))  # A number would otherwise pass for a position.
         return {label: people.count(amount) for label, amount in amounts.items()}
+    if is_array(amounts):
+        return people.counts(amounts)
     if not isinstance(amounts, list):
         return people.count(amounts)
     texts = isinstance(amounts[0], str)

@@ -171,8 +171,9 @@ def _assemble(
     problem, notes = build_problem(settings, people, path.parent, tables)
     if settings.uncertainty is not None:
         parameters = Parameters(document, people, path.parent, tables, frozenset())
+        drifts = settings.disease.drift is not None
         with about("uncertainty"):
-            problem, told = build_uncertainty(settings.uncertainty, parameters)
+            problem, told = build_uncertainty(settings.uncertainty, parameters, drifts)
         notes += told
         assert problem.uncertainty is not None
         warn_if_replaced(document, overrides, problem.uncertainty.keys, "the draws take")

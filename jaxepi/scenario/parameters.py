@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import traced
+from .._arrays import numpy_for, traced
 from ..control.problem import Problem
 from ..errors import InputError, about, listing, quietly, warn
 from ..fitting.priors import AbstractPrior, as_prior
 from ..io.text.files import toml_entry
+from ..population.strata import region_labels
 from .build_population import build_population
 from .build_problem import build_problem
 from .people import People
@@ -37,21 +38,33 @@ class Parameters:
     shares: frozenset[str]
     _checked: dict[tuple[str, ...], ScenarioFile] = field(default_factory=dict)
 
-    def as_written(self, key: str, value: float) -> float | str:
-        return f"{100 * value:.12g}%" if key in self.shares else float(value)
+    def as_written(self, key: str, value: Any) -> Any:
+        if np.ndim(value):
+            return [self.as_written(key, each) for each in np.asarray(value)]
+        return f"{100 * float(value):.12g}%" if key in self.shares else float(value)
+
+    def _by_group(self, key: str, value: Any) -> Any:
+        """An array by region gives each group its region's value."""
+        population = self.people.population
+        regions = len(region_labels(population))
+        if np.shape(value) != (regions,) or key.endswith(".weekdays"):
+            return value
+        return numpy_for(value).repeat(value, len(population.labels) // regions)
 
     def settings(self, values: Mapping[str, Any]) -> ScenarioFile:
         """Numbers are checked as those of a file are. Traced values take the place of a number."""
-        if not traced(dict(values)):
-            written = {key: self.as_written(key, float(value)) for key, value in values.items()}
+        values = {key: self._by_group(key, value) for key, value in values.items()}
+        if not traced(values):
+            written = {key: self.as_written(key, value) for key, value in values.items()}
             settings = validated(overridden(self.document, written))
             for key in values:
-                _check_free(settings, key)
+                _check_free(settings, key, is_list=np.ndim(values[key]) > 0)
             self._checked[tuple(sorted(values))] = settings
             return settings
         settings = self._checked[tuple(sorted(values))]
         for key, value in values.items():
-            is_share = isinstance(value_of(settings, key), Share)
+            checked = value_of(settings, key)
+            is_share = isinstance(checked[0] if value.ndim else checked, Share)
             settings = with_value(settings, key, Share(value) if is_share else value)
         return settings
 
@@ -128,10 +141,11 @@ class Parameters:
         return as_log > 3 * sigma and as_median < as_log / 2
 
 
-def _check_free(settings: ScenarioFile, key: str) -> None:
+def _check_free(settings: ScenarioFile, key: str, is_list: bool) -> None:
     path = [plain_key(part) for part in key.split(".")]
     fixed = path[0] in _FIXED or (path[0] == "population" and "weight" not in path)
-    if fixed or not isinstance(value_of(settings, key), float | Share):
+    value = value_of(settings, key)
+    if fixed or not isinstance(value[0] if is_list else value, float | Share):
         raise InputError(
             f"{key} cannot vary: only a number of the disease, the start, the contacts' weights, "
             "the objective, an outcome or the reporting can."

@@ -14,7 +14,7 @@ from ..models.transitions import Schedule
 from ..population.labels import Labels, by_label
 from ..population.network import Network
 from ..population.population import Population
-from .values import Share, Timed
+from .values import Share, Timed, is_array
 
 Values = Float[np.ndarray, " group"]
 
@@ -102,6 +102,8 @@ class People:
             return self.columns.total([value])
         if isinstance(value, list) and isinstance(value[0], str):
             return self.columns.total(value)
+        if is_array(value):
+            return value.fraction * sizes if isinstance(value, Share) else value
         if not isinstance(value, list | dict):
             return self.count(value) * sizes / sizes.sum()
 

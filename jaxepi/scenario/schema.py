@@ -152,6 +152,7 @@ class PopulationSection(Section):
     degrees: FileSection | None = None
     contacts: Annotated[list[LayerSection], Listed, Field(min_length=1)] | None = None
     mobility: MatrixSection | None = None
+    mixing: Annotated[Literal["none"], Keyword] | None = None
     groups: FileSection | None = None
     size_column: ColumnNames = None
     group_values: Annotated[list[FileSection], Listed] | None = None
@@ -159,6 +160,13 @@ class PopulationSection(Section):
     contacts_per: Annotated[Literal["person", "pair", "group"], Keyword] | None = None
     age_bands: list[Whole] | None = None
     regroup: Regrouping = None
+
+
+class DriftSection(Section):
+    sd: Probability
+    keep: Probability = 1.0
+    every: Positive = 7.0
+    region_sd: Probability | None = None
 
 
 class DiseaseSection(Section):
@@ -169,6 +177,7 @@ class DiseaseSection(Section):
     immunity_days: ByGroup = None
     initial_infected: Cases = None
     transmission: Varying = None
+    drift: DriftSection | None = None
     imported: VaryingCounts = None
     closure: Annotated[Literal["mean-field", "edge-based", "auto"], Keyword] = "mean-field"
 

@@ -142,6 +142,17 @@ def _address(document: dict[str, Any], key: str) -> tuple[Any, ...]:
     return tuple(address)
 
 
+def holds_entries(document: dict[str, Any], key: str) -> bool:
+    """Whether the file has a list or a table under a dotted key."""
+    table: Any = document
+    for part in _parts(key):
+        if not isinstance(table, dict | list):
+            return False
+        slot = _slot(table, part, key)
+        table = table.get(slot) if isinstance(table, dict) else table[slot]
+    return isinstance(table, dict | list)
+
+
 def _parts(key: str) -> list[str]:
     """A prior or a range is under a scenario key, whose own dots do not divide it."""
     found = re.fullmatch(r'(?i)(fit)\.(priors)\."?(.+?)"?|(uncertainty)\.(ranges)\."?(.+?)"?', key)

@@ -26,6 +26,11 @@ class Timed(NamedTuple):
     values: list[Any]
 
 
+def is_array(value: Any) -> bool:
+    """Whether a value by group is a draw or is being fitted, and so is an array and no list."""
+    return getattr(value.fraction if isinstance(value, Share) else value, "ndim", 0) > 0
+
+
 def _number(value: Any) -> float:
     if isinstance(value, str):
         # Either mark may be the decimal one. Where both can be, the point wins.

@@ -129,6 +129,9 @@ def _knots(problem: Problem) -> Float[np.ndarray, " knot"]:
     parts = problem.model, problem.transmission, problem.imported, problem.uncertainty
     leaves = jax.tree.leaves(parts, lambda part: isinstance(part, Schedule))
     days = [np.ravel(s.days) for s in leaves if isinstance(s, Schedule) and s.days is not None]
+    if problem.drift is not None:
+        # A drift is linear in its log, which straight lines follow closely over a day.
+        days.append(np.arange(0.0, float(problem.grid.horizon) + 1))
     return np.unique(np.concatenate([[0.0], *days]))
 
 
@@ -162,6 +165,8 @@ def _numbers(problem: Problem, knots: Float[Array, " knot"]) -> dict[str, Array]
             for (source, _), share in zip(move.arrows, move.shares, strict=True)
         ]
         season = 1.0 if problem.transmission is None else value_at(problem.transmission, time)
+        if problem.drift is not None:
+            season *= problem.drift.factor(time, len(population.labels))
         imported = 0.0 if problem.imported is None else value_at(problem.imported, time)
         imported = spread(population, jnp.asarray(imported, zeros.dtype))
         return {"hazard": columns(hazards), "season": zeros + season, "imported": imported}

@@ -1,7 +1,7 @@
 """The force of infection under seasons, measures and imports, for any model.
 
 It is factor × the model's own force, with its layers reweighted, + the imported force. The factor
-is `transmission` times 1 − strength for each measure that acts on all contacts.
+is `transmission`, times the drift, times 1 − strength for each measure that acts on all contacts.
 
 One person can have so many contacts that no step would be short enough. A person's force is
 therefore cut to 1 / step, which delays by about a step an infection that was certain anyway.
@@ -29,7 +29,7 @@ def by_measure(problem: AbstractProblem, strength: Strength | None) -> dict[str,
 
 def is_forced(problem: AbstractProblem) -> bool:
     others = problem.transmission is not None or problem.imported is not None
-    others |= problem.model.population.by_person
+    others |= problem.model.population.by_person or problem.drift is not None
     return others or bool(problem.measures or problem.layer_weights)
 
 
@@ -68,6 +68,8 @@ def _model_at(problem: AbstractProblem, time: Scalar, strength: Strength | None)
 def _factor(problem: AbstractProblem, time: Scalar, strength: Strength | None) -> Scalar | PerGroup:
     season = problem.transmission
     factor = jnp.ones_like(time) if season is None else value_at(season, time)
+    if problem.drift is not None:
+        factor *= problem.drift.factor(time, len(problem.model.population.labels))
     for name, level in by_measure(problem, strength).items():
         if problem.measures[name].layers is None:
             factor *= 1 - level

@@ -31,8 +31,20 @@ def futures(summary: Mapping[str, Any]) -> str:
     found = summary["uncertainty"]
     return (
         f"The intervals hold 95% of {_draws_judged(found):,} possible futures, "
-        f"or draws. These differ only in {listed([*found['keys']], 3)}."
+        f"or draws. These differ only in {listed([*found['keys']], 3)}. {drift_line(summary)}"
     )
+
+
+def drift_line(summary: Mapping[str, Any]) -> str:
+    drift = summary.get("drift")
+    if drift is None:
+        return (
+            "These chances assume no drift: that transmission changes only as the scenario says. "
+            "On real data that makes them too hopeful. Add disease.drift."
+        )
+    every = f"every {drift['every']:g} days"
+    own = "" if drift["region_sd"] is None else f", and by {drift['region_sd']:.1%} in each region"
+    return f"In each future, transmission drifts by about {drift['sd']:.1%} {every}{own}."
 
 
 def risk_lines(summary: Mapping[str, Any]) -> list[str]:
@@ -96,7 +108,8 @@ def lines(summary: Mapping[str, Any]) -> list[str]:
     judged = "that the plan never saw" if found["unseen_draws"] else "that it was made for"
     said = [
         f"The loss is the mean over {counted}. The figures here are from the "
-        f"{_draws_judged(found):,} draws {judged}."
+        f"{_draws_judged(found):,} draws {judged}.",
+        drift_line(summary),
     ]
     for at, (outcome, spread) in enumerate(found["outcomes"].items()):
         said.append(f"{capital(outcome_title(summary, outcome))}: {interval(spread)}.")
