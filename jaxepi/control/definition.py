@@ -17,7 +17,7 @@ from ..models.base import AbstractModel, PerGroup, Scalar, State
 from ..models.drift import Drift
 from ..models.initial import initial_state, spread
 from ..models.transitions import Schedule, Value
-from .constraints import Constraint
+from .constraints import Constraint, chances
 from .measures import Measure
 from .objective import Objective
 from .outcomes import Outcome
@@ -196,7 +196,30 @@ def forcing_keys(problem: AbstractProblem) -> list[str]:
     return [key for key, part in parts.items() if part is not None]
 
 
+def has_chance(problem: AbstractProblem) -> bool:
+    """Whether some futures may break a limit. The central guess alone has to keep them all."""
+    return problem.uncertainty is not None and bool(chances(problem.constraints))
+
+
+def check_chances(problem: AbstractProblem) -> None:
+    """Not when a problem is made, since it is given its draws later."""
+    if problem.uncertainty is None and chances(problem.constraints):
+        raise InputError(
+            "A constraint has a chance, but nothing is uncertain, so there is only one future. "
+            "Add a drift or draws ([uncertainty] in a scenario), or remove chance."
+        )
+
+
+def refuse_chance(problem: AbstractProblem, user: str) -> None:
+    if chances(problem.constraints):
+        raise InputError(
+            f"{user} cannot allow for a constraint's chance. Use the default solver, \"auto\", or "
+            "remove chance."
+        )
+
+
 def check_plannable(problem: AbstractProblem) -> None:
+    check_chances(problem)
     if not problem.supplies and not problem.measures:
         raise InputError("There is nothing to plan: the problem has no resource and no measure.")
     if problem.grid.first == problem.grid.last:

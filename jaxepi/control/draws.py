@@ -16,21 +16,26 @@ from .. import limits
 from .._arrays import Numbers, floats, number, numpy_for, traced, tracing
 from ..errors import InputError, about, check_count, check_seed, listing, warn
 from ..models.drift import DRAWN_KEYS, after_fit
+from .constraints import chances
 from .definition import central, draw_count, is_none, plan_shape, with_uncertainty
 from .problem import Problem
 from .uncertainty import (
+    CHANCE_MARGIN,
     DRIFT_KEY,
-    MOST_UNSEEN,
     USUAL_COUNT,
     USUAL_MEMORY,
     Draws,
     Uncertainty,
+    futures_needed,
     split_draws,
+    unseen_count,
     with_drift,
 )
 
 MOST_PLANNED = 100_000
 _MOST_USED_WHOLE = 128
+# Of rows that are too few for a chance, this share is still kept back to test the plan.
+_SPARED = 0.2
 # Beyond these, a program for the draws as they are is quicker to compile than to do without.
 _MOST_BLOCKS = 100
 _MOST_REPEATED = 32
@@ -59,10 +64,10 @@ def with_draws(
 ) -> Problem:
     """A problem that asks for one plan for many draws of its uncertain numbers.
 
-    Its loss is the mean over the draws, and its limits and constraints hold in each. Its own
-    numbers are the central guess: the median of each column. A rule or a policy reacts to each
-    draw as it unfolds. With a `Drift`, each draw goes on into a future of its own, from the path
-    that a fit has given it.
+    Its loss is the mean over the draws, and its limits and constraints hold in each, or with
+    their `chance`. Its own numbers are the central guess: the median of each column. A rule or a
+    policy reacts to each draw as it unfolds. With a `Drift`, each draw goes on into a future of
+    its own, from the path that a fit has given it.
 
     Args:
         build: A JAX function that takes one draw under each name, and returns a `Problem`. The
@@ -72,7 +77,8 @@ def with_draws(
             A draw may be an array, such as β by group. The outputs then give its mean.
         count: How many to plan for, taken at even intervals. Up to 1,000 of the rest are kept to
             test the plan. The default is all if there are at most 128, and else 64. With a drift
-            it is 64, and draws serve for several futures if they are too few.
+            it is 64, and draws serve for several futures if they are too few. A limit's `chance`
+            asks for more of both kinds: 0.95 for 1,069 to plan for, and 2,000 to test on.
         worst_share: Minimise the mean loss of this worst share of the draws (their CVaR).
         robust_days: A `Limit` holds in every draw only for this many days of the plan, or between
             the two days of a pair, counted from its start. At other times it holds in the most
@@ -109,7 +115,8 @@ def with_draws(
     if guess.drift is None and (seed is not None or not columns):
         raise InputError("seed is for a drift." if columns else "Give draws, or a drift.")
     rows = len(next(iter(columns.values()), [None]))
-    chosen, spare = _planned_and_spare(rows, count, guess.drift is not None)
+    chosen, spare = _planned_and_spare(guess, rows, count)
+    _warn_if_too_few(guess, len(chosen), count is not None)
     _check_size(guess, len(chosen), len(spare))
     keys = tuple(key for key in columns if key not in DRAWN_KEYS)
     means = [columns[key].reshape(rows, -1).mean(axis=1) for key in keys]
@@ -130,6 +137,8 @@ def with_draws(
         if not share > 0:
             raise InputError("worst_share must be above 0.")
         share = None if share == 1 else share
+    if share is not None and chances(guess.constraints):
+        raise InputError("worst_share cannot go with a constraint's chance. Remove one of them.")
     days = None if robust_days is None else _window(robust_days)
     if days is not None and not guess.constraints:
         warn("robust_days has no effect, since there are no constraints.")
@@ -146,18 +155,42 @@ def _columns(draws: Mapping[str, Numbers] | None) -> dict[str, Any]:
     return {key: numpy_for(columns).asarray(column) for key, column in columns.items()}
 
 
-def _planned_and_spare(rows: int, count: int | None, drifts: bool) -> tuple[np.ndarray, np.ndarray]:
+def _usual_count(problem: Problem, rows: int) -> int:
+    wanted = futures_needed(problem.constraints) or USUAL_COUNT
+    if problem.drift is not None:
+        return wanted
+    return rows if rows <= _MOST_USED_WHOLE else min(wanted, rows - round(_SPARED * rows))
+
+
+def _planned_and_spare(
+    problem: Problem, rows: int, count: int | None
+) -> tuple[np.ndarray, np.ndarray]:
     """The rows to plan for, and those to test on. Under a drift, a row can serve many times."""
+    drifts = problem.drift is not None
+    unseen = unseen_count(problem.constraints)
     if count is None:
-        count = rows if rows <= _MOST_USED_WHOLE and not drifts else USUAL_COUNT
+        count = _usual_count(problem, rows)
     count = check_count("count", count, most=MOST_PLANNED if drifts else rows)
     chosen = spread_rows(np.arange(rows), count)
-    spare = spread_rows(np.setdiff1d(np.arange(rows), chosen), MOST_UNSEEN)
+    spare = spread_rows(np.setdiff1d(np.arange(rows), chosen), unseen)
     if not drifts:
         return chosen, spare
     # A handful of rows that are left over would not stand for them all.
-    spare = spare if len(spare) >= rows / 2 or len(spare) == MOST_UNSEEN else np.arange(rows)
-    return np.resize(chosen, count), np.resize(spread_rows(spare, MOST_UNSEEN), MOST_UNSEEN)
+    spare = spare if len(spare) >= rows / 2 or len(spare) == unseen else np.arange(rows)
+    return np.resize(chosen, count), np.resize(spread_rows(spare, unseen), unseen)
+
+
+def _warn_if_too_few(problem: Problem, planned: int, was_given: bool) -> None:
+    """With half of those needed, the margin is still two standard errors."""
+    needed = futures_needed(problem.constraints)
+    if needed is None or 2 * planned >= needed:
+        return
+    rows = needed + unseen_count(problem.constraints)
+    remedy = "Leave count out." if was_given else f"Give about {rows:,} draws, to test it too."
+    warn(
+        f"{planned:,} draws are too few to keep a constraint's chance to within "
+        f"{100 * CHANCE_MARGIN:g} points, which takes {needed:,} to plan for. {remedy}"
+    )
 
 
 def _check_size(problem: Problem, planned: int, kept_back: int) -> None:

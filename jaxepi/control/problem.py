@@ -61,7 +61,7 @@ class Problem(AbstractProblem):
         start_date: The date of day 0, for the outputs to give.
         transmission: A factor on the force of infection, usually a `Schedule` for the seasons.
         drift: A `Drift` of transmission. The problem then has 64 futures to plan for, and 1,000 to
-            test on, unless `with_draws` gives it others.
+            test on, unless a limit's `chance` or `with_draws` gives it others.
         layer_weights: Such a factor for each layer of contacts that is named, as for school terms.
         imported: Infections a day from outside, in the forms of `initial_infected` or a `Schedule`.
         measures: A `Measure` under each name.
@@ -146,7 +146,7 @@ class Problem(AbstractProblem):
             self.grid, self.history = _past(self, plan_from, history)
         check_problem(self)
         if self.drift is not None:
-            self.uncertainty = drift_alone(self.drift, self.grid)
+            self.uncertainty = drift_alone(self.drift, self.grid, self.constraints)
 
     @property
     def r_day_0(self) -> Scalar | None:

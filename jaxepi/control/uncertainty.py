@@ -1,5 +1,7 @@
 """The futures of a problem: draws of its uncertain numbers, and of its drift."""
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -12,6 +14,7 @@ from .. import limits
 from .._arrays import floats, numpy_for
 from ..models.base import Scalar
 from ..models.drift import Drift
+from .constraints import Constraint, chances
 from .time_grid import TimeGrid
 
 USUAL_COUNT = 64
@@ -19,6 +22,31 @@ MOST_UNSEEN = 1000
 USUAL_MEMORY = 2e9
 DRIFT_KEY = "drift"
 """Among the keys, the drift stands as the mean of its common part over the planned days."""
+CHANCE_MARGIN = 0.02
+"""How near a `chance` is kept on futures that were not planned for."""
+# The margin is this many standard errors of a share of the planned futures.
+_STANDARD_ERRORS = 3
+# So many of them break the limit, or its quantile would rest on a handful.
+_FEWEST_BREACHES = 20
+_MOST_FOR_A_CHANCE = 6000
+_FEWEST_TO_TEST_A_CHANCE = 2000
+
+
+def futures_needed(constraints: Sequence[Constraint]) -> int | None:
+    """How many to plan for, if any constraint has a chance."""
+
+    def needed(chance: float) -> int:
+        precise = chance * (1 - chance) * (_STANDARD_ERRORS / CHANCE_MARGIN) ** 2
+        enough = max(precise, _FEWEST_BREACHES / (1 - chance))
+        return min(math.ceil(round(enough, 6)), _MOST_FOR_A_CHANCE)
+
+    return max(map(needed, chances(constraints)), default=None)
+
+
+def unseen_count(constraints: Sequence[Constraint]) -> int:
+    """The most futures that are kept back to test a plan."""
+    needed = futures_needed(constraints)
+    return MOST_UNSEEN if needed is None else max(needed, _FEWEST_TO_TEST_A_CHANCE)
 
 
 class Draws(eqx.Module):
@@ -82,8 +110,9 @@ def _common_levels(drawn: Drift) -> Any:
     return xp.stack(levels)
 
 
-def drift_alone(drift: Drift, grid: TimeGrid) -> Uncertainty:
+def drift_alone(drift: Drift, grid: TimeGrid, constraints: Sequence[Constraint]) -> Uncertainty:
     """The futures of a problem of which nothing else is uncertain."""
-    nothing = floats("draws", np.zeros((USUAL_COUNT + MOST_UNSEEN, 0)))
-    planned, unseen = split_draws(with_drift(drift, grid, Draws(nothing, {}), 0), USUAL_COUNT)
+    count = futures_needed(constraints) or USUAL_COUNT
+    nothing = floats("draws", np.zeros((count + unseen_count(constraints), 0)))
+    planned, unseen = split_draws(with_drift(drift, grid, Draws(nothing, {}), 0), count)
     return Uncertainty(planned, unseen, None, None, (DRIFT_KEY,), USUAL_MEMORY)

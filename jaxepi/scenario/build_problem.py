@@ -191,13 +191,14 @@ def _constraint(section: ConstraintSection, people: People) -> Constraint:
         raise InputError(
             "a constraint has people_in or flow with at_most, or else doses with at_least."
         )
-    if stray := [key for key in given if key not in (bound, *others, "groups")]:
+    if stray := [key for key in given if key not in (bound, *others, "groups", "chance")]:
         raise InputError(f"{listing(stray)} does not go with {bound}. Remove it.")
     groups = section.groups
     if not covers:
         at_most = people.varying(section.at_most, people.count)
-        return Limit(at_most=at_most, groups=groups, **section.given(*others))
-    return Coverage(given["doses"], at_least=_targets(section, people), by_day=section.by_day)
+        return Limit(at_most=at_most, groups=groups, chance=section.chance, **section.given(*others))
+    targets = _targets(section, people)
+    return Coverage(given["doses"], at_least=targets, **section.given("by_day", "chance"))
 
 
 def _targets(section: ConstraintSection, people: People) -> Any:

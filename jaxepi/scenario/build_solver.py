@@ -3,6 +3,7 @@
 import inspect
 from typing import Any
 
+from ..control.constraints import chances
 from ..control.problem import Problem
 from ..errors import InputError, listing
 from ..population.network import Network
@@ -46,6 +47,7 @@ def _kind(section: SolverSection, problem: Problem) -> Any:
     """Under "auto", an option that only Newton's method can honour chooses that."""
     kind = solver_class(section.name, problem)
     fine = section.tolerance is not None and section.tolerance < _FINEST_FIRST_ORDER
+    fine &= not chances(problem.constraints)  # Newton's method would refuse it.
     if section.name == "auto" and kind is AugmentedLagrangian and (fine or section.hessian):
         return InteriorPoint
     return kind

@@ -12,7 +12,7 @@ import numpy as np
 from ..control.definition import draw_count
 from ..control.draws import MOST_PLANNED, spread_rows, with_draws
 from ..control.problem import Problem
-from ..control.uncertainty import MOST_UNSEEN, USUAL_COUNT
+from ..control.uncertainty import USUAL_COUNT, futures_needed, unseen_count
 from ..errors import InputError, about, check_count, listing
 from ..fitting.priors import latin_hypercube, split_elements, values_at
 from ..fitting.result import element_names
@@ -29,9 +29,10 @@ _ELEMENT = re.compile(r"(\.[0-9]{1,6})+$")
 
 
 def build_uncertainty(
-    section: UncertaintySection, parameters: Parameters, drifts: bool
+    section: UncertaintySection, parameters: Parameters, written: Problem
 ) -> tuple[Problem, list[str]]:
-    """The problem, and notes on its draws."""
+    """The problem, and notes on its draws. `written` has the scenario's own numbers."""
+    drifts = written.drift is not None
     sources = section.given("draws", "ranges")
     if len(sources) > 1 or section.ranges == {} or not (sources or drifts):
         raise InputError("needs exactly one of draws and ranges.")
@@ -50,10 +51,12 @@ def build_uncertainty(
         in_arrays = {_ELEMENT.sub("", key) for key in shares} - set(parameters.tables[name][0])
         parameters = dataclasses.replace(parameters, shares=shares | in_arrays)
     elif ranges := section.ranges:
-        count = USUAL_COUNT if count is None else check_count("count", count, most=MOST_PLANNED)
+        usual = futures_needed(written.constraints) or USUAL_COUNT
+        count = usual if count is None else check_count("count", count, most=MOST_PLANNED)
         shares = frozenset(key for key in ranges if has_shares(ranges[key]))
         parameters = dataclasses.replace(parameters, shares=shares)
-        columns = _sampled(parameters, ranges, count, section.seed or 0)
+        unseen = unseen_count(written.constraints)
+        columns = _sampled(parameters, ranges, count, unseen, section.seed or 0)
     options = section.given("worst_share", "robust_days")
     if drifts:
         options |= section.given("seed")
@@ -123,13 +126,13 @@ def _fraction(key: str, percentage: str) -> float:
 
 
 def _sampled(
-    parameters: Parameters, ranges: dict[str, Any], count: int, seed: int
+    parameters: Parameters, ranges: dict[str, Any], count: int, unseen: int, seed: int
 ) -> dict[str, np.ndarray]:
     """A Latin hypercube in the rows that will be planned for, and fresh draws in the others."""
     priors = list(parameters.priors(ranges).values())
     random = np.random.default_rng(seed)
     unknowns = sum(prior.unknowns for prior in priors)
-    standard = random.standard_normal((count + MOST_UNSEEN, unknowns))
+    standard = random.standard_normal((count + unseen, unknowns))
     planned = spread_rows(np.arange(len(standard)), count)
     standard[planned] = latin_hypercube(random, count, unknowns)
     points = jnp.asarray(standard, jnp.result_type(float))

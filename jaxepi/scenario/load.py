@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..control.definition import check_chances
 from ..control.problem import Problem
 from ..errors import InputError, about, listing, warn
 from ..io.text.files import File
@@ -87,6 +88,8 @@ class Scenario:
                 f"{self.path}: there is nothing to plan. Add a [testing] or a [vaccination] table, "
                 "or one under [resources] or [measures]. `jaxepi simulate` needs none."
             )
+        with about(self.path):
+            check_chances(self.problem)
 
     def closure_advice(self, summary: dict[str, Any]) -> list[str]:
         """For a sparse network whose closure was left out, unless the summary speaks of it."""
@@ -171,9 +174,8 @@ def _assemble(
     problem, notes = build_problem(settings, people, path.parent, tables)
     if settings.uncertainty is not None:
         parameters = Parameters(document, people, path.parent, tables, frozenset())
-        drifts = settings.disease.drift is not None
         with about("uncertainty"):
-            problem, told = build_uncertainty(settings.uncertainty, parameters, drifts)
+            problem, told = build_uncertainty(settings.uncertainty, parameters, problem)
         notes += told
         assert problem.uncertainty is not None
         warn_if_replaced(document, overrides, problem.uncertainty.keys, "the draws take")

@@ -227,6 +227,7 @@ class ConstraintSection(Section):
     flow: Names | None = None
     groups: Annotated[list[ColumnName], Listed] | None = None
     at_most: VaryingAmount = None
+    chance: Number | None = None
     doses: Names | None = None
     at_least: ByGroup = None
     by_day: Number | None = None

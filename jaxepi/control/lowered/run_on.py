@@ -89,6 +89,10 @@ def run_on(problem: AbstractProblem, ends: Float[Array, "future row group"], ste
         return None, (run.audit.amounts.sum(axis=0), peaks, is_stable(future, run))
 
     _, (to_come, peaks, stable) = over_draws(in_future, problem, (ends,), run_size(problem))
-    required = Risk.of(problem).required[:, -1]
-    peaks = [each._replace(excess=jnp.where(required, each.excess, -1.0)) for each in peaks]
-    return RunOn(to_come, tuple(map(_worst, peaks)), stable.all())
+    risk = Risk.of(problem).at(slice(-1, None))
+
+    def worst_that_answers(limit: Limit, peaks: Peak) -> Peak:
+        answers = risk.answering(limit, peaks.excess[:, None])[:, 0]
+        return _worst(peaks._replace(excess=jnp.where(answers, peaks.excess, -1.0)))
+
+    return RunOn(to_come, tuple(map(worst_that_answers, limits, peaks)), stable.all())

@@ -1,16 +1,17 @@
 """Lowering a problem, and running something in each of its futures."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ..._programs import program
 from ...models.base import Allocation, PerGroup, Scalar
 from ...population.individuals import Pools
-from ..definition import AbstractProblem, central, in_draw
+from ..definition import AbstractProblem, central, in_draw, with_uncertainty
 from ..limits.kinds import day_zero_minimums
 from ..limits.outcomes import limited
 from ..plan import ahead, only_history
@@ -64,6 +65,22 @@ class Stages(AbstractStages):
     def map(self, function: Callable[..., Any], *by_future: Any) -> Any:
         """Stack `function(future, *its_own)`."""
         return self.mean_and_each(lambda *given: (None, function(*given)), *by_future)[1]
+
+    def among(self, futures: Int[Array, " some"]) -> "Stages":
+        """Some of the futures, to plan with. They keep nothing of the history's run."""
+        uncertainty = self.problem.uncertainty
+        assert uncertainty is not None
+        by_future = uncertainty.draws, self.start, self.past_costs, self.risk.required
+        draws, start, past_costs, required = jax.tree.map(lambda leaf: leaf[futures], by_future)
+        uncertainty = dataclasses.replace(uncertainty, draws=draws, unseen=None)
+        return dataclasses.replace(
+            self,
+            problem=with_uncertainty(self.problem, uncertainty),
+            start=start,
+            past_costs=past_costs,
+            past=None,
+            risk=self.risk._replace(required=required),
+        )
 
     @property
     def first_future(self) -> Future:

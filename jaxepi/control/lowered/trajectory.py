@@ -87,7 +87,8 @@ class Details(NamedTuple):
         states: People at the start of each step. The end is apart, which spares a copy of them all.
         ends: Each future's last state, whole, to run on from.
         costs: Each group's part in the discounted objective.
-        levels: As `excess`, in the worst of the futures that must keep the constraint.
+        levels: As `excess`, in the worst of the futures that must keep the constraint. With a
+            `chance`, those are all but the share that may break it.
         stable: Whether the steps were short enough. A traced `simulate` does not tell.
         pools: What stands in place of the groups, if anything does.
     """
@@ -249,7 +250,7 @@ def _in_worst_future(stages: Stages, futures: ByFuture) -> tuple[ByConstraint, B
     by_constraint = zip(stages.problem.constraints, futures.levels, futures.excess, strict=True)
     for constraint, level, over in by_constraint:
         if isinstance(constraint, Limit):
-            over = jnp.where(stages.risk.required, over, -1.0)
+            over = jnp.where(stages.risk.answering(constraint, over), over, -1.0)
         # A deadline that is past has no excess to tell its worst future by.
         worst = over.argmax(axis=0) if isinstance(constraint, Limit) else level.argmin(axis=0)
         levels.append(jnp.take_along_axis(level, worst[None], axis=0)[0])

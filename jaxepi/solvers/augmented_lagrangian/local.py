@@ -201,6 +201,14 @@ class MultiplierDescent(AbstractProgramSolver):
             unmet=unmet,
         )
 
+    def resumed(self, descent: Descent) -> Descent:
+        """After a change in the programme. Multipliers and curvature carry over, but no merit."""
+        return descent._replace(
+            length=jnp.zeros_like(descent.length),
+            merits=jnp.full_like(descent.merits, jnp.inf),
+            failures=jnp.zeros_like(descent.failures),
+        )
+
     def gap_allowed(self, descent: Descent, ahead: Flag) -> Scalar:
         polishing = (descent.iterations < _ITERATIONS_TO_POLISH) & (descent.failures == 0)
         return jnp.where(ahead & polishing, self.aim, self.tolerance)

@@ -8,12 +8,14 @@ import equinox as eqx
 from jaxtyping import ArrayLike
 
 from ..._arrays import Numbers, floats
-from ...control.definition import AbstractProblem, draw_count, run_size
+from ...control.definition import AbstractProblem, draw_count, has_chance, run_size
 from ...control.lowered.stages import Stages
 from ...control.plan import Plan
 from ...control.problem import Problem
 from ...models.base import Scalar
+from ..search import AbstractLocalSolver
 from ..shooting.solver import AbstractConstrainedSolver
+from .discarding import Discarding
 from .local import MultiplierDescent
 
 # Above this many steps × resources × groups, there are no restarts unless they are asked for.
@@ -29,6 +31,9 @@ class AugmentedLagrangian(AbstractConstrainedSolver):
     It is the default for problems with measures, capacities, constraints or `decision_days` that
     also have draws, many groups or over 8 compartments. An iteration costs one run and its adjoint.
     Where the constraints cannot be met, it ends as `InteriorPoint` does.
+
+    With a limit's `chance`, it descends in rounds on a few dozen of the futures, and runs them all
+    in between to choose those again. The solution's `iterations` then counts the rounds.
 
     Args:
         tolerance: Stop at this optimality gap, which adds up the residuals of the KKT conditions.
@@ -93,9 +98,10 @@ class AugmentedLagrangian(AbstractConstrainedSolver):
     def scratch_size(self, problem: Problem, rows: int) -> int:
         return 60 * draw_count(problem) * run_size(problem)  # What reverse mode keeps.
 
-    def local_solver(self, stages: Stages) -> MultiplierDescent:
+    def local_solver(self, stages: Stages) -> AbstractLocalSolver:
         tolerance, aim = self._gaps(stages.problem)
         costly = math.prod(stages.plan_shape) > _MOST_CELLS_RESTARTED
-        return MultiplierDescent(
+        local = MultiplierDescent(
             **self._local_options(stages, costly), tolerance=tolerance, aim=aim
         )
+        return Discarding(local, self.max_iterations) if has_chance(stages.problem) else local

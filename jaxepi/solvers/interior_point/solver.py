@@ -6,7 +6,7 @@ import equinox as eqx
 from jaxtyping import Array, ArrayLike
 
 from ..._arrays import Numbers, floats
-from ...control.definition import AbstractProblem, draw_count, run_size
+from ...control.definition import AbstractProblem, draw_count, refuse_chance, run_size
 from ...control.lowered.stages import Stages, lower
 from ...control.plan import Plan
 from ...control.problem import Problem
@@ -25,8 +25,9 @@ _LARGEST_CONDENSED = 1500
 
 
 class InteriorPoint(AbstractConstrainedSolver):
-    """A primal-dual interior-point method with exact second derivatives. It solves any problem.
+    """A primal-dual interior-point method with exact second derivatives.
 
+    It solves any problem but one with a `chance`.
     It is the default for small ones with measures, capacities, constraints or `decision_days`.
     Where the constraints cannot be met, its status is `infeasible`, and its plan has the least sum
     of each excess, as a share of its limit, plus five times its square.
@@ -74,6 +75,10 @@ class InteriorPoint(AbstractConstrainedSolver):
         position("hessian", hessian, ("auto", "blocks", "products"))
         self.hessian = hessian
         self._set_options(tolerance, max_iterations, start, restarts, seed)
+
+    def check_options(self, problem: Problem) -> None:
+        refuse_chance(problem, "The interior-point method")
+        super().check_options(problem)
 
     def _usual_iterations(self) -> int:
         restarts = 2 if self.restarts is None else self.restarts

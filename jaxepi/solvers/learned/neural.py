@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..._arrays import floats, ratio, select, traced
-from ...control.definition import AbstractProblem, draw_count, refuse_coupling
+from ...control.definition import AbstractProblem, draw_count, refuse_chance, refuse_coupling
 from ...control.limits.base import Course
 from ...control.limits.outcomes import limited
 from ...control.lowered.closed_loop import run_policy
@@ -154,6 +154,7 @@ class NeuralControl(AbstractSolver):
         return self.r0_range is not None or self.infected_range is not None
 
     def check_options(self, problem: Problem) -> None:
+        refuse_chance(problem, "A neural policy")
         if self.warm_start:
             refuse_coupling(problem, "warm_start, which imitates Pontryagin's sweep,")
         if problem.uncertainty is not None and (self._randomised or self.warm_start):

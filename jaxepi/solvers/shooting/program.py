@@ -23,6 +23,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._arrays import ratio
 from ...control.limits.base import AbstractLimit, Course
+from ...control.limits.outcomes import PathLimit
 from ...control.lowered.future import Future
 from ...control.lowered.stages import Stages
 from ...control.plan import Plan
@@ -133,20 +134,25 @@ class Program(eqx.Module):
     def in_use(self) -> Bool[Array, "future period row"]:
         """The rows that may bind. Those that are alike in every future are kept in the first."""
         grid = self.stages.problem.grid
+        risk = self.stages.risk
 
-        def in_future(is_first: Array, required: Array) -> Array:
-            required = grid.ahead.by_period(required[grid.first :])
+        def in_future(is_first: Array, required: Array, discarded: Array | None) -> Array:
             columns = []
             for limit, scale in zip(self.limits, self.row_scales, strict=True):
                 binds = scale > 0
                 if not limit.follows_state:
                     binds &= is_first
                 elif limit.elastic:
-                    binds &= jnp.expand_dims(required, tuple(range(2, scale.ndim)))
+                    steps = required
+                    if discarded is not None and isinstance(limit, PathLimit):
+                        steps &= ~(discarded[limit.number] & risk.robust)
+                    steps = grid.ahead.by_period(steps[grid.first :])
+                    binds &= jnp.expand_dims(steps, tuple(range(2, scale.ndim)))
                 columns.append(binds.reshape(len(scale), -1))
             return jnp.hstack([*columns, jnp.repeat(self.periods.is_last[:, None], self.tails, 1)])
 
-        return jax.vmap(in_future)(jnp.arange(self.stages.count) == 0, self.stages.risk.required)
+        is_first = jnp.arange(self.stages.count) == 0
+        return jax.vmap(in_future)(is_first, risk.required, risk.discarded)
 
     @property
     def row_weights(self) -> Float[Array, "1 1 row"]:
@@ -223,31 +229,37 @@ class Program(eqx.Module):
         end, _ = ravel_pytree(Carry(state, totals, so_far))
         return end, objective / self.stages.count, rows, loss
 
+    def run_in(self, future: Future, plan: Plan) -> tuple[Scalar, list[Float[Array, "period _"]]]:
+        """The loss in one future, and each limit's rows, whether they are in use or not."""
+        grid = self.stages.problem.grid.ahead
+        days = jnp.full(grid.steps, self.stages.step)
+        start = future.start[rows_that_matter(future)]
+        state, cost, course = run_steps(future, start, future.infos, None, plan)
+        cost += future.past_cost + future.terminal_cost(with_sinks(future, state))
+        rows = []
+        for limit, scale in zip(future.infos.limits, self.periods.scales, strict=True):
+            excess, _ = limit.excess(future.problem, course, days, first_total(limit, scale[0]))
+            by_period = jax.vmap(partial(rows_of, limit))(ratio(grid.by_period(excess), scale))
+            rows.append(by_period.reshape(len(scale), -1))
+        return cost / (future.people * self.unit), rows
+
     def run(self, decisions: Decisions) -> tuple[tuple[Scalar, RowValues], Scalar]:
         """The objective and the rows, and then the loss."""
         stages = self.stages
-        grid = stages.problem.grid.ahead
-        plan = self.split(grid.held(decisions))
-        days = jnp.full(grid.steps, stages.step)
+        plan = self.split(stages.problem.grid.ahead.held(decisions))
 
         def in_future(future: Future) -> tuple[Scalar, Array]:
-            start = future.start[rows_that_matter(future)]
-            state, cost, course = run_steps(future, start, future.infos, None, plan)
-            cost += future.past_cost + future.terminal_cost(with_sinks(future, state))
-            rows = []
-            for limit, scale in zip(future.infos.limits, self.periods.scales, strict=True):
-                excess, _ = limit.excess(future.problem, course, days, first_total(limit, scale[0]))
-                by_period = jax.vmap(partial(rows_of, limit))(ratio(grid.by_period(excess), scale))
-                rows.append(by_period.reshape(len(scale), -1))
-            return cost / (future.people * self.unit), jnp.hstack(rows)
+            loss, rows = self.run_in(future, plan)
+            return loss, jnp.hstack(rows)
 
         losses, rows = stages.map(in_future)
-        objective = losses.mean()
+        loss = stages.risk.loss(losses)
+        objective = loss
         if self.tails:
             objective = decisions[-1, -1] - threshold_range(stages) / 2
             tail = jnp.broadcast_to((losses - objective)[:, None, None], (*rows.shape[:2], 1))
             rows = jnp.concatenate([rows, tail], axis=-1)
-        return (objective, jnp.where(self.in_use, rows, -1.0)), stages.risk.loss(losses)
+        return (objective, jnp.where(self.in_use, rows, -1.0)), loss
 
     def run_by_period(
         self, decisions: Decisions, nudges: Carries

@@ -1,0 +1,223 @@
+"""Chance constraints, by sampling and discarding (Campi and Garatti, 2011).
+
+Of N futures, the k that fare worst are discarded, and the plan keeps the limit in the rest. It is
+then fitted to those, so a fresh future breaks the limit with a chance of about (k + d) / N, where d
+of them bind. So k is (1 - chance) N less d.
+
+A descent sees only a working set. Each round runs the plan in all N futures, chooses the set again,
+and descends some way. The ranking is renewed only for so long, since two futures may take turns at
+being the worse. After that the rounds only add guards, as a cutting-plane method does.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from ..._arrays import select
+from ...control.limits.outcomes import PathLimit
+from ...control.lowered.stages import Stages
+from ...control.plan import Plan
+from ...models.base import Scalar
+from .. import status
+from ..base import Outcome
+from ..search import AbstractLocalSolver, Beginning, Code, Count, Flag, Standing
+from ..shooting.assessment import Assessment
+from ..shooting.program import Decisions
+from ..shooting.starts import Starts
+from .local import Descent, MultiplierDescent
+from .working_set import (
+    Survey,
+    WorkingSet,
+    path_excess,
+    representatives,
+    survey,
+    with_guards,
+    worst_futures,
+)
+
+_ROUND = 50
+# A plan is near its optimum when its gap, and the most by which it breaks a row, are below this.
+_ROUGH = 0.02
+# The futures are ranked this often near the optimum, or this often in all.
+_CLOSE_RANKINGS = 4
+_MOST_RANKINGS = 30
+_STRATIFICATIONS = 3
+DEBUG = False
+
+
+class Rounds(NamedTuple):
+    """A descent over a working set.
+
+    Attributes:
+        code: How the last round's descent ended, if it did.
+        fewer: By how many the futures that were discarded fall short of those allowed.
+        close: The rounds that have ended near an optimum.
+        spent: Gradients, over all descents.
+    """
+
+    descent: Descent
+    working: WorkingSet
+    code: Code
+    fewer: Int[Array, " constraint"]
+    rounds: Count
+    close: Count
+    spent: Count
+
+
+class Reviewed(NamedTuple):
+    """An answer for a working set, with its loss and feasibility over all futures."""
+
+    assessment: Assessment
+    working: WorkingSet
+    standing: Standing
+    code: Code
+
+
+class Discarding(AbstractLocalSolver):
+    """One iteration is a round. `whole` is set up for all the futures."""
+
+    whole: MultiplierDescent
+    most_gradients: int = eqx.field(static=True)
+
+    patience: ClassVar[int] = 40
+
+    @property
+    def margin(self) -> float:
+        return self.whole.margin
+
+    @property
+    def stages(self) -> Stages:
+        return self.whole.program.stages
+
+    def _over(self, working: WorkingSet) -> MultiplierDescent:
+        program = dataclasses.replace(self.whole.program, stages=working.of(self.stages))
+        return dataclasses.replace(self.whole, program=program)
+
+    def begin(self) -> Beginning:
+        working = WorkingSet.first(self.stages)
+        starts, descents, descent, blank = self._over(working).begin()
+        zero = jnp.array(0)
+        running = jnp.array(status.RUNNING)
+        fewer = jnp.zeros(working.discarded.shape[1], zero.dtype)
+        rounds = Rounds(descent, working, running, fewer, zero, zero, zero)
+        answer = Reviewed(blank, working, self.whole.standing(blank), running)
+        return Beginning(starts, descents, rounds, answer)
+
+    def start(self, starts: Starts, number: Count, best: Reviewed) -> Decisions:
+        return self.whole.start(starts, number, best.assessment)
+
+    def starting_at(self, starts: Starts, point: Decisions) -> Starts:
+        return self.whole.starting_at(starts, point)
+
+    def iterate(
+        self, descent: Rounds, fresh: Flag, number: Count, start: Callable[[], Array]
+    ) -> tuple[Rounds, Reviewed]:
+        _, _, blank, nothing = self.begin()
+        last = select(fresh, blank._replace(descent=descent.descent, spent=descent.spent), descent)
+        infinite = jnp.full_like(nothing.assessment.gap, jnp.inf)
+        unsolved = nothing.assessment._replace(shares=start(), gap=infinite, violation=infinite)
+        assessment = select(fresh, unsolved, last.descent.at.assessment)
+
+        found = survey(self.whole.program, assessment.shares)
+        chosen = self._chosen(last, assessment, found)
+        answer = self._reviewed(last, chosen, assessment, found)
+        budget = jnp.minimum(_ROUND, self.most_gradients - last.spent)
+        budget = jnp.where(answer.code == status.RUNNING, budget, 0)
+        if DEBUG:
+            jax.debug.print("r{} close {} spent {} code {} gap {:.1e} viol {:.1e} all {:.1e} loss {:.6f} {:.6f} fewer {} moved {} disc {}", last.rounds, last.close, last.spent, last.code, assessment.gap, assessment.violation, path_excess(self.stages, found, chosen.working.discarded).max(), assessment.loss, found.losses.mean(), chosen.fewer, (chosen.working.futures != last.working.futures).sum(), (chosen.working.discarded != last.working.discarded).sum())
+        return self._descended(chosen, fresh, number, assessment.shares, budget), answer
+
+    def _binding(self, working: WorkingSet, assessment: Assessment) -> Bool[Array, "slot limit"]:
+        """Which futures have a multiplier under each limit that can differ between them."""
+        program = self._over(working).program
+        by_limit = jax.vmap(program.by_limit)(assessment.multipliers)
+        columns = [
+            (rows > 0).reshape(len(rows), -1).any(axis=1) & limit.follows_state
+            for limit, rows in zip(program.limits, by_limit, strict=True)
+        ]
+        return jnp.stack(columns, axis=1)
+
+    def _chosen(self, last: Rounds, assessment: Assessment, found: Survey) -> Rounds:
+        """With the working set for the next round."""
+        binding = self._binding(last.working, assessment)
+        fewer = jnp.zeros_like(last.fewer)
+        for at, limit in enumerate(self.whole.program.limits):
+            if isinstance(limit, PathLimit):
+                fewer = fewer.at[limit.number].set(binding[:, at].sum())
+
+        ranks = (last.close < _CLOSE_RANKINGS) & (last.rounds < _MOST_RANKINGS)
+        # A limit that cannot be kept with futures to spare may yet be kept with none.
+        gives_way = (last.code == status.INFEASIBLE) & last.fewer.any()
+        fewer = jnp.where(last.code == status.INFEASIBLE, 0, fewer)
+        renewed = fewer, worst_futures(self.stages, found, fewer)
+        fewer, discarded = select(ranks | gives_way, renewed, (last.fewer, last.working.discarded))
+
+        strata = representatives(found.losses)
+        before = last.working.futures
+        strata = jnp.where(last.rounds < _STRATIFICATIONS, strata, before[: len(strata)])
+        paths = path_excess(self.stages, found, discarded)
+        futures = with_guards(strata, before, binding.any(axis=1), paths, found.rates)
+        is_close = (assessment.gap < _ROUGH) & (assessment.violation < _ROUGH)
+        is_close |= last.code != status.RUNNING
+        return last._replace(
+            working=WorkingSet(futures, discarded),
+            fewer=fewer,
+            rounds=last.rounds + 1,
+            close=jnp.where(is_close, last.close + 1, last.close),
+        )
+
+    def _reviewed(
+        self, last: Rounds, chosen: Rounds, assessment: Assessment, found: Survey
+    ) -> Reviewed:
+        """A descent's ending stands if the futures that it did not see would not change it."""
+        paths = path_excess(self.stages, found, last.working.discarded)
+        broken = jnp.maximum(paths.max(), found.rates.max())
+        feasible = jnp.maximum(broken, assessment.violation) <= self.whole.slack
+        no_worse = broken <= jnp.maximum(assessment.violation, 0.0) + self.whole.slack
+        settled = jnp.all(chosen.working.discarded == last.working.discarded)
+        settled &= last.rounds >= _STRATIFICATIONS
+        stands = settled & jnp.where(last.code == status.CONVERGED, feasible, no_worse)
+        code = jnp.where(stands, last.code, status.RUNNING)
+        spent = (code == status.RUNNING) & (last.spent >= self.most_gradients)
+        code = jnp.where(spent, status.MAX_ITERATIONS, code)
+        standing = Standing(found.losses.mean(), feasible, assessment.penalty)
+        return Reviewed(assessment, last.working, standing, code)
+
+    def _descended(
+        self, rounds: Rounds, fresh: Flag, number: Count, start: Decisions, budget: Count
+    ) -> Rounds:
+        local = self._over(rounds.working)
+
+        def advance(state: tuple[Descent, Code, Count]) -> tuple[Descent, Code, Count]:
+            descent, _, done = state
+            descent, answer = local.iterate(descent, fresh & (done == 0), number, lambda: start)
+            # No digit beyond the tolerance is worth having, since the futures are a sample.
+            code = local.ending(descent, answer, ahead=jnp.array(False))
+            return descent, code.astype(done.dtype), done + 1
+
+        def unfinished(state: tuple[Descent, Code, Count]) -> Flag:
+            _, code, done = state
+            return (code == status.RUNNING) & (done < budget)
+
+        zero = jnp.zeros_like(budget)
+        first = local.resumed(rounds.descent), zero + status.RUNNING, zero
+        descent, code, done = jax.lax.while_loop(unfinished, advance, first)
+        return rounds._replace(descent=descent, code=code, spent=rounds.spent + done)
+
+    def standing(self, answer: Reviewed) -> Standing:
+        return answer.standing
+
+    def ending(self, descent: Rounds, answer: Reviewed, ahead: Flag) -> Code:
+        return answer.code
+
+    def outcome(self, starts: Starts, best: Reviewed) -> Outcome:
+        return self._over(best.working).outcome(starts, best.assessment)
+
+    def lagrangian(self, best: Reviewed, plan: Plan) -> Callable[[Stages], Scalar]:
+        lagrangian = self._over(best.working).lagrangian(best.assessment, plan)
+        return lambda moved: lagrangian(best.working.of(moved))
