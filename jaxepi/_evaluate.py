@@ -3,6 +3,7 @@
 from typing import Any
 
 from ._arrays import traced, tracing
+from .control.definition import check_chances
 from .control.problem import Problem
 from .control.simulate import AnyPlan, degree_pools_if_large, one_pool_if_large, simulate_in_pools
 from .errors import InputError, warn
@@ -40,6 +41,7 @@ def evaluate(problem: Problem, plan: AnyPlan, *, network: Any = None) -> dict[st
         (True, 300.0)
     """
     _refuse_traced("evaluate", problem, plan)
+    check_chances(problem)
     trajectory = simulate_in_pools(problem, plan, degree_pools_if_large(problem))
     figures = evaluation(problem, plan, trajectory, run_baselines(problem))
     graph = None if network is None else as_network(network)

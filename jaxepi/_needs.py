@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ._solution import Solution
+from .control.definition import check_chances
 from .control.lowered.stages import lower
 from .control.problem import Problem
 from .control.simulate import simulate, step_too_long
@@ -128,6 +129,7 @@ def _warned(found: Needs) -> Needs:
 def _check_constrained(problem: Problem) -> None:
     if not problem.constraints:
         raise InputError("there are no constraints, so any supply will do. Add some.")
+    check_chances(problem)
 
 
 def _range(scenario: Scenario, key: str) -> tuple[float, float]:

@@ -16,3 +16,8 @@ def is_countable(name: str) -> bool:
 def quantity(figure: str, name: str) -> str:
     """As in "12 deaths" or "a cost of 12"."""
     return f"{figure} {name}" if is_countable(name) else f"a {name} of {figure}"
+
+
+def percent(share: float) -> str:
+    """With the digits that it was given in: 95%, or 97.5%."""
+    return f"{100 * share:.6g}%"

@@ -24,7 +24,10 @@ SIZES, SEVERE, FATAL = (GROUPS[name].to_numpy() for name in ("size", "hospitalis
 
 
 def run(doses, strength, beta=0.03, stay=9):
-    """The loss, and the beds after each step. Plans are (..., step, 2, 4) and (..., step, 2)."""
+    """The loss, and the beds after each step. Plans are (..., step, 2, 4) and (..., step, 2).
+
+    `beta` may be a function of the day, with a value for each plan.
+    """
 
     def field(day, x, u, a):
         s, e, i, h = x
@@ -34,7 +37,8 @@ def run(doses, strength, beta=0.03, stay=9):
             + (1 - a[..., :1]) * (met @ SCHOOL.T)
             + (1 - a[..., 1:]) * (met @ OUTSIDE.T)
         )
-        new = beta * np.interp(day, [0, 56, 140], [1, 1.2, 0.9]) * met * s
+        rate = beta(day)[:, None] if callable(beta) else beta
+        new = rate * np.interp(day, [0, 56, 140], [1, 1.2, 0.9]) * met * s
         protected = 0.9 * u[..., 0, :] + 0.6 * u[..., 1, :]
         change = [-new - protected, new - e / 3, e / 3 - i / 5, SEVERE * i / 5 - h / stay]
         return np.array(change), (FATAL * h / stay).sum(axis=-1) / SIZES.sum()

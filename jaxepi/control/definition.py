@@ -211,9 +211,9 @@ def check_chances(problem: AbstractProblem) -> None:
 
 
 def refuse_chance(problem: AbstractProblem, user: str) -> None:
-    if chances(problem.constraints):
+    if has_chance(problem):
         raise InputError(
-            f"{user} cannot allow for a constraint's chance. Use the default solver, \"auto\", or "
+            f'{user} cannot allow for a constraint\'s chance. Use the default solver, "auto", or '
             "remove chance."
         )
 

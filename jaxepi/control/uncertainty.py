@@ -8,10 +8,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from .. import limits
-from .._arrays import floats, numpy_for
+from .._arrays import floats, numpy_for, ratio
 from ..models.base import Scalar
 from ..models.drift import Drift
 from .constraints import Constraint, chances
@@ -108,6 +108,16 @@ def _common_levels(drawn: Drift) -> Any:
     for shock in shocks[..., 0].T:
         levels.append(keep * levels[-1] + sd * shock)
     return xp.stack(levels)
+
+
+def most_central(uncertainty: Uncertainty, drift: Drift | None) -> Int[Array, ""]:
+    """The draw nearest to the medians. A drift must stay near them at every knot."""
+    values = uncertainty.draws.values
+    if drift is not None:
+        by_knot = _common_levels(eqx.combine(uncertainty.draws.parts["drift"], drift))
+        values = jnp.hstack([values, by_knot.T])
+    offsets = ratio(values - jnp.median(values, axis=0)[None], values.std(axis=0)[None])
+    return jnp.argmin(jnp.sum(offsets**2, axis=1))
 
 
 def drift_alone(drift: Drift, grid: TimeGrid, constraints: Sequence[Constraint]) -> Uncertainty:

@@ -26,6 +26,7 @@ from ..solvers.breaches import breach_advice
 from ..solvers.registry import baselines as fixed_rules
 from ..stochastic.lists.priority import PriorityList, list_advice
 from .summary import FORMAT, comparison
+from .uncertainty import chance_advice
 
 # An amount this small is not worth a warning, beside a bound that a file meets only roughly.
 _SLIGHT = 1e-3
@@ -143,7 +144,7 @@ def evaluation(
     """What `jaxepi evaluate` reports of a plan, given its trajectory. No plan breaks no supply."""
     follows = plan is None or isinstance(plan, AbstractPolicy)
     figures = comparison(problem, trajectory, baselines, 0.0 if plan is None else plan)
-    missed = breach_advice(figures["constraints"])
+    missed = breach_advice(figures["constraints"]) + chance_advice(figures)
     met = figures.get("meets_constraints", True)
     later = figures["after_horizon"]["warnings"]
     if isinstance(plan, PriorityList) or (follows and trajectory.details.pools is not None):

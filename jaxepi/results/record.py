@@ -16,6 +16,7 @@ import numpy as np
 from ..control.constraints import Limit
 from ..control.definition import is_large
 from ..control.limits.supplies import capacities_by_step, supply_by_step
+from ..control.lowered.risk import breaches_allowed
 from ..control.lowered.trajectory import Trajectory
 from ..control.plan import Plan
 from ..control.problem import Problem
@@ -24,7 +25,7 @@ from ..control.time_grid import TimeGrid
 from ..errors import warn
 from ..population.strata import Strata, by_degree, stratify
 from ..solvers.advice import run_baselines
-from ..solvers.breaches import bound_by_step
+from ..solvers.breaches import bound_by_step, peak_excess
 from ..solvers.result import Result
 from ..stochastic.lists.priority import PriorityList
 from .costs import costs_by_step
@@ -247,15 +248,20 @@ def _groups(problem: Problem, trajectory: Trajectory) -> dict[str, Any]:
     }
 
 
+def _highest_level(problem: Problem, run: Trajectory, number: int) -> np.ndarray:
+    """Of all the draws, but for those that a chance lets break the limit."""
+    futures = run.details.futures
+    order = np.argsort(-peak_excess(problem, futures.excess[number]))
+    allowed = breaches_allowed(problem.constraints[number], len(order))
+    return np.asarray(futures.levels[number])[order[allowed:]].max(axis=0)
+
+
 def _limits(problem: Problem, runs: Mapping[str, Trajectory]) -> dict[str, Any]:
     limits = {at: each for at, each in enumerate(problem.constraints) if isinstance(each, Limit)}
     titles = [limit.title for limit in limits.values()]
     if len(set(titles)) < len(titles):
         titles = [f"{limit.title} (constraint {at + 1})" for at, limit in limits.items()]
-    levels = []
-    for run in runs.values():
-        # With draws, this is the highest of them all.
-        levels.append([np.asarray(run.details.futures.levels[at]).max(axis=0) for at in limits])
+    levels = [[_highest_level(problem, run, at) for at in limits] for run in runs.values()]
     bounds = np.array([bound_by_step(problem, limit) for limit in limits.values()])
     return {"limit": np.array(titles, object), "level": np.array(levels).T, "at_most": bounds.T}
 

@@ -23,7 +23,7 @@ from .after_horizon import after_horizon
 from .costs import objective_figures, objective_in_words, objective_name
 from .outcomes import outcome_figures, use_figures
 from .prices import with_prices
-from .uncertainty import cost_of_caution, drift_figures, uncertainty_figures
+from .uncertainty import chance_advice, cost_of_caution, drift_figures, uncertainty_figures
 
 FORMAT = 1
 GAP_MEANING = "A first-order gap near 0 certifies a stationary point, not a global optimum."
@@ -168,6 +168,7 @@ def summarise(solution: Result, baselines: Mapping[str, Trajectory]) -> dict[str
     if problem.uncertainty is not None and solution.policy is None and exact:
         figures["uncertainty"]["caution"] = cost_of_caution(problem, solution.plan)
     advice = solution_advice(solution, baselines) + list_advice(problem, plan)
+    advice += chance_advice(figures)
     advice += figures["after_horizon"]["warnings"]
     return {
         "format": FORMAT,

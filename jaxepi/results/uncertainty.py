@@ -6,16 +6,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..control.constraints import Limit
+from .._words import percent
+from ..control.constraints import Limit, chance_of
 from ..control.definition import central, draw_count
 from ..control.draws import central_guess, unseen_blocks
-from ..control.lowered.risk import loss_at_risk, within_robust_days
+from ..control.lowered.risk import loss_at_risk
 from ..control.lowered.stages import lower
 from ..control.lowered.trajectory import SLACK, ByFuture, Trajectory, trajectory_of
 from ..control.plan import Plan
 from ..control.problem import Problem
 from ..control.simulate import AnyPlan, prepared, simulate, step_too_long
+from ..control.uncertainty import CHANCE_MARGIN
 from ..solvers.augmented_lagrangian.solver import AugmentedLagrangian
+from ..solvers.breaches import peak_excess
 from ..solvers.default import solver_class
 from ..solvers.loop import run_to_end
 from ..solvers.registry import baselines
@@ -81,10 +84,26 @@ def _breaches(problem: Problem, draws: ByFuture) -> list[dict[str, Any]]:
             "worst_excess": float(max(by_draw.max(), 0.0)),
         }
         if problem.uncertainty.robust_days is not None and isinstance(constraint, Limit):
-            soon = by_draw[:, np.asarray(within_robust_days(problem))]
-            figures["within_robust_days"] = _chance(soon.max(axis=1, initial=0.0) > SLACK)
+            figures["within_robust_days"] = _chance(peak_excess(problem, by_draw) > SLACK)
+        if chance_of(constraint) is not None:
+            figures["chance_asked"] = chance_of(constraint)
+            figures["held_in"] = float(np.mean(peak_excess(problem, by_draw) <= SLACK))
         found.append(figures)
     return found
+
+
+def chance_advice(figures: Mapping[str, Any]) -> list[str]:
+    """For a chance that the futures planned for bear out, and the others do not."""
+    breaches = (figures["uncertainty"] or {}).get("breaches") or []
+    return [
+        f"The limit on {unseen['name']} holds in only {unseen['held_in']:.1%} of the futures that "
+        f"the plan never saw, against the {percent(unseen['chance_asked'])} asked for. Plan for "
+        "more draws, or ask for a higher chance."
+        for planned, unseen in zip(figures["constraints"], breaches, strict=False)
+        if "chance" in planned
+        and planned["met"]
+        and unseen["held_in"] < unseen["chance_asked"] - CHANCE_MARGIN
+    ]
 
 
 def _unit_ranks(values: np.ndarray) -> np.ndarray:

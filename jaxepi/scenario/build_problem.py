@@ -196,7 +196,9 @@ def _constraint(section: ConstraintSection, people: People) -> Constraint:
     groups = section.groups
     if not covers:
         at_most = people.varying(section.at_most, people.count)
-        return Limit(at_most=at_most, groups=groups, chance=section.chance, **section.given(*others))
+        return Limit(
+            at_most=at_most, groups=groups, chance=section.chance, **section.given(*others)
+        )
     targets = _targets(section, people)
     return Coverage(given["doses"], at_least=targets, **section.given("by_day", "chance"))
 

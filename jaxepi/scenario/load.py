@@ -88,8 +88,6 @@ class Scenario:
                 f"{self.path}: there is nothing to plan. Add a [testing] or a [vaccination] table, "
                 "or one under [resources] or [measures]. `jaxepi simulate` needs none."
             )
-        with about(self.path):
-            check_chances(self.problem)
 
     def closure_advice(self, summary: dict[str, Any]) -> list[str]:
         """For a sparse network whose closure was left out, unless the summary speaks of it."""
@@ -138,7 +136,9 @@ def load_scenario(
         (3.0, 10.0)
     """
     with about(os.fspath(path)):
-        return _build(Path(path), read_toml(File(path)), overrides or {}, None)
+        scenario = _build(Path(path), read_toml(File(path)), overrides or {}, None)
+        check_chances(scenario.problem)
+        return scenario
 
 
 def load_certain(

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from .._words import percent
 from ..control.constraints import Coverage, Limit
 from ..control.limits.outcomes import is_past
+from ..control.lowered.risk import within_robust_days
 from ..control.lowered.trajectory import SLACK, Details, Trajectory
 from ..control.problem import Problem
 from ..models.transitions import Schedule
@@ -72,6 +74,12 @@ def _nearest(
     }
 
 
+def peak_excess(problem: Problem, excess: Any) -> np.ndarray:
+    """Each future's, over the days on which all must keep a limit."""
+    robust = np.asarray(within_robust_days(problem))
+    return np.asarray(excess)[:, robust].max(axis=1, initial=-1.0)
+
+
 def _limit_figures(
     problem: Problem, limit: Limit, details: Details, number: int, slack: float
 ) -> dict[str, Any]:
@@ -98,6 +106,10 @@ def _limit_figures(
     if robust_days is not None and first < problem.steps:
         figures["robust_days"] = np.asarray(robust_days).tolist()
         figures["in_any_draw"] = _nearest(problem, highest[first:], bounds, first)
+    if limit.chance is not None and problem.uncertainty is not None:
+        peaks = peak_excess(problem, details.futures.excess[number])
+        figures["chance"] = limit.chance
+        figures["held_in"] = float(np.mean(peaks <= slack))
     return figures
 
 
@@ -112,7 +124,8 @@ def constraint_figures(
             figures = _coverage_figures(problem, constraint, levels, slack)
         else:
             figures = _limit_figures(problem, constraint, trajectory.details, number, slack)
-        in_worst_draw = problem.uncertainty is not None and "robust_days" not in figures
+        in_every_draw = "robust_days" not in figures and "chance" not in figures
+        in_worst_draw = problem.uncertainty is not None and in_every_draw
         found.append({"name": constraint.title, **figures, "in_worst_draw": in_worst_draw})
     return found
 
@@ -154,14 +167,19 @@ def _reached(figures: Mapping[str, Any]) -> str:
     return f"{_count(figures['value'])} on day {figures['day']:g}"
 
 
+def in_futures(figures: Mapping[str, Any]) -> str:
+    return f"in {percent(figures['chance'])} of futures"
+
+
 def where_required(figures: Mapping[str, Any]) -> str:
     """In which draws a limit with `robust_days` must hold, and what the others come to."""
     first, last = figures["robust_days"]
     window = f"from {first:g} to {last:g} days into" if first else f"for the first {last:g} days of"
     worst = figures["in_any_draw"]
     outcome = "comes nearest with" if worst["met"] else "breaks it, with"
+    draws = in_futures(figures) if "chance" in figures else "in every draw"
     return (
-        f"By robust_days, it must hold in every draw only {window} the plan, and otherwise in the "
+        f"By robust_days, it must hold {draws} only {window} the plan, and otherwise in the "
         f"central draw. The worst draw {outcome} {_reached(worst)}."
     )
 
@@ -171,7 +189,8 @@ def _limit_in_words(figures: Mapping[str, Any]) -> str:
     draw = " in the worst draw" if figures["in_worst_draw"] else ""
     worst = f"{_reached(figures)}{draw}, against at most {_count(bound)}"
     if figures["met"]:
-        where = " where it must" if "robust_days" in figures else ""
+        where = f" {in_futures(figures)}" if "chance" in figures else ""
+        where = " where it must" if "robust_days" in figures else where
         words = f"The limit on {figures['name']} holds{where}: it comes nearest with {worst}."
     else:
         first, last = figures["days_over"]
@@ -180,10 +199,16 @@ def _limit_in_words(figures: Mapping[str, Any]) -> str:
             f"The limit on {figures['name']} breaks between days {first:g} and {last:g}. At worst "
             f"it is {worst}: {_count(figures['excess'])} too many{share}."
         )
+        if "chance" in figures:
+            words += (
+                f" That leaves out the worst {percent(1 - figures['chance'])} of futures. It must "
+                f"hold {in_futures(figures)}, and does in {figures['held_in']:.1%}."
+            )
     if "robust_days" in figures:
         words += f" {where_required(figures)}"
     past = figures.get("in_history")
     if past and not past["met"]:
+        draw = " in some futures" if "chance" in figures else draw
         words += f" It was broken before the plan starts, with {_reached(past)}{draw}."
     return words
 

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ..control.definition import check_chances
 from ..control.lowered.run_on import steps_after
 from ..control.simulate import AnyPlan, prepared
 from ..errors import InputError
@@ -81,6 +82,7 @@ def run_chunk(job: Job, chunk: Chunk, stop: threading.Event | None = None) -> di
 def _task(job: Job, point: Mapping[str, Any]) -> Task:
     scenario = job.scenario.replace(point)
     problem = scenario.problem
+    check_chances(problem)
     plan = None if job.plan is None else prepared(problem, job.plan)
     return Task(problem, in_model(scenario.solver, problem), plan, steps_after(problem))
 

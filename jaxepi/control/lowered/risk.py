@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._arrays import ratio
 from ..._programs import program
 from ...models.base import Scalar
 from ..constraints import Constraint, chance_of
-from ..definition import AbstractProblem
+from ..definition import AbstractProblem, draw_count
+from ..uncertainty import most_central
 
 
 class Risk(NamedTuple):
@@ -35,9 +35,7 @@ class Risk(NamedTuple):
         if uncertainty is None:
             return cls(None, problem.planned[None], problem.planned)
         # Outside `robust_days`, only the most central draw answers for a limit.
-        values = uncertainty.draws.values
-        offsets = ratio(values - jnp.median(values, axis=0)[None], values.std(axis=0)[None])
-        is_central = jnp.arange(len(values)) == jnp.argmin(jnp.sum(offsets**2, axis=1))
+        is_central = jnp.arange(draw_count(problem)) == most_central(uncertainty, problem.drift)
         robust = within_robust_days(problem)
         required = jnp.where(is_central[:, None], problem.planned[None], robust[None])
         return cls(uncertainty.worst_share, required, robust)

@@ -5,7 +5,7 @@ from typing import Any
 
 from ..._words import amount
 from ...results.record import Record
-from ...solvers.breaches import in_words, where_required
+from ...solvers.breaches import in_futures, in_words, where_required
 from ..html import Markup, each
 from . import on_graph, outcomes, simple_plan, uncertainty, wording
 from .dates import period
@@ -60,6 +60,8 @@ def _limits_kept(record: Record) -> list[str]:
             line += " in the futures planned for"
         if "robust_days" in figures:
             line += " where it must"
+        elif "chance" in figures:
+            line += f" {in_futures(figures)}"
         peak = record["level"][ahead, at, left_alone].max()
         if peak > _CLEARLY_ABOVE * bounds.max():
             verb = "could" if summary["uncertainty"] else "would"

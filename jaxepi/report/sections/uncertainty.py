@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ..._words import amount
+from ..._words import amount, percent
 from ...solvers.registry import BASELINES
 from ..style import capital, outcome_title, total_name
 from .wording import listed
@@ -69,6 +69,11 @@ def risk_lines(summary: Mapping[str, Any]) -> list[str]:
             line += (
                 f" That is if the plan is never made again; between {first:g} and {last:g} days "
                 f"into it, the chance is {_chance(figures['within_robust_days'])}."
+            )
+        if "chance_asked" in figures:
+            line += (
+                f" So it holds in {figures['held_in']:.1%} of them, against the "
+                f"{percent(figures['chance_asked'])} asked for."
             )
         lines.append(line)
     return lines

@@ -47,7 +47,6 @@ _ROUGH = 0.02
 _CLOSE_RANKINGS = 4
 _MOST_RANKINGS = 30
 _STRATIFICATIONS = 3
-DEBUG = False
 
 
 class Rounds(NamedTuple):
@@ -128,8 +127,6 @@ class Discarding(AbstractLocalSolver):
         answer = self._reviewed(last, chosen, assessment, found)
         budget = jnp.minimum(_ROUND, self.most_gradients - last.spent)
         budget = jnp.where(answer.code == status.RUNNING, budget, 0)
-        if DEBUG:
-            jax.debug.print("r{} close {} spent {} code {} gap {:.1e} viol {:.1e} all {:.1e} loss {:.6f} {:.6f} fewer {} moved {} disc {}", last.rounds, last.close, last.spent, last.code, assessment.gap, assessment.violation, path_excess(self.stages, found, chosen.working.discarded).max(), assessment.loss, found.losses.mean(), chosen.fewer, (chosen.working.futures != last.working.futures).sum(), (chosen.working.discarded != last.working.discarded).sum())
         return self._descended(chosen, fresh, number, assessment.shares, budget), answer
 
     def _binding(self, working: WorkingSet, assessment: Assessment) -> Bool[Array, "slot limit"]:
@@ -157,7 +154,7 @@ class Discarding(AbstractLocalSolver):
         renewed = fewer, worst_futures(self.stages, found, fewer)
         fewer, discarded = select(ranks | gives_way, renewed, (last.fewer, last.working.discarded))
 
-        strata = representatives(found.losses)
+        strata = representatives(self.stages, found.losses)
         before = last.working.futures
         strata = jnp.where(last.rounds < _STRATIFICATIONS, strata, before[: len(strata)])
         paths = path_excess(self.stages, found, discarded)

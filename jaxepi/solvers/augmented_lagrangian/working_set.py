@@ -1,8 +1,8 @@
 """The few futures that a descent sees, out of the thousands that a chance needs.
 
-The first stand for the loss, one from each stratum of it. The others are guards: they weigh nothing,
-and are there because they come nearest to breaking a limit. Their number is fixed, so that one
-compiled descent serves for every choice.
+The first stand for the loss, one from each stratum of it. The others are guards: they weigh
+nothing, and are there because they come nearest to breaking a limit. Their number is fixed, so that
+one compiled descent serves for every choice.
 """
 
 import dataclasses
@@ -19,21 +19,29 @@ from ...control.lowered.risk import breaches_allowed, highest
 from ...control.lowered.stages import Stages
 from ..shooting.program import Decisions, Program
 
-_STRATA = 16
-_GUARDS = 32
+# The more things are uncertain, the more ways there are for futures of one loss to differ.
+_STRATA_FOR_EACH = 4
+_STRATA = 8, 64
+# About one future can bind in each decision period.
+_GUARDS = 16, 48
 # A limit is worth a guard in each period where some future comes within this share of it.
 _NEAR = 0.05
 
 Discarded = Bool[Array, "future constraint"]
 
 
-def _sizes(futures: int) -> tuple[int, int]:
-    """Of the strata and the guards."""
-    return (futures, 0) if futures <= _STRATA + _GUARDS else (_STRATA, _GUARDS)
+def _sizes(stages: Stages) -> tuple[int, int]:
+    """How many strata and guards."""
+    problem = stages.problem
+    assert problem.uncertainty is not None
+    regions = 0 if problem.drift is None else problem.drift.columns - 1
+    strata = int(np.clip(_STRATA_FOR_EACH * (len(problem.uncertainty.keys) + regions), *_STRATA))
+    guards = int(np.clip(len(problem.grid.ahead.real_steps), *_GUARDS))
+    return (stages.count, 0) if stages.count <= strata + guards else (strata, guards)
 
 
-def _stratum_by_rank(futures: int) -> Int[np.ndarray, " future"]:
-    return np.arange(futures) * _sizes(futures)[0] // futures
+def _stratum_by_rank(stages: Stages) -> Int[np.ndarray, " future"]:
+    return np.arange(stages.count) * _sizes(stages)[0] // stages.count
 
 
 class WorkingSet(NamedTuple):
@@ -45,10 +53,10 @@ class WorkingSet(NamedTuple):
     @classmethod
     def first(cls, stages: Stages) -> "WorkingSet":
         nobody = jnp.zeros((stages.count, len(stages.problem.constraints)), bool)
-        return cls(jnp.arange(sum(_sizes(stages.count))), nobody)
+        return cls(jnp.arange(sum(_sizes(stages))), nobody)
 
     def of(self, stages: Stages) -> Stages:
-        members = np.bincount(_stratum_by_rank(stages.count), minlength=len(self.futures))
+        members = np.bincount(_stratum_by_rank(stages), minlength=len(self.futures))
         weights = jnp.asarray(members / stages.count, stages.step.dtype)
         few = stages.among(self.futures)
         risk = few.risk._replace(weights=weights, discarded=self.discarded[self.futures])
@@ -72,7 +80,7 @@ def survey(program: Program, shares: Decisions) -> Survey:
     plan = program.plan(shares)
     steps = len(plan.allocation)
 
-    def in_future(future: Future) -> Survey:
+    def in_future(future: Future) -> tuple:
         loss, by_limit = program.run_in(future, plan)
         paths = {}
         rates = []
@@ -98,9 +106,7 @@ def worst_futures(stages: Stages, found: Survey, fewer: Int[Array, " constraint"
     return discarded
 
 
-def path_excess(
-    stages: Stages, found: Survey, discarded: Discarded
-) -> Float[Array, "future cell"]:
+def path_excess(stages: Stages, found: Survey, discarded: Discarded) -> Float[Array, "future cell"]:
     """The most in each period and under each `Limit`, where a future answers for it."""
     grid = stages.problem.grid
     risk = stages.risk.at(slice(grid.first, None))
@@ -111,11 +117,11 @@ def path_excess(
     return jnp.hstack(cells)
 
 
-def representatives(losses: Float[Array, " future"]) -> Int[Array, " stratum"]:
+def representatives(stages: Stages, losses: Float[Array, " future"]) -> Int[Array, " stratum"]:
     """From each stratum, the future whose loss is nearest to its mean."""
     order = jnp.argsort(losses)
     ranked = losses[order][None]
-    stratum = _stratum_by_rank(len(losses))
+    stratum = _stratum_by_rank(stages)
     within = jnp.asarray(stratum[None] == np.unique(stratum)[:, None])
     means = jnp.mean(jnp.broadcast_to(ranked, within.shape), axis=1, where=within, keepdims=True)
     return order[jnp.where(within, jnp.abs(ranked - means), jnp.inf).argmin(axis=1)]
