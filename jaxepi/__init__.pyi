@@ -1,5 +1,7 @@
+from ._backtest import Backtest, backtest
 from ._evaluate import evaluate, simplify
 from ._fit import Fit, fit
+from ._forecast import Forecast, forecast
 from ._needs import Needs, needs
 from ._solution import Solution
 from ._solve import solve
@@ -19,7 +21,7 @@ from .control.sensitivity.gradients import check_gradients, loss_and_gradient
 from .control.simulate import simulate
 from .control.supply import Capacity, Supply
 from .errors import InputError, InputWarning
-from .fitting.likelihood import Counts
+from .fitting.counts import Counts
 from .io.networks.read_network import read_network
 from .io.store.checkpoint import Checkpoint
 from .io.tables.counts.read_counts import read_counts
@@ -74,6 +76,7 @@ __all__ = [
     "AbstractRule",
     "AbstractSolver",
     "AugmentedLagrangian",
+    "Backtest",
     "Capacity",
     "Checkpoint",
     "CompartmentModel",
@@ -85,6 +88,7 @@ __all__ = [
     "FeasibleSet",
     "File",
     "Fit",
+    "Forecast",
     "Infection",
     "InputError",
     "InputWarning",
@@ -130,10 +134,12 @@ __all__ = [
     "VaccinationModel",
     "Validation",
     "__version__",
+    "backtest",
     "barabasi_albert",
     "check_gradients",
     "evaluate",
     "fit",
+    "forecast",
     "kiss_r0",
     "load_policy",
     "load_result",

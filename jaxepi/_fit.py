@@ -124,14 +124,17 @@ def fit(
         assert loaded.sections.fit is not None
         in_scenario = loaded.sections.fit.given(*Options._fields)
         options = Options(**(in_scenario | given))
-        found = estimate(inputs, inputs.priors, options, earlier, progress, checkpoint)
+        found = estimate(inputs.build, inputs.priors, options, earlier, progress, checkpoint)
+    assert found.model is not None
+    model = found.model._replace(start_date=inputs.start_date, known_until=inputs.known_until)
     found.summary.update(
+        start_date=inputs.start_date and inputs.start_date.isoformat(),
         notes=[*loaded.notes, *inputs.notes],
-        percentages=sorted(inputs.parameters.shares),
+        percentages=sorted(inputs.build.parameters.shares),
         scenario=loaded.settings,
         inputs=loaded.inputs_read(),
     )
-    return Fit(**vars(found))
+    return Fit(**(vars(found) | {"model": model}))
 
 
 def _earlier_draws(start: Fit | str | os.PathLike[str] | None) -> dict[str, np.ndarray] | None:

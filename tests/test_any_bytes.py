@@ -263,7 +263,7 @@ def test_any_value_of_any_key_of_a_weekly_routine_is_used_or_refused():
         check_no_nan(scenario.problem)
         if key.startswith("fit"):
             inputs = fit_inputs(scenario)
-            problem, _ = inputs(**dict.fromkeys(inputs.priors, 0.03))
+            problem, _ = inputs.build(**dict.fromkeys(inputs.priors, 0.03))
             check_no_nan(problem)
         return scenario.problem.initial_state
 

@@ -20,8 +20,10 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"(<!-- not run.*-->\n)?```(python|sh)\n((?s:.*?))```")
 LAYERS = [
     *("population", "models", "control", "learning", "solvers", "stochastic", "fitting"),
+    "forecasting",
     *("io.text", "io.tables", "io.networks", "io.store", "scenario", "results", "report"),
-    *("_solution", "_solve", "_evaluate", "_needs", "_fit", "sweeps", "reproduce", "cli"),
+    *("_solution", "_solve", "_evaluate", "_needs", "_fit", "_forecast", "_backtest"),
+    *("sweeps", "reproduce", "cli"),
 ]
 
 

@@ -120,7 +120,7 @@ def test_weeks_groups_shares_and_delays_are_counted_as_said():
         [7, 21], blank, flow="infection", groups=["old"], period=7, reported=0.4, delay=2
     )
     beds = je.Counts([0, 10], blank, people_in=["infectious", "recovered"])
-    found = expected_counts(problem, [weekly, beds])
+    found = expected_counts(problem, [weekly, beds]).reshape(2, 2)
     assert found[0] == approx([0.4 * run.infections[at : at + 14, 2].sum() for at in (10, 38)])
     assert found[1] == approx([20, 10_000 - run["susceptible"][20].sum()])
 
@@ -129,7 +129,7 @@ def series(path, text, **changes):
     (path.parent / "counts.csv").write_text(text)
     changes = {"fit." + key.replace("__", "."): value for key, value in changes.items()}
     changes |= {"time.start_date": "2031-01-01"}
-    read = fit_inputs(je.load_scenario(path, changes)).read
+    read = fit_inputs(je.load_scenario(path, changes)).build.read
     return {each.name: [part.tolist() for part in each.series] for _, each in read}
 
 
@@ -219,7 +219,7 @@ def test_python_refuses_options_that_cannot_apply(write, options, message):
 
 def test_counts_read_in_python_are_those_that_the_scenario_fits(scenario):
     changes = {"fit.observe.cases.reported": 0.4}
-    _, expected = fit_inputs(je.load_scenario(scenario, changes))(**{"disease.beta": 0.05})
+    _, expected = fit_inputs(je.load_scenario(scenario, changes)).build(**{"disease.beta": 0.05})
     (read,) = je.read_counts(scenario.parent / "counts.csv", "cases", flow="infection").series
     found = jax.jit(lambda share: read.replace(reported=share, size=20))(0.4)
     assert eqx.tree_equal(found, expected[0])
@@ -336,11 +336,11 @@ def test_any_number_traced_builds_what_the_scenario_would(scenario, key, value):
     inputs = fit_inputs(
         je.load_scenario(scenario, start | {"fit.priors": {key: {"uniform": ends}}})
     )
-    traced = jax.jit(lambda x: inputs(**{key: x}))(number)
+    traced = jax.jit(lambda x: inputs.build(**{key: x}))(number)
     plain = fit_inputs(je.load_scenario(scenario, start | {key: value}))
     expected = (
         je.load_scenario(scenario, start | {key: value}).problem,
-        plain(**{"disease.beta": 0.05})[1],
+        plain.build(**{"disease.beta": 0.05})[1],
     )
     for found, wanted in zip(*map(jax.tree.leaves, (traced, expected)), strict=True):
         np.testing.assert_allclose(found, wanted, rtol=1e-12)

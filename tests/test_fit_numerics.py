@@ -51,7 +51,10 @@ def test_series_of_either_noise_keep_their_own_counts_and_sizes():
     counts = [np.array(each, float) for each in ([3, 9], [4], [0, 20, 7], [5, 6])]
     means = [each + 1.5 for each in counts]
     sizes = [2.0, None, 30.0, None]
-    found = jax.jit(log_probabilities)(counts, means, sizes)
+    by_count = np.repeat([size or np.inf for size in sizes], list(map(len, counts)))
+    given = map(jax.numpy.hstack, (counts, means, [by_count]))
+    joined = log_probabilities(*given, np.isinf(by_count))
+    found = np.split(joined, [2, 3, 6])
     for own, count, mean, size in zip(found, counts, means, sizes, strict=True):
         exact = stats.nbinom(size, size / (size + mean)) if size else stats.poisson(mean)
         assert own == approx(exact.logpmf(count))
@@ -61,7 +64,8 @@ def test_a_small_flow_after_a_large_wave_keeps_its_digits_in_float32():
     rates = (1e7 * np.exp(-(((np.arange(400) - 100) / 70) ** 2)) + 3).astype("float32")
     starts = np.array([-2.25, 10, 150.25, 193], "float32")
     with jax.enable_x64(False):
-        found = jax.jit(_flow_between)(rates, np.float32(0.5), starts, starts + 7)
+        between = jax.jit(lambda *given: _flow_between(*given, np.zeros((4, 1), int))[:, 0])
+        found = between(rates[:, None], np.float32(0.5), starts[:, None], starts[:, None] + 7)
     # In quarters of a day, from 3 days before day 0.
     quarters = np.r_[np.full(12, rates[0], float), np.repeat(rates, 2)] / 4
     exact = [quarters[at : at + 28].sum() for at in (4 * starts + 12).astype(int)]

@@ -9,7 +9,7 @@ from typer.core import TyperCommand
 
 from .._version import __version__
 from ..errors import InputError
-from . import fit, init, inputs, needs, plan, reproduce, sweep, validate
+from . import fit, forecast, init, inputs, needs, plan, reproduce, sweep, validate
 from .process import own_process
 from .progress import tell
 
@@ -39,6 +39,8 @@ for command in (
     inputs.inspect,
     inputs.check,
     fit.fit,
+    forecast.forecast,
+    forecast.backtest,
     plan.plan,
     plan.evaluate,
     plan.simulate,

@@ -1,7 +1,7 @@
 """`fit`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -18,6 +18,20 @@ from .common import (
     told_warnings,
 )
 from .progress import progress_bar, tell
+
+if TYPE_CHECKING:
+    from ..scenario.load import Scenario
+
+
+def open_for_fit(path: Path, changes: dict[str, Any]) -> "Scenario":
+    with progress_bar("Reading the scenario"):
+        from ..scenario.load import load_certain, warn_if_replaced
+
+        scenario = load_certain(path, changes)
+    if scenario.sections.fit is not None:
+        priors = scenario.sections.fit.priors
+        warn_if_replaced(scenario.document, changes, priors, "the fit's estimate takes")
+    return scenario
 
 
 def fit(
@@ -40,17 +54,12 @@ def fit(
     from ..io.store.output import check_destination
     from ..report.fit_page import agreement, estimates, method
     from ..report.save import FIT_FILES
-    from ..scenario.load import load_certain, warn_if_replaced
 
     changes = parsed(overrides)
     check_flag("--quick", "fit.method", "laplace" if quick else None, changes)
     check_flag("--seed", "fit.seed", seed, changes)
     with told_warnings() as told:
-        with progress_bar("Reading the scenario"):
-            scenario = load_certain(path, changes)
-        if scenario.sections.fit is not None:
-            priors = scenario.sections.fit.priors
-            warn_if_replaced(scenario.document, changes, priors, "the fit's estimate takes")
+        scenario = open_for_fit(path, changes)
         check_destination(out, FIT_FILES, force, scenario.files)
         # Ctrl-C leaves no time to save, so the chains are saved whenever they report.
         checkpoint = Checkpoint(out / "checkpoint.npz", seconds=0)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Int
 
 from .._arrays import names
 from ..errors import InputError, position
@@ -53,7 +53,8 @@ class Observable(eqx.Module):
         parts = [people[name] for name in self.people_in] + [flows[name] for name in self.flow]
         counted = functools.reduce(jnp.add, parts)
         if self.groups is not None:
-            counted = jnp.where(self._members(model), counted, 0.0)
+            is_member = np.isin(np.arange(len(counted)), self.members(model))
+            counted = jnp.where(is_member, counted, 0.0)
         return counted if self.weight is None else self.weight * counted
 
     def total(self, model: AbstractModel, state: State, flows: Flows) -> Scalar:
@@ -65,8 +66,11 @@ class Observable(eqx.Module):
             position("compartment", name, model.compartments)
         for name in self.flow:
             position("flow", name, flows)
-        self._members(model)
+        self.members(model)
 
-    def _members(self, model: AbstractModel) -> Bool[np.ndarray, " group"]:
+    def members(self, model: AbstractModel) -> Int[np.ndarray, " member"]:
+        """The positions of the groups that count."""
         labels = model.population.labels
-        return np.isin(labels, Labels(labels).named(self.groups or labels))
+        if self.groups is None:
+            return np.arange(len(labels))
+        return np.flatnonzero(np.isin(labels, Labels(labels).named(self.groups)))

@@ -11,6 +11,7 @@ from ..errors import listing
 _WORST_R_HAT = 1.01
 _FEWEST_EFFECTIVE = 400
 _LEAST_IMPORTANCE_SHARE = 0.3
+_MOST_ERROR = 1.0
 # In standard deviations of the prior: the spread that is left of a key that the data do not
 # inform, and the mean of one that they push to the edge, beyond which lies 1/400 of the prior.
 _UNINFORMED = 0.8
@@ -36,7 +37,7 @@ def fit_advice(summary: dict[str, Any]) -> list[str]:
                 f"The data push {key} to the {end} edge of its prior, at {figures['median']:.4g}. "
                 "Widen the prior, or look for what the model lacks."
             )
-        elif figures["prior_share"] > _UNINFORMED:
+        elif figures["prior_share"] > _UNINFORMED and not _is_of_drift(summary, key):
             advice.append(
                 f"The data do not inform {key}: {min(figures['prior_share'], 1):.0%} of its "
                 "prior's spread is left. Its draws say little more than the prior did."
@@ -44,6 +45,11 @@ def fit_advice(summary: dict[str, Any]) -> list[str]:
     for name, figures in summary["series"].items():
         advice += _misfit(name, figures)
     return advice
+
+
+def _is_of_drift(summary: Mapping[str, Any], key: str) -> bool:
+    """It takes many knots to tell much of a drift's numbers, so their priors are meant to count."""
+    return summary.get("drift") is not None and ".drift." in key
 
 
 def _sampler_advice(summary: dict[str, Any]) -> list[str]:
@@ -84,13 +90,22 @@ def mixing_by_name(summary: Mapping[str, Any]) -> dict[str, tuple[float, float]]
     sizes = {f"size of {name}": each["size_mixing"] for name, each in summary["series"].items()}
     return {
         name: (each["r_hat"], min(each["effective_draws"], each["tail_effective_draws"]))
-        for name, each in (summary["parameters"] | sizes).items()
+        for name, each in (summary["parameters"] | sizes | {"drift": summary.get("drift")}).items()
         if each is not None
     }
 
 
 def _laplace_advice(summary: dict[str, Any]) -> list[str]:
     advice = []
+    if (error := summary.get("linearisation_error")) is not None:
+        if error < _MOST_ERROR and summary["mode_found"]:
+            return []
+        fault = f"its draws miss the counts by {error**0.5:.2g} times their noise"
+        return [
+            "The model bends too much for the Laplace approximation: "
+            f"{fault if summary['mode_found'] else 'the mode was not found'}. Use the method "
+            '"nuts", or narrow the priors.'
+        ]
     if summary["flat_keys"]:
         advice.append(
             f"The fit is flat along a direction that moves {listing(summary['flat_keys'])}. The "
@@ -128,5 +143,5 @@ def _misfit(name: str, figures: dict[str, Any]) -> list[str]:
     remedy = "allow negative-binomial noise, " if figures["size"] is None else ""
     return [
         f"The model does not fit {name!r}: {', and '.join(faults)}. Its intervals are then too "
-        f"narrow. Check the model, {remedy}or free more keys, such as the points of transmission."
+        f"narrow. Check the model, {remedy}or let transmission change, as disease.drift does."
     ]

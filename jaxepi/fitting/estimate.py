@@ -16,16 +16,19 @@ from .._version import __version__
 from ..control.problem import Problem
 from ..control.simulate import simulate
 from ..errors import InputError, check_count, check_seed, install, position, warn
+from ..models.drift import EVERY, PATH, REGION_PATH
 from .advice import fit_advice
+from .counts import Counts, by_series, check_series, last_fitted, needs_size
 from .diagnostics import NOT_SAMPLED, mixing, tree_figures, tree_statistics
-from .laplace import Mode, find_modes, flat_elements, importance_share
-from .likelihood import Counts, check_series, fitted, needs_size
+from .laplace import Mode, find_modes, flat_elements, importance_share, screened_starts
 from .posterior import Build, Posterior, predictions
 from .priors import as_prior, split_elements, split_unknowns, values_at
 from .result import (
     FORMAT,
+    NO_EPIDEMIC,
     RIVAL,
     FitResult,
+    FittedModel,
     Predicted,
     by_element,
     element_names,
@@ -54,11 +57,25 @@ class _Task(NamedTuple):
 
 
 class _Sample(NamedTuple):
-    """Points, with the sampler's statistics, or the standard normal draws that gave them."""
+    """Points, the modes that they were drawn about, and what only their method can say of them.
+
+    Attributes:
+        standard: The standard normal draws that gave them, under a plain Laplace approximation.
+        error: What is left of the model's bends, under a nested one.
+    """
 
     points: Float[np.ndarray, "chain draw unknown"]
+    modes: list[Mode]
     statistics: dict[str, np.ndarray]
     standard: Float[np.ndarray, "draw unknown"] | None = None
+    error: float | None = None
+
+
+def draw_points(build: Build, priors: Mapping[str, Any], options: Options) -> FittedModel:
+    """A fit with none of its checks and figures, for those who make many."""
+    task = _task(build, priors, options)
+    points = np.concatenate(_sample(task, None, None, None).points)
+    return FittedModel(task.posterior, task.problem, task.series, points)
 
 
 def estimate(
@@ -73,22 +90,18 @@ def estimate(
     task = _task(build, priors, options)
     posterior, problem, series, _, random = task
     start = None if earlier is None else _first_point(posterior, earlier)
-    modes = find_modes(posterior, problem, random, start)
-    if options.method == "nuts":
-        sample = _by_nuts(task, modes, progress, checkpoint)
-    else:
-        sample = _by_laplace(task, modes[0])
+    sample = _sample(task, start, progress, checkpoint)
     points = np.concatenate(sample.points)
     found = predictions(posterior, points, problem)
-    if not all(np.isfinite(means).all() for means in found.means):
-        raise InputError(
-            "Some draws give no finite epidemic. Narrow the priors, or shorten the step."
-        )
+    if not np.isfinite(found.means).all():
+        raise InputError(NO_EPIDEMIC)
     central, _ = posterior.built(_values(posterior, np.median(points, axis=0)))
     simulate(central)  # It refuses a step that is too long.
-    parts = zip(series, found.means, found.sizes, found.log_likelihoods, strict=True)
+    by_count = found.means, found.count_sizes, found.log_likelihoods
+    parts = zip(series, found.sizes.T, *(by_series(series, each) for each in by_count), strict=True)
     predicted = [Predicted.of(*each, random) for each in parts]
-    summary = _summary(task, modes, sample, found)
+    drift = _drift_draws(task, found)
+    summary = _summary(task, sample, found) | {"drift": _drift_figures(drift, sample)}
     summary["series"] = {
         each.name: each.figures() | {"size_mixing": _size_mixing(given, each, sample)}
         for given, each in zip(series, predicted, strict=True)
@@ -96,8 +109,31 @@ def estimate(
     summary["warnings"] = fit_advice(summary)
     for message in summary["warnings"]:
         warn(message)
-    draws = posterior.by_key(found.values)
-    return FitResult(draws, summary, posterior.priors, predicted, sample.statistics)
+    draws = posterior.by_key(found.values) | drift
+    model = FittedModel(posterior, problem, series, points, problem.grid.start_date)
+    return FitResult(draws, summary, posterior.priors, predicted, sample.statistics, model)
+
+
+def _sample(
+    task: _Task, start: np.ndarray | None, progress: Progress | None, checkpoint: Any
+) -> _Sample:
+    posterior, problem, series, options, random = task
+    if problem.drift is None:
+        modes = find_modes(posterior, problem, random, start)
+        if options.method == "laplace":
+            return _by_laplace(task, modes)
+        return _by_nuts(task, modes, progress, checkpoint)
+
+    from .latent import nested  # It loads SciPy's sparse solvers.
+
+    if start is None:
+        start = screened_starts(posterior, problem, random)[0]
+    found = nested.find_mode(posterior, problem, series, start)
+    if options.method == "nuts":
+        return _by_nuts(task, [found.as_mode()], progress, checkpoint)
+    points, error = nested.draw(found, random, options.draws)
+    mode = Mode(found.linear.point, found.hyper_factor, 0.0, found.converged)
+    return _Sample(points[None], [mode], {}, error=error)
 
 
 def _task(build: Build, priors: Mapping[str, Any], options: Options) -> _Task:
@@ -111,7 +147,9 @@ def _task(build: Build, priors: Mapping[str, Any], options: Options) -> _Task:
     check_series(problem, series)
     # Only the series, once built, can say how many sizes are left to fit.
     sizes = sum(map(needs_size, series))
-    posterior = dataclasses.replace(posterior, unknowns=unknowns + sizes)
+    knots = (0, 0) if problem.drift is None else (problem.drift.knots, problem.drift.columns)
+    unknowns += sizes + math.prod(knots)
+    posterior = dataclasses.replace(posterior, unknowns=unknowns, knots=knots)
     random = np.random.default_rng(check_seed(options.seed))
     return _Task(posterior, problem, series, options, random)
 
@@ -143,22 +181,20 @@ def _first_point(
         shared |= any(name in earlier for name in names)
     if not shared:
         raise InputError("The fit to start from has none of the keys that are to be fitted.")
-    sizes = np.zeros(posterior.unknowns - posterior.prior_unknowns)
-    return np.concatenate([*parts, sizes])
+    others = np.zeros(posterior.unknowns - posterior.prior_unknowns)
+    return np.concatenate([*parts, others])
 
 
-def _by_laplace(task: _Task, mode: Mode) -> _Sample:
+def _by_laplace(task: _Task, modes: list[Mode]) -> _Sample:
     standard = task.random.standard_normal((task.options.draws, task.posterior.unknowns))
-    points = mode.point + standard @ mode.factor.T
-    return _Sample(points[None], {}, standard)
+    points = modes[0].point + standard @ modes[0].factor.T
+    return _Sample(points[None], modes, {}, standard)
 
 
 def _steps_needed(problem: Problem, series: list[Counts]) -> int:
     """Enough to reach the last count that is fitted."""
-    ends = [np.asarray(each.days + each.period) * np.asarray(fitted(each)) for each in series]
-    last = max(map(np.max, ends))
     # The margin keeps rounding from adding a step.
-    steps = math.ceil(last / float(problem.step) - 1e-6)
+    steps = math.ceil(last_fitted(series) / float(problem.step) - 1e-6)
     return int(np.clip(steps, 1, problem.steps))
 
 
@@ -195,17 +231,17 @@ def _by_nuts(task: _Task, modes: list[Mode], progress: Progress | None, checkpoi
             checkpoint.save(latest, now=True)
         raise
     statistics = chains.statistics | tree_statistics(np.asarray(chains.statistics["n_steps"]))
-    return _Sample(np.asarray(chains.points, float), statistics)
+    return _Sample(np.asarray(chains.points, float), modes, statistics)
 
 
-def _summary(task: _Task, modes: list[Mode], sample: _Sample, found: Any) -> dict[str, Any]:
-    best, *others = modes
+def _summary(task: _Task, sample: _Sample, found: Any) -> dict[str, Any]:
+    best, *others = sample.modes
     date = task.problem.grid.start_date
     parameters = _parameters(task, best, sample, found.values)
     share = flat = depth = None
-    if sample.standard is None:
+    if sample.statistics:
         depth = tree_figures(sample.statistics)
-    else:
+    elif sample.standard is not None:
         share = importance_share(sample.standard, found.log_density)
         flat = list(compress(parameters, flat_elements(task.posterior, best, task.series)))
     return {
@@ -224,11 +260,35 @@ def _summary(task: _Task, modes: list[Mode], sample: _Sample, found: Any) -> dic
         "versions": {"jaxepi": __version__, "jax": jax.__version__},
         "importance_share": share,
         "flat_keys": flat,
+        "linearisation_error": sample.error,
+    }
+
+
+def _drift_draws(task: _Task, found: Any) -> dict[str, np.ndarray]:
+    """The knots that the counts reach. The later ones are for a plan to draw afresh."""
+    drift = task.problem.drift
+    if drift is None:
+        return {}
+    path = found.drift.path[:, 1 : 1 + max(drift.knots_until(last_fitted(task.series)), 1)]
+    draws = {EVERY: np.full(len(path), drift.every), PATH: path[..., 0]}
+    return draws if drift.region_sd is None else draws | {REGION_PATH: path[..., 1:]}
+
+
+def _drift_figures(draws: Mapping[str, np.ndarray], sample: _Sample) -> dict[str, Any] | None:
+    """The factor on transmission that all have in common, at each knot."""
+    if not draws:
+        return None
+    factors = np.exp(draws[PATH])
+    return {
+        "days": (draws[EVERY][0] * np.arange(1, factors.shape[1] + 1)).tolist(),
+        "median": np.median(factors, axis=0).tolist(),
+        "interval": np.quantile(factors, [0.025, 0.975], axis=0).T.tolist(),
+        **_mixing(factors[:, -1], sample),
     }
 
 
 def _mixing(draws: Float[np.ndarray, " draw"], sample: _Sample) -> dict[str, Any]:
-    if sample.standard is not None:
+    if not sample.statistics:
         return NOT_SAMPLED
     return mixing(draws.reshape(len(sample.points), -1))
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..control.problem import Problem
 from ..errors import InputError
-from .likelihood import Counts, fitted
+from .counts import Counts, fitted, joined
 from .posterior import Point, Posterior, Prediction, predictions
 from .priors import latin_hypercube
 
@@ -20,7 +20,7 @@ _SCREENED = 256
 _STARTS = 4
 _MOST_ITERATIONS = 300
 # In standard deviations of the prior. Much further out, the normal tail underflows.
-_FURTHEST = 30.0
+FURTHEST = 30.0
 # The prior's own curvature is about 1, so a direction far flatter than that is taken as the prior.
 _LEAST_CURVATURE = 0.25
 # Along a flat direction, the counts add less than this to that curvature.
@@ -29,6 +29,10 @@ _LEAST_INFORMATION = 0.25
 # as found, and the distance beyond which two modes count as different.
 _CONVERGED_WITHIN = 0.3
 _DISTINCT_BEYOND = 3.0
+NO_LIKELIHOOD = (
+    "The model gives no finite likelihood anywhere that was tried. Check the priors, and that the "
+    "step is short enough for the fastest rates that they allow."
+)
 
 
 class Mode(NamedTuple):
@@ -84,7 +88,7 @@ def _climb(posterior: Posterior, start: np.ndarray, dtype: np.dtype) -> Mode:
     def expansion(point: tuple[float, ...]) -> tuple:
         at = _expansion(posterior, jnp.asarray(point, dtype))
         found = [np.asarray(x, float) for x in (at.value, at.gradient, at.hessian)]
-        if all(np.isfinite(x).all() for x in found) and np.abs(point).max() < _FURTHEST:
+        if all(np.isfinite(x).all() for x in found) and np.abs(point).max() < FURTHEST:
             return tuple(found)
         # An infinite value makes the trust region shrink, but SciPy needs finite slopes with it.
         return np.inf, np.zeros(len(point)), np.eye(len(point))
@@ -105,7 +109,7 @@ def _climb(posterior: Posterior, start: np.ndarray, dtype: np.dtype) -> Mode:
     return Mode(point, factor, -float(value), bool(converged))
 
 
-def _screened_starts(
+def screened_starts(
     posterior: Posterior, problem: Problem, random: np.random.Generator
 ) -> Float[np.ndarray, "start unknown"]:
     """The best of the priors' middle and their draws. The sizes stay at their median."""
@@ -120,7 +124,7 @@ def find_modes(
     posterior: Posterior, problem: Problem, random: np.random.Generator, start: np.ndarray | None
 ) -> list[Mode]:
     """Distinct modes, the weightiest first: from the best draws of the prior, or from a start."""
-    starts = _screened_starts(posterior, problem, random) if start is None else [start]
+    starts = screened_starts(posterior, problem, random) if start is None else [start]
     climbed = [_climb(posterior, each, problem.step.dtype) for each in starts]
     modes: list[Mode] = []
     for mode in sorted(climbed, key=lambda mode: -mode.log_density):
@@ -128,10 +132,7 @@ def find_modes(
         if distinct and np.isfinite(mode.log_density):
             modes.append(mode)
     if not modes:
-        raise InputError(
-            "The model gives no finite likelihood anywhere that was tried. Check the priors, and "
-            "that the step is short enough for the fastest rates that they allow."
-        )
+        raise InputError(NO_LIKELIHOOD)
     return sorted(modes, key=lambda mode: -mode.log_mass)
 
 
@@ -163,13 +164,10 @@ def _fisher_information(
     found: _Expansion, series: list[Counts]
 ) -> Float[np.ndarray, "unknown unknown"]:
     """What the fitted counts tell of the unknowns, through their means."""
-    information = np.zeros_like(found.hessian)
-    parts = series, found.mean_slopes, found.prediction.means, found.prediction.sizes
-    for each, slopes, mean, size in zip(*parts, strict=True):
-        variance = mean if size is None else mean + mean**2 / size
-        scaled = (slopes / np.sqrt(variance)[:, None])[np.asarray(fitted(each))]
-        information += scaled.T @ scaled
-    return information
+    means = found.prediction.means
+    variances = means + means**2 / found.prediction.count_sizes
+    scaled = (found.mean_slopes / np.sqrt(variances)[:, None])[joined(list(map(fitted, series)))]
+    return scaled.T @ scaled
 
 
 def importance_share(standard: np.ndarray, log_density: np.ndarray) -> float:

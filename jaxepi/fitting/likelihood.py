@@ -1,176 +1,178 @@
-"""Counts, and what a model expects of them."""
+"""What a model expects of some counts, and how likely they then are.
 
+Series that are made alike, as those of many places are, are worked out together. Each would
+otherwise add its own part to the program, and to the time that takes to compile.
+"""
+
+import itertools
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Float, Int
 
-from .._arrays import Numbers, floats, number
-from ..control.checks import flow_names
 from ..control.lowered.future import Future
 from ..control.lowered.rollout import Recording, replay
-from ..control.observable import Names, Observable
+from ..control.observable import Observable
 from ..control.plan import only_history
 from ..control.problem import Problem
-from ..errors import InputError, about, position
 from ..models.base import Scalar
-from .noise import PerCount
+from ..models.transitions import Schedule
+from .counts import Counts, joined
+from .delays import as_mixture
+from .noise import PerCount, log_probabilities
 
-Noise = Literal["poisson", "negative-binomial"]
+Levels = Float[Array, "step observable group"]
+Owners = Int[np.ndarray, "count 1"]
+"""The series of each count."""
 
 # Added to every mean, so that a count where the model expects nobody has a finite likelihood.
 _LEAST_EXPECTED = 1e-6
+# Negative-binomial noise of this size is Poisson noise, but for counts of many millions.
+_POISSON_SIZE = 1e9
 
 
-class Counts(eqx.Module):
-    """One series of counts to fit: of the people in a compartment, or of a flow.
-
-    Args:
-        days: When each count was taken, or where the time that it covers begins. Leave gaps out.
-        values: The counts.
-        people_in: A compartment, or several that are added up. Give this or `flow`.
-        flow: A flow such as `"infection"` or `"I->H"`, or several.
-        groups: The labels of the groups that are counted. The default is all.
-        period: The days that each count of a flow covers: one number, or one for each.
-        reported: The share that is counted.
-        delay: The days from an event to its report. Before day 0 a flow is taken to be as on it.
-        noise: `"poisson"`, or `"negative-binomial"`, whose variance is mean + mean² / size.
-        size: That size. By default it is fitted, under a lognormal prior of median 50 and σ 2.
-        until: Counts that reach beyond this time, or begin at it, are not fitted, but are set
-            beside the forecast.
-        name: What the outputs call the series.
-
-    Examples:
-        Weekly cases: three infections in ten are reported, five days late.
-
-        >>> cases = je.Counts(
-        ...     [0, 7, 14], [12, 41, 160], flow="infection", period=7, reported=0.3, delay=5
-        ... )
-        >>> cases.values.tolist()
-        [12.0, 41.0, 160.0]
-    """
-
-    days: PerCount
-    values: PerCount
-    period: PerCount
-    reported: Scalar
-    delay: Scalar
-    size: Scalar | None
-    until: Scalar | None
-    counted: Observable
-    noise: Noise = eqx.field(static=True)
-    name: str = eqx.field(static=True)
-
-    def __init__(
-        self,
-        days: Numbers,
-        values: Numbers,
-        *,
-        people_in: Names = (),
-        flow: Names = (),
-        groups: Sequence[object] | None = None,
-        period: Numbers = 1.0,
-        reported: ArrayLike = 1.0,
-        delay: ArrayLike = 0.0,
-        noise: Noise = "negative-binomial",
-        size: ArrayLike | None = None,
-        until: ArrayLike | None = None,
-        name: str | None = None,
-    ):
-        if bool(people_in) == bool(flow):
-            raise InputError("A series needs exactly one of people_in and flow.")
-        position("noise", noise, ("poisson", "negative-binomial"))
-        if size is not None and noise == "poisson":
-            raise InputError("size is for negative-binomial noise. Remove it.")
-        self.counted = Observable(people_in=people_in, flow=flow, groups=groups)
-        self.days = floats("days", days)
-        self.values = floats("The counts", values)
-        lengths = floats("period", period, positive=True)
-        if self.days.ndim != 1 or self.values.shape != self.days.shape or not self.days.size:
-            raise InputError("A series needs a list of days, and one count for each of them.")
-        if lengths.shape not in ((), self.days.shape):
-            raise InputError("period must be one number, or one for each count.")
-        # The people in a compartment are counted at an instant.
-        self.period = jnp.broadcast_to(lengths if flow else 0 * lengths, self.days.shape)
-        self.reported = number("reported", reported)
-        self.delay = number("delay", delay)
-        self.size = None if size is None else floats("size", size, positive=True)
-        self.until = None if until is None else number("until", until)
-        self.noise = noise
-        self.name = name or self.counted.title
-
-    def replace(self, **changes: Any) -> "Counts":
-        """The same series with some arguments changed, such as a `reported` that is fitted."""
-        kept = ("days", "values", "reported", "delay", "noise", "size", "until", "name")
-        arguments = {key: getattr(self, key) for key in kept}
-        arguments |= {key: getattr(self.counted, key) for key in ("people_in", "flow", "groups")}
-        if self.counted.flow:
-            arguments["period"] = self.period
-        return Counts(**(arguments | changes))
+def _in_every_group(series: Counts) -> Observable:
+    return Observable(people_in=series.counted.people_in, flow=series.counted.flow)
 
 
-def fitted(series: Counts) -> Bool[Array, " count"]:
-    """Which counts are fitted. The others are set beside the forecast."""
-    ends = series.days + series.period
-    if series.until is None:
-        return jnp.ones(ends.shape, bool)
-    # The margin keeps a period that ends at `until` but for rounding.
-    return (ends <= series.until + 1e-9) & (series.days < series.until)
+def watched_by(series: Sequence[Counts]) -> tuple[Observable, ...]:
+    """What a run must record by group, each thing once."""
+    return tuple(dict.fromkeys(map(_in_every_group, series)))
 
 
-def needs_size(series: Counts) -> bool:
-    return series.noise == "negative-binomial" and series.size is None
-
-
-def check_series(problem: Problem, series: Sequence[Counts]) -> None:
-    if not series or not all(isinstance(each, Counts) for each in series):
-        raise InputError("A fit needs at least one series of Counts.")
-    horizon = problem.steps * float(problem.step)
-    if len({each.name for each in series}) < len(series):
-        raise InputError("Two series have one name. Give each its own.")
-    for each in series:
-        with about(each.name):
-            each.counted.check(problem.model, flow_names(problem))
-            last = float(np.max(each.days + each.period))
-            if last > horizon * (1 + 1e-6):
-                raise InputError(
-                    f"its counts reach day {last:g}, beyond the horizon of {horizon:g}."
-                )
-    if not any(np.any(fitted(each)) for each in series):
-        raise InputError("No count is left to fit. Move until later.")
-
-
-def expected_counts(problem: Problem, series: Sequence[Counts]) -> list[PerCount]:
+def expected_counts(problem: Problem, series: Sequence[Counts]) -> PerCount:
     """The mean of each count, if nothing is done but the problem's history."""
-    recording = Recording(tuple(each.counted for each in series))
+    recording = Recording(watched_by(series), by_group=True)
     run = replay(Future.from_day_zero(problem), only_history(problem), recording=recording)
     assert run.levels is not None
-    times = problem.times
-    found = []
-    for each, levels in zip(series, run.levels.T, strict=True):
-        start = each.days - each.delay
-        if each.counted.people_in:
-            first = each.counted.total(problem.model, problem.initial_state, {})
-            mean = jnp.interp(start, times, jnp.append(first, levels))
-        else:
-            mean = _flow_between(levels, problem.step, start, start + each.period)
-        found.append(jnp.maximum(each.reported * mean, 0.0) + _LEAST_EXPECTED)
-    return found
+    return counts_of_run(problem, series, run.levels)
+
+
+def counts_of_run(problem: Problem, series: Sequence[Counts], levels: Levels) -> Array:
+    """The mean of each count, series after series. The first levels are those of `watched_by`."""
+    watched = watched_by(series)
+
+    def making(each: Counts) -> tuple:
+        numbers, structure = jax.tree.flatten((each.reported, each.delay, each.weekdays))
+        groups = len(each.counted.members(problem.model))
+        shapes = [number.shape for number in numbers]
+        return _in_every_group(each), groups, structure, shapes, each.complete is None
+
+    means = []
+    for (counted, *_), alike in itertools.groupby(series, making):
+        means.append(_means(problem, list(alike), levels[:, watched.index(counted)]))
+    return jnp.concatenate(means)
+
+
+def _stacked(trees: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
+
+
+def _means(problem: Problem, alike: list[Counts], by_group: Float[Array, "step group"]) -> PerCount:
+    counted = _in_every_group(alike[0])
+    times = problem.step * jnp.arange(len(by_group) + 1, dtype=by_group.dtype)
+    if counted.people_in:
+        first = counted.by_group(problem.model, problem.initial_state, {})
+        by_group = jnp.vstack([first, by_group])
+    else:
+        times = times[:-1] + problem.step / 2
+    levels = _ascertained(problem, alike, by_group, times)
+
+    owner = np.repeat(np.arange(len(alike)), [len(each.days) for each in alike])
+    days = jnp.concatenate([each.days for each in alike])
+    period = jnp.concatenate([each.period for each in alike])
+    delays = jax.tree.map(lambda part: part[owner], _stacked([as_mixture(s.delay) for s in alike]))
+    starts = days[:, None] - delays.days
+    if counted.people_in:
+        by_delay = _level_at(levels, problem.step, starts, owner[:, None])
+    else:
+        ends = starts + period[:, None]
+        by_delay = _flow_between(levels, problem.step, starts, ends, owner[:, None])
+    means = jnp.sum(delays.shares * by_delay, axis=1)
+
+    if alike[0].weekdays is not None:
+        factors = _stacked([each.weekdays for each in alike])
+        means *= _weekday_effect(factors[owner], days, period)
+    if alike[0].complete is not None:
+        means *= joined([each.complete for each in alike])
+    return jnp.maximum(means, 0.0) + _LEAST_EXPECTED
+
+
+def _ascertained(
+    problem: Problem,
+    alike: list[Counts],
+    by_group: Float[Array, "time group"],
+    times: Float[Array, " time"],
+) -> Float[Array, "time series"]:
+    """What each series will count of its groups."""
+    members = np.stack([each.counted.members(problem.model) for each in alike])
+    own = by_group[:, members]
+    reported = _stacked([each.reported for each in alike])
+    if isinstance(reported, Schedule):
+        late = jnp.stack([as_mixture(each.delay).mean for each in alike])
+        shares = jax.vmap(lambda schedule, late: schedule(times + late))(reported, late)
+        return shares.T * own.sum(axis=2)
+    if reported.ndim == 1:
+        return reported[None] * own.sum(axis=2)
+    return jnp.sum(jnp.take_along_axis(reported, members, axis=1)[None] * own, axis=2)
+
+
+def _weekday_effect(factors: Float[Array, "count 7"], days: PerCount, period: PerCount) -> PerCount:
+    """The mean factor over each count's days."""
+
+    def so_far(time: PerCount) -> Float[Array, "count 7"]:
+        weeks, rest = jnp.divmod(time[:, None], 7.0)
+        return weeks + jnp.clip(rest - jnp.arange(7, dtype=time.dtype)[None], 0.0, 1.0)
+
+    length = jnp.where(period > 0, period, 1.0)
+    of_each = so_far(days + length) - so_far(days)
+    return jnp.sum(of_each * factors, axis=1) / (length * factors.mean(axis=1))
+
+
+def _level_at(
+    levels: Float[Array, "time series"], step: Scalar, times: Array, owner: Owners
+) -> Array:
+    """In straight lines between the steps, and before day 0 as on it."""
+    place = jnp.clip(times / step, 0, len(levels) - 1)
+    index = jnp.minimum(jnp.floor(place), len(levels) - 2)
+    before = levels[index.astype(int), owner]
+    after = levels[index.astype(int) + 1, owner]
+    return before + (place - index) * (after - before)
 
 
 def _flow_between(
-    rates: Float[Array, " step"], step: Scalar, starts: PerCount, ends: PerCount
-) -> PerCount:
+    rates: Float[Array, "step series"], step: Scalar, starts: Array, ends: Array, owner: Owners
+) -> Array:
     """The integral of a rate that is constant in each step, and before day 0 is as on it."""
     place = jnp.minimum(jnp.stack([starts, ends]) / step, len(rates))
     index = jnp.clip(jnp.floor(place), 0, len(rates) - 1)
-    at = index.astype(int)
+    at = index.astype(int), owner[None]
     # Late in a large wave, a count is a small difference of two large totals. So keep what
     # rounding takes from the totals, and take the difference of that too.
-    totals = jnp.cumsum(jnp.append(0.0, rates))
-    lost = jnp.cumsum(jnp.append(0.0, rates - jnp.diff(totals)))
+    nothing = jnp.zeros_like(rates[:1])
+    totals = jnp.cumsum(jnp.vstack([nothing, rates]), axis=0)
+    lost = jnp.cumsum(jnp.vstack([nothing, rates - jnp.diff(totals, axis=0)]), axis=0)
     parts = totals[at], lost[at], (place - index) * rates[at]
     return step * sum(after - before for before, after in parts)
+
+
+def log_likelihoods(
+    series: Sequence[Counts], means: PerCount, sizes: Float[Array, " series"]
+) -> tuple[PerCount, PerCount]:
+    """Of each count, and the size of its noise. A size is infinite for Poisson noise."""
+    lengths = [len(each.days) for each in series]
+    count_sizes = sizes[np.repeat(np.arange(len(series)), lengths)]
+    is_poisson = np.repeat([each.noise == "poisson" for each in series], lengths)
+    if any(each.complete_sd is not None for each in series):
+        doubts = [
+            jnp.zeros_like(each.days) if each.complete_sd is None else each.complete_sd
+            for each in series
+        ]
+        # Doubt about a share adds its variance to the relative variance of the count.
+        count_sizes = 1 / (1 / jnp.minimum(count_sizes, _POISSON_SIZE) + joined(doubts) ** 2)
+        is_poisson[:] = False
+    counts = jnp.concatenate([each.values for each in series])
+    return log_probabilities(counts, means, count_sizes, is_poisson), count_sizes

@@ -6,12 +6,11 @@ the saddle-point form of Loader (2000), which R uses too, the large terms cancel
 """
 
 import math
-from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..models.base import Scalar
 
@@ -27,22 +26,13 @@ _ARTANH_TERMS = tuple(1 / odd for odd in range(3, 17, 2))
 
 
 def log_probabilities(
-    counts: Sequence[Array], means: Sequence[Array], sizes: Sequence[Scalar | None]
-) -> list[Array]:
-    """Of several series. Those of one kind are joined, or each would be compiled by itself."""
-    poisson = {at: None for at, size in enumerate(sizes) if size is None}
-    sized = {
-        at: jnp.full_like(counts[at], size) for at, size in enumerate(sizes) if size is not None
-    }
-    found = {}
-    for alike in filter(None, (poisson, sized)):
-        count = jnp.concatenate([counts[at] for at in alike])
-        mean = jnp.concatenate([means[at] for at in alike])
-        size = jnp.concatenate(list(sized.values())) if alike is sized else None
-        ends = np.cumsum([len(counts[at]) for at in alike])
-        parts = jnp.split(log_probability(count, mean, size), ends[:-1])
-        found.update(zip(alike, parts, strict=True))
-    return [found[at] for at in range(len(counts))]
+    counts: PerCount, means: PerCount, sizes: PerCount, is_poisson: Bool[np.ndarray, " count"]
+) -> PerCount:
+    """Of counts of which some may have the one kind of noise, and some the other."""
+    if is_poisson.all() or not is_poisson.any():
+        return log_probability(counts, means, None if is_poisson.all() else sizes)
+    sized = log_probability(counts, means, jnp.where(is_poisson, 1.0, sizes))
+    return jnp.where(is_poisson, log_probability(counts, means, None), sized)
 
 
 def log_probability(count: PerCount, mean: PerCount, size: Scalar | PerCount | None) -> PerCount:
@@ -88,9 +78,9 @@ def _half_deviance(seen: Array, expected: Array, excess: Array) -> Array:
     return jnp.where(jnp.abs(v) < _NEAR, by_series, direct)
 
 
-def noisy(random: np.random.Generator, mean: np.ndarray, size: np.ndarray | None) -> np.ndarray:
-    """Counts as they might be seen, by draw."""
-    if size is not None:
+def noisy(random: np.random.Generator, mean: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """Counts as they might be seen, by draw. A series with Poisson noise has infinite sizes."""
+    if np.isfinite(size).all():
         # A negative-binomial count is a Poisson count whose mean is drawn from a gamma.
-        mean = random.gamma(size[:, None], mean / size[:, None])
+        mean = random.gamma(size, mean / size)
     return random.poisson(np.minimum(mean, _MOST_EXPECTED)).astype(float)

@@ -56,7 +56,7 @@ def _dense_mass(posterior: Posterior) -> bool:
     """Whether the warm-up learns correlations, beyond those of the Laplace approximation."""
     # NumPyro first estimates the covariance from 25 draws. With as many unknowns, as arrays soon
     # bring, that estimate is singular, and the warm-up takes many times the steps.
-    has_arrays = any(prior.shape for prior in posterior.priors)
+    has_arrays = any(prior.shape for prior in posterior.priors) or any(posterior.knots)
     return not has_arrays or posterior.unknowns < 25
 
 

@@ -1,5 +1,6 @@
 """What a fit comes to, as plain arrays."""
 
+import datetime
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -7,14 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .likelihood import Counts, fitted
+from ..control.problem import Problem
+from .counts import Counts, fitted
 from .noise import noisy
+from .posterior import Posterior
 from .priors import AbstractPrior
 
 FORMAT = 1
 RIVAL = 5.0
 """A mode counts beside the best if its log mass is within this of it."""
 BANDS = (0.025, 0.25, 0.5, 0.75, 0.975)
+NO_EPIDEMIC = "Some draws give no finite epidemic. Narrow the priors, or shorten the step."
 
 
 class Predicted(NamedTuple):
@@ -34,8 +38,9 @@ class Predicted(NamedTuple):
     def of(
         cls,
         series: Counts,
+        size: np.ndarray,
         means: np.ndarray,
-        size: np.ndarray | None,
+        count_sizes: np.ndarray,
         log_likelihood: np.ndarray,
         random: np.random.Generator,
     ) -> "Predicted":
@@ -46,8 +51,8 @@ class Predicted(NamedTuple):
             values=np.asarray(series.values),
             fitted=np.asarray(fitted(series)),
             means=means,
-            size=size,
-            replicates=noisy(random, means, size),
+            size=None if series.noise == "poisson" else size,
+            replicates=noisy(random, means, count_sizes),
             log_likelihood=log_likelihood,
         )
 
@@ -83,6 +88,22 @@ class Predicted(NamedTuple):
         return float(in_order[1:] @ in_order[:-1] / (in_order @ in_order + 1e-9))
 
 
+class FittedModel(NamedTuple):
+    """What it takes to run the draws on into the future.
+
+    Attributes:
+        problem: At the middle of the priors, as the `series` are.
+        known_until: The time from which the problem's history was not yet known.
+    """
+
+    posterior: Posterior
+    problem: Problem
+    series: list[Counts]
+    points: Float[np.ndarray, "draw unknown"]
+    start_date: datetime.date | None = None
+    known_until: float = np.inf
+
+
 @dataclass(frozen=True, eq=False)
 class FitResult:
     """The fields of a `Fit`, which adds the ways of showing them."""
@@ -92,6 +113,11 @@ class FitResult:
     priors: tuple[AbstractPrior, ...] = field(repr=False)
     series: list[Predicted] = field(repr=False)
     statistics: dict[str, np.ndarray] = field(repr=False)
+    model: FittedModel | None = field(repr=False, default=None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The model holds the user's function, which may not be one that can be pickled.
+        return vars(self) | {"model": None}
 
 
 def element_names(key: str, shape: tuple[int, ...]) -> list[str]:

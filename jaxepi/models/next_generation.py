@@ -19,7 +19,9 @@ if TYPE_CHECKING:
 
 
 @full_precision
-def _infectious_days(model: "CompartmentModel", depletion: Scalar | float) -> dict[str, PerGroup]:
+def _infectious_days(
+    model: "CompartmentModel", depletion: Scalar | float, time: Scalar | float
+) -> dict[str, PerGroup]:
     """The infectiousness still to come from each stage of infection.
 
     With s the stages' infectiousness and V the rates of leaving them, less those of moving between
@@ -35,7 +37,7 @@ def _infectious_days(model: "CompartmentModel", depletion: Scalar | float) -> di
         for (source, target), share in zip(move.arrows, move.shares, strict=True):
             if source in stages:
                 at = stages.index(source)
-                rate = share * value_at(move.rate, 0.0)
+                rate = share * value_at(move.rate, time)
                 exits = exits.at[:, at, at].add(rate)
                 if target in stages:
                     exits = exits.at[:, at, stages.index(target)].add(-rate)
@@ -44,18 +46,21 @@ def _infectious_days(model: "CompartmentModel", depletion: Scalar | float) -> di
 
 
 def weights(
-    model: "CompartmentModel", shares: Mapping[str, Value | float], depletion: Scalar | float = 0.0
+    model: "CompartmentModel",
+    shares: Mapping[str, Value | float],
+    depletion: Scalar | float = 0.0,
+    time: Scalar | float = 0.0,
 ) -> PerGroup:
-    """w on day 0, if these shares of each group are in these compartments.
+    """w at a time, if these shares of each group are in these compartments.
 
     `depletion` is the rate at which an infectious person uses up a contact, if that counts.
     """
-    days = _infectious_days(model, depletion)
+    days = _infectious_days(model, depletion, time)
     found = jnp.zeros_like(model.population.sizes)
     for move in of_kind(model, Infection):
         for (source, target), share in zip(move.arrows, move.shares, strict=True):
             if source in shares and target in days:
-                found += shares[source] * value_at(move.susceptibility, 0.0) * share * days[target]
+                found += shares[source] * value_at(move.susceptibility, time) * share * days[target]
     return found
 
 

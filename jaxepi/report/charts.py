@@ -1,5 +1,6 @@
 """What the charts of a plan show. `svg` and `figures` draw them."""
 
+import datetime
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -36,12 +37,16 @@ class Band(NamedTuple):
 
 
 class LineChart(NamedTuple):
+    """With the date of day 0, the days across are shown as dates. An upright line marks `today`."""
+
     title: str
     x: np.ndarray
     series: Sequence[Series]
     across: str = "Day"
     from_zero: bool = True
     bands: Sequence[Band] = ()
+    start_date: datetime.date | None = None
+    today: float | None = None
 
 
 class HeatMap(NamedTuple):

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from ..results.record import Record
 from .charts import Chart, HeatMap, LineChart, plan_charts
-from .style import BAND_SHADE, HEAT, PALETTE, columns_for
+from .style import BAND_SHADE, HEAT, PALETTE, columns_for, date_ticks
 
 _MOST_TICKS = 16
 _LONGEST_LABEL = 24
@@ -82,6 +82,12 @@ def line_chart(axes: Axes, chart: LineChart) -> None:
         else:
             axes.plot(chart.x, values, color=colour, label=title, linestyle=line_style(dashes))
     axes.set(xlabel=chart.across, title=chart.title, xlim=(chart.x[0], chart.x[-1]))
+    if chart.start_date is not None:
+        ticks, years = date_ticks(chart.start_date, chart.x[0], chart.x[-1])
+        axes.set_xticks(list(ticks), list(ticks.values()))
+        axes.set_xlabel(years)
+    if chart.today is not None:
+        axes.axvline(chart.today, color=PALETTE[6], linewidth=0.8)
     if chart.from_zero:
         axes.set_ylim(bottom=0)
     axes.legend(frameon=False)

@@ -1,5 +1,6 @@
 """The report of a fit: the counts against the predictive bands, and priors against posteriors."""
 
+import datetime
 import itertools
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -8,25 +9,63 @@ import numpy as np
 
 from ..fitting.advice import mixing_by_name
 from ..fitting.result import FitResult, Predicted, by_element
+from ..forecasting.calendar import Calendar
+from ..forecasting.figures import outlook_figures
+from ..forecasting.outlook import outlook
+from ..models.drift import DRAWN_KEYS
 from . import svg
 from .charts import Band, LineChart, Series
+from .forecast_page import NO_DRIFT, assumed, headlines, outlook_sections
 from .html import assumptions, each, page, section
 from .style import PALETTE
 
 _MOST_CHARTS = 40
+_MOST_LISTED = 20
 _BINS = 40
 # In standard deviations: a chart spans the middle 99% of the prior, and all of the posterior.
 _PRIOR_SHOWN = 2.6
 _ON_SERIES = "The bands hold the counts that the fitted model would give, noise included."
 _ON_PARAMETERS = "A posterior as wide as its prior means that the data say little about that key."
 _ASSUMPTIONS = (
-    "The model is deterministic, so all chance is in the counting, and independent between counts.",
+    "But for any drift, all chance is in the counting, and independent between counts.",
     "The intervals allow for the keys that were fitted, and take the model and all else as right.",
 )
 
 
 def series_charts(fit: FitResult) -> list[LineChart]:
-    return [_series_chart(series) for series in fit.series[:_MOST_CHARTS]]
+    charts = [_series_chart(series) for series in fit.series[:_MOST_CHARTS]]
+    return [chart._replace(start_date=_start_date(fit)) for chart in charts]
+
+
+def _start_date(fit: FitResult) -> datetime.date | None:
+    written = fit.summary["start_date"]
+    return written and datetime.date.fromisoformat(written)
+
+
+def _drift_charts(fit: FitResult) -> list[LineChart]:
+    drift = fit.summary["drift"]
+    if drift is None:
+        return []
+    low, high = np.array([[1.0, 1.0], *drift["interval"]]).T
+    median = Series("Median", PALETTE[0], (), np.array([1.0, *drift["median"]]))
+    days = np.array([0.0, *drift["days"]])
+    title = "Drift, as a factor on transmission"
+    chart = LineChart(title, days, [median], from_zero=False, bands=[Band("95% band", low, high)])
+    return [chart._replace(start_date=_start_date(fit))]
+
+
+def _coming_weeks(fit: FitResult) -> tuple[list[str], list[str]]:
+    """Headlines and sections. A fit that has been pickled cannot be run on."""
+    model = fit.model
+    if model is None:
+        return [], []
+    calendar = Calendar.after(model.series, model.start_date)
+    found = outlook(model, calendar, fit.summary["seed"])
+    figures = outlook_figures(found)
+    said = [*headlines(figures), *assumed(model.problem, follows_plan=False)]
+    if model.problem.drift is None:
+        said.append(NO_DRIFT)
+    return said, outlook_sections(figures, found)
 
 
 def _series_chart(series: Predicted) -> LineChart:
@@ -52,7 +91,8 @@ def _series_chart(series: Predicted) -> LineChart:
 
 
 def parameter_charts(fit: FitResult) -> list[LineChart]:
-    elements = zip(by_element(fit.draws).items(), _marginals(fit), strict=True)
+    with_priors = {key: draws for key, draws in fit.draws.items() if key not in DRAWN_KEYS}
+    elements = zip(by_element(with_priors).items(), _marginals(fit), strict=True)
     return [
         _parameter_chart(name, draws, scores, quantiles)
         for (name, draws), (scores, quantiles) in itertools.islice(elements, _MOST_CHARTS)
@@ -98,10 +138,22 @@ def _bin_edges(draws: np.ndarray, low: float, high: float) -> np.ndarray:
 
 
 def estimates(summary: Mapping[str, Any]) -> list[str]:
+    """A long array gets one line."""
     lines = []
-    for key, figures in summary["parameters"].items():
-        low, high = figures["interval"]
-        lines.append(f"{key} is {figures['median']:.4g} (95% interval {low:.4g} to {high:.4g}).")
+    by_key = itertools.groupby(
+        summary["parameters"].items(), lambda item: item[0].rpartition(".")[0]
+    )
+    for key, group in by_key:
+        elements = dict(group)
+        if len(elements) > _MOST_LISTED and f"{key}.1" in elements:
+            medians = [figures["median"] for figures in elements.values()]
+            lines.append(f"{key} is from {min(medians):.4g} to {max(medians):.4g}, by element.")
+            continue
+        for name, figures in elements.items():
+            low, high = figures["interval"]
+            lines.append(
+                f"{name} is {figures['median']:.4g} (95% interval {low:.4g} to {high:.4g})."
+            )
     return lines
 
 
@@ -119,6 +171,8 @@ def agreement(summary: Mapping[str, Any]) -> list[str]:
 
 
 def method(summary: Mapping[str, Any]) -> str:
+    if summary["method"] == "laplace" and summary["drift"] is not None:
+        return f"{summary['draws']:,} draws from the nested Laplace approximation."
     if summary["method"] == "laplace":
         return (
             f"{summary['draws']:,} draws from the Laplace approximation. Weighted to the true "
@@ -137,13 +191,16 @@ def method(summary: Mapping[str, Any]) -> str:
 
 def fit_html(fit: FitResult) -> str:
     summary = fit.summary
+    said, ahead = _coming_weeks(fit)
+    charts = [*series_charts(fit), *_drift_charts(fit)]
     sections = [
-        section("Counts and model", [_ON_SERIES, *agreement(summary)], series_charts(fit)),
+        section("Counts and model", [_ON_SERIES, *agreement(summary)], charts),
+        *ahead,
         section("Priors and posteriors", [_ON_PARAMETERS], parameter_charts(fit)),
         section("Method", [method(summary)]),
         assumptions(summary, _ASSUMPTIONS, []),
     ]
-    opening = f"<ul>{each('li', estimates(summary))}</ul>"
+    opening = f"<ul>{each('li', estimates(summary))}</ul>{each('p', [' '.join(said)])}"
     return page("Fit to counts", "What the counts say", opening, sections, summary["warnings"])
 
 

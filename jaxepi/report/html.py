@@ -42,7 +42,8 @@ def section(
 ) -> str:
     drawn = "".join(f"<figure>{svg.draw(figure)}</figure>" for figure in figures)
     body = f'{each("p", text)}<div class="charts">{drawn}</div>{more}'
-    return f'<section id="{title.lower().replace(" ", "-")}"><h2>{title}</h2>{body}</section>'
+    anchor = escape(title.lower().replace(" ", "-"))
+    return f'<section id="{anchor}"><h2>{escape(title, quote=False)}</h2>{body}</section>'
 
 
 def _flattened(value: Any, key: str = "") -> Iterator[tuple[str, str]]:

@@ -12,7 +12,9 @@ function describe(chart, across, up) {
   const distances = chart.x.map((x) => Math.abs(x - at));
   const nearest = distances.indexOf(Math.min(...distances));
   const values = chart.lines.filter(([, line]) => line[nearest] !== null).map(([title, line]) => `${title}: ${shown(line[nearest])}`);
-  return [`${chart.across} ${shown(chart.x[nearest])}`, ...values];
+  if (!chart.start_date) return [`${chart.across} ${shown(chart.x[nearest])}`, ...values];
+  const date = new Date(Date.parse(chart.start_date) + 86400000 * chart.x[nearest]);
+  return [date.toLocaleDateString("en-GB", { dateStyle: "medium", timeZone: "UTC" }), ...values];
 }
 
 for (const svg of document.querySelectorAll("svg[data-chart]")) {

@@ -1,11 +1,11 @@
-"""Save the files of the commands `plan`, `simulate` and `fit`."""
+"""Save the files of the commands `plan`, `simulate`, `fit`, `forecast` and `backtest`."""
 
 import dataclasses
 import importlib.util
 import json
 import os
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -35,17 +35,24 @@ from ..results.policies import policy_bytes
 from ..results.record import Record, record_of
 from ..solvers.result import Result
 from ..stochastic.lists.priority import PriorityList, listed_resources
+from .backtest_page import backtest_html
 from .charts import plan_charts
-from .fit_page import fit_html
+from .fit_page import fit_html, method
+from .forecast_page import forecast_html
 from .page import report_html
 from .svg import side_by_side
 
 if TYPE_CHECKING:
+    import pandas as pd
+
+    from ..forecasting.outlook import Outlook
     from ..scenario.load import Scenario
 
 _PLAN_FILES = ("summary.json", "plan.csv", "result.nc", "report.html", "plan.svg")
 _SIMPLE_FILES = [SIMPLE + name for name in ("plan.csv", MEASURES_FILE, PRIORITY_FILE)]
 FIT_FILES = ("draws.csv", "posterior.nc", "report.html", "summary.json")
+FORECAST_FILES = ("forecast.csv", "rt.csv", "draws.csv", "report.html", "summary.json")
+BACKTEST_FILES = ("forecast.csv", "scores.csv", "report.html", "summary.json")
 SIMULATION_FILES = ("summary.json", "epidemic.csv", "result.nc", "report.html")
 
 
@@ -182,9 +189,51 @@ def save_fit(fit: FitResult, folder: Path, force: bool) -> None:
         "draws.csv": draws_csv(fit).encode(),
         "posterior.nc": _netcdf_with_groups(fit),
         "report.html": fit_html(fit).encode(),
-        "summary.json": json.dumps(fit.summary, indent=2).encode() + b"\n",
+        "summary.json": _json(fit.summary),
     }
     write_results(folder, files, force)
+
+
+def save_forecast(
+    tables: "Mapping[str, pd.DataFrame]",
+    summary: dict[str, Any],
+    outlook: "Outlook",
+    fit: FitResult,
+    folder: Path,
+    force: bool,
+) -> None:
+    files = {
+        **{name: _csv(table) for name, table in tables.items()},
+        "draws.csv": draws_csv(fit).encode(),
+        "posterior.nc": None,  # That of an earlier fit would not belong to these draws.
+        "report.html": forecast_html(summary, outlook, method(fit.summary)).encode(),
+        "summary.json": _json(summary),
+    }
+    write_results(folder, files, force)
+
+
+def save_backtest(
+    quantiles: "pd.DataFrame",
+    scores: "pd.DataFrame",
+    summary: dict[str, Any],
+    folder: Path,
+    force: bool,
+) -> None:
+    files = {
+        "forecast.csv": _csv(quantiles),
+        "scores.csv": _csv(scores),
+        "report.html": backtest_html(quantiles, scores, summary).encode(),
+        "summary.json": _json(summary),
+    }
+    write_results(folder, files, force)
+
+
+def _csv(table: "pd.DataFrame") -> bytes:
+    return table.to_csv(index=False, float_format="%.10g", lineterminator="\n").encode()
+
+
+def _json(summary: dict[str, Any]) -> bytes:
+    return json.dumps(summary, indent=2).encode() + b"\n"
 
 
 def _netcdf_with_groups(fit: FitResult) -> bytes | None:
@@ -213,5 +262,5 @@ def _common_files(record: Record) -> dict[str, bytes | None]:
     return {
         "result.nc": record.to_netcdf(),
         "report.html": report_html(record).encode(),
-        "summary.json": json.dumps(record.summary, indent=2).encode() + b"\n",
+        "summary.json": _json(record.summary),
     }

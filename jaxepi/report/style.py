@@ -1,5 +1,7 @@
 """Names and colours that the figures and the page share."""
 
+import datetime
+import math
 from collections.abc import Container, Mapping
 from itertools import cycle
 from typing import Any
@@ -18,6 +20,8 @@ _RULE_STYLES = (
     (PALETTE[5], (1, 3)),
 )
 BAND_SHADE = 0.2
+_MOST_DATES = 6
+_FEWEST_MONTHS = 4
 HEAT = ("#F7F9FB", "#C6DBEF", "#6BAED6", "#2171B5", "#08306B")
 
 
@@ -84,3 +88,19 @@ def optima_found(summary: Mapping[str, Any]) -> str:
 def columns_for(charts: int) -> int:
     """Three to a row, except that four make a square."""
     return 2 if charts == 4 else min(charts, 3)
+
+
+def date_ticks(start_date: datetime.date, first: float, last: float) -> tuple[dict[int, str], str]:
+    """A few days between two, with their labels. And the years, as a title for the axis."""
+    days = range(math.ceil(first), math.floor(last) + 1) or [round(first)]
+    dates = {day: start_date + datetime.timedelta(day) for day in days}
+    years = " to ".join(dict.fromkeys(str(dates[day].year) for day in (days[0], days[-1])))
+    month_starts = [day for day, date in dates.items() if date.day == 1]
+    if len(month_starts) >= _FEWEST_MONTHS:
+        picked = month_starts[:: math.ceil(len(month_starts) / _MOST_DATES)]
+    else:
+        gap = next(gap for gap in (1, 2, 7, 14, 21, 28) if len(days) <= gap * _MOST_DATES)
+        picked = days[::gap]
+    if len(days) > 365:
+        return {day: f"{dates[day]:%b %Y}" for day in picked}, ""
+    return {day: f"{dates[day].day} {dates[day]:%b}" for day in picked}, years

@@ -1,6 +1,7 @@
 """Line charts and heat maps as SVG text. Each carries its own numbers, for a page to read off."""
 
 import base64
+import datetime
 import json
 import math
 import re
@@ -14,7 +15,7 @@ from PIL import Image
 
 from .._words import amount
 from .charts import Chart, HeatMap, LineChart
-from .style import BAND_SHADE, HEAT, PALETTE, columns_for
+from .style import BAND_SHADE, HEAT, PALETTE, columns_for, date_ticks
 
 # Lengths are in the units of the view box. The title and the legend go in the top margin.
 WIDTH = 420
@@ -25,6 +26,7 @@ _BOTTOM = 40
 _LETTER = 6.8  # About the width of a character, since no font is at hand to measure.
 _INK = "#222"
 _GRID = "#ddd"
+_TODAY = "#888"
 
 # Every number drawn is also written into the page, so these bound its size.
 _MOST_POINTS = 400
@@ -89,11 +91,24 @@ class _Frame(NamedTuple):
     def y(self, share: float) -> float:
         return HEIGHT - _BOTTOM - self.box[3] * share
 
-    def chart(self, title: str, across: str, parts: list[str], numbers: dict) -> str:
-        ticks = _ticks(self.start, self.end)
-        if across == "Iteration":
-            ticks = [tick for tick in ticks if tick % 1 == 0]
-        parts += [_text(self.x(tick), self.y(0) + 16, f"{tick:,g}", "middle") for tick in ticks]
+    def chart(
+        self,
+        title: str,
+        across: str,
+        parts: list[str],
+        numbers: dict,
+        start_date: datetime.date | None = None,
+    ) -> str:
+        if start_date is None:
+            whole = across == "Iteration"
+            ticks = {t: f"{t:,g}" for t in _ticks(self.start, self.end) if t % 1 == 0 or not whole}
+        else:
+            ticks, across = date_ticks(start_date, self.start, self.end)
+            numbers["start_date"] = start_date.isoformat()
+        for tick, label in ticks.items():
+            # A label at the very end would reach past the edge.
+            middle = min(self.x(tick), WIDTH - _LETTER * len(label) / 2)
+            parts.append(_text(middle, self.y(0) + 16, label, "middle"))
         parts.append(_text(self.x((self.start + self.end) / 2), HEIGHT - 6, across, "middle"))
         parts.append(_text(4, 14, title, extra=' font-weight="bold" font-size="13"'))
         data = {"box": self.box, "across": across, "range": [self.start, self.end], **numbers}
@@ -123,7 +138,7 @@ def _vertical_range(curves: list[np.ndarray], from_zero: bool) -> tuple[float, f
 
 def _line_chart(chart: LineChart) -> str:
     """Up to eight lines, told apart by colour and by dashes. Points may have gaps, as NaN."""
-    title, x, series, across, from_zero, bands = chart
+    title, x, series, across, from_zero, bands, start_date, today = chart
     # Thinning must not cut off a line's peak.
     evenly = np.linspace(0, len(x) - 1, _MOST_POINTS).round().astype(int)
     kept = np.union1d(evenly, [np.nanargmax(line.values) for line in series])
@@ -161,6 +176,8 @@ def _line_chart(chart: LineChart) -> str:
         parts.append(f'<path d="M{outline}Z" fill="{PALETTE[0]}" fill-opacity="{BAND_SHADE}"/>')
         pen = f'stroke="{PALETTE[0]}" stroke-width="9" stroke-opacity="{BAND_SHADE * (at + 1)}"'
         parts += key(len(series) + at, band.title, pen)
+    if today is not None and x[0] <= today <= x[-1]:
+        parts.append(f'<path d="M{frame.x(today):.1f} {_TOP}V{frame.y(0)}" stroke="{_TODAY}"/>')
     # The first line is drawn last, so that it lies on top.
     for at, line in reversed(list(enumerate(series))):
         pen = f'fill="none" stroke="{line.colour}" '
@@ -179,7 +196,7 @@ def _line_chart(chart: LineChart) -> str:
         parts.append(f'<path d="M{path}" {pen}/>')
         parts += key(at, line.title, pen, stroke)
     named = [[line.title, _rounded(values)] for line, values in zip(series, lines, strict=True)]
-    return frame.chart(title, across, parts, {"x": _rounded(x, 6), "lines": named})
+    return frame.chart(title, across, parts, {"x": _rounded(x, 6), "lines": named}, start_date)
 
 
 def _heat_palette() -> bytes:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..fitting.result import FORMAT, FitResult, by_element
 from ..io.tables.cells import csv_cell
+from ..models.drift import EVERY
 
 if TYPE_CHECKING:
     import xarray
@@ -15,7 +16,8 @@ if TYPE_CHECKING:
 def draws_csv(fit: FitResult) -> str:
     shares = fit.summary.get("percentages", ())
     draws = by_element(fit.draws)
-    columns = [_cells(values, as_percentages=name in shares) for name, values in draws.items()]
+    in_shares = by_element({key: fit.draws[key] for key in shares})
+    columns = [_cells(values, as_percentages=name in in_shares) for name, values in draws.items()]
     header = map(csv_cell, draws)
     rows = zip(*columns, strict=True)
     return "".join(",".join(row) + "\n" for row in (header, *rows))
@@ -38,8 +40,9 @@ def inference_data(fit: FitResult) -> "xarray.DataTree":
         shape = [len(labels) for labels in axes.values()]
         return xarray.DataArray(np.reshape(values, shape), axes)
 
+    drawn = {key: each for key, each in fit.draws.items() if key != EVERY}
     groups: dict[str, dict[str, xarray.DataArray]] = {
-        "posterior": {key: by_chain(each, **_axes(key, each)) for key, each in fit.draws.items()},
+        "posterior": {key: by_chain(each, **_axes(key, each)) for key, each in drawn.items()},
         "sample_stats": {name: by_chain(values) for name, values in fit.statistics.items()},
         "log_likelihood": {},
         "observed_data": {},

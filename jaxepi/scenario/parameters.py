@@ -10,7 +10,8 @@ import numpy as np
 from .._arrays import numpy_for, traced
 from ..control.problem import Problem
 from ..errors import InputError, about, listing, quietly, warn
-from ..fitting.priors import AbstractPrior, as_prior
+from ..fitting.correlated import Pooled
+from ..fitting.priors import AbstractPrior, Prior, as_prior
 from ..io.text.files import toml_entry
 from ..population.strata import region_labels
 from .build_population import build_population
@@ -18,11 +19,11 @@ from .build_problem import build_problem
 from .people import People
 from .schema import ScenarioFile
 from .settings import overridden, validated, value_of, with_value
-from .values import Share, plain_key
+from .values import POOLING, Share, plain_key
 
 Distribution = dict[str, list[Any] | dict[str, Any]]
 
-_FIXED = ("time", "solver", "uncertainty")
+_FIXED = ("time", "solver", "uncertainty", "forecast")
 # The exponential of much more than this overflows.
 _LARGEST_LOG = 700
 
@@ -87,8 +88,9 @@ class Parameters:
 
     def priors(self, given: Mapping[str, Distribution]) -> dict[str, AbstractPrior]:
         """Each key's distribution. One warning covers all that had to be guessed at."""
+        marginals = {key: _marginal(each) for key, each in given.items()}
         guessed = {}
-        for key, distribution in given.items():
+        for key, distribution in marginals.items():
             first, second = _numbers(distribution)
             is_list = isinstance(distribution.get("lognormal"), list)
             if is_list and key not in self.shares and self._is_median(key, first, second):
@@ -100,7 +102,19 @@ class Parameters:
                 f"{listing(guessed)} far from the scenario's own value. So the first number is "
                 f"taken as the median. To say so, write {lines}"
             )
-        return {key: self._prior(key, each) for key, each in {**given, **guessed}.items()}
+        priors = {key: self._prior(key, each) for key, each in (marginals | guessed).items()}
+        return {key: self._pooled(key, prior, given[key]) for key, prior in priors.items()}
+
+    def _pooled(self, key: str, prior: AbstractPrior, given: Mapping[str, Any]) -> AbstractPrior:
+        if "by" not in given:
+            return prior
+        assert isinstance(prior, Prior)
+        population = self.people.population
+        labels = region_labels(population) if given["by"] == "region" else population.labels
+        _, quantiles = prior.marginals()
+        with about(f"{key}, by {given['by']}"):
+            self.problem(**{key: np.full(len(labels), np.median(quantiles))})
+        return Pooled(prior, len(labels), given["shared"])
 
     def _prior(self, key: str, given: Distribution) -> AbstractPrior:
         """Cut off at 0, and at 1 if the key takes nothing larger."""
@@ -144,6 +158,7 @@ class Parameters:
 def _check_free(settings: ScenarioFile, key: str, is_list: bool) -> None:
     path = [plain_key(part) for part in key.split(".")]
     fixed = path[0] in _FIXED or (path[0] == "population" and "weight" not in path)
+    fixed |= path == ["disease", "drift", "every"]
     value = value_of(settings, key)
     if fixed or not isinstance(value[0] if is_list else value, float | Share):
         raise InputError(
@@ -152,8 +167,12 @@ def _check_free(settings: ScenarioFile, key: str, is_list: bool) -> None:
         )
 
 
+def _marginal(distribution: Distribution) -> Distribution:
+    return {key: value for key, value in distribution.items() if key not in POOLING}
+
+
 def _written(distribution: Distribution) -> list[float | Share]:
-    (numbers,) = distribution.values()
+    (numbers,) = _marginal(distribution).values()
     return [numbers["median"], numbers["sd"]] if isinstance(numbers, dict) else numbers
 
 

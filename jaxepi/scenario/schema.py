@@ -22,6 +22,7 @@ from .values import (
     Counts,
     Date,
     Day,
+    Delay,
     Distribution,
     Dotted,
     Keyword,
@@ -38,6 +39,7 @@ from .values import (
     VaryingAmount,
     VaryingCounts,
     VaryingNumber,
+    Weekdays,
     Whole,
     plain_key,
 )
@@ -304,6 +306,7 @@ class DataSection(FileSection, CountsSection):
     date_column: ColumnName = None
     day_first: StrictBool | None = None
     date_unit: DateUnit | None = None
+    version_column: ColumnName = None
 
 
 class SeriesSection(CountsSection):
@@ -311,8 +314,11 @@ class SeriesSection(CountsSection):
     people_in: Names | None = None
     flow: Names | None = None
     groups: Annotated[list[ColumnName], Listed] | None = None
-    reported: Positive = 1.0
-    delay: Number | None = None
+    reported: Varying = 1.0
+    delay: Delay = None
+    weekdays: Weekdays = False
+    complete: Annotated[list[Positive], Listed] | None = None
+    complete_sd: Annotated[list[Number], Listed] | None = None
     noise: Noise | None = None
     size: Positive | None = None
 
@@ -323,12 +329,21 @@ class FitSection(CountsSection):
     noise: Noise = "negative-binomial"
     size: Positive | None = None
     until: Day = None
+    as_of: Day = None
+    window: Whole | None = None
     priors: Annotated[dict[str, Distribution], Dotted, Field(min_length=1)]
     method: Annotated[Literal["nuts", "laplace"], Keyword] = "nuts"
     draws: Whole | None = None
     chains: Whole | None = None
     warmup: Whole | None = None
     seed: Whole | None = None
+
+
+class ForecastSection(Section):
+    days: Whole | None = None
+    period: Whole | None = None
+    reference_date: Date = None
+    location: str | None = None
 
 
 class SolverSection(Section):
@@ -381,4 +396,5 @@ class ScenarioFile(Section):
     time: TimeSection
     uncertainty: UncertaintySection | None = None
     fit: FitSection | None = None
+    forecast: ForecastSection | None = None
     solver: SolverSection = Field(default_factory=SolverSection)

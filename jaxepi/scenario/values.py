@@ -7,10 +7,13 @@ from typing import Annotated, Any, NamedTuple
 from pydantic import BeforeValidator, Field, PlainValidator
 
 from ..errors import InputError, position
+from ..fitting.delays import as_delay
 from ..fitting.priors import median_and_sd
 from ..io.text.numbers import is_number, parse
 
 _DISTRIBUTIONS = ("uniform", "normal", "lognormal")
+POOLING = ("by", "shared")
+_USUALLY_SHARED = 0.5
 
 
 class Share(NamedTuple):
@@ -161,7 +164,50 @@ def _day(value: Any) -> float | datetime.date:
     return _date(value) if _is_date(value) else _at_least_zero(value)
 
 
+def _delay(value: Any) -> Any:
+    if isinstance(value, list):
+        found: Any = [_at_least_zero(share) for share in value]
+    elif isinstance(value, dict):
+        found = {_kind(kind): _numbers_in(numbers) for kind, numbers in value.items()}
+    else:
+        return _at_least_zero(value)
+    as_delay(found)  # Refuses one that is no distribution.
+    return found
+
+
+def _numbers_in(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {plain_key(key): _number(item) for key, item in value.items()}
+    return [_number(item) for item in _listed(value)]
+
+
+def _weekdays(value: Any) -> bool | list[float]:
+    if isinstance(value, bool):
+        return value
+    if not isinstance(value, list) or len(value) != 7:
+        raise InputError("expected true, to fit them, or seven factors from Monday on.")
+    return [_at_least_zero(factor) for factor in value]
+
+
 def _distribution(value: Any) -> dict[str, Any]:
+    """A distribution, and after it any keys that give one number to each group or region."""
+    if not isinstance(value, dict):
+        return _one_distribution(value)
+    pooling = {plain_key(key): item for key, item in value.items() if plain_key(key) in POOLING}
+    found = _one_distribution({k: v for k, v in value.items() if plain_key(k) not in POOLING})
+    if not pooling:
+        return found
+    if "by" not in pooling:
+        raise InputError('shared needs by = "region" or "group".')
+    by = plain_key(str(pooling["by"]))
+    position("value of by,", by, ("region", "group"))
+    shared = _at_least_zero(pooling.get("shared", _USUALLY_SHARED))
+    if shared >= 1:
+        raise InputError("shared must be below 1. For one number for all, remove it and by.")
+    return found | {"by": by, "shared": shared}
+
+
+def _one_distribution(value: Any) -> dict[str, Any]:
     if isinstance(value, dict) and "median" in value:
         raise InputError("name the distribution, as in { lognormal = { median = 4, sd = 0.2 } }.")
     if not isinstance(value, dict) or len(value) != 1:
@@ -275,6 +321,8 @@ Compartments = Annotated[Any, PlainValidator(_compartments)]
 Regrouping = Annotated[Any, PlainValidator(_regrouping)]
 Date = Annotated[Any, PlainValidator(_date)]
 Day = Annotated[Any, PlainValidator(_day)]
+Delay = Annotated[Any, PlainValidator(_delay)]
+Weekdays = Annotated[Any, PlainValidator(_weekdays)]
 Distribution = Annotated[Any, PlainValidator(_distribution)]
 Dotted = BeforeValidator(_dotted)
 Timestamp = Annotated[Any, PlainValidator(_timestamp)]

@@ -108,6 +108,14 @@ def force_of_infection(
     return lesser(force, 1 / problem.step) if problem.model.population.by_person else force
 
 
+def local_force(
+    problem: AbstractProblem, time: Scalar, state: State, strength: Strength | None
+) -> PerGroup:
+    """The force of infection without what is imported."""
+    force = _model_at(problem, time, strength).force_of_infection(time, state)
+    return _factor(problem, time, strength) * force
+
+
 def vector_field(
     problem: AbstractProblem,
     time: Scalar,

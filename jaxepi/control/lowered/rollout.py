@@ -56,7 +56,7 @@ class Rollout(NamedTuple):
     stage_forces: Float[Array, "step ..."]
     costs: PerGroup
     strength: Strengths | None
-    levels: Float[Array, "step observable"] | None
+    levels: Float[Array, "step observable ..."] | None
     audit: Audit | None = None
     outcomes: Float[Array, "outcome group"] | None = None
 
@@ -68,11 +68,13 @@ class Recording(NamedTuple):
         watched: Each is kept for every step: people at its end, and flows as their mean.
         audit: Whether to keep an `Audit`.
         pools: If given, whatever is by group is kept by pool, and cannot be worked on later.
+        by_group: Whether what is watched is kept for each group, and not added up.
     """
 
     watched: tuple[Observable, ...] = ()
     audit: bool = False
     pools: Pools | None = None
+    by_group: bool = False
 
 
 PLAIN = Recording()
@@ -116,13 +118,17 @@ def with_strength(
 
 
 def observed(
-    stages: AbstractStages, watched: tuple[Observable, ...], after: StepResult
-) -> Float[Array, " observable"] | None:
+    stages: AbstractStages,
+    watched: tuple[Observable, ...],
+    after: StepResult,
+    by_group: bool = False,
+) -> Float[Array, "observable ..."] | None:
     if not watched:
         return None
     assert after.flows is not None
     model = stages.problem.model
-    return jnp.stack([each.total(model, after.state, after.flows) for each in watched])
+    count = Observable.by_group if by_group else Observable.total
+    return jnp.stack([count(each, model, after.state, after.flows) for each in watched])
 
 
 def _outcomes(stages: AbstractStages, state: States, flows: Flows) -> Float[Array, "outcome group"]:
@@ -183,7 +189,7 @@ def rollout(
         if recording.pools is not None:
             people = people_rows(stages.problem.model, state)
             by_group = tuple(map(recording.pools.sum, (allocation, people, *by_group[2:])))
-        levels = observed(stages, recording.watched, after)
+        levels = observed(stages, recording.watched, after, recording.by_group)
         audit = None
         if outcomes is not None:
             audit, amounts = _audit(stages, state, after)

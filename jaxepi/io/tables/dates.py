@@ -120,21 +120,25 @@ def _unit(table: Table, index: int, cells: list[str]) -> str:
 def read_dates(
     table: Table, index: int, cells: list[str], day_first: bool | None, unit: str | None
 ) -> list[datetime.date]:
-    cells = [unicodedata.normalize("NFKC", cell) for cell in cells]
+    # A long table has few dates, so each is read once, at its first row.
+    written = cells
+    first_rows = {cell: row for row, cell in reversed(list(enumerate(written)))}
+    rows = sorted(first_rows.values())
+    cells = [unicodedata.normalize("NFKC", written[row]) for row in rows]
     unit = unit or _unit(table, index, cells)
     day_first = _order(cells) if day_first is None else day_first
-    dates = []
-    for row, cell in enumerate(cells):
+    dates = {}
+    for row, cell in zip(rows, cells, strict=True):
         if day_first is None and _YEAR_LAST.fullmatch(cell):
             raise InputError(
                 f"{table.place(row, index)}: {cell!r} may have the day or the month first, and no "
                 f"other date shows which. Settle it with {option('day_first', 'true')}, or false."
             )
         try:
-            dates.append(_date(cell, day_first, unit, table.epoch))
+            dates[written[row]] = _date(cell, day_first, unit, table.epoch)
         except ValueError as error:
             raise InputError(
                 f"{table.place(row, index)}: {cell[:60]!r} is not a date ({error}). Write dates "
                 "in one order throughout, best as 2021-01-31."
             ) from None
-    return dates
+    return [dates[cell] for cell in written]

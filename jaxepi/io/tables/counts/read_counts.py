@@ -9,11 +9,11 @@ import numpy as np
 from ...._arrays import number
 from ....control.observable import Names, names
 from ....errors import InputError, about, check_count, position
-from ....fitting.likelihood import Counts, Noise
+from ....fitting.counts import Counts, Noise
 from ...text.files import FileLike, as_file
 from ...text.table import Table
 from ..shape import Columns, indices
-from .table import CountTable, check_flow_options
+from .table import CountTable, check_flow_options, known_series
 
 
 class ObservedCounts(NamedTuple):
@@ -43,6 +43,8 @@ def read_counts(
     day_first: bool | None = None,
     date_unit: Literal["month", "week"] | None = None,
     noise: Noise = "negative-binomial",
+    version_column: str | int | None = None,
+    as_of: datetime.date | None = None,
 ) -> ObservedCounts:
     """Read counts as `jaxepi fit` does, into the `series` that a function for `fit` returns.
 
@@ -68,6 +70,9 @@ def read_counts(
         day_first: Whether `01/02/2021` is in February.
         date_unit: What a date such as `2031-11` stands for, if its column's name leaves that open.
         noise: As for `Counts`.
+        version_column: The date on which each row was published, if it is not called `as_of`.
+            Each date's latest version is read, and the earlier ones give `complete`.
+        as_of: Read only what was known at the end of this day.
 
     Examples:
         >>> import datetime, pathlib
@@ -84,19 +89,25 @@ def read_counts(
     check_flow_options(options, bool(flow))
     check_count("period", options.get("period", 1))
     position("dated", options.get("dated", "start"), ("start", "end"))
-    if start_date is not None and type(start_date) is not datetime.date:
-        raise InputError(f"start_date must be a datetime.date, not {start_date!r:.60}.")
+    for key, date in {"start_date": start_date, "as_of": as_of}.items():
+        if date is not None and type(date) is not datetime.date:
+            raise InputError(f"{key} must be a datetime.date, not {date!r:.60}.")
     horizon = np.inf if days is None else float(number("days", days))
     file = as_file(file)
     options["where"] = {**(file.where or {}), **(where or {})}
     dating = {"date_column": date_column, "day_first": day_first, "date_unit": date_unit}
     with about(file):
-        table = CountTable.read(file, start_date, None, horizon, **dating)
+        table = CountTable.read(file, start_date, None, version_column, **dating)
+        notes = table.notes
+        if table.start_date != start_date:
+            notes.append(f"Day 0 is {table.start_date}, the first date there.")
         title = _title(table.table, column)
         chosen = None if groups is None else names(groups)
-        found = table.series(name or title, column, chosen, bool(flow), options)
+        sources = table.sources(name or title, column, chosen, bool(flow), options)
+        known = known_series(sources, table.day_of(as_of), True, notes)
+        found = [each.within(horizon, notes) for each in known]
         series = [each.counts(people_in=people_in, flow=flow, noise=noise) for each in found]
-    return ObservedCounts(series, table.start_date, tuple(dict.fromkeys(table.notes)))
+    return ObservedCounts(series, table.start_date, tuple(dict.fromkeys(notes)))
 
 
 def _title(table: Table, column: Columns | None) -> str:

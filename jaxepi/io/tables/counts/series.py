@@ -42,7 +42,7 @@ def read_series(
     column = columns[0]
     title = table.title(column)
     values, amount_notes = amounts_in(table, columns, "counts", gaps=True, signed=True)
-    by = telling_apart(table, days, [when, *columns, len(table.columns) - 1])
+    by = telling_apart(table, days, [when, *columns, *range(len(table.columns))[-2:]])
     kept, varying, part_notes = without_parts(table, days, values, by)
     table = table.rows(kept)
     days = days[kept]

@@ -1,0 +1,258 @@
+"""Forecasting from past dates with only what was then known, and scoring that by what came."""
+
+import datetime
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ._forecast import NO_DATES, check_date, forecast_method
+from ._version import __version__
+from .errors import InputError, about, check_count, listing, quietly, warn
+from .fitting.estimate import Options, Progress, draw_points
+from .forecasting.calendar import Calendar, Seen
+from .forecasting.figures import EVERYONE, FORMAT, hubverse_table, quantiles
+from .forecasting.outlook import Outlook, outlook
+from .forecasting.scores import flat_forecast, score_columns, score_figures
+from .io.tables.counts.versions import Source, spacing
+from .report.backtest_page import backtest_advice
+from .scenario.build_fit import Builder, FitData, FitInputs
+from .scenario.load import Scenario, load_certain
+
+_USUAL_ROUNDS = 12
+# The first forecast has at least these days of counts behind it.
+_FEWEST_DAYS = 21
+
+Round = datetime.date | tuple[datetime.date, datetime.date]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Backtest:
+    """Past forecasts, and how they turned out. `backtest` makes one.
+
+    Attributes:
+        quantiles: The rows of `forecast.csv`, for every date.
+        scores: The rows of `scores.csv`: one for each forecast whose count has come.
+        summary: What `summary.json` holds. Under `targets` are the weighted interval score, as it
+            is and over a flat forecast's, and the coverage, also by horizon and by location.
+    """
+
+    quantiles: pd.DataFrame
+    scores: pd.DataFrame
+    summary: dict[str, Any]
+
+    def save(self, folder: str | os.PathLike[str], *, force: bool = False) -> None:
+        """Write the files of `jaxepi backtest`, all of them or none."""
+        from .report.save import save_backtest
+
+        save_backtest(self.quantiles, self.scores, self.summary, Path(folder), force)
+
+
+def backtest(
+    scenario: Scenario | str | os.PathLike[str],
+    dates: Iterable[Round] | None = None,
+    *,
+    rounds: int | None = None,
+    seed: int | None = None,
+    progress: Progress | None = None,
+) -> Backtest:
+    """Forecast the counts as `forecast` would have on past dates, and score the result.
+
+    Args:
+        scenario: A scenario with a `[fit]` table, or the path of one. If its file has versions,
+            each date sees only those until then. The latest is what a forecast is scored by.
+        dates: Each is an `as_of`, or a pair of that and a `reference_date`.
+        rounds: With no `dates`, take this many of the latest that can be scored, a week or a
+            period apart. The default is 12.
+        seed: The random seed.
+        progress: Called after each date with the number done and their total.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> counts = [60, 85, 140, 180, 290, 390]
+        >>> rows = "".join(f"{7 * week},{count}\\n" for week, count in enumerate(counts))
+        >>> _ = Path("cases.csv").write_text("day,cases\\n" + rows)
+        >>> _ = Path("town.toml").write_text('''
+        ... population = { generator = "barabasi-albert", people = 50_000, group_by = [] }
+        ... time = { days = 42, step = 1, start_date = 2031-01-05 }
+        ... [disease]
+        ... r0 = 1.3
+        ... infectious_days = 5
+        ... initial_infected = 30
+        ... closure = "mean-field"
+        ... drift = { sd = 0.05 }
+        ... [fit]
+        ... data = "cases.csv"
+        ... observe = { cases = { flow = "infection" } }
+        ... priors = { "disease.r0" = { uniform = [1, 2] } }
+        ... ''')
+        >>> found = je.backtest("town.toml")
+        >>> found.summary["dates"]
+        ['2031-01-25', '2031-02-01', '2031-02-08']
+        >>> found.summary["targets"]["cases"]["relative_wis"] < 1
+        True
+    """
+    loaded = scenario if isinstance(scenario, Scenario) else load_certain(scenario)
+    with about(loaded.path):
+        data = FitData.of(loaded)
+        options = {} if loaded.sections.forecast is None else loaded.sections.forecast.given()
+        _check_keys(data, options)
+        everyone = options.pop("location", EVERYONE)
+        chosen = _rounds(data, dates, rounds)
+        method = data.section.given(*Options._fields) | {"method": forecast_method(loaded)}
+        fitting = Options(**(method if seed is None else method | {"seed": seed}))
+        tables = []
+        scores = []
+        for done, (as_of, reference_date) in enumerate(chosen, 1):
+            with about(f"as of {as_of}"):
+                inputs = data.inputs(as_of)
+                found = _forecast(
+                    data, inputs, fitting, options | {"reference_date": reference_date}
+                )
+            tables.append(hubverse_table(found, everyone))
+            scores += _scores(data, inputs, found, as_of, everyone, fitting.seed)
+            if progress is not None:
+                progress(done, len(chosen))
+    scored = pd.concat(scores, ignore_index=True).dropna(subset="count").reset_index(drop=True)
+    summary = {
+        "format": FORMAT,
+        "dates": [as_of.isoformat() for as_of, _ in chosen],
+        "period": found.calendar.period,
+        "method": fitting.method,
+        "seed": fitting.seed,
+        "has_versions": data.table.version is not None,
+        "has_drift": loaded.problem.drift is not None,
+        "targets": score_figures(scored),
+        "start_date": None,
+        "notes": [*loaded.notes, *data.table.notes],
+        "scenario": loaded.settings,
+        "inputs": loaded.inputs_read(),
+        "versions": {"jaxepi": __version__},
+    }
+    summary["warnings"] = backtest_advice(summary)
+    for message in summary["warnings"]:
+        warn(message)
+    return Backtest(pd.concat(tables, ignore_index=True), scored, summary)
+
+
+def _check_keys(data: FitData, options: dict[str, Any]) -> None:
+    if data.table.start_date is None:
+        raise InputError(NO_DATES)
+    fixed = [f"fit.{key}" for key in data.section.given("until", "as_of")]
+    fixed += ["forecast.reference_date"] if "reference_date" in options else []
+    if fixed:
+        raise InputError(f"a backtest has dates of its own, so remove {listing(fixed)}.")
+    for entry, own in data.section.observe.items():
+        if own.given("complete") and data.table.version is None:
+            raise InputError(
+                f"observe.{entry}.complete is for counts as they were first published, and the "
+                "file has only their last version. Remove it for a backtest."
+            )
+
+
+def _rounds(
+    data: FitData, dates: Iterable[Round] | None, count: int | None
+) -> list[tuple[datetime.date, datetime.date | None]]:
+    if dates is None:
+        count = check_count("rounds", _USUAL_ROUNDS if count is None else count)
+        return [(date, None) for date in _usual_dates(data)[-count:]]
+    if count is not None:
+        raise InputError("give dates or rounds, and not both.")
+    pairs = [each if isinstance(each, tuple) else (each, None) for each in dates]
+    for as_of, reference_date in pairs:
+        check_date("A date", as_of)
+        check_date("A reference date", reference_date)
+    if not pairs or len(set(pairs)) < len(pairs):
+        raise InputError("the dates must be at least one, and each there once.")
+    return pairs
+
+
+def _usual_dates(data: FitData) -> list[datetime.date]:
+    """Back from the last on which a later count is known, while there are enough counts to fit."""
+    source = next(iter(data.sources.values()))[0]
+    latest = _seen(source, np.inf, 0.0)
+    assert latest is not None and data.table.start_date is not None
+    every = max(7, latest.usual_period)
+    first = max(latest.days.min(), 0.0) + _FEWEST_DAYS - 1
+    last = latest.last_day
+    if data.section.window is None:
+        is_inside = latest.days + latest.period <= data.horizon
+        last = Seen(*(part[is_inside] for part in latest)).last_day
+    days = np.arange(last - every, first - 1, -every)
+    if source.has_versions:
+        days = []
+        for version in source.versions[::-1]:
+            known = _seen(source, version, 0.0)
+            is_apart = not days or version < days[-1] - every * 2 / 3
+            if is_apart and known is not None and first <= known.last_day < last:
+                days.append(version)
+    if not len(days):
+        raise InputError(
+            f"there are too few counts for a backtest, which needs {_FEWEST_DAYS} days of them to "
+            "fit, and later ones to score by."
+        )
+    return [data.table.start_date + datetime.timedelta(int(day)) for day in reversed(days)]
+
+
+def _seen(source: Source, day: float, origin: float) -> Seen | None:
+    series = source.silently_as_of(day)
+    if series is None or not series.days.size:
+        return None
+    known = series.days + series.period <= day + 1
+    return Seen(series.days[known] - origin, series.period[known], series.values[known])
+
+
+def _of_one_shape(build: Builder, horizon: float) -> Builder:
+    """Fill each series up with counts that are not fitted, so that every date shares a program."""
+    read = []
+    untils = []
+    for entry, each in build.read:
+        count = len(each.series.days)
+        places = np.arange(max(int(horizon // spacing(each.series)) + 1, count))
+        read.append((entry, each.taking(np.minimum(places, count - 1))))
+        untils.append(np.where(places < count, horizon + 1, 0.0))
+    return Builder(build.parameters, read, untils, build.weekday)
+
+
+def _forecast(
+    data: FitData, inputs: FitInputs, fitting: Options, options: dict[str, Any]
+) -> Outlook:
+    build = inputs.build
+    # A `complete` that is given goes by the place of a count among the last ones.
+    if not any(own.given("complete", "complete_sd") for own in data.section.observe.values()):
+        build = _of_one_shape(build, data.horizon)
+    with quietly():
+        model = draw_points(build, inputs.priors, fitting)
+    model = model._replace(start_date=inputs.start_date, known_until=inputs.known_until)
+    calendar = Calendar.after(model.series, inputs.start_date, **options)
+    return outlook(model, calendar, fitting.seed, whole=False)
+
+
+def _scores(
+    data: FitData, inputs: FitInputs, found: Outlook, as_of: datetime.date, everyone: str, seed: int
+) -> list[pd.DataFrame]:
+    calendar = found.calendar
+    sources = {each.name: each for own in data.sources.values() for each in own}
+    random = np.random.default_rng([seed, 4])
+    tables = []
+    for (_, read), target in zip(inputs.build.read, found.targets, strict=True):
+        source = sources[read.name]
+        latest = _seen(source, np.inf, inputs.origin)
+        known = _seen(source, data.table.day_of(as_of), inputs.origin)
+        assert latest is not None and known is not None
+        flat = flat_forecast(known, calendar, random)
+        counts = latest.over(calendar.ends, calendar.period)
+        columns = {
+            "as_of": as_of.isoformat(),
+            "reference_date": calendar.date(calendar.reference),
+            "target": target.name,
+            "horizon": calendar.horizons,
+            "target_end_date": [calendar.date(day) for day in calendar.ends],
+            "location": target.location or everyone,
+        }
+        tables.append(pd.DataFrame(columns | score_columns(quantiles(target.values), flat, counts)))
+    return tables
