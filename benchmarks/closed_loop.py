@@ -1,16 +1,19 @@
 """Refit and replan the winter case every two weeks, against truths that the planner cannot see.
 
 β and the hospital stay are lognormal, with σ of 5% and 10%. Beds are reported daily, with
-negative-binomial noise of size 50. Only the public interface is used.
+negative-binomial noise of size 50. Some truths also have a surprise that the planner's model lacks.
+Only the public interface is used.
 """
 
 import argparse
 import os
+import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
 from multiprocessing import get_context
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import common
 import equinox as eqx
@@ -24,8 +27,37 @@ jax.config.update("jax_enable_x64", True)
 WINTER = Path(__file__).parents[1] / "examples" / "winter"
 PRIORS = {"beta": {"lognormal": [np.log(0.03), 0.05]}, "stay": {"lognormal": [np.log(9), 0.1]}}
 DAYS, EVERY, BEDS, SIZE = 140, 14, 300, 50
-# The planner expects transmission to peak at 1.2 and to end at 0.9.
-WRONG_SEASON = (1.0, 1.26, 1.0)
+DAY = np.arange(DAYS + 1.0)
+SEASON = np.interp(DAY, [0, 56, 140], [1, 1.2, 0.9])
+ONES = np.ones_like(DAY)
+
+
+class Surprise(NamedTuple):
+    """By day, the true factor on transmission, and the share of the beds that is reported."""
+
+    title: str
+    transmission: np.ndarray = SEASON
+    reported: np.ndarray = ONES
+
+
+SURPRISES = {
+    "none": Surprise("The model is right"),
+    "harsher": Surprise(
+        "The season peaks at 1.26 and ends at 1.0, not at 1.2 and 0.9",
+        np.interp(DAY, [0, 56, 140], [1, 1.26, 1.0]),
+    ),
+    "variant": Surprise(
+        "A variant that spreads 25% better takes over between days 40 and 80",
+        SEASON * (1 + 0.25 / (1 + np.exp((60 - DAY) / 7))),
+    ),
+    "holiday": Surprise(
+        "A holiday raises transmission by 20% from day 49 to day 59",
+        SEASON * np.interp(DAY, [48, 49, 59, 60], [1, 1.2, 1.2, 1]),
+    ),
+    "reporting": Surprise(
+        "From day 49, 15% of the beds go unreported", reported=np.where(DAY < 49, 1, 0.85)
+    ),
+}
 
 
 @cache
@@ -41,21 +73,25 @@ def varied(problem: je.Problem, beta: float, stay: float) -> je.Problem:
 
 
 def replanning_from(day: int, done: je.Plan, options: argparse.Namespace) -> je.Problem:
-    """Beyond the robust days, the limit leaves the margin that later plans will want to have."""
-    base, last = winter(), day + options.robust_days[1]
+    """The planner's own model takes steps of a day, which halves its work."""
+    base = winter()
     kept = "initial", "transmission", "measures", "capacities", "objective"
-    beds = je.Schedule([last, last + 3], [BEDS, BEDS * (1 - options.later_margin)])
     return je.Problem(
         base.model,
         dict(zip(base.model.resources, base.supplies, strict=True)),
         **{key: getattr(base, key) for key in kept},
-        constraints=[je.Limit(people_in="H", at_most=beds)],
+        drift=je.Drift(options.sd, keep=options.keep),
+        constraints=[je.Limit(people_in="H", at_most=BEDS, chance=options.chance)],
         days=DAYS,
-        step=0.5,
+        step=1,
         decision_days=7,
         plan_from=day,
         history=done,
     )
+
+
+def in_half_days(plan: je.Plan) -> je.Plan:
+    return jax.tree.map(lambda by_day: np.repeat(by_day, 2, axis=0), plan)
 
 
 def observed(
@@ -66,58 +102,42 @@ def observed(
     return varied(problem, beta, stay), beds
 
 
-@jax.jit
-def beds_by_draw(problem: je.Problem, plan: je.Plan, draws: dict) -> jax.Array:
-    return jax.vmap(lambda d: je.simulate(varied(problem, **d), plan)["H"].sum(axis=1))(draws)
-
-
 @eqx.filter_jit
-def best_plan(problem: je.Problem, start: je.Plan | None = None) -> je.Plan:
+def best_plan(problem: je.Problem, solver: Any) -> je.Plan:
     """Under `jit`, `solve` spends no time on its warnings."""
-    return je.solve(problem, je.InteriorPoint(start=start, restarts=0, tolerance=3e-4)).plan
+    return je.solve(problem, solver).plan
 
 
-def three_draws(draws: dict, peaks: np.ndarray, severe_share: float) -> dict:
-    """The median, and the means of the draws with the lowest and the highest peaks."""
-    order, count = np.argsort(peaks), max(round(severe_share * len(peaks)), 1)
-    return {
-        key: [values[order[:count]].mean(), np.median(values), values[order[-count:]].mean()]
-        for key, values in draws.items()
-    }
-
-
-def replanned(truth: je.Problem, seed: int, options: argparse.Namespace) -> je.Plan:
+def replanned(surprise: str, seed: int, options: argparse.Namespace) -> je.Plan:
     """What is done in the end."""
-    random, plan, fit = np.random.default_rng([seed, 1]), je.Plan(), None
-    noise = random.gamma(SIZE, 1 / SIZE, DAYS)
+    truth = truth_of(seed, surprise)
+    random = np.random.default_rng([seed, 1])
+    noise = random.gamma(SIZE, 1 / SIZE, DAYS) * SURPRISES[surprise].reported[:DAYS]
     counts = np.zeros(DAYS)
     draws = {key: random.lognormal(*prior["lognormal"], 512) for key, prior in PRIORS.items()}
+    plan = je.Plan()
     for day in range(0, DAYS, EVERY):
         problem = replanning_from(day, plan, options)
         if day:
             new = slice(day - EVERY, day)
-            beds = np.asarray(je.simulate(truth, plan)["H"]).sum(axis=1)[:-1:2]
+            beds = np.asarray(je.simulate(truth, in_half_days(plan))["H"]).sum(axis=1)[:-1:2]
             counts[new] = random.poisson(beds[new] * noise[new])
             build = jax.tree_util.Partial(observed, problem, counts, np.array(float(day)))
-            fit = je.fit(build, PRIORS, method="laplace", draws=512, start=fit, seed=seed)
-            draws = fit.draws
-        else:
-            plan = best_plan(winter())
-        soon = slice(*(2 * min(day + end, DAYS) + at for at, end in enumerate(options.robust_days)))
-        peaks = np.asarray(beds_by_draw(problem, plan, draws))[:, soon].max(axis=1)
-        chosen = draws if options.draws else three_draws(draws, peaks, options.severe_share)
-        uncertain = je.with_draws(
-            partial(varied, problem), chosen, count=options.draws, robust_days=options.robust_days
-        )
-        plan = best_plan(uncertain, plan)
-    return plan
+            draws = je.fit(build, PRIORS, method="laplace", draws=512, seed=seed).draws
+        futures = je.with_draws(partial(varied, problem), draws, robust_days=options.robust_days)
+        start = plan if day else None
+        plan = best_plan(futures, je.AugmentedLagrangian(start=start, max_iterations=600))
+    return in_half_days(plan)
 
 
-def truth_of(seed: int, wrong: bool) -> je.Problem:
+def truth_of(seed: int, surprise: str | bool) -> je.Problem:
+    """False stands for no surprise, and True for the harsher season."""
+    if not isinstance(surprise, str):
+        surprise = "harsher" if surprise else "none"
     random = np.random.default_rng([seed, 0])
     truth = varied(winter(), *(random.lognormal(*p["lognormal"]) for p in PRIORS.values()))
-    season = jax.numpy.array(WRONG_SEASON)
-    return eqx.tree_at(lambda p: p.transmission.values, truth, season) if wrong else truth
+    season = je.Schedule(DAY, SURPRISES[surprise].transmission)
+    return eqx.tree_at(lambda p: p.transmission, truth, season)
 
 
 def outcome(truth: je.Problem, plan: object) -> tuple[float, float]:
@@ -125,13 +145,17 @@ def outcome(truth: je.Problem, plan: object) -> tuple[float, float]:
     return float(run.loss), float(run["H"].sum(axis=1).max())
 
 
-def closed_loop(options: argparse.Namespace, case: tuple[int, bool]) -> dict[str, tuple]:
+def closed_loop(options: argparse.Namespace, case: tuple[int, str]) -> dict[str, tuple]:
     warnings.simplefilter("ignore", je.InputWarning)
-    truth = truth_of(*case)
-    return {
-        "refit and replan": outcome(truth, replanned(truth, case[0], options)),
-        "perfect knowledge": outcome(truth, best_plan(truth)),
+    seed, surprise = case
+    truth = truth_of(seed, surprise)
+    exact = je.InteriorPoint(restarts=0, tolerance=3e-4)
+    found = {
+        "refit and replan": outcome(truth, replanned(surprise, seed, options)),
+        "perfect knowledge": outcome(truth, best_plan(truth, exact)),
     }
+    print(surprise, seed, found, file=sys.stderr, flush=True)
+    return found
 
 
 def made_once() -> dict[str, object]:
@@ -151,35 +175,40 @@ def report(title: str, rows: list[dict[str, tuple]]) -> None:
     print(f"\n{title}, {len(rows)} truths")
     common.heading(["strategy", "mean loss", "distance closed", "over the limit", "highest peak"])
     for name, (losses, peaks) in figures.items():
-        closed, over = (worst - losses.mean()) / (worst - best), np.sum(peaks > 1.001 * BEDS)
+        closed = (worst - losses.mean()) / (worst - best)
+        over = np.sum(peaks > 1.001 * BEDS)
         common.row(name, f"{losses.mean():.6f}", f"{closed:.1%}", over, f"{peaks.max():.0f}")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--truths", type=int, default=40)
-    parser.add_argument("--wrong-truths", type=int, default=10)
+    parser.add_argument("--wrong-truths", type=int, default=10, help="For each surprise.")
+    parser.add_argument("--surprises", nargs="+", choices=SURPRISES, default=[*SURPRISES])
     parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--robust-days", type=int, nargs=2, default=[18, 24])
-    parser.add_argument("--severe-share", type=float, default=0.1)
-    parser.add_argument("--later-margin", type=float, default=0.03)
-    parser.add_argument("--draws", type=int, help="Plan for this many posterior draws, not three.")
+    parser.add_argument("--sd", type=float, default=0.02)
+    parser.add_argument("--keep", type=float, default=1.0)
+    parser.add_argument("--chance", type=float, default=0.95)
+    parser.add_argument("--robust-days", type=int, nargs=2, default=[14, 28])
     parser.add_argument("--processes", type=int, default=2)
     options = parser.parse_args()
-    counts = {False: options.truths, True: options.wrong_truths}
-    cases = [(options.first_seed + n, wrong) for wrong in counts for n in range(counts[wrong])]
+    cases = [
+        (options.first_seed + number, surprise)
+        for surprise in options.surprises
+        for number in range(options.truths if surprise == "none" else options.wrong_truths)
+    ]
     # Threads that spin while they wait would slow the other processes down.
     os.environ |= {"OPENBLAS_NUM_THREADS": "1", "NPROC": "1"}
     with ProcessPoolExecutor(options.processes, get_context("spawn")) as pool:
         looped = pool.map(partial(closed_loop, options), cases)
         fixed = made_once()
-        rows = [
-            {name: outcome(truth_of(*case), plan) for name, plan in fixed.items()} | found
-            for case, found in zip(cases, looped, strict=True)
-        ]
-    report("The model is right", rows[: options.truths])
-    if options.wrong_truths:
-        report("The season is harsher than the model says", rows[options.truths :])
+        rows = {surprise: [] for _, surprise in cases}
+        for (seed, surprise), found in zip(cases, looped, strict=True):
+            truth = truth_of(seed, surprise)
+            kept = {name: outcome(truth, plan) for name, plan in fixed.items()}
+            rows[surprise].append(kept | found)
+    for surprise, own in rows.items():
+        report(SURPRISES[surprise].title, own)
 
 
 if __name__ == "__main__":

@@ -77,6 +77,11 @@ class Reviewed(NamedTuple):
     code: Code
 
 
+def _pays_penalty(assessment: Assessment) -> Flag:
+    """Whether a descent has accepted a breach, as dearer to mend than its penalty."""
+    return assessment.violation > assessment.residual + _ROUGH
+
+
 class Discarding(AbstractLocalSolver):
     """One iteration is a round. `whole` is set up for all the futures."""
 
@@ -148,9 +153,11 @@ class Discarding(AbstractLocalSolver):
                 fewer = fewer.at[limit.number].set(binding[:, at].sum())
 
         ranks = (last.close < _CLOSE_RANKINGS) & (last.rounds < _MOST_RANKINGS)
-        # A limit that cannot be kept with futures to spare may yet be kept with none.
-        gives_way = (last.code == status.INFEASIBLE) & last.fewer.any()
-        fewer = jnp.where(last.code == status.INFEASIBLE, 0, fewer)
+        # A limit that cannot be kept in these futures may yet be kept in others, or in fewer.
+        is_infeasible = last.code == status.INFEASIBLE
+        gives_way = is_infeasible & (last.fewer.any() | (last.rounds < _MOST_RANKINGS))
+        out_of_reach = is_infeasible | (_pays_penalty(assessment) & (last.rounds > 0))
+        fewer = jnp.where(out_of_reach, 0, fewer)
         renewed = fewer, worst_futures(self.stages, found, fewer)
         fewer, discarded = select(ranks | gives_way, renewed, (last.fewer, last.working.discarded))
 
@@ -159,10 +166,15 @@ class Discarding(AbstractLocalSolver):
         strata = jnp.where(last.rounds < _STRATIFICATIONS, strata, before[: len(strata)])
         paths = path_excess(self.stages, found, discarded)
         futures = with_guards(strata, before, binding.any(axis=1), paths, found.rates)
+        # Other guards would only show again that it cannot be kept.
+        futures = jnp.where(out_of_reach & ~ranks & ~gives_way, before, futures)
         is_close = (assessment.gap < _ROUGH) & (assessment.violation < _ROUGH)
-        is_close |= last.code != status.RUNNING
+        is_close |= out_of_reach | (last.code != status.RUNNING)
+        working = WorkingSet(futures, discarded)
+        resumed = self.whole.resumed(last.descent)
         return last._replace(
-            working=WorkingSet(futures, discarded),
+            descent=select(eqx.tree_equal(working, last.working), last.descent, resumed),
+            working=working,
             fewer=fewer,
             rounds=last.rounds + 1,
             close=jnp.where(is_close, last.close + 1, last.close),
@@ -178,8 +190,10 @@ class Discarding(AbstractLocalSolver):
         no_worse = broken <= jnp.maximum(assessment.violation, 0.0) + self.whole.slack
         settled = jnp.all(chosen.working.discarded == last.working.discarded)
         settled &= last.rounds >= _STRATIFICATIONS
-        stands = settled & jnp.where(last.code == status.CONVERGED, feasible, no_worse)
-        code = jnp.where(stands, last.code, status.RUNNING)
+        # What a few futures cannot keep, all of them cannot either.
+        stands = jnp.where(last.code == status.CONVERGED, feasible, no_worse)
+        stands |= last.code == status.INFEASIBLE
+        code = jnp.where(settled & stands, last.code, status.RUNNING)
         spent = (code == status.RUNNING) & (last.spent >= self.most_gradients)
         code = jnp.where(spent, status.MAX_ITERATIONS, code)
         standing = Standing(found.losses.mean(), feasible, assessment.penalty)
@@ -195,6 +209,9 @@ class Discarding(AbstractLocalSolver):
             descent, answer = local.iterate(descent, fresh & (done == 0), number, lambda: start)
             # No digit beyond the tolerance is worth having, since the futures are a sample.
             code = local.ending(descent, answer, ahead=jnp.array(False))
+            # Far beyond a limit, the penalty is too steep for the last digits to be found.
+            hopeless = (code == status.STALLED) & _pays_penalty(answer)
+            code = jnp.where(hopeless, status.INFEASIBLE, code)
             return descent, code.astype(done.dtype), done + 1
 
         def unfinished(state: tuple[Descent, Code, Count]) -> Flag:
@@ -202,7 +219,7 @@ class Discarding(AbstractLocalSolver):
             return (code == status.RUNNING) & (done < budget)
 
         zero = jnp.zeros_like(budget)
-        first = local.resumed(rounds.descent), zero + status.RUNNING, zero
+        first = rounds.descent, zero + status.RUNNING, zero
         descent, code, done = jax.lax.while_loop(unfinished, advance, first)
         return rounds._replace(descent=descent, code=code, spent=rounds.spent + done)
 

@@ -134,20 +134,21 @@ def with_guards(
     paths: Float[Array, "future cell"],
     rates: Float[Array, "future period"],
 ) -> Int[Array, " slot"]:
-    """Guards that bind come first, then the worst future of each period, then the worst of all.
+    """The futures with the best claims to be guards.
 
-    The worst of all would not do alone, since they may all break a limit in the same week.
+    First come the worst in each period where a limit breaks, and then the guards that bind. Next
+    are the worst in periods where it nearly breaks, and last the worst of all. Those would not do
+    alone, since they may all break it in the same week.
     """
     old = before[len(strata) :]
     if not len(old):
         return before
     cells = jnp.hstack([paths, rates])
     most = cells.max(axis=0)
-    # Each claim is squeezed into a range of its own.
-    claims = jnp.tanh(paths.max(axis=1))
-    claims = claims.at[cells.argmax(axis=0)].max(jnp.where(most > -_NEAR, 3 + jnp.tanh(most), -1))
     still_binds = binding & (cells.max(axis=1)[before] > -_NEAR)
-    claims = claims.at[before].max(jnp.where(still_binds, 5, -1).astype(claims.dtype))
+    tiers = jnp.zeros(len(cells), int).at[before].set(jnp.where(still_binds, 2, 0))
+    tiers = tiers.at[cells.argmax(axis=0)].max(jnp.select([most > 0, most > -_NEAR], [3, 1], 0))
+    claims = tiers.astype(paths.dtype) + jnp.arctan(paths.max(axis=1)) / jnp.pi
     chosen = jax.lax.top_k(claims.at[strata].set(-jnp.inf), len(old))[1].astype(old.dtype)
 
     # A guard that stays keeps its slot, and so its multipliers.
