@@ -6,6 +6,7 @@ forecasts against the season's truth.csv and against the hub's ensemble in score
 
 import argparse
 import datetime
+import tempfile
 import time
 from pathlib import Path
 
@@ -20,11 +21,14 @@ TEXT = {"location": str}
 
 
 def forecast_season(folder: Path, target: str) -> pd.DataFrame:
-    files = {
-        "population.groups": str((folder / "locations.csv").resolve()),
-        "fit.data": str((folder / "vintages.csv.gz").resolve()),
-    }
-    scenario = je.load_scenario(SCENARIO, files)
+    with tempfile.TemporaryDirectory() as scratch:
+        # Without their names, the places go by their codes, as the hubs want.
+        places = Path(scratch, "locations.csv")
+        locations = pd.read_csv(folder / "locations.csv", dtype=TEXT)
+        locations[["location", "population"]].to_csv(places, index=False)
+        vintages = (folder / "vintages.csv.gz").resolve()
+        files = {"population.groups": str(places), "fit.data": str(vintages)}
+        scenario = je.load_scenario(SCENARIO, files)
     rounds = pd.read_csv(folder / "rounds.csv", dtype=TEXT)
     pairs = rounds[["as_of", "reference_date"]].drop_duplicates()
     found = []

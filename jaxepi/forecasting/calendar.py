@@ -40,7 +40,7 @@ class Seen(NamedTuple):
         return max(round(float(np.median(lengths))), 1) if lengths.size else 1
 
     def over(self, ends: np.ndarray, period: int) -> Float[np.ndarray, " period"]:
-        """A flow's sum over each period, or the people on its last day. NaN where any is missing."""
+        """A flow's sum over each period, or the people on its last day. NaN if any is missing."""
         if not self.period.any():
             inside = np.isclose(self.days, ends[:, None])
             is_whole = inside.any(axis=1)

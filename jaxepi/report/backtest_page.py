@@ -36,8 +36,8 @@ def verdicts(summary: Mapping[str, Any]) -> list[str]:
     lines = []
     for name, figures in summary["targets"].items():
         line = (
-            f"{capital(name)}: of {figures['scored']:,} counts, {figures['coverage_95']:.0%} lay in "
-            f"the 95% band and {figures['coverage_50']:.0%} in the 50% band."
+            f"{capital(name)}: of {figures['scored']:,} counts, {figures['coverage_95']:.0%} lay "
+            f"in the 95% band and {figures['coverage_50']:.0%} in the 50% band."
         )
         if (ratio := figures["relative_wis"]) is not None:
             side = "better" if ratio < 1 else "no better"

@@ -15,8 +15,15 @@ from ...errors import InputError
 from .signals import uninterrupted, unwound_first
 
 MANIFEST = ".jaxepi-files.json"
-# These kinds of result name their report and summary alike. Each is known by a file of its own.
-_KINDS = {"plan.csv": "a plan", "epidemic.csv": "a simulation", "draws.csv": "a fit"}
+# These kinds of result name their report and summary alike. Each is known by the first of
+# these files that it has.
+_KINDS = {
+    "plan.csv": "a plan",
+    "epidemic.csv": "a simulation",
+    "rt.csv": "a forecast",
+    "scores.csv": "a backtest",
+    "draws.csv": "a fit",
+}
 
 
 def _digest(content: bytes) -> str:
@@ -89,10 +96,11 @@ def _refuse_inputs(folder: Path, names: Collection[str], inputs: Collection[Path
 
 def _other_kinds(folder: Path, names: Collection[str]) -> list[str]:
     """The files that mark another kind of result, whose report would be lost to these names."""
-    if _KINDS.keys().isdisjoint(names):
+    own = next((name for name in _KINDS if name in names), None)
+    marks = [name for name in written_before(folder, _KINDS) if (folder / name).exists()]
+    if own is None or marks[:1] == [own]:
         return []
-    marks = written_before(folder, _KINDS)
-    return [name for name in marks if name not in names and (folder / name).exists()]
+    return [name for name in marks if name != own]
 
 
 def _put(path: Path, source: Path | None) -> None:
