@@ -36,13 +36,11 @@ def coverage(outbreaks: int) -> None:
 
 
 def italy(last: datetime.date, **options: object) -> je.Fit:
-    """Transmission has four points, the last of them ten days before the counts end."""
     days = (last - FIRST_DAY).days + 1
     changes = {
         "fit.data": str(common.shared() / "data/cases/dpc-covid19-ita-andamento-nazionale.csv"),
         "fit.until": last,
         "time.days": days + 14,
-        "disease.transmission.days": np.linspace(0, days - 10, 4),
         "model.transitions.5.rate.days": np.linspace(0, days - 1, 3),
     }
     scenario = je.load_scenario(ITALY, changes)

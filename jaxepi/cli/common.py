@@ -173,7 +173,8 @@ def print_comparison(figures: Mapping[str, Any]) -> None:
     print()
     print_table(_objective_table(figures))
     print()
-    for line in outcomes.better_rules(figures) + outcomes.outside_the_plan(figures):
+    outside = outcomes.before_the_plan(figures) + outcomes.after_the_plan(figures)
+    for line in outcomes.better_rules(figures) + outside:
         print(line)
     if figures["discount"] < 1:
         print(f"The loss is discounted by {figures['discount']:g} a day, so it rewards delay.")

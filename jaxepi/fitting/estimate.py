@@ -20,7 +20,7 @@ from ..models.drift import EVERY, PATH, REGION_PATH
 from .advice import fit_advice
 from .counts import Counts, by_series, check_series, last_fitted, needs_size
 from .diagnostics import NOT_SAMPLED, mixing, tree_figures, tree_statistics
-from .laplace import Mode, find_modes, flat_elements, importance_share, screened_starts
+from .laplace import Mode, find_modes, flat_elements, importance_share
 from .posterior import Build, Posterior, predictions
 from .priors import as_prior, split_elements, split_unknowns, values_at
 from .result import (
@@ -126,9 +126,7 @@ def _sample(
 
     from .latent import nested  # It loads SciPy's sparse solvers.
 
-    if start is None:
-        start = screened_starts(posterior, problem, random)[0]
-    found = nested.find_mode(posterior, problem, series, start)
+    found = nested.find_mode(posterior, problem, series, random, start)
     if options.method == "nuts":
         return _by_nuts(task, [found.as_mode()], progress, checkpoint)
     points, error = nested.draw(found, random, options.draws)

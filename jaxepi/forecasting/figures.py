@@ -24,7 +24,9 @@ RT_COLUMNS = {
 
 def quantiles(values: np.ndarray, levels: Any = QUANTILES) -> Float[np.ndarray, "level ..."]:
     """Over the first axis. Each is one of the draws, so those of counts are whole numbers."""
-    return np.quantile(values, levels, axis=0, method="inverted_cdf")
+    # This is NumPy's "inverted_cdf", which takes several times as long as sorting does.
+    ranks = np.ceil(np.multiply(levels, len(values)) - 1e-9).astype(int)
+    return np.sort(values, axis=0)[np.maximum(ranks - 1, 0)]
 
 
 def hubverse_table(outlook: Outlook, everyone: str = EVERYONE) -> pd.DataFrame:

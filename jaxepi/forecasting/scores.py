@@ -12,7 +12,7 @@ from .figures import QUANTILES, quantiles
 Quantiles = Float[np.ndarray, "level period"]
 Counted = Float[np.ndarray, " period"]
 
-_BASELINE_DRAWS = 4000
+_BASELINE_DRAWS = 1000
 
 
 def weighted_interval_score(forecast: Quantiles, counts: Counted) -> Counted:

@@ -61,11 +61,14 @@ class Parameters:
             for key in values:
                 _check_free(settings, key, is_list=np.ndim(values[key]) > 0)
             self._checked[tuple(sorted(values))] = settings
-            return settings
         settings = self._checked[tuple(sorted(values))]
         for key, value in values.items():
+            # An array is put back even if it has been checked as a list, since a percentage in it
+            # is always of the group's own people.
+            if not traced(values) and not np.ndim(value):
+                continue
             checked = value_of(settings, key)
-            is_share = isinstance(checked[0] if value.ndim else checked, Share)
+            is_share = isinstance(checked[0] if np.ndim(value) else checked, Share)
             settings = with_value(settings, key, Share(value) if is_share else value)
         return settings
 

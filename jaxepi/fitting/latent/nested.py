@@ -16,7 +16,7 @@ from jaxtyping import Float
 from ...control.problem import Problem
 from ...errors import InputError
 from ..counts import Counts, joined, last_fitted
-from ..laplace import FURTHEST, NO_LIKELIHOOD, Mode
+from ..laplace import FURTHEST, NO_LIKELIHOOD, Mode, screened_starts
 from ..posterior import Posterior, predictions
 from ..priors import latin_hypercube
 from .gaussian import Conditional, Model
@@ -33,6 +33,10 @@ _CONVERGED_WITHIN = 0.3
 _SPACING = 0.15
 _LONGEST_STEP = 1.5
 _LEAST_CURVATURE = 0.5
+# Of a knot in one step, on the log scale.
+_LONGEST_MOVE = 0.5
+# Among more unknowns, the best of some draws of the priors is no better than their middle.
+_MOST_SCREENED = 20
 # Beyond so many hyperparameters, their correlations would take too long to find.
 _MOST_CORRELATED = 8
 # Each value of the hyperparameters costs a factorisation, so large models draw fewer.
@@ -103,6 +107,15 @@ def _is_usable(linear: Linearised, first_knot: int) -> bool:
     return bool(finite and np.abs(linear.point[:first_knot]).max() < FURTHEST)
 
 
+def _length(step: np.ndarray, first_knot: int) -> float:
+    """As a multiple of the longest that is safe.
+
+    What a long step gains in most places can hide that it throws one into a wrong mode, such as an
+    epidemic that has already burnt out.
+    """
+    return max(np.abs(step[:first_knot]).max(), np.abs(step[first_knot:]).max() / _LONGEST_MOVE)
+
+
 def _climb(model: Model, jacobian: Jacobian, linear: Linearised) -> tuple[Linearised, bool]:
     """To the mode of all but the hyperparameters, and whether that was reached."""
     left = np.inf
@@ -112,6 +125,7 @@ def _climb(model: Model, jacobian: Jacobian, linear: Linearised) -> tuple[Linear
         left = np.sqrt(abs(step @ conditional.gradient))
         if left < _CONVERGED_WITHIN / 3:
             break
+        step /= max(1.0, _length(step, model.posterior.first_knot))
         for halvings in range(_MOST_HALVINGS):
             trial = jacobian.at(linear.point + step / 2**halvings)
             is_higher = trial.prediction.log_density > linear.prediction.log_density
@@ -141,18 +155,31 @@ def _newton(nested: Nested) -> tuple[np.ndarray, np.ndarray]:
 
 
 def find_mode(
-    posterior: Posterior, problem: Problem, series: list[Counts], start: np.ndarray
+    posterior: Posterior,
+    problem: Problem,
+    series: list[Counts],
+    random: np.random.Generator,
+    start: np.ndarray | None,
 ) -> Nested:
+    """With no start, from the priors' middle or the best of their draws, whichever leads higher."""
     assert problem.drift is not None
+    starts = [np.zeros(posterior.unknowns) if start is None else start]
+    if start is None and posterior.prior_unknowns <= _MOST_SCREENED:
+        starts.insert(0, screened_starts(posterior, problem, random)[0])
+    start = starts[0]
     known = min(problem.drift.knots_until(float(last_fitted(series))), problem.drift.knots)
     reached = posterior.first_knot + known * problem.drift.columns
     # At the start itself a slope might vanish by symmetry, as that by `keep` does on a flat path.
     typical = start + 0.01 * np.cos(np.arange(len(start)))
     jacobian = Jacobian.probed(posterior, series, typical, reached)
-    linear = jacobian.at(start)
-    if not _is_usable(linear, posterior.first_knot):
+    usable = [each for each in map(jacobian.at, starts) if _is_usable(each, posterior.first_knot)]
+    if not usable:
         raise InputError(NO_LIKELIHOOD)
     model = _model(jacobian, problem, series, start, known)
+    # Densities can be compared only under the same hyperparameters.
+    points = [np.where(model.is_hyper, starts[-1], each.point) for each in usable]
+    climbed = [_climb(model, jacobian, jacobian.at(point))[0] for point in points]
+    linear = max(climbed, key=lambda each: float(each.prediction.log_density))
     nested = Nested(model, problem, linear, np.eye(model.is_hyper.sum()), False)
     longest = _LONGEST_STEP
     last_step = np.zeros(len(nested.hyper_factor))

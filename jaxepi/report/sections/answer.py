@@ -17,6 +17,8 @@ _NO_INTERVAL = (
 )
 # Left alone, the epidemic must pass a limit by this factor for that to be worth saying.
 _CLEARLY_ABOVE = 1.01
+# What comes after the last day, as a share of what is counted. Less is told under the outcomes.
+_WORTH_THE_FIRST_SCREEN = 0.05
 
 
 def _steps(record: Record) -> list[str]:
@@ -93,7 +95,7 @@ def _achieves(record: Record) -> list[str]:
         *outcomes.other_outcomes(summary),
         *outcomes.better_rules(summary),
         *_limits_kept(record),
-        *outcomes.outside_the_plan(summary),
+        *outcomes.after_the_plan(summary, _WORTH_THE_FIRST_SCREEN),
     ]
 
 

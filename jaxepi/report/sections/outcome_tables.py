@@ -6,7 +6,7 @@ from ..._words import amount
 from ..html import each, section, table
 from ..style import capital, outcome_title, strategies, unit_name
 from .dates import day_name
-from .outcomes import Summary, own_name
+from .outcomes import Summary, after_the_plan, before_the_plan, own_name
 
 # A longer table of groups shows those with most of the objective's own outcome.
 _MOST_GROUPS = 24
@@ -89,4 +89,6 @@ def outcome_tables(summary: Summary) -> str:
         sentences.append(_ON_MEANS)
     header, *rows = by_strategy(summary)
     text = [" ".join(sentences)] if sentences else []
+    if outside := before_the_plan(summary) + after_the_plan(summary):
+        text.append(" ".join(outside))
     return section("Outcomes", text, more=table(header, rows) + _by_group(summary))

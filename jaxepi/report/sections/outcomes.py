@@ -147,22 +147,27 @@ def better_rules(summary: Summary) -> list[str]:
     return lines
 
 
-def outside_the_plan(summary: Summary) -> list[str]:
-    """What came before the plan, and what would follow it."""
+def before_the_plan(summary: Summary) -> list[str]:
+    if not summary["plan_from"]:
+        return []
+    name = own_name(summary)
+    before = quantity(amount(summary["outcomes"][name]["before_plan"]), name)
+    return [
+        f"Before {day_name(summary, summary['plan_from'])}, the model has {before}. No plan can "
+        "change that, and none is credited with it."
+    ]
+
+
+def after_the_plan(summary: Summary, least_share: float = _NOTICEABLE) -> list[str]:
+    """What would follow it, if that matters or is at least this share of what was counted."""
     name = own_name(summary)
     own = summary["outcomes"][name]
     lines = []
-    if summary["plan_from"]:
-        before = quantity(amount(own["before_plan"]), name)
-        lines.append(
-            f"Before {day_name(summary, summary['plan_from'])}, the model has {before}. No plan "
-            "can change that, and none is credited with it."
-        )
     after = summary["after_horizon"]
     if "reason" in after:
         return lines
     later = after["outcomes"][name]
-    if after["changes_verdict"] or later["still_to_come"] > _NOTICEABLE * abs(own["total"]):
+    if after["changes_verdict"] or later["still_to_come"] > least_share * abs(own["total"]):
         line = (
             f"If nothing more is done after the last day, the model expects "
             f"{quantity(amount(later['still_to_come']), name)} still to come by "
