@@ -73,15 +73,20 @@ def varied(problem: je.Problem, beta: float, stay: float) -> je.Problem:
 
 
 def replanning_from(day: int, done: je.Plan, options: argparse.Namespace) -> je.Problem:
-    """The planner's own model takes steps of a day, which halves its work."""
+    """Beyond the robust days, the limit leaves the margin that later plans will want to have.
+
+    The planner's own model takes steps of a day, which halves its work.
+    """
     base = winter()
+    last = day + options.robust_days[1]
+    beds = je.Schedule([last, last + 7], [BEDS, BEDS * (1 - options.later_margin)])
     kept = "initial", "transmission", "measures", "capacities", "objective"
     return je.Problem(
         base.model,
         dict(zip(base.model.resources, base.supplies, strict=True)),
         **{key: getattr(base, key) for key in kept},
         drift=je.Drift(options.sd, keep=options.keep),
-        constraints=[je.Limit(people_in="H", at_most=BEDS, chance=options.chance)],
+        constraints=[je.Limit(people_in="H", at_most=beds, chance=options.chance)],
         days=DAYS,
         step=1,
         decision_days=7,
@@ -190,6 +195,7 @@ def main() -> None:
     parser.add_argument("--keep", type=float, default=1.0)
     parser.add_argument("--chance", type=float, default=0.95)
     parser.add_argument("--robust-days", type=int, nargs=2, default=[14, 28])
+    parser.add_argument("--later-margin", type=float, default=0.12)
     parser.add_argument("--processes", type=int, default=2)
     options = parser.parse_args()
     cases = [

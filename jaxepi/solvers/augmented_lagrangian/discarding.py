@@ -40,12 +40,14 @@ from .working_set import (
     worst_futures,
 )
 
+# A round has this many gradients, which cost a few times what its run of all the futures does.
 _ROUND = 50
 # A plan is near its optimum when its gap, and the most by which it breaks a row, are below this.
 _ROUGH = 0.02
 # The futures are ranked this often near the optimum, or this often in all.
 _CLOSE_RANKINGS = 4
 _MOST_RANKINGS = 30
+# The loss is stood for by the same futures after these first rounds, so that it can be minimised.
 _STRATIFICATIONS = 3
 
 
@@ -102,14 +104,16 @@ class Discarding(AbstractLocalSolver):
         program = dataclasses.replace(self.whole.program, stages=working.of(self.stages))
         return dataclasses.replace(self.whole, program=program)
 
-    def begin(self) -> Beginning:
+    def _before_any(self, descent: Descent, spent: Count) -> Rounds:
         working = WorkingSet.first(self.stages)
-        starts, descents, descent, blank = self._over(working).begin()
-        zero = jnp.array(0)
-        running = jnp.array(status.RUNNING)
+        zero = jnp.zeros_like(spent)
         fewer = jnp.zeros(working.discarded.shape[1], zero.dtype)
-        rounds = Rounds(descent, working, running, fewer, zero, zero, zero)
-        answer = Reviewed(blank, working, self.whole.standing(blank), running)
+        return Rounds(descent, working, zero + status.RUNNING, fewer, zero, zero, spent)
+
+    def begin(self) -> Beginning:
+        starts, descents, descent, blank = self._over(WorkingSet.first(self.stages)).begin()
+        rounds = self._before_any(descent, jnp.array(0))
+        answer = Reviewed(blank, rounds.working, self.whole.standing(blank), rounds.code)
         return Beginning(starts, descents, rounds, answer)
 
     def start(self, starts: Starts, number: Count, best: Reviewed) -> Decisions:
@@ -121,10 +125,11 @@ class Discarding(AbstractLocalSolver):
     def iterate(
         self, descent: Rounds, fresh: Flag, number: Count, start: Callable[[], Array]
     ) -> tuple[Rounds, Reviewed]:
-        _, _, blank, nothing = self.begin()
-        last = select(fresh, blank._replace(descent=descent.descent, spent=descent.spent), descent)
-        infinite = jnp.full_like(nothing.assessment.gap, jnp.inf)
-        unsolved = nothing.assessment._replace(shares=start(), gap=infinite, violation=infinite)
+        """The answer is that of the round before, which only now is run in all the futures."""
+        last = select(fresh, self._before_any(descent.descent, descent.spent), descent)
+        blank = Assessment.blank(self._over(last.working).program)
+        far = jnp.full_like(blank.gap, jnp.inf)
+        unsolved = blank._replace(shares=start(), gap=far, violation=far, penalty=far)
         assessment = select(fresh, unsolved, last.descent.at.assessment)
 
         found = survey(self.whole.program, assessment.shares)
