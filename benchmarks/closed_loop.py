@@ -72,13 +72,19 @@ def varied(problem: je.Problem, beta: float, stay: float) -> je.Problem:
     return eqx.tree_at(where, problem, (jax.numpy.asarray(beta), 1 / jax.numpy.asarray(stay)))
 
 
+def robust_days(day: int, options: argparse.Namespace) -> tuple[int, int]:
+    """The last plan that can still act on the beds answers for them to the end."""
+    first, last = options.robust_days
+    return first, last if day + EVERY + first < DAYS else max(last, DAYS - day)
+
+
 def replanning_from(day: int, done: je.Plan, options: argparse.Namespace) -> je.Problem:
     """Beyond the robust days, the limit leaves the margin that later plans will want to have.
 
     The planner's own model takes steps of a day, which halves its work.
     """
     base = winter()
-    last = day + options.robust_days[1]
+    last = day + robust_days(day, options)[1]
     beds = je.Schedule([last, last + 7], [BEDS, BEDS * (1 - options.later_margin)])
     kept = "initial", "transmission", "measures", "capacities", "objective"
     return je.Problem(
@@ -113,13 +119,17 @@ def best_plan(problem: je.Problem, solver: Any) -> je.Plan:
     return je.solve(problem, solver).plan
 
 
+def prior_draws(random: np.random.Generator) -> dict[str, np.ndarray]:
+    return {key: random.lognormal(*prior["lognormal"], 512) for key, prior in PRIORS.items()}
+
+
 def replanned(surprise: str, seed: int, options: argparse.Namespace) -> je.Plan:
     """What is done in the end."""
     truth = truth_of(seed, surprise)
     random = np.random.default_rng([seed, 1])
     noise = random.gamma(SIZE, 1 / SIZE, DAYS) * SURPRISES[surprise].reported[:DAYS]
     counts = np.zeros(DAYS)
-    draws = {key: random.lognormal(*prior["lognormal"], 512) for key, prior in PRIORS.items()}
+    draws = prior_draws(random)
     plan = je.Plan()
     for day in range(0, DAYS, EVERY):
         problem = replanning_from(day, plan, options)
@@ -129,7 +139,8 @@ def replanned(surprise: str, seed: int, options: argparse.Namespace) -> je.Plan:
             counts[new] = random.poisson(beds[new] * noise[new])
             build = jax.tree_util.Partial(observed, problem, counts, np.array(float(day)))
             draws = je.fit(build, PRIORS, method="laplace", draws=512, seed=seed).draws
-        futures = je.with_draws(partial(varied, problem), draws, robust_days=options.robust_days)
+        window = robust_days(day, options)
+        futures = je.with_draws(partial(varied, problem), draws, robust_days=window)
         start = plan if day else None
         plan = best_plan(futures, je.AugmentedLagrangian(start=start, max_iterations=600))
     return in_half_days(plan)
@@ -163,8 +174,16 @@ def closed_loop(options: argparse.Namespace, case: tuple[int, str]) -> dict[str,
     return found
 
 
+def one_plan_for_drift(options: argparse.Namespace) -> je.Plan:
+    """What the planner would do with the same drift and chance, if it could never plan again."""
+    for_good = argparse.Namespace(**vars(options) | {"robust_days": (0, DAYS)})
+    problem = partial(varied, replanning_from(0, je.Plan(), for_good))
+    futures = je.with_draws(problem, prior_draws(np.random.default_rng(0)))
+    return in_half_days(best_plan(futures, je.AugmentedLagrangian()))
+
+
 def made_once() -> dict[str, object]:
-    """What is made on day 0 for the 40 draws, and then kept."""
+    """What is made on day 0 for the 40 draws, with no drift, and then kept."""
     warnings.simplefilter("ignore", je.InputWarning)
     problem = winter("winter_uncertain")
     return {
@@ -194,8 +213,8 @@ def main() -> None:
     parser.add_argument("--sd", type=float, default=0.02)
     parser.add_argument("--keep", type=float, default=1.0)
     parser.add_argument("--chance", type=float, default=0.95)
-    parser.add_argument("--robust-days", type=int, nargs=2, default=[14, 28])
-    parser.add_argument("--later-margin", type=float, default=0.12)
+    parser.add_argument("--robust-days", type=int, nargs=2, default=[18, 24])
+    parser.add_argument("--later-margin", type=float, default=0.14)
     parser.add_argument("--processes", type=int, default=2)
     options = parser.parse_args()
     cases = [
@@ -207,7 +226,7 @@ def main() -> None:
     os.environ |= {"OPENBLAS_NUM_THREADS": "1", "NPROC": "1"}
     with ProcessPoolExecutor(options.processes, get_context("spawn")) as pool:
         looped = pool.map(partial(closed_loop, options), cases)
-        fixed = made_once()
+        fixed = made_once() | {"one plan for the drift": one_plan_for_drift(options)}
         rows = {surprise: [] for _, surprise in cases}
         for (seed, surprise), found in zip(cases, looped, strict=True):
             truth = truth_of(seed, surprise)

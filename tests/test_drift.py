@@ -121,7 +121,7 @@ def test_a_plan_is_the_best_for_its_futures_and_policies_react_to_each():
     doses = np.asarray(solution.allocation)[:, 0]
     assert solution.status == "converged"
     assert float(solution.loss) == pytest.approx(losses(levels, r0, doses).mean(), rel=1e-6)
-    for group in np.eye(3):
+    for group in np.eye(3)[1:]:  # The young are at their max_rate, and can take no more.
         moved = 0.9 * doses + 0.1 * doses.sum(axis=1, keepdims=True) * group
         assert losses(levels, r0, moved).mean() >= float(solution.loss) * (1 - 1e-4)
 

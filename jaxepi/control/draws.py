@@ -281,8 +281,8 @@ def central_guess(problem: Problem) -> Problem:
         return central(problem)
     draws = problem.uncertainty.draws
 
-    def repeated(stacked: Array | None, own: ArrayLike) -> np.ndarray | None:
-        return None if stacked is None else np.broadcast_to(own, stacked.shape)
+    def repeated(stacked: Array | None, own: ArrayLike | None) -> np.ndarray | None:
+        return None if stacked is None or own is None else np.broadcast_to(own, stacked.shape)
 
     own_parts = {name: getattr(problem, name) for name in draws.parts}
     parts = jax.tree.map(repeated, draws.parts, own_parts, is_leaf=is_none)
