@@ -75,14 +75,32 @@ def forecasts() -> None:
                 *inside,
                 f"{count:,.0f}",
                 "{:,.0f} to {:,.0f}".format(*band),
-                "does not fit" * misfit,
+                "does not fit" if misfit else "",
             )
+
+
+def spring() -> None:
+    """The same settings on later dates, which played no part in choosing them."""
+    days = 245
+    changes = {
+        "fit.data": str(common.shared() / "data/cases/dpc-covid19-ita-andamento-nazionale.csv"),
+        "time.days": days,
+        "model.transitions.5.rate.days": np.linspace(0, days - 1, 3),
+        "forecast.days": 14,
+    }
+    dates = [datetime.date(2020, 12, 15) + datetime.timedelta(7 * week) for week in range(18)]
+    found = je.backtest(je.load_scenario(ITALY, changes), dates)
+    common.heading(["series", "counts", "in the 50% band", "in the 95% band", "WIS over flat"])
+    for name, figures in found.summary["targets"].items():
+        inside = (f"{figures[key]:.0%}" for key in ("coverage_50", "coverage_95"))
+        common.row(name, figures["scored"], *inside, f"{figures['relative_wis']:.2f}")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["coverage", "italy"])
+    parser.add_argument("part", choices=["coverage", "italy", "spring"])
     parser.add_argument("--outbreaks", type=int, default=100)
     options = parser.parse_args()
     warnings.simplefilter("ignore", je.InputWarning)
-    coverage(options.outbreaks) if options.part == "coverage" else forecasts()
+    parts = {"coverage": lambda: coverage(options.outbreaks), "italy": forecasts, "spring": spring}
+    parts[options.part]()

@@ -2,7 +2,7 @@
 
 import datetime
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -103,25 +103,32 @@ def backtest(
         _check_keys(data, options)
         everyone = options.pop("location", EVERYONE)
         chosen = _rounds(data, dates, rounds)
-        method = data.section.given(*Options._fields) | {"method": forecast_method(loaded)}
-        fitting = Options(**(method if seed is None else method | {"seed": seed}))
+        fitting = Options(**data.section.given(*Options._fields))
+        fitting = fitting._replace(method=forecast_method(loaded))
+        if seed is not None:
+            fitting = fitting._replace(seed=seed)
+        inputs_read = loaded.inputs_read()  # Each date would add its own lines to this.
         tables = []
         scores = []
+        periods = set()
         for done, (as_of, reference_date) in enumerate(chosen, 1):
             with about(f"as of {as_of}"):
                 inputs = data.inputs(as_of)
                 found = _forecast(
                     data, inputs, fitting, options | {"reference_date": reference_date}
                 )
+            periods.add(found.calendar.period)
             tables.append(hubverse_table(found, everyone))
             scores += _scores(data, inputs, found, as_of, everyone, fitting.seed)
             if progress is not None:
                 progress(done, len(chosen))
+        if len(periods) > 1:
+            raise InputError("the counts' period changes between the dates. Set forecast.period.")
     scored = pd.concat(scores, ignore_index=True).dropna(subset="count").reset_index(drop=True)
     summary = {
         "format": FORMAT,
         "dates": [as_of.isoformat() for as_of, _ in chosen],
-        "period": found.calendar.period,
+        "period": periods.pop(),
         "method": fitting.method,
         "seed": fitting.seed,
         "has_versions": data.table.version is not None,
@@ -130,7 +137,7 @@ def backtest(
         "start_date": None,
         "notes": [*loaded.notes, *data.table.notes],
         "scenario": loaded.settings,
-        "inputs": loaded.inputs_read(),
+        "inputs": inputs_read,
         "versions": {"jaxepi": __version__},
     }
     summary["warnings"] = backtest_advice(summary)
@@ -156,7 +163,7 @@ def _check_keys(data: FitData, options: dict[str, Any]) -> None:
 
 def _rounds(
     data: FitData, dates: Iterable[Round] | None, count: int | None
-) -> list[tuple[datetime.date, datetime.date | None]]:
+) -> Sequence[tuple[datetime.date, datetime.date | None]]:
     if dates is None:
         count = check_count("rounds", _USUAL_ROUNDS if count is None else count)
         return [(date, None) for date in _usual_dates(data)[-count:]]

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -134,7 +134,7 @@ def fit(
         scenario=loaded.settings,
         inputs=loaded.inputs_read(),
     )
-    return Fit(**(vars(found) | {"model": model}))
+    return Fit(**vars(replace(found, model=model)))
 
 
 def _earlier_draws(start: Fit | str | os.PathLike[str] | None) -> dict[str, np.ndarray] | None:

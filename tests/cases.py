@@ -72,6 +72,8 @@ def write_town(folder, labels=LABELS):
 
 def approx(expected, **tolerances):
     """`pytest.approx`, which cannot take a JAX array."""
+    if np.ndim(expected) > 1:
+        return pytest.approx(np.asarray(expected), **tolerances)
     return pytest.approx(np.asarray(expected).tolist(), **tolerances)
 
 

@@ -10,7 +10,7 @@ from jaxtyping import install_import_hook
 from . import checker
 
 # Check every annotation of the numerical code as it runs, shapes included.
-CHECKED = "population", "models", "control", "learning", "solvers", "fitting"
+CHECKED = "population", "models", "control", "learning", "solvers", "fitting", "forecasting"
 CHECKED += "stochastic.play", "stochastic.feedback", "stochastic.tables", "stochastic.validate"
 CHECKED += ("stochastic.lists.priority",)
 install_import_hook([f"jaxepi.{folder}" for folder in CHECKED], f"{checker.__name__}.check")

@@ -22,7 +22,7 @@ import jaxepi as je
 from jaxepi.cli.app import app
 from jaxepi.solvers.registry import NAMES
 
-from . import cases, independent
+from . import cases, drifting, independent
 from .cases import approx
 from .commands import in_one_process
 from .stored import FORMAT_1, FORMAT_2, reached, summary_of
@@ -144,6 +144,21 @@ def test_fit_resumes():
     kept = reached(FORMAT_2)["fit"]["done"] - 60  # The warm-up gives no draws.
     np.testing.assert_allclose(resumed[:, :kept], stored[::-1, :kept], rtol=1e-9)
     assert not Path("out/checkpoint.npz").exists()
+
+
+@runs("forecast")
+@runs("backtest")
+def test_a_backtest_scores_what_forecast_would_have_said():
+    counts = drifting.some_counts(6)
+    scenario = drifting.write(Path(), counts)
+    as_of = f"--as-of {drifting.saturday(3)}"
+    lines = [f"{name} {scenario} --out {name} {as_of}" for name in ("forecast", "backtest")]
+    ahead, scored = in_one_process(lines)
+    scores = pd.read_csv("backtest/scores.csv")
+    assert scores["count"].tolist() == counts[4:].tolist()
+    medians = [each["median"] for each in ahead["targets"][0]["ahead"][:2]]
+    assert scores["median"].tolist() == approx(medians, rel=0.05)
+    assert scored["targets"]["admissions"]["wis"] == approx(scores["wis"].mean())
 
 
 @runs("plan", "auto")

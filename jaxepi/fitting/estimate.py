@@ -98,7 +98,8 @@ def estimate(
     central, _ = posterior.built(_values(posterior, np.median(points, axis=0)))
     simulate(central)  # It refuses a step that is too long.
     by_count = found.means, found.count_sizes, found.log_likelihoods
-    parts = zip(series, found.sizes.T, *(by_series(series, each) for each in by_count), strict=True)
+    means, count_sizes, log_likelihoods = (by_series(series, each) for each in by_count)
+    parts = zip(series, found.sizes.T, means, count_sizes, log_likelihoods, strict=True)
     predicted = [Predicted.of(*each, random) for each in parts]
     drift = _drift_draws(task, found)
     summary = _summary(task, sample, found) | {"drift": _drift_figures(drift, sample)}

@@ -106,7 +106,7 @@ class Posterior(eqx.Module):
     def log_ratio(self, point: Point) -> Scalar:
         pairs = zip(self.priors, split_unknowns(self.priors, point), strict=True)
         ratios = (prior.log_density_ratio(part) for prior, part in pairs)
-        return sum(ratios, jnp.zeros_like(point[0]))
+        return jnp.zeros_like(point[0]) + sum(ratios)
 
     def at(self, point: Point) -> Drawn:
         values = values_at(self.priors, point[: self.prior_unknowns])

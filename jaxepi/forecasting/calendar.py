@@ -110,7 +110,7 @@ class Calendar(NamedTuple):
     def published(self) -> np.ndarray:
         return (self.horizons >= 0) & (self.horizons < self.ahead)
 
-    def date(self, day: float) -> str | float:
+    def date(self, day: float | np.number) -> str | float:
         """Its number stands for a day that has no date."""
         if self.start_date is None:
             return float(day)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Real
 
 from .calendar import Calendar
 from .outlook import Outlook, Passing, Target
@@ -22,7 +22,7 @@ RT_COLUMNS = {
 }
 
 
-def quantiles(values: np.ndarray, levels: Any = QUANTILES) -> Float[np.ndarray, "level ..."]:
+def quantiles(values: np.ndarray, levels: Any = QUANTILES) -> Real[np.ndarray, "level ..."]:
     """Over the first axis. Each is one of the draws, so those of counts are whole numbers."""
     # This is NumPy's "inverted_cdf", which takes several times as long as sorting does.
     ranks = np.ceil(np.multiply(levels, len(values)) - 1e-9).astype(int)
@@ -72,12 +72,12 @@ def rt_table(outlook: Outlook, everyone: str = EVERYONE) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True)
 
 
-def _spread(draws: Float[np.ndarray, " draw"]) -> dict[str, Any]:
+def _spread(draws: Real[np.ndarray, " draw"]) -> dict[str, Any]:
     low, median, high = quantiles(draws, [0.025, 0.5, 0.975]).tolist()
     return {"median": median, "interval": [low, high]}
 
 
-def _dated(calendar: Calendar, days: Float[np.ndarray, " draw"]) -> dict[str, Any]:
+def _dated(calendar: Calendar, days: Real[np.ndarray, " draw"]) -> dict[str, Any]:
     spread = _spread(days)
     ends = [calendar.date(day) for day in spread["interval"]]
     return {"median": calendar.date(spread["median"]), "interval": ends}

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .. import limits
+from .._arrays import floats
 from ..control.constraints import Limit
 from ..control.plan import Plan
 from ..fitting.counts import Counts
@@ -125,9 +126,9 @@ def _series(
     found = []
     for series, means, sizes in zip(model.series, by_series, runs.sizes.T, strict=True):
         values = noisy(random, means, sizes[:, None])
-        by_period = (each.reshape(shape).sum(axis=2) for each in (means, values))
+        means, values = (each.reshape(shape).sum(axis=2) for each in (means, values))
         counts = Seen.of(series, only_fitted=False).over(calendar.ends, calendar.period)
-        found.append(Target(*target_of(series), bool(series.counted.flow), *by_period, counts))
+        found.append(Target(*target_of(series), bool(series.counted.flow), means, values, counts))
     return found
 
 
@@ -166,7 +167,7 @@ def _at(times: np.ndarray, values: Float[np.ndarray, "draw time"], when: np.ndar
 def _passing(
     limit: Limit, calendar: Calendar, times: np.ndarray, levels: Float[np.ndarray, "draw step"]
 ) -> Passing:
-    bounds = np.asarray(value_at(limit.at_most, times))
+    bounds = np.asarray(value_at(limit.at_most, floats("times", times)))
     # The people at the end of a step are those of the day that then starts.
     days = np.ceil(times - 1e-6) - (1 if limit.flow else 0)
     is_over = (levels > bounds) & (days > calendar.last_counted)

@@ -76,8 +76,8 @@ def what_is_done(model: FittedModel, steps: int, plan: Plan | None) -> Plan:
 
     def by_step(given: Any) -> Any:
         def padded(part: Array) -> np.ndarray:
-            part = np.asarray(part)[:steps]
-            return np.pad(part, [(0, steps - len(part))] + [(0, 0)] * (part.ndim - 1))
+            kept = np.asarray(part)[:steps]
+            return np.pad(kept, [(0, steps - len(kept))] + [(0, 0)] * (kept.ndim - 1))
 
         return jax.tree.map(padded, as_plan(problem, given))
 

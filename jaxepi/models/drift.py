@@ -109,7 +109,7 @@ class Drift(eqx.Module):
         limits.check("knots of the drift", knots, limits.KNOTS, remedy)
         return self._with(_zeros(1, columns), _zeros(knots, columns))
 
-    def following(self, path: Knots) -> "Drift":
+    def following(self, path: Float[Array | np.ndarray, "_ column"]) -> "Drift":
         """With these knots after day 0 known, and no move at the others."""
         from_day_zero = numpy_for(path).pad(path, ((1, 0), (0, 0)))
         shocks = _zeros(max(self.knots - len(path), 0), self.columns)

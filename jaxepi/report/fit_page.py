@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ..control.draws import spread_rows
+from ..errors import InputError
 from ..fitting.advice import mixing_by_name
 from ..fitting.result import FitResult, Predicted, by_element
 from ..forecasting.calendar import Calendar
@@ -21,6 +23,7 @@ from .style import PALETTE
 
 _MOST_CHARTS = 40
 _MOST_LISTED = 20
+_DRAWS_RUN_ON = 512
 _BINS = 40
 # In standard deviations: a chart spans the middle 99% of the prior, and all of the posterior.
 _PRIOR_SHOWN = 2.6
@@ -59,8 +62,11 @@ def _coming_weeks(fit: FitResult) -> tuple[list[str], list[str]]:
     model = fit.model
     if model is None:
         return [], []
-    calendar = Calendar.after(model.series, model.start_date)
-    found = outlook(model, calendar, fit.summary["seed"])
+    some = model._replace(points=spread_rows(model.points, _DRAWS_RUN_ON))
+    try:
+        found = outlook(some, Calendar.after(model.series, model.start_date), fit.summary["seed"])
+    except InputError as error:  # The fit itself is sound, and must not be lost.
+        return [f"The coming weeks are not shown. {error}"], []
     figures = outlook_figures(found)
     said = [*headlines(figures), *assumed(model.problem, follows_plan=False)]
     if model.problem.drift is None:

@@ -202,11 +202,9 @@ def figure_rows(figures: Mapping[str, Any]) -> list[list[str]]:
 def outlook_sections(figures: Mapping[str, Any], outlook: Outlook) -> list[str]:
     """Those that a fit's report has too."""
     header, *rows = figure_rows(figures)
-    period = "day" if figures["period"] == 1 else f"{figures['period']} days"
-    said = [
-        _ON_FANS,
-        f"The table has medians and 95% intervals. A flow is for the {period} to its date.",
-    ]
+    days = figures["period"]
+    period = "that day" if days == 1 else f"the {days} days up to that date"
+    said = [_ON_FANS, f"The table has medians and 95% intervals. New events are those of {period}."]
     charts = [*target_charts(outlook, series=True), *target_charts(outlook, series=False)]
     found = [section("The coming weeks", said, charts, table(header, rows))]
     if outlook.rt is not None:

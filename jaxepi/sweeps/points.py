@@ -113,7 +113,7 @@ def _check_effect(scenario: Scenario, points: Points) -> None:
     document = scenario.document
     # A value that is refused only fails its own scenarios, but this refuses one key spelt twice.
     overridden(document, points[0])
-    if of_fit := undone(document, keys, by=["fit"]):
+    if of_fit := undone(document, keys, by=["fit", "forecast"]):
         raise InputError(f"{listing(of_fit)} cannot be swept, since a sweep fits nothing.")
     uncertainty = scenario.problem.uncertainty
     drawn = [] if uncertainty is None else undone(document, keys, by=uncertainty.keys)

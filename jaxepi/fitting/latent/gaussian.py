@@ -65,7 +65,7 @@ class Model:
         before = np.zeros_like(own)
         followed = slice(first, reached.stop - columns)
         before[followed] = -variances.keep * own[followed]
-        return diags_array([own, before[:-columns]], offsets=[0, -columns], format="csr")
+        return (diags_array(own) + diags_array(before[:-columns], offsets=-columns)).tocsr()
 
 
 @dataclasses.dataclass(frozen=True)

@@ -53,7 +53,7 @@ def _by_colour(
     found = []
     for first in range(0, max(colours.max() + 1, 1), width):
         directions = colours[None] == np.arange(first, first + width)[:, None]
-        found.append(_along(posterior, point.astype(dtype), directions.astype(dtype)))
+        found.append(_along(posterior, jnp.asarray(point, dtype), jnp.asarray(directions, dtype)))
     prediction, _, ratio_gradient = jax.tree.map(lambda leaf: np.asarray(leaf, float), found[0])
     return prediction, np.concatenate([each[1] for each in found], dtype=float), ratio_gradient
 

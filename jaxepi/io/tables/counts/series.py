@@ -37,7 +37,8 @@ def read_series(
 ) -> Series:
     """A column, or the sum of several, whose blank cells are gaps.
 
-    `options` are `cumulative`, `period`, `dated`, and the `start_date`.
+    `options` are `cumulative`, `period`, `dated`, the `start_date`, and the `gaps` between all the
+    file's dates, for when only one of them is known yet.
     """
     column = columns[0]
     title = table.title(column)
@@ -60,6 +61,8 @@ def read_series(
     if not known.size:
         raise InputError(f"{title} holds no counts.")
     spacing = np.diff(np.unique(days))  # Rows with no count show it too.
+    if not spacing.size:
+        spacing = options["gaps"]
     rows = known[np.argsort(days[known], kind="stable")]
     days = days[rows].astype(float)
     values = values[rows]

@@ -126,7 +126,8 @@ class CountTable:
         selected = rows_where(self.table, options.get("where"))
         usual_column = "amount" if self.table.numbered else name
         columns = indices(self.table, column or usual_column)
-        options = {**options, "start_date": self.start_date}
+        gaps = np.diff(np.unique(selected.columns[-1]))
+        options = {**options, "start_date": self.start_date, "gaps": gaps}
 
         def read(rows: Table, notes: list[str]) -> Series:
             return read_series(rows, rows.columns[-1], columns, self.when, is_flow, options, notes)

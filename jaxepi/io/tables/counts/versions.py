@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ....errors import quietly
+from ....errors import InputError, quietly
 from ...text.reading import Reading
 from ...text.table import Table
 from .series import Series
@@ -97,7 +97,10 @@ def _revisions(source: Source, day: float, every: float, lags: int) -> Float[np.
         earlier = versions[versions < versions[-1] - every * 2 / 3] if versions.size else versions
         if not earlier.size:
             break
-        old, new = (source.silently_as_of(each[-1]) for each in (earlier, versions))
+        try:
+            old, new = (source.silently_as_of(each[-1]) for each in (earlier, versions))
+        except InputError:  # The first versions of a series may hold only blanks.
+            break
         assert old is not None and new is not None
         _, in_old, in_new = np.intersect1d(old.days, new.days, return_indices=True)
         lag = _lags(old, every)[in_old]
