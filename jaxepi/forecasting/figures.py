@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Real
+from jaxtyping import Real
 
 from .calendar import Calendar
 from .outlook import Outlook, Passing, Target
