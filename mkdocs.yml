@@ -72,6 +72,7 @@ nav:
       - How do I keep within the beds?: measures.md
       - How many deaths, and at what cost?: outcomes.md
       - How do I fit to case counts?: fitting.md
+      - What is to come?: forecasting.md
       - How do I allow for what I don't know?: uncertainty.md
       - How do I plan again each week?: replanning.md
       - Who, by name, should come first?: individuals.md
@@ -91,7 +92,7 @@ nav:
           - Models: api/models.md
           - Problems: api/problems.md
           - Solvers and rules: api/solvers.md
-          - Fitting and sweeps: api/fitting.md
+          - Fitting, forecasts and sweeps: api/fitting.md
           - On the graph: api/graph.md
           - Files: api/files.md
       - Performance: performance.md

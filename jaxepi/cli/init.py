@@ -41,6 +41,13 @@ def _write(folder: Path, files: dict[str, bytes], force: bool) -> None:
     replace_files(folder, files)
 
 
+def _next_steps(path: Path, scenario: str) -> list[str]:
+    if "\n[forecast]" in scenario:
+        return [f"jaxepi {name} {path} --out {name}" for name in ("backtest", "forecast")]
+    fit = [f"jaxepi fit {path} --out {path.parent / 'fit'}"] if "\n[fit]" in scenario else []
+    return [*fit, f"jaxepi plan {path} --out results"]
+
+
 def init(
     path: Annotated[
         Path | None,
@@ -69,9 +76,6 @@ def init(
     if path.name in data:
         raise InputError(f"{path}: the example has a table of this name. Choose another.")
     _write(path.parent, {path.name: source.read_bytes(), **data}, force)
-    steps = []
-    if "\n[fit]" in source.read_text("utf-8"):
-        steps.append(f"jaxepi fit {path} --out {path.parent / 'fit'}")
-    steps.append(f"jaxepi plan {path} --out results" if is_scenario else f"python {path}")
+    steps = _next_steps(path, source.read_text("utf-8")) if is_scenario else [f"python {path}"]
     tables = f" and {len(data)} tables" if data else ""
     print(f"Wrote {path}{tables}. Next: {' && '.join(steps)}")

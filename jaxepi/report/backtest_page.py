@@ -109,8 +109,8 @@ def _charts(name: str, quantiles: Any, scores: Any) -> list[LineChart]:
 
 def backtest_html(quantiles: pd.DataFrame, scores: pd.DataFrame, summary: Mapping[str, Any]) -> str:
     days = summary["period"]
-    period = "day" if days == 1 else f"{days} days"
-    on_horizons = f"Horizon 0 is the first {period} forecast, horizon 1 the next, and so on."
+    period = {1: "day", 7: "week"}.get(days, f"{days} days")
+    on_horizons = f"Horizon 0 is the first {period} of a forecast, horizon 1 the next, and so on."
     sections = [section("Scores", [_ON_SCORES, on_horizons])]
     for name, figures in summary["targets"].items():
         header, *rows = horizon_rows(figures)

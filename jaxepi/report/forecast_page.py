@@ -26,7 +26,8 @@ _MOST_TOLD = 4
 _PAST_SHOWN = 3
 _ON_FANS = (
     "The dark band should hold half of the counts to come, and the light one 95% of them. The "
-    "upright line is the last day of the counts."
+    "upright line is the last day of the counts. The bands are for counts that are complete, so "
+    "any that are still coming in lie low."
 )
 _ON_RT = (
     "Rt is the number of people whom one infection leads to. Above 1, the epidemic grows. The "

@@ -28,6 +28,7 @@ from ..io.tables.plans import (
     plan_csv,
     sparse_plan_csv,
 )
+from ..io.tables.spreadsheet import spreadsheet_text
 from ..learning.features import AbstractLearnedPolicy
 from ..population.network import Network
 from ..results.inference_data import draws_csv, inference_data
@@ -229,6 +230,10 @@ def save_backtest(
 
 
 def _csv(table: "pd.DataFrame") -> bytes:
+    labels = {
+        key: table[key].map(spreadsheet_text) for key in ("target", "location") if key in table
+    }
+    table = table.assign(**labels)
     return table.to_csv(index=False, float_format="%.10g", lineterminator="\n").encode()
 
 
