@@ -47,7 +47,7 @@ class Backtest:
 
     def save(self, folder: str | os.PathLike[str], *, force: bool = False) -> None:
         """Write the files of `jaxepi backtest`, all of them or none."""
-        from .report.save import save_backtest
+        from .report.save_fit import save_backtest
 
         save_backtest(self.quantiles, self.scores, self.summary, Path(folder), force)
 

@@ -51,7 +51,7 @@ class Fit(FitResult):
 
     def save(self, folder: str | os.PathLike[str], *, force: bool = False) -> None:
         """Write the files of `jaxepi fit`, all of them or none."""
-        from .report.save import save_fit
+        from .report.save_fit import save_fit
 
         save_fit(self, Path(folder), force)
 

@@ -52,7 +52,7 @@ class Forecast:
 
     def save(self, folder: str | os.PathLike[str], *, force: bool = False) -> None:
         """Write the files of `jaxepi forecast`, all of them or none."""
-        from .report.save import save_forecast
+        from .report.save_fit import save_forecast
 
         tables = {"forecast.csv": self.quantiles, "rt.csv": self.rt}
         save_forecast(tables, self.summary, self.outlook, self.fit, Path(folder), force)

@@ -53,7 +53,7 @@ def fit(
     from ..io.store.checkpoint import Checkpoint
     from ..io.store.output import check_destination
     from ..report.fit_page import agreement, estimates, method
-    from ..report.save import FIT_FILES
+    from ..report.save_fit import FIT_FILES
 
     changes = parsed(overrides)
     check_flag("--quick", "fit.method", "laplace" if quick else None, changes)

@@ -52,7 +52,7 @@ def forecast(
     from .._forecast import forecast as run
     from ..io.store.output import check_destination
     from ..report.forecast_page import figure_rows, headlines
-    from ..report.save import FORECAST_FILES
+    from ..report.save_fit import FORECAST_FILES
 
     changes = parsed(overrides)
     check_flag("--as-of", "fit.as_of", as_of and _date("--as-of", as_of), changes)
@@ -96,7 +96,7 @@ def backtest(
     from .._backtest import backtest as run
     from ..io.store.output import check_destination
     from ..report.backtest_page import horizon_rows, verdicts
-    from ..report.save import BACKTEST_FILES
+    from ..report.save_fit import BACKTEST_FILES
 
     changes = parsed(overrides)
     check_flag("--seed", "fit.seed", seed, changes)

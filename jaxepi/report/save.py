@@ -1,11 +1,9 @@
-"""Save the files of the commands `plan`, `simulate`, `fit`, `forecast` and `backtest`."""
+"""Save the files of the commands `plan` and `simulate`."""
 
 import dataclasses
-import importlib.util
 import json
 import os
-import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,8 +14,7 @@ from .. import limits
 from ..control.definition import is_large, without_run_out
 from ..control.plan import Plan, with_history
 from ..control.problem import Problem
-from ..errors import install, warn
-from ..fitting.result import FitResult
+from ..errors import warn
 from ..io.store.output import write_results, written_before
 from ..io.tables.people import PEOPLE_FILE, PRIORITY_FILE, people_csv, priority_csv
 from ..io.tables.plans import (
@@ -28,32 +25,21 @@ from ..io.tables.plans import (
     plan_csv,
     sparse_plan_csv,
 )
-from ..io.tables.spreadsheet import spreadsheet_text
 from ..learning.features import AbstractLearnedPolicy
 from ..population.network import Network
-from ..results.inference_data import draws_csv, inference_data
 from ..results.policies import policy_bytes
 from ..results.record import Record, record_of
 from ..solvers.result import Result
 from ..stochastic.lists.priority import PriorityList, listed_resources
-from .backtest_page import backtest_html
 from .charts import plan_charts
-from .fit_page import fit_html, method
-from .forecast_page import forecast_html
 from .page import report_html
 from .svg import side_by_side
 
 if TYPE_CHECKING:
-    import pandas as pd
-
-    from ..forecasting.outlook import Outlook
     from ..scenario.load import Scenario
 
 _PLAN_FILES = ("summary.json", "plan.csv", "result.nc", "report.html", "plan.svg")
 _SIMPLE_FILES = [SIMPLE + name for name in ("plan.csv", MEASURES_FILE, PRIORITY_FILE)]
-FIT_FILES = ("draws.csv", "posterior.nc", "report.html", "summary.json")
-FORECAST_FILES = ("forecast.csv", "rt.csv", "draws.csv", "report.html", "summary.json")
-BACKTEST_FILES = ("forecast.csv", "scores.csv", "report.html", "summary.json")
 SIMULATION_FILES = ("summary.json", "epidemic.csv", "result.nc", "report.html")
 
 
@@ -185,72 +171,6 @@ def save_simulation(
     return record.summary
 
 
-def save_fit(fit: FitResult, folder: Path, force: bool) -> None:
-    files = {
-        "draws.csv": draws_csv(fit).encode(),
-        "posterior.nc": _netcdf_with_groups(fit),
-        "report.html": fit_html(fit).encode(),
-        "summary.json": _json(fit.summary),
-    }
-    write_results(folder, files, force)
-
-
-def save_forecast(
-    tables: "Mapping[str, pd.DataFrame]",
-    summary: dict[str, Any],
-    outlook: "Outlook",
-    fit: FitResult,
-    folder: Path,
-    force: bool,
-) -> None:
-    files = {
-        **{name: _csv(table) for name, table in tables.items()},
-        "draws.csv": draws_csv(fit).encode(),
-        "posterior.nc": None,  # That of an earlier fit would not belong to these draws.
-        "report.html": forecast_html(summary, outlook, method(fit.summary)).encode(),
-        "summary.json": _json(summary),
-    }
-    write_results(folder, files, force)
-
-
-def save_backtest(
-    quantiles: "pd.DataFrame",
-    scores: "pd.DataFrame",
-    summary: dict[str, Any],
-    folder: Path,
-    force: bool,
-) -> None:
-    files = {
-        "forecast.csv": _csv(quantiles),
-        "scores.csv": _csv(scores),
-        "report.html": backtest_html(quantiles, scores, summary).encode(),
-        "summary.json": _json(summary),
-    }
-    write_results(folder, files, force)
-
-
-def _csv(table: "pd.DataFrame") -> bytes:
-    labels = {
-        key: table[key].map(spreadsheet_text) for key in ("target", "location") if key in table
-    }
-    table = table.assign(**labels)
-    return table.to_csv(index=False, float_format="%.10g", lineterminator="\n").encode()
-
-
-def _json(summary: dict[str, Any]) -> bytes:
-    return json.dumps(summary, indent=2).encode() + b"\n"
-
-
-def _netcdf_with_groups(fit: FitResult) -> bytes | None:
-    if not all(map(importlib.util.find_spec, ("h5netcdf", "h5py"))):
-        warn(f"posterior.nc is not written, since that needs h5netcdf. {install('fit')}")
-        return None
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "posterior.nc")
-        inference_data(fit).to_netcdf(path, engine="h5netcdf")
-        return path.read_bytes()
-
-
 def _annotated(record: Record, scenario: "Scenario | None", warnings: Sequence[str]) -> Record:
     summary = dict(record.summary)
     summary["warnings"] = list(dict.fromkeys([*warnings, *summary["warnings"]]))
@@ -267,5 +187,5 @@ def _common_files(record: Record) -> dict[str, bytes | None]:
     return {
         "result.nc": record.to_netcdf(),
         "report.html": report_html(record).encode(),
-        "summary.json": _json(record.summary),
+        "summary.json": json.dumps(record.summary, indent=2).encode() + b"\n",
     }
