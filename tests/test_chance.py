@@ -11,11 +11,11 @@ from scipy import optimize, stats
 
 import jaxepi as je
 
-from . import cases, drifting, winter
+from . import cases, drift_paths, winter
 from .cases import SIZES, approx
 
 DAYS, BEDS, SD, KEEP = 56, 600, 0.08, 0.8
-FRESH = drifting.fresh_knots(10_000, DAYS, SD, KEEP)
+FRESH = drift_paths.fresh_knots(10_000, DAYS, SD, KEEP)
 SCENARIO = f"""
 [population]
 contacts = "contacts.csv"
@@ -61,7 +61,7 @@ def certain(r0):
 
 
 def held(strength, days=slice(None), levels=FRESH):
-    sick, _ = drifting.run(levels, 2.0, strength)
+    sick, _ = drift_paths.run(levels, 2.0, strength)
     return np.mean(sick.sum(axis=2)[:, days].max(axis=1) <= BEDS)
 
 
@@ -123,7 +123,9 @@ def test_a_run_answers_for_all_but_the_worst_futures_whatever_their_day():
     problem = town(more=[je.Limit(people_in="infectious", at_most=BEDS)])
     strength = np.full((DAYS, 1), 0.2)
     details = je.simulate(problem, je.Plan(strength=strength)).details
-    sick = drifting.run(drifting.planned_knots(problem, SD, KEEP), 2.0, strength)[0].sum(axis=2)
+    sick = drift_paths.run(drift_paths.planned_knots(problem, SD, KEEP), 2.0, strength)[0].sum(
+        axis=2
+    )
     kept = sick[np.argsort(sick.max(axis=1))[: 1069 - 53]]
     assert np.asarray(details.levels[0]) == approx(kept.max(axis=0))
     assert np.asarray(details.excess[0]) == approx(kept.max(axis=0) / BEDS - 1)
@@ -198,7 +200,7 @@ def test_it_goes_with_a_history_and_with_a_limit_for_every_future():
     problem = town(more=[old], plan_from=7, history=done)
     solution = je.solve(problem)
     assert solution.status == "converged"
-    sick, _ = drifting.run(drifting.planned_knots(problem, SD, KEEP), 2.0, solution.strength)
+    sick, _ = drift_paths.run(drift_paths.planned_knots(problem, SD, KEEP), 2.0, solution.strength)
     assert sick[:, :, 2].max() == pytest.approx(125, rel=1e-3)
     assert held(solution.strength) == pytest.approx(0.95, abs=0.02)
 
@@ -295,11 +297,11 @@ def test_the_winter_keeps_its_chance_in_a_plain_replay():
     }
     solution = je.solve(je.load_scenario(winter.PATH, changes).problem)
     assert solution.status == "converged"
-    levels = drifting.fresh_knots(10_000, 140, 0.05, 0.8)
+    levels = drift_paths.fresh_knots(10_000, 140, 0.05, 0.8)
     beta = 0.03 * np.random.default_rng(1).lognormal(0, 0.05, len(levels))
     doses = np.broadcast_to(solution.allocation, (len(levels), *solution.allocation.shape))
     losses, beds = winter.run(
-        doses, np.asarray(solution.strength), lambda day: beta * drifting.factor(levels, day)
+        doses, np.asarray(solution.strength), lambda day: beta * drift_paths.factor(levels, day)
     )
     assert np.mean(beds.max(axis=1) <= 300) == pytest.approx(0.95, abs=0.02)
     assert losses.mean() == pytest.approx(float(solution.loss), rel=0.02)

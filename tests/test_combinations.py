@@ -10,7 +10,7 @@ import pytest
 
 import jaxepi as je
 
-from . import drifting
+from . import drift_paths
 from .cases import CONTACTS, LABELS, SIZES, write_town
 
 DAYS, RECOVERY, RUN_ON = 30, 1 / 4, 365
@@ -70,7 +70,7 @@ def futures_of(case, arguments):
     problem = je.load_scenario(arguments[0]).problem
     shocks = np.asarray(problem.uncertainty.draws.parts["drift"].shocks)[..., 0]
     # After the horizon there are no more moves.
-    levels = drifting.knots(np.pad(shocks, ((0, 0), (0, RUN_ON // 7 + 1))), SD, KEEP)
+    levels = drift_paths.knots(np.pad(shocks, ((0, 0), (0, RUN_ON // 7 + 1))), SD, KEEP)
     return list(zip(np.resize(case.r0, FUTURES), levels, strict=True))
 
 

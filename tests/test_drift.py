@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 
 import jaxepi as je
 
-from . import cases, drifting
+from . import cases, drift_paths
 from .cases import CONTACTS, SIZES, approx
 
 SD, KEEP, DAYS = 0.1, 0.7, 42
@@ -29,12 +29,12 @@ def outbreak(r0=2.0, **changes):
 def after_fit(**changes):
     """Eight futures, two for each draw, with their r0 and knots."""
     problem = je.with_draws(lambda r0: outbreak(r0, **changes), FITTED, count=8)
-    levels = drifting.planned_knots(problem, SD, KEEP, np.tile(PAST, (2, 1)).T)
+    levels = drift_paths.planned_knots(problem, SD, KEEP, np.tile(PAST, (2, 1)).T)
     return problem, np.tile(R0, 2), levels
 
 
 def losses(levels, r0, doses):
-    _, new = drifting.run(levels, r0, np.zeros(len(doses)), doses)
+    _, new = drift_paths.run(levels, r0, np.zeros(len(doses)), doses)
     return new.sum(axis=(1, 2)) / SIZES.sum()
 
 
@@ -84,12 +84,12 @@ def test_regions_by_age_follow_the_differential_equations():
     problem = je.with_draws(written, count=2)
 
     def infected(shocks, region):
-        own = drifting.knots(shocks.T[[0]], SD, KEEP)
-        own += drifting.knots(shocks.T[[1 + region]], 0.2, KEEP)
+        own = drift_paths.knots(shocks.T[[0]], SD, KEEP)
+        own += drift_paths.knots(shocks.T[[1 + region]], 0.2, KEEP)
 
         def field(day, state):
             s, i = state.reshape(2, 3)
-            new = 0.04 * drifting.factor(own, day, 10) * CONTACTS @ (i / sizes[region]) * s
+            new = 0.04 * drift_paths.factor(own, day, 10) * CONTACTS @ (i / sizes[region]) * s
             return np.concatenate([-new, new - i / 4])
 
         first = 60 * sizes[region] / sizes.sum()
@@ -151,7 +151,7 @@ def test_the_commands_carry_the_paths_of_a_file_of_draws(town, cli, tmp_path):
     }
     options = [part for key, value in changes.items() for part in ("--set", f"{key}={value}")]
     problem = je.load_scenario(town, changes).problem
-    levels = drifting.planned_knots(problem, SD, KEEP, np.tile(PAST, (2, 1)).T)
+    levels = drift_paths.planned_knots(problem, SD, KEEP, np.tile(PAST, (2, 1)).T)
     r0 = np.tile(R0, 2)
 
     out = tmp_path / "out"
@@ -167,7 +167,7 @@ def test_the_commands_carry_the_paths_of_a_file_of_draws(town, cli, tmp_path):
 
     # The futures that were kept back have the same pasts, and the same law.
     shocks = np.random.default_rng(0).standard_normal((8000, 4))
-    fresh = drifting.knots(shocks, SD, KEEP, np.tile(PAST, (2000, 1)).T)
+    fresh = drift_paths.knots(shocks, SD, KEEP, np.tile(PAST, (2000, 1)).T)
     totals = SIZES.sum() * losses(fresh, np.tile(R0, 2000), written(out))
     found = summary["uncertainty"]["infections"]
     assert found["mean"] == pytest.approx(totals.mean(), abs=4 * totals.std() / 1000**0.5)
@@ -181,7 +181,7 @@ def test_a_sweep_over_the_sd_scales_the_same_moves(town):
     doses = np.tile([10.0, 30, 20], (DAYS, 1))
     sds = [0.0, 0.05, 0.2]
     found = je.sweep(scenario, {"disease.drift.sd": sds}, plan=doses[:, None])
-    paths = [drifting.planned_knots(scenario.problem, sd, KEEP) for sd in sds]
+    paths = [drift_paths.planned_knots(scenario.problem, sd, KEEP) for sd in sds]
     assert found["loss"].values == approx([losses(each, 2.5, doses).mean() for each in paths])
     assert (found["regret"] > 0).all()
 
@@ -192,9 +192,9 @@ def test_needs_answers_for_the_worst_future(town):
     limit = {"constraints": [{"people_in": "infectious", "at_most": 1500}], "uncertainty.count": 8}
     scenario = je.load_scenario(town, DRIFT | limit | {"time.decision_days": 7})
     found = je.needs(scenario, "vaccination.per_day")
-    levels = drifting.planned_knots(scenario.problem, SD, KEEP)
+    levels = drift_paths.planned_knots(scenario.problem, SD, KEEP)
     doses = np.asarray(found.solution.allocation)[:, 0]
-    sick, _ = drifting.run(levels, 2.5, np.zeros(DAYS), doses)
+    sick, _ = drift_paths.run(levels, 2.5, np.zeros(DAYS), doses)
     assert sick.sum(axis=2).max() == pytest.approx(1500, rel=5e-3)
 
 
