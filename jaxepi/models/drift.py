@@ -109,14 +109,10 @@ class Drift(eqx.Module):
         limits.check("knots of the drift", knots, limits.KNOTS, remedy)
         return self._with(_zeros(1, columns), _zeros(knots, columns))
 
-<<<<<<< HEAD
-    def following(self, path: Float[ArrayLike, "_ column"]) -> "Drift":
-=======
     def following(self, path: Float[Array | np.ndarray, "_ column"]) -> "Drift":
->>>>>>> main
         """With these knots after day 0 known, and no move at the others."""
         from_day_zero = numpy_for(path).pad(path, ((1, 0), (0, 0)))
-        shocks = _zeros(max(self.knots - np.shape(path)[0], 0), self.columns)
+        shocks = _zeros(max(self.knots - len(path), 0), self.columns)
         return self._with(floats("The drift's path", from_day_zero, low=-np.inf), shocks)
 
     def _with(self, path: Knots, shocks: Knots) -> "Drift":
