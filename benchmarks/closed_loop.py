@@ -199,9 +199,10 @@ def report(title: str, rows: list[dict[str, tuple]]) -> None:
     print(f"\n{title}, {len(rows)} truths")
     common.heading(["strategy", "mean loss", "distance closed", "over the limit", "highest peak"])
     for name, (losses, peaks) in figures.items():
-        closed = (worst - losses.mean()) / (worst - best)
+        # A plan that breaks the limit can lose less than the best, and there is then no distance.
+        closed = f"{(worst - losses.mean()) / (worst - best):.1%}" if worst > best else ""
         over = np.sum(peaks > 1.001 * BEDS)
-        common.row(name, f"{losses.mean():.6f}", f"{closed:.1%}", over, f"{peaks.max():.0f}")
+        common.row(name, f"{losses.mean():.6f}", closed, over, f"{peaks.max():.0f}")
 
 
 def main() -> None:
