@@ -176,9 +176,9 @@ class Discarding(AbstractLocalSolver):
         is_close = (assessment.gap < _ROUGH) & (assessment.violation < _ROUGH)
         is_close |= out_of_reach | (last.code != status.RUNNING)
         working = WorkingSet(futures, discarded)
-        resumed = self.whole.resumed(last.descent)
+        unchanged = jnp.asarray(eqx.tree_equal(working, last.working))
         return last._replace(
-            descent=select(eqx.tree_equal(working, last.working), last.descent, resumed),
+            descent=select(unchanged, last.descent, self.whole.resumed(last.descent)),
             working=working,
             fewer=fewer,
             rounds=last.rounds + 1,
