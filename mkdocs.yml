@@ -85,6 +85,7 @@ nav:
       - Commands and their files: commands.md
       - Scenario keys: scenarios.md
       - Input files: inputs.md
+      - Files of counts: counts.md
       - Models: models.md
       - The solvers' methods: methods.md
       - Python:

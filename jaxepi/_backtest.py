@@ -18,7 +18,8 @@ from .forecasting.calendar import Calendar, Seen
 from .forecasting.figures import EVERYONE, FORMAT, hubverse_table, quantiles
 from .forecasting.outlook import Outlook, outlook
 from .forecasting.scores import flat_forecast, score_columns, score_figures
-from .io.tables.counts.versions import Source, spacing
+from .io.tables.counts.entry import Entry
+from .io.tables.counts.series import spacing
 from .report.backtest_page import backtest_advice
 from .scenario.build_fit import Builder, FitData, FitInputs
 from .scenario.load import Scenario, load_certain
@@ -131,7 +132,7 @@ def backtest(
         "period": periods.pop(),
         "method": fitting.method,
         "seed": fitting.seed,
-        "has_versions": data.table.version is not None,
+        "has_versions": data.table.dated.version is not None,
         "has_drift": loaded.problem.drift is not None,
         "targets": score_figures(scored),
         "start_date": None,
@@ -154,7 +155,7 @@ def _check_keys(data: FitData, options: dict[str, Any]) -> None:
     if fixed:
         raise InputError(f"a backtest has dates of its own, so remove {listing(fixed)}.")
     for entry, own in data.section.observe.items():
-        if own.given("complete") and data.table.version is None:
+        if own.given("complete") and data.table.dated.version is None:
             raise InputError(
                 f"observe.{entry}.complete is for counts as they were first published, and the "
                 "file has only their last version. Remove it for a backtest."
@@ -180,8 +181,9 @@ def _rounds(
 
 def _usual_dates(data: FitData) -> list[datetime.date]:
     """Back from the last on which a later count is known, while there are enough counts to fit."""
-    source = next(iter(data.sources.values()))[0]
-    latest = _seen(source, np.inf, 0.0)
+    entry = next(iter(data.entries.values()))
+    name = next(iter(entry.looking_back(np.inf)))
+    latest = _seen(entry, name, np.inf, 0.0)
     assert latest is not None and data.table.start_date is not None
     every = max(7, latest.usual_period)
     first = max(latest.days.min(), 0.0) + _FEWEST_DAYS - 1
@@ -190,10 +192,10 @@ def _usual_dates(data: FitData) -> list[datetime.date]:
         is_inside = latest.days + latest.period <= data.horizon
         last = Seen(*(part[is_inside] for part in latest)).last_day
     days = np.arange(last - every, first - 1, -every)
-    if source.has_versions:
+    if entry.dated.version is not None:
         days = []
-        for version in source.versions[::-1]:
-            known = _seen(source, version, 0.0)
+        for version in entry.versions[::-1]:
+            known = _seen(entry, name, version, 0.0)
             is_apart = not days or version < days[-1] - every * 2 / 3
             if is_apart and known is not None and first <= known.last_day < last:
                 days.append(version)
@@ -205,12 +207,12 @@ def _usual_dates(data: FitData) -> list[datetime.date]:
     return [data.table.start_date + datetime.timedelta(int(day)) for day in reversed(days)]
 
 
-def _seen(source: Source, day: float, origin: float) -> Seen | None:
-    series = source.silently_as_of(day)
-    if series is None or not series.days.size:
+def _seen(entry: Entry, name: str, day: float, origin: float) -> Seen | None:
+    series = entry.looking_back(day).get(name)
+    if series is None:
         return None
-    known = series.days + series.period <= day + 1
-    return Seen(series.days[known] - origin, series.period[known], series.values[known])
+    values = np.where(series.is_censored, np.nan, series.values)
+    return Seen(series.days - origin, series.period, values)
 
 
 def _of_one_shape(build: Builder, horizon: float) -> Builder:
@@ -222,7 +224,7 @@ def _of_one_shape(build: Builder, horizon: float) -> Builder:
         places = np.arange(max(int(horizon // spacing(each.series)) + 1, count))
         read.append((entry, each.taking(np.minimum(places, count - 1))))
         untils.append(np.where(places < count, horizon + 1, 0.0))
-    return Builder(build.parameters, read, untils, build.weekday)
+    return Builder(build.parameters, read, untils, build.weekday, build.censored)
 
 
 def _forecast(
@@ -243,13 +245,11 @@ def _scores(
     data: FitData, inputs: FitInputs, found: Outlook, as_of: datetime.date, everyone: str, seed: int
 ) -> list[pd.DataFrame]:
     calendar = found.calendar
-    sources = {each.name: each for own in data.sources.values() for each in own}
     random = np.random.default_rng([seed, 4])
     tables = []
-    for (_, read), target in zip(inputs.build.read, found.targets, strict=True):
-        source = sources[read.name]
-        latest = _seen(source, np.inf, inputs.origin)
-        known = _seen(source, data.table.day_of(as_of), inputs.origin)
+    for (entry, read), target in zip(inputs.build.read, found.targets, strict=True):
+        latest = _seen(data.entries[entry], read.name, np.inf, inputs.origin)
+        known = _seen(data.entries[entry], read.name, data.table.day_of(as_of), inputs.origin)
         assert latest is not None and known is not None
         flat = flat_forecast(known, calendar, random)
         counts = latest.over(calendar.ends, calendar.period)

@@ -118,6 +118,7 @@ def test_earlier_versions_tell_how_complete_the_newest_count_is(only_changes, tm
     file = tmp_path / "counts.csv"
     file.write_text(versions_csv(final, {"north": 0.8, "south": 0.8}, only_changes))
     options = {"flow": "infection", "group_column": "place", "dated": "end", "period": 7}
+    options["cumulative"] = False
 
     def read(**more):
         return je.read_counts(file, "admissions", start_date=drifting.START, **options, **more)
@@ -143,6 +144,7 @@ def test_a_window_takes_the_last_days_and_moves_day_0(tmp_path):
     scenario.write_text(drifting.SCENARIO.replace("start_date = 2030-11-03", ""))
     changes = {
         "fit.window": 21,
+        "fit.cumulative": False,
         "fit.as_of": drifting.saturday(9) + datetime.timedelta(6),
         "fit.observe.admissions.weekdays": [1, 2, 3, 4, 5, 6, 7],
         "fit.observe.admissions.complete": [0.5],

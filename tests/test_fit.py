@@ -130,7 +130,7 @@ def series(path, text, **changes):
     changes = {"fit." + key.replace("__", "."): value for key, value in changes.items()}
     changes |= {"time.start_date": "2031-01-01"}
     read = fit_inputs(je.load_scenario(path, changes)).build.read
-    return {each.name: [part.tolist() for part in each.series] for _, each in read}
+    return {each.name: [part.tolist() for part in each.series[:3]] for _, each in read}
 
 
 @pytest.mark.parametrize(
@@ -150,8 +150,8 @@ def series(path, text, **changes):
             "date,cases\n2030-12-31,10\n2031-01-01,14\n2031-01-04,20\n2031-01-05,19\n2031-01-06,25\n",
             {"data__cumulative": True},
             [0, 1, 5],
-            [1, 3, 1],
-            [4, 6, 6],
+            [1, 4, 1],
+            [4, 5, 6],
         ),
         (
             "area,day,cases\nA,0,1\nB,0,2\nA,1,3\nB,1,4\n",

@@ -7,6 +7,7 @@ import typer
 
 from ..report.inputs import file_lines, group_rows
 from .common import (
+    Force,
     Json,
     Overrides,
     ScenarioPath,
@@ -21,6 +22,9 @@ from .progress import tell
 
 def _option(help: str, metavar: str | None = None) -> Any:
     return typer.Option(help=help, metavar=metavar)
+
+
+_MOST_SERIES = 40
 
 
 def inspect(
@@ -106,9 +110,19 @@ def inspect(
     print_table([(name, f"{round(value, 3):,}") for name, value in figures.items()])
 
 
-def check(path: ScenarioPath, overrides: Overrides = None, as_json: Json = False) -> None:
+def check(
+    path: ScenarioPath,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write the counts that will be fitted here.")
+    ] = None,
+    overrides: Overrides = None,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
     """Say what is read from each file of a scenario, and solve nothing."""
     from ..errors import InputError, about
+    from ..io.store.output import check_destination, write_results
+    from ..report.counts import COUNT_FILES, count_files, count_lines
     from ..scenario.build_fit import fit_inputs
     from ..scenario.load import load_certain, load_scenario
 
@@ -122,13 +136,25 @@ def check(path: ScenarioPath, overrides: Overrides = None, as_json: Json = False
             if "fit" not in scenario.settings or "no such file" not in str(error):
                 raise
             notes.append("The draws are not checked, since fit has yet to write them.")
+        series = []
+        if out is not None:
+            if "fit" not in scenario.settings:
+                raise InputError(
+                    f"{path}: --out is for the counts of a [fit] table, and there is none."
+                )
+            check_destination(out, COUNT_FILES, force, scenario.files)
         if "fit" in scenario.settings:
             with about(path):
-                notes += fit_inputs(scenario).notes
+                inputs = fit_inputs(scenario)
+            notes += inputs.notes
+            calendar = [note for note in inputs.notes if note.startswith("Took the weeks as")]
+            series = count_lines(inputs.build.read, inputs.how, calendar)
+            if out is not None:
+                write_results(out, count_files(inputs.build.read, inputs.start_date), force)
     read = scenario.inputs_read()
     notes = [*scenario.notes, *notes]
     if as_json:
-        return print_json(read | {"notes": notes, "warnings": told})
+        return print_json(read | {"series": series, "notes": notes, "warnings": told})
     for file in read["files"]:
         print(file["file"], *file_lines(file), sep="\n  ", end="\n\n")
     rows = group_rows(read["groups"])
@@ -136,4 +162,10 @@ def check(path: ScenarioPath, overrides: Overrides = None, as_json: Json = False
         print_table(rows)
     count = len(told) if told else "No"
     noun = "warning" if count == 1 else "warnings"
-    print("", *notes, f"{count} {noun}.", sep="\n")
+    if len(series) > _MOST_SERIES:
+        series[_MOST_SERIES:] = [f"And {len(series) - _MOST_SERIES:,} more, which --json lists."]
+    # What the line of a series says is not said again.
+    others = [note for note in notes if not any(note in line for line in series)]
+    print("", *others, *series, f"{count} {noun}.", sep="\n")
+    if out is not None:
+        print(f"The counts are in {out / 'counts.csv'}; open {out / 'counts.svg'}.")

@@ -20,6 +20,8 @@ from .noise import PerCount
 
 Noise = Literal["poisson", "negative-binomial"]
 
+_CENSORED_NODES = 10
+
 
 class Counts(eqx.Module):
     """One series of counts to fit: of the people in a compartment, or of a flow.
@@ -27,6 +29,8 @@ class Counts(eqx.Module):
     Args:
         days: When each count was taken, or where the time that it covers begins. Leave gaps out.
         values: The counts.
+        at_most: For censored counts, the most that each can be. Its value is then the least. For
+            any other count the two are the same.
         people_in: A compartment, or several that are added up. Give this or `flow`.
         flow: A flow such as `"infection"` or `"I->H"`, or several.
         groups: The labels of the groups that are counted. The default is all.
@@ -60,6 +64,7 @@ class Counts(eqx.Module):
 
     days: PerCount
     values: PerCount
+    at_most: PerCount | None
     period: PerCount
     reported: Value | Schedule
     delay: Scalar | Delay
@@ -77,6 +82,7 @@ class Counts(eqx.Module):
         days: Numbers,
         values: Numbers,
         *,
+        at_most: Numbers | None = None,
         people_in: Names = (),
         flow: Names = (),
         groups: Sequence[object] | None = None,
@@ -102,6 +108,8 @@ class Counts(eqx.Module):
         lengths = floats("period", period, positive=True)
         if self.days.ndim != 1 or self.values.shape != self.days.shape or not self.days.size:
             raise InputError("A series needs a list of days, and one count for each of them.")
+        self.at_most = None if at_most is None else floats("at_most", at_most)
+        _check_bounds(self.values, self.at_most)
         if lengths.shape not in ((), self.days.shape):
             raise InputError("period must be one number, or one for each count.")
         # The people in a compartment are counted at an instant.
@@ -135,12 +143,39 @@ class Counts(eqx.Module):
     def replace(self, **changes: Any) -> "Counts":
         """The same series with some arguments changed, such as a `reported` that is fitted."""
         kept = ("days", "values", "reported", "delay", "noise", "size", "until", "name")
-        kept += ("weekdays", "complete", "complete_sd")
+        kept += ("at_most", "weekdays", "complete", "complete_sd")
         arguments = {key: getattr(self, key) for key in kept}
         arguments |= {key: getattr(self.counted, key) for key in ("people_in", "flow", "groups")}
         if self.counted.flow:
             arguments["period"] = self.period
         return Counts(**(arguments | changes))
+
+
+def _check_bounds(values: PerCount, at_most: PerCount | None) -> None:
+    if at_most is None:
+        return
+    if at_most.shape != values.shape:
+        raise InputError("at_most needs one number for each count.")
+    if not traced(values, at_most) and np.any(np.asarray(at_most) < np.asarray(values)):
+        raise InputError("at_most cannot be below its count.")
+
+
+def possible_counts(series: Sequence["Counts"]) -> tuple[Any, Any]:
+    """By count, the values that it may have, and the log of how many each stands for.
+
+    A wide range is summed over by the midpoint rule. With nothing censored there is one value.
+    """
+    values = joined([each.values for each in series])
+    xp = numpy_for(values, [each.at_most for each in series])
+    if all(each.at_most is None for each in series):
+        return values[:, None], xp.zeros_like(values)[:, None]
+    most = joined([each.values if each.at_most is None else each.at_most for each in series])
+    width = (most - values + 1)[:, None]
+    apart = xp.maximum(width / _CENSORED_NODES, 1.0)
+    offsets = apart * (np.arange(_CENSORED_NODES, dtype=values.dtype)[None] + 0.5)
+    is_used = offsets < width
+    nodes = values[:, None] + xp.where(is_used, offsets - 0.5, 0.0)
+    return nodes, xp.where(is_used, xp.log(apart), -np.inf)
 
 
 def _weekdays(given: Numbers) -> Float[Array, "7"]:

@@ -20,7 +20,7 @@ from ..control.plan import only_history
 from ..control.problem import Problem
 from ..models.base import Scalar
 from ..models.transitions import Schedule
-from .counts import Counts, joined
+from .counts import Counts, joined, possible_counts
 from .delays import as_mixture
 from .noise import PerCount, log_probabilities
 
@@ -174,5 +174,8 @@ def log_likelihoods(
         # Doubt about a share adds its variance to the relative variance of the count.
         count_sizes = 1 / (1 / jnp.minimum(count_sizes, _POISSON_SIZE) + joined(doubts) ** 2)
         is_poisson[:] = False
-    counts = jnp.concatenate([each.values for each in series])
-    return log_probabilities(counts, means, count_sizes, is_poisson), count_sizes
+    counts, log_weights = map(jnp.asarray, possible_counts(series))
+    if counts.shape[1] == 1:
+        return log_probabilities(counts[:, 0], means, count_sizes, is_poisson), count_sizes
+    by_value = jax.vmap(lambda own: log_probabilities(own, means, count_sizes, is_poisson), 1, 1)
+    return jax.nn.logsumexp(by_value(counts) + log_weights, axis=1), count_sizes

@@ -28,6 +28,7 @@ class Predicted(NamedTuple):
     days: Float[np.ndarray, " count"]
     period: Float[np.ndarray, " count"]
     values: Float[np.ndarray, " count"]
+    at_most: Float[np.ndarray, " count"]
     fitted: Bool[np.ndarray, " count"]
     means: Float[np.ndarray, "draw count"]
     size: Float[np.ndarray, " draw"] | None
@@ -49,6 +50,7 @@ class Predicted(NamedTuple):
             days=np.asarray(series.days),
             period=np.asarray(series.period),
             values=np.asarray(series.values),
+            at_most=np.asarray(series.values if series.at_most is None else series.at_most),
             fitted=np.asarray(fitted(series)),
             means=means,
             size=None if series.noise == "poisson" else size,
@@ -62,8 +64,8 @@ class Predicted(NamedTuple):
 
     def figures(self) -> dict[str, Any]:
         lowest, low, _, high, highest = self.bands
-        inside_95 = (lowest <= self.values) & (self.values <= highest)
-        inside_50 = (low <= self.values) & (self.values <= high)
+        inside_95 = (lowest <= self.at_most) & (self.values <= highest)
+        inside_50 = (low <= self.at_most) & (self.values <= high)
 
         def coverage(counted: np.ndarray) -> dict[str, int]:
             return {
@@ -83,7 +85,8 @@ class Predicted(NamedTuple):
         """Between each fitted count and the next."""
         # Half a count is added, since the replicates have no spread where they are all 0.
         spread = self.replicates.std(axis=0) + 0.5
-        residuals = (self.values - self.means.mean(axis=0)) / spread
+        means = self.means.mean(axis=0)
+        residuals = (means.clip(self.values, self.at_most) - means) / spread
         in_order = residuals[self.fitted][np.argsort(self.days[self.fitted])]
         return float(in_order[1:] @ in_order[:-1] / (in_order @ in_order + 1e-9))
 

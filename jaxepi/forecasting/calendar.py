@@ -24,10 +24,12 @@ class Seen(NamedTuple):
 
     @classmethod
     def of(cls, series: Counts, only_fitted: bool) -> "Seen":
+        """A censored count is NaN."""
         kept = fitted(series) if only_fitted else slice(None)
-        return cls(
-            *(np.asarray(x, float)[kept] for x in (series.days, series.period, series.values))
-        )
+        values = np.asarray(series.values)
+        if series.at_most is not None:
+            values = np.where(np.asarray(series.at_most) > values, np.nan, values)
+        return cls(*(np.asarray(x, float)[kept] for x in (series.days, series.period, values)))
 
     @property
     def last_day(self) -> float:
@@ -48,7 +50,8 @@ class Seen(NamedTuple):
             stops = ends[:, None] + 1
             inside = (self.days >= stops - period) & (self.days + self.period <= stops)
             is_whole = np.isclose(inside @ self.period, period)
-        return np.where(is_whole, inside @ self.values, np.nan)
+        is_whole &= ~np.any(inside & np.isnan(self.values), axis=1)
+        return np.where(is_whole, inside @ np.nan_to_num(self.values), np.nan)
 
 
 class Calendar(NamedTuple):

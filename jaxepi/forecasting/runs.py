@@ -96,7 +96,7 @@ def _run(posterior: Posterior, asked: Asked, point: Point, shocks: Knots) -> Run
     if problem.drift is not None:
         problem = eqx.tree_at(lambda p: p.drift, problem, problem.drift.with_shocks(shocks))
     # What is forecast is each count as it will be in the end.
-    final = {"until": None, "complete": None, "complete_sd": None}
+    final = {"until": None, "at_most": None, "complete": None, "complete_sd": None}
     to_come = [
         each.replace(days=days, values=jnp.zeros_like(days), period=period, **final)
         for each, (days, period) in zip(series, asked.counts, strict=True)

@@ -57,6 +57,7 @@ def age_band(label: str) -> Band | None:
     text = re.sub(r"\s", "", plain(label[:60]))
     if by_r := re.fullmatch(r"x\.?(\d+)\.(\d*)\.?", text):  # What `make.names` leaves of a band.
         text = f"{by_r[1]}-{by_r[2]}"
+    text = re.sub(r"^a(\d+)-a(\d+)$", r"\1-\2", text)  # As the Robert Koch Institute has them.
     text = re.sub(_WORDS, "", text)
     for pattern, band in _SPELLINGS:
         if found := re.fullmatch(pattern, text):

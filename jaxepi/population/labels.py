@@ -50,6 +50,13 @@ class Labels:
                 places.setdefault(part, []).append(at)
         return Labels(list(places)), list(places.values())
 
+    def spelling(self, label: str) -> str | None:
+        """How a group, or a part of crossed labels, is written here, if it is."""
+        if (at := self.find(label)) is not None:
+            return self._labels[at]
+        parts, places = self._parts
+        return parts.spelling(label) if places else None
+
     def members(self, label: object) -> list[int]:
         """The group with a label, or else all that share it as a part: a region, or an age."""
         parts, places = self._parts

@@ -83,9 +83,14 @@ def _series_chart(series: Predicted) -> LineChart:
         title += ", a day"
         scale = 1 / series.period[order]
     lowest, low, median, high, highest = series.bands[:, order] * scale
-    values = series.values[order] * scale
+    values = series.at_most[order] * scale
     fitted = series.fitted[order]
-    kinds = ("Counts", "#000000", fitted), ("Not fitted", PALETTE[1], ~fitted)
+    censored = (series.at_most > series.values)[order]
+    kinds = (
+        ("Counts", "#000000", fitted & ~censored),
+        ("At most", PALETTE[2], fitted & censored),
+        ("Not fitted", PALETTE[1], ~fitted),
+    )
     lines = [
         Series(label, colour, (), np.where(part, values, np.nan), as_points=True)
         for label, colour, part in kinds

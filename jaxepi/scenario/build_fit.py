@@ -15,8 +15,15 @@ from ..errors import InputError, about, listing, warn
 from ..fitting.correlated import Weekdays
 from ..fitting.counts import Counts
 from ..fitting.priors import AbstractPrior
-from ..io.tables.counts.table import CountTable, NamedSeries, check_flow_options, known_series
-from ..io.tables.counts.versions import Source
+from ..io.tables.counts.entry import Entry
+from ..io.tables.counts.table import (
+    CountTable,
+    NamedSeries,
+    check_flow_options,
+    known_series,
+    within,
+)
+from ..io.tables.dated.rows import DATING
 from ..io.text.files import File
 from ..io.text.reading import recording
 from .build_problem import day_of, supply_sections
@@ -36,12 +43,14 @@ class Builder(eqx.Module):
     Attributes:
         untils: For each series, the time from which its counts are not fitted.
         weekday: That of day 0. Monday is 0.
+        censored: The entries that have any censored count.
     """
 
     parameters: Parameters = eqx.field(static=True)
     read: Read
     untils: list[np.ndarray | None]
     weekday: np.ndarray
+    censored: frozenset[str] = eqx.field(static=True)
 
     def __call__(self, **values: Any) -> tuple[Problem, list[Counts]]:
         problem = self.parameters.problem(**values)
@@ -51,7 +60,7 @@ class Builder(eqx.Module):
         series = []
         for (entry, read), until in zip(self.read, self.untils, strict=True):
             with about(f"observe.{entry}"):
-                series.append(read.counts(until=until, **options[entry]))
+                series.append(read.counts(entry in self.censored, until=until, **options[entry]))
         return problem, series
 
     def _options(self, entry: str, section: FitSection) -> dict[str, Any]:
@@ -75,6 +84,7 @@ class FitInputs:
     Attributes:
         origin: Day 0, among the days of the file.
         known_until: The time from which nothing was known.
+        how: For each series, how it was read.
     """
 
     build: Builder
@@ -83,6 +93,7 @@ class FitInputs:
     origin: float
     known_until: float
     notes: list[str]
+    how: dict[str, list[str]]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -95,7 +106,7 @@ class FitData:
     priors: dict[str, AbstractPrior]
     file: File
     table: CountTable
-    sources: dict[str, list[Source]]
+    entries: dict[str, Entry]
 
     @classmethod
     def of(cls, scenario: Scenario) -> "FitData":
@@ -116,11 +127,16 @@ class FitData:
         file = section.data.locate(folder, "data")
         problem = scenario.problem
         with about("fit"), about(file), recording(scenario.readings):
-            options = section.data.given("date_column", "day_first", "date_unit", "version_column")
-            labels = problem.model.population.labels
-            table = CountTable.read(file, problem.grid.start_date, labels, **options)
-            sources = {entry: _sources(table, entry, section) for entry in section.observe}
-        return cls(scenario, section, parameters, priors, file, table, sources)
+            options = {entry: _reading_options(entry, section) for entry in section.observe}
+            wheres = [each["where"] for each in options.values()]
+            start_date = problem.grid.start_date
+            dating = section.data.given(*DATING)
+            table = CountTable.read(file, start_date, problem.model.population, dating, wheres)
+            entries = {
+                entry: table.entry(entry, own.column, own.groups, bool(own.flow), options[entry])
+                for entry, own in section.observe.items()
+            }
+        return cls(scenario, section, parameters, priors, file, table, entries)
 
     @property
     def horizon(self) -> float:
@@ -138,7 +154,7 @@ class FitData:
             # The day that is named is fitted too, up to its end.
             until = np.inf if section.until is None else self._day(section.until) + 1
         with about("fit"), about(self.file):
-            read = self._known(last_day, notes)
+            read, how = self._known(last_day, notes)
             origin = 0.0 if section.window is None else _end(read, until) - section.window
             read = self._within_horizon(read, origin, notes)
         start_date = self.table.start_date and self.table.start_date + datetime.timedelta(origin)
@@ -149,23 +165,28 @@ class FitData:
         _warn_of_unknown_past(problem, _end(read, until))
         untils = [None if section.until is None else np.array(until)] * len(read)
         weekday = np.array(0 if start_date is None else start_date.weekday())
-        build = Builder(self.parameters, read, untils, weekday)
+        censored = frozenset(
+            name for name, own in self.entries.items() if np.any(own.most > own.least)
+        )
+        build = Builder(self.parameters, read, untils, weekday, censored)
         known_until = min(until, last_day + 1 - origin)
         notes = list(dict.fromkeys(notes))
-        return FitInputs(build, self.priors, start_date, origin, known_until, notes)
+        return FitInputs(build, self.priors, start_date, origin, known_until, notes, how)
 
     def _day(self, until: datetime.date | float) -> float:
         if self.section.window is not None and not isinstance(until, datetime.date):
             raise InputError("day 0 moves with the window, so give a date.")
         return day_of(until, self.table.start_date)
 
-    def _known(self, day: float, notes: list[str]) -> Read:
+    def _known(self, day: float, notes: list[str]) -> tuple[Read, dict[str, list[str]]]:
         read = []
-        for entry, sources in self.sources.items():
-            own = self.section.observe[entry]
-            learn = not own.given("complete", "complete_sd")
-            read += [(entry, each) for each in known_series(sources, day, learn, notes)]
-        return read
+        how = {}
+        for name, entry in self.entries.items():
+            learn = not self.section.observe[name].given("complete", "complete_sd")
+            found, said = known_series(entry, day, learn, notes)
+            read += [(name, each) for each in found]
+            how |= said
+        return read, how
 
     def _within_horizon(self, read: Read, origin: float, notes: list[str]) -> Read:
         horizon = self.horizon
@@ -183,7 +204,8 @@ class FitData:
                     f"complete is for the last counts of {each.name!r}, which lie beyond the "
                     "horizon. Raise time.days."
                 )
-        return [(entry, each.within(horizon, notes)) for entry, each in read]
+        kept = within([each for _, each in read], horizon, notes)
+        return [(entry, each) for (entry, _), each in zip(read, kept, strict=True)]
 
 
 def fit_inputs(scenario: Scenario) -> FitInputs:
@@ -204,7 +226,7 @@ def _check_window(scenario: Scenario, section: FitSection) -> None:
         raise InputError("fit.window must be above 0, and no longer than time.days.")
 
 
-def _sources(table: CountTable, entry: str, section: FitSection) -> list[Source]:
+def _reading_options(entry: str, section: FitSection) -> dict[str, Any]:
     own = section.observe[entry]
     keys = tuple(CountsSection.model_fields)
     with about(f"observe.{entry}"):
@@ -213,7 +235,8 @@ def _sources(table: CountTable, entry: str, section: FitSection) -> list[Source]
             raise InputError("reported must be above 0.")
     options = section.given(*keys) | section.data.given(*keys) | own.given(*keys)
     options["where"] = (section.where or {}) | (section.data.where or {}) | (own.where or {})
-    return table.sources(entry, own.column, own.groups, bool(own.flow), options)
+    has_date_column = section.data.date_column is not None
+    return options | {"own": list(own.given(*keys)), "has_date_column": has_date_column}
 
 
 def _end(read: Read, until: float) -> float:

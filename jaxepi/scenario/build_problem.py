@@ -105,7 +105,7 @@ def _deliveries(
     if key not in tables:
         file = table.locate(folder, "deliveries")
         options = table.given(
-            "date_column", "amount_column", "cumulative", "day_first", "date_unit"
+            "date_column", "amount_column", "cumulative", "day_first", "date_unit", "weeks", "year"
         )
         tables[key] = read_deliveries(file, start_date=time.start_date, **options)
     return tables[key]

@@ -45,6 +45,7 @@ from .values import (
 )
 
 DateUnit = Annotated[Literal["month", "week"], Keyword]
+Weeks = Annotated[Literal["iso", "mmwr"], Keyword]
 Noise = Annotated[Literal["poisson", "negative-binomial"], Keyword]
 
 
@@ -126,6 +127,8 @@ class DeliveriesSection(FileSection):
     cumulative: StrictBool | None = None
     day_first: StrictBool | None = None
     date_unit: DateUnit | None = None
+    weeks: Weeks | None = None
+    year: Whole | None = None
 
 
 class PopulationSection(Section):
@@ -300,6 +303,12 @@ class CountsSection(Section):
     period: Whole | None = None
     dated: Annotated[Literal["start", "end"], Keyword] | None = None
     group_column: ColumnName = None
+    rolling: Annotated[Literal["sum", "mean"], Keyword] | None = None
+    missing: Annotated[Literal["unknown", "zero", "included"], Keyword] | None = None
+    catch_up: StrictBool | None = None
+    line_list: StrictBool | None = None
+    per: Number | None = None
+    hidden_below: Annotated[Whole, Field(gt=0)] | None = None
 
 
 class DataSection(FileSection, CountsSection):
@@ -307,6 +316,9 @@ class DataSection(FileSection, CountsSection):
     day_first: StrictBool | None = None
     date_unit: DateUnit | None = None
     version_column: ColumnName = None
+    end_column: ColumnName = None
+    weeks: Weeks | None = None
+    year: Whole | None = None
 
 
 class SeriesSection(CountsSection):

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.sparse import diags_array
 from scipy.sparse.linalg import splu
-from scipy.special import gammaln
+from scipy.special import gammaln, softmax
 
 from ..posterior import LEAST_SD, Posterior
 from .jacobian import Linearised
@@ -23,6 +23,8 @@ Fitted = Float[np.ndarray, " fitted"]
 
 # Noise of a larger size is Poisson's for any count, and the gamma function would lose digits.
 _LARGEST_SIZE = 1e9
+# Of a censored count, as a share of what it would tell if it were seen.
+_LEAST_INFORMATION = 0.01
 
 
 class Variances(NamedTuple):
@@ -38,14 +40,17 @@ class Model:
     """What stays the same throughout a fit.
 
     Attributes:
-        counts: The places of those that are fitted, and `values` what they are.
+        counts: The places of those that are fitted.
+        possible: The values that each may have, which are several if it is censored, and the
+            `log_weights` of those.
         known: The knots that they reach.
         is_hyper: The unknowns that set the variances and no mean: the hyperparameters.
     """
 
     posterior: Posterior
     counts: np.ndarray
-    values: Fitted
+    possible: Float[np.ndarray, "fitted value"]
+    log_weights: Float[np.ndarray, "fitted value"]
     known: int
     is_hyper: Bool[np.ndarray, " unknown"]
 
@@ -84,14 +89,35 @@ class Conditional:
     def whitening(self) -> Any:
         return self.model.whitening(self.variances)
 
+    def _log_probabilities(self, log_means: Fitted) -> Float[np.ndarray, "fitted value"]:
+        values = self.model.possible
+        sizes = self.variances.sizes[:, None]
+        log_odds = log_means[:, None] - np.log(sizes)
+        ways = gammaln(values + sizes) - gammaln(sizes) - gammaln(values + 1)
+        odds = values * log_odds - (values + sizes) * np.logaddexp(0.0, log_odds)
+        return ways + odds + self.model.log_weights
+
+    @cached_property
+    def _moments(self) -> tuple[Fitted, Fitted]:
+        """The mean and the variance of each count, given the range that it is known to lie in."""
+        values = self.model.possible
+        if values.shape[1] == 1:
+            return values[:, 0], np.zeros(len(values))
+        chances = softmax(self._log_probabilities(np.log(self.means)), axis=1)
+        means = np.sum(chances * values, axis=1)
+        return means, np.sum(chances * (values - means[:, None]) ** 2, axis=1)
+
     @cached_property
     def information(self) -> Fitted:
-        return self.means / (1 + self.means / self.variances.sizes)
+        """Censoring takes the variance of the score away from it (Louis, 1982)."""
+        damping = 1 + self.means / self.variances.sizes
+        if_seen = self.means / damping
+        return np.maximum(if_seen - self._moments[1] / damping**2, _LEAST_INFORMATION * if_seen)
 
     @cached_property
     def score(self) -> Fitted:
         """The derivative of each count's log likelihood by the log of its mean."""
-        return (self.model.values - self.means) / (1 + self.means / self.variances.sizes)
+        return (self._moments[0] - self.means) / (1 + self.means / self.variances.sizes)
 
     @cached_property
     def gradient(self) -> Vector:
@@ -124,19 +150,15 @@ class Conditional:
 
         Fisher scoring would multiply a mean that is a hundredth of its count by exp(99).
         """
-        logs = np.log((self.model.values + 0.5) / (self.means + 0.5))
+        logs = np.log((self._moments[0] + 0.5) / (self.means + 0.5))
         is_far = np.abs(logs) > 1e-6
         secants = self.score / np.where(is_far, logs, 1.0)
         return self._factored(np.where(is_far, secants, self.information)).solve(self.gradient)
 
     def log_evidence(self) -> float:
         """The density with all but the hyperparameters integrated out, but for `log_ratio`."""
-        values = self.model.values
-        sizes = self.variances.sizes
         log_means = np.log(self.means) + self.linear.slopes @ self.step
-        log_odds = log_means - np.log(sizes)
-        log_likelihood = gammaln(values + sizes) - gammaln(sizes) + values * log_odds
-        log_likelihood -= (values + sizes) * np.logaddexp(0.0, log_odds)
+        log_likelihood = np.logaddexp.reduce(self._log_probabilities(log_means), axis=1)
         white = self.whitening @ (self.linear.point + self.step)
         log_prior = np.log(self.whitening.diagonal()).sum() - white @ white / 2
         log_determinant = np.log(np.abs(self.factor.U.diagonal())).sum()

@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from ...control.problem import Problem
 from ...errors import InputError
-from ..counts import Counts, joined, last_fitted
+from ..counts import Counts, last_fitted, possible_counts
 from ..laplace import FURTHEST, NO_LIKELIHOOD, Mode, screened_starts
 from ..posterior import Posterior, predictions
 from ..priors import latin_hypercube
@@ -90,8 +90,12 @@ def _model(
     jacobian: Jacobian, problem: Problem, series: Sequence[Counts], start: np.ndarray, known: int
 ) -> Model:
     posterior = jacobian.posterior
-    values = joined([each.values for each in series])[jacobian.counts].astype(float)
-    model = Model(posterior, jacobian.counts, values, known, np.zeros(len(start), bool))
+    possible, log_weights = (
+        each[jacobian.counts].astype(float) for each in possible_counts(series)
+    )
+    model = Model(
+        posterior, jacobian.counts, possible, log_weights, known, np.zeros(len(start), bool)
+    )
     moves_no_mean = np.flatnonzero(jacobian.colours[: posterior.first_knot] < 0)
     points = np.tile(start, (len(moves_no_mean) + 1, 1))
     points[np.arange(len(moves_no_mean)), moves_no_mean] += 1.0

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ... import limits
 from ...errors import InputError, about
-from ..tables.dates import looks_like_date
+from ..tables.dated.dates import looks_like_date
 from ..text.files import option
 from ..text.numbers import MISSING, plain_id
 from ..text.table import Column, Table, as_text, distinct, folded

@@ -14,7 +14,8 @@ from ... import limits
 from ...errors import InputError, about, listing, warn
 from ..text.files import FileLike, as_file, line_with
 from ..text.table import Table, folded
-from .dated import only, read_dated
+from .dated.rows import only, read_dated
+from .dated.totals import is_named_running, standing
 from .shape import (
     Columns,
     amounts_in,
@@ -52,6 +53,8 @@ def read_deliveries(
     day_first: bool | None = None,
     where: Mapping[str, Any] | None = None,
     date_unit: Literal["month", "week"] | None = None,
+    weeks: Literal["iso", "mmwr"] | None = None,
+    year: int | None = None,
 ) -> Deliveries:
     """Read deliveries in any order, with gaps, repeated dates and corrections.
 
@@ -67,6 +70,8 @@ def read_deliveries(
         day_first: Whether `01/02/2021` is in February.
         where: Keep only the rows that have these values in these columns.
         date_unit: What a date such as `2031-11` stands for, if its column's name leaves that open.
+        weeks: Whether numbered weeks are ISO's, from Monday, or the MMWR's, from Sunday.
+        year: That of the earliest week, if the file has none.
 
     Examples:
         >>> from pathlib import Path
@@ -78,9 +83,15 @@ def read_deliveries(
     if where:
         file = replace(file, where={**(file.where or {}), **where})
     with about(file):
-        table, when, days, start_date = read_dated(
-            file, start_date, date_column, day_first, date_unit
-        )
+        dating = {"date_column": date_column, "day_first": day_first, "date_unit": date_unit}
+        dated = read_dated(file, start_date, dating | {"weeks": weeks, "year": year})
+        dated.check()
+        if dated.version is not None:
+            latest = pd.Series(dated.published).groupby(dated.days).transform("max")
+            dated = dated.rows(dated.published == latest.to_numpy())
+        table = dated.table
+        when = dated.when
+        days = dated.days
         if amount_column is None:
             columns = [_amount_index(table, when)]
         else:
@@ -105,8 +116,8 @@ def read_deliveries(
         days = days[~blank]
         values = values[~blank]
 
-        by = telling_apart(table, days, [when, *columns])
-        kept, varying, part_notes = without_parts(table, days, values, by)
+        by = telling_apart(table, days, [*dated.taken, *columns])
+        kept, varying, part_notes = without_parts(table, days, values, by, over_time=True)
         table = table.rows(kept)
         days = days[kept]
         values = values[kept]
@@ -132,7 +143,7 @@ def read_deliveries(
             "that were still in hand as stock."
         )
     from_day_0 = amounts[days_before:] if days.max() >= 0 else np.zeros(1)
-    return Deliveries(from_day_0, start_date, tuple(notes))
+    return Deliveries(from_day_0, dated.start_date, tuple(notes))
 
 
 def _amount_index(table: Table, when: int) -> int:
@@ -175,7 +186,7 @@ def _is_cumulative(
 ) -> bool:
     """Running totals rise now and then, and fall only to be corrected."""
     name = folded(table.header[index]) if table.header else ""
-    if re.search("cum|sofar|todate|running", name) and "docum" not in name:
+    if is_named_running(str(table.name(index))):
         return True
     order = np.lexsort((values, days, series))
     same_series = np.diff(series[order]) == 0
@@ -227,7 +238,10 @@ def _running_totals(
     if not np.all(np.abs(totals) < 1e300) or totals[-1] < 0:
         raise InputError(f"the amounts add up to {totals[-1]:g}. Correct them.")
     # No total may exceed a later one, which takes each correction back from the latest deliveries.
-    kept = np.minimum.accumulate(totals[::-1])[::-1].clip(0)
+    stands = standing(totals) if series is not None else True
+    before = pd.Series(np.where(stands, totals, np.nan)).ffill().fillna(0).to_numpy()
+    # A total that dips by mistake is the one before it.
+    kept = np.minimum.accumulate(np.maximum(totals, before)[::-1])[::-1].clip(0)
     if falls := int(np.sum(np.diff(totals, prepend=0.0) < 0)):
         notes.append(f"Took net corrections ({falls} in all) back from the deliveries before them.")
     return kept

@@ -1,25 +1,26 @@
 """Shaping any table: from wide to long, adding up columns, and what tells repeated rows apart."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ...errors import InputError, listing, warn
 from ..text.files import line_with
 from ..text.select import listed
-from ..text.table import Table, folded
+from ..text.table import Table, as_text, distinct, folded
 
 Values = Float[np.ndarray, " row"]
+Codes = Int[np.ndarray, " row"]
 Columns = str | int | Sequence[str | int]
 
 TOTAL = re.compile(
     r"(grand)?totals?(e|population|persons|pop)?|sum|all(ages|areas|regions|persons|sexes)?"
-    r"|overall|both(sexes)?|(ins)?gesamt|ensemble"
+    r"|all(agegroups|groups|locations)|tous|toutes|todos|totaal|overall|both(sexes)?|(ins)?gesamt|ensemble"
 )
 SEX = (
     r"(pop(ulation)?)?(m|f|w|(fe)?males?|(wo)?men|maschi|femmine|hommes|femmes|männlich|weiblich|"
@@ -30,7 +31,10 @@ _FACTORS = {
     r"millions?\b|\bmio\b": 1e6,
 }
 # Columns of numbers that are labels, and no amounts.
-_CODES = r".*(year|anno|jahr|time|sex|gender|code|id|fips|istat|wave|round)"
+_CODES = r".*(year|anno|jahr|time|sexe?|sexo|gender|code|id|fips|istat|wave|round)"
+_CODES += r"|(cl)?age(group|band|class)?\d*|dep|reg(ion)?|location|county|state"
+# So many dates on which one row is near the sum of the rest are no accident.
+_FEWEST_DATES = 5
 
 
 def is_total(label: str) -> bool:
@@ -58,17 +62,19 @@ def melted(table: Table, across: Sequence[int], key: str, value: str) -> Table:
     assert table.header is not None
     for at in across:
         table.use(at, f"one {key} each")
-    line = -1  # No column has this place, so the line numbers can travel under it.
-    cells = {at: table.text(at) for at in range(len(table.columns))}
-    frame = pd.DataFrame(cells | {line: table.lines}, dtype=object)
     others = [at for at in range(len(table.columns)) if at not in across]
-    long = frame.melt([*others, line], across, var_name=key, value_name=value)
-    long[key] = np.array(table.header, object)[long[key].to_numpy(int)]
-    columns = [long[name].to_numpy(object) for name in (*others, key, value)]
-    header = [*(table.header[at] for at in others), key, value]
-    lines = long[line].to_numpy(int)
+    cells = [table.columns[at] for at in across]
+    if any(column.dtype == object for column in cells):
+        cells = list(map(as_text, cells))
+    names = np.array([table.header[at] for at in across], object)
+    columns = [np.tile(table.columns[at], len(across)) for at in others]
     found = replace(
-        table, header=header, columns=columns, lines=lines, units=(), numbered=(*others, None, None)
+        table,
+        header=[*(table.header[at] for at in others), key, value],
+        columns=[*columns, np.repeat(names, len(table)), np.concatenate(cells)],
+        lines=np.tile(table.lines, len(across)),
+        units=(),
+        numbered=(*(table.numbered[at] if table.numbered else at for at in others), None, None),
     )
     return found.noting(
         f"Took {len(across)} columns, from {table.header[across[0]]!r} on, as one {key} each."
@@ -109,49 +115,63 @@ def indices(table: Table, columns: Columns) -> list[int]:
     return list(dict.fromkeys(table.index(column) for column in listed(columns)))
 
 
-def _frame(table: Table, keys: np.ndarray, columns: Sequence[int]) -> pd.DataFrame:
-    return pd.DataFrame({"key": keys, **{f"#{at}": table.text(at) for at in columns}})
+def combined(codes: Iterable[np.ndarray]) -> Codes:
+    """A number for each row, shared by those that agree in all of these."""
+    found: Any = 0
+    for each in codes:
+        own, levels = pd.factorize(each)
+        found = pd.factorize(found * len(levels) + own)[0]
+    return found
+
+
+def _repeats(table: Table, keys: np.ndarray, columns: Sequence[int]) -> np.ndarray:
+    codes = combined([keys, *(distinct(table.columns[at])[1] for at in columns)])
+    return pd.Series(codes).duplicated().to_numpy()
 
 
 def telling_apart(table: Table, keys: np.ndarray, taken: Sequence[int]) -> list[int]:
     """The fewest columns, beside those `taken`, that distinguish rows with one key."""
-    repeats = len(table) - len(set(keys.tolist()))
+    repeats = _repeats(table, keys, []).sum()
     if not repeats:
         return []
-
-    def repeats_with(columns: list[int]) -> int:
-        return _frame(table, keys, columns).duplicated().sum()
-
     asked = indices(table, table.file.sum_over)
     others = [at for at in range(len(table.columns)) if at not in taken]
     labels = [at for at in others if not table.is_numeric(at) or table.matching(_CODES, [at])]
     # Coarse columns come first, and names before codes.
-    labels.sort(key=lambda at: (len(set(table.text(at))), table.is_numeric(at)))
+    labels.sort(key=lambda at: (len(distinct(table.columns[at])[0]), table.is_numeric(at)))
     chosen = []
     for at in [*asked, *labels]:
-        left = repeats_with([*chosen, at])
+        left = _repeats(table, keys, [*chosen, at]).sum() if repeats else 0
         if left < repeats:
             chosen.append(at)
             repeats = left
     for at in [at for at in chosen if at not in asked]:  # A region adds nothing to its districts.
         rest = [other for other in chosen if other != at]
-        if repeats_with(rest) == repeats:
+        if _repeats(table, keys, rest).sum() == repeats:
             chosen = rest
     return chosen
 
 
-def _total_among(table: Table, frame: Any, at: int) -> str | None:
-    """The value of a column whose rows hold the sum of the other values' rows, if there is one."""
-    others = [name for name in frame if name not in (f"#{at}", "amount")]
-    levels: Any = frame.pivot_table("amount", others, f"#{at}", "sum")
-    whole = levels.sum(axis=1)
-    largest = levels.sum().idxmax()
+def _total_among(
+    table: Table, at: int, others: Codes, amounts: Values, over_time: bool
+) -> str | None:
+    """The value of a column whose rows hold the sum of the other values' rows, if there is one.
+
+    `others` numbers the rows that agree in all else.
+    """
+    levels, codes = table.levels(at)
+    whole = np.bincount(others, amounts)
+    largest = levels[np.bincount(codes, amounts).argmax()]
     for level in (*filter(is_total, levels), largest):
-        own = levels[level]
-        rest = whole - own.fillna(0)
+        is_own = codes == levels.index(level)
+        own = np.bincount(others, amounts * is_own)
+        has_row = np.bincount(others, is_own) > 0
+        rest = whole - own
         if is_total(level):
             # Rounding may leave a total a little short, and parts that are not listed well over.
-            if own.notna().all() and (own >= 0.98 * rest).all():
+            # A total that is published apart from its parts may also lag behind them on some days.
+            is_whole = has_row.all() and (own >= 0.98 * rest).all()
+            if is_whole or (over_time and own.sum() >= 0.9 * rest.sum()):
                 return level
             raise InputError(
                 f"{table.title(at)} has {level!r}, whose rows are not the sum of the others. "
@@ -159,31 +179,64 @@ def _total_among(table: Table, frame: Any, at: int) -> str | None:
                 f"leave them out with {line_with(table.file, skip=level)}."
             )
         # Among few numbers, one may be the sum of the rest by chance.
-        enough = levels.shape[1] > 2 and levels.size > 4
-        if enough and own.any() and np.allclose(own, rest, rtol=1e-3):
-            if level != "T":  # Beside M and F, that is plainly the total.
+        enough = len(levels) > 2 and len(levels) * len(own) > 4
+        is_sum = np.allclose(own, rest, rtol=1e-3)
+        if (
+            enough
+            and own.any()
+            and (is_sum or (over_time and _is_near_sum(own, rest, len(levels))))
+        ):
+            if level not in ("T", "0"):  # Beside M and F, or 1 and 2, that is plainly the total.
+                sum_of = "the sum" if is_sum else "about the sum"
                 warn(
-                    f"{table.file}: the rows of {level!r} are the sum of the others, so they "
+                    f"{table.file}: the rows of {level!r} are {sum_of} of the others, so they "
                     "alone count."
                 )
             return level
+        if over_time and enough and len(own) >= _FEWEST_DATES and np.all(own >= rest) and own.any():
+            warn(
+                f"{table.file}: on every date, {level!r} has more than all the others together. If "
+                f"it is their total, keep it alone with "
+                f"{line_with(table.file, where={str(table.name(at)): level})}."
+            )
     return None
 
 
+def _is_near_sum(own: Values, rest: Values, levels: int) -> bool:
+    """A total has some cases that no part has. Regions and their districts may both be listed."""
+    some = rest > 0
+    if some.sum() < _FEWEST_DATES:
+        return False
+    for depth in range(1, 4):
+        parts = rest[some] / depth
+        keeps_up = np.mean(own[some] >= 0.98 * parts) >= 0.9
+        # The deeper kinds need an exact sum and many parts, since equal parts look much like them.
+        most = 1.15 if depth == 1 else 1.02
+        if levels >= 3**depth and keeps_up and own[some].sum() <= most * parts.sum():
+            return True
+    return False
+
+
 def without_parts(
-    table: Table, keys: np.ndarray, amounts: Values, by: Sequence[int]
+    table: Table, keys: np.ndarray, amounts: Values, by: Sequence[int], over_time: bool = False
 ) -> tuple[np.ndarray, list[int], list[str]]:
-    """Of a total and its parts, keep the total. Also returns the columns that still vary."""
+    """Of a total and its parts, keep the total. Also returns the columns that still vary.
+
+    If the keys are dates, `over_time` lets a total differ from the sum of its parts.
+    """
     kept = np.ones(len(table), bool)
     varying = []
     notes = []
-    frame = _frame(table, keys, by).assign(amount=np.nan_to_num(amounts))
+    amounts = np.nan_to_num(amounts)
+    codes = {at: distinct(table.columns[at])[1] for at in by}
     for at in by:
-        total = _total_among(table, frame[kept], at)
+        others = combined([keys[kept], *(codes[other][kept] for other in by if other != at)])
+        total = _total_among(table.rows(kept), at, others, amounts[kept], over_time)
         if total is None:
             varying.append(at)
         else:
-            kept &= np.array(table.text(table.use(at, f"rows with {total}"))) == total
+            levels, _ = table.levels(table.use(at, f"rows with {total}"))
+            kept &= codes[at] == levels.index(total)
             notes.append(
                 f"Kept the rows of {total!r} in {table.title(at)}, which hold the sum of the "
                 "others."
@@ -199,9 +252,9 @@ def may_add(table: Table, columns: Sequence[int], what: str, usually: bool = Fal
     asked = indices(table, table.file.sum_over)
     notes = []
     for at in columns:
-        values = list(dict.fromkeys(table.text(at)))
+        values, _ = table.levels(at)
         name = table.name(at)
-        named_sex = table.matching("sex|gender|sesso|geschlecht", [at])
+        named_sex = table.matching("sexe?|sexo|gender|sesso|geschlecht", [at])
         sexes = named_sex or all(re.fullmatch(SEX, folded(value)) for value in values)
         unlike = table.matching(
             ".*(indicator|measure|metric|variable|status|unit|scenario|variant|source)", [at]
@@ -227,7 +280,7 @@ def one_for_each(
     by = telling_apart(table, keys, taken)
     kept, varying, notes = without_parts(table, keys, amounts, by)
     notes += may_add(table.rows(kept), varying, what)
-    repeats = _frame(table, keys, by).duplicated().to_numpy() & kept
+    repeats = _repeats(table, keys, by) & kept
     if repeats.any() and not set(indices(table, table.file.sum_over)) & set(taken):
         row = int(repeats.argmax())
         raise InputError(

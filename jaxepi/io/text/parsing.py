@@ -15,6 +15,7 @@ from .layout import BLANKS, LINE_BREAK
 from .table import Column, distinct
 
 _LARGE_BYTES = 2**16
+_MANY_ROWS = 100_000
 _INTEGER = re.compile("0|-?[1-9][0-9]*")
 
 
@@ -80,7 +81,18 @@ def parse_columns(
     return columns, offsets
 
 
+def _is_tidy(cells: Column) -> bool:
+    """Whether none has anything but printable ASCII, or a space at either end."""
+    if pd.api.types.infer_dtype(cells, skipna=False) != "string":
+        return False
+    text = "|".join(["", *cells.tolist(), ""])
+    return text.isascii() and text.isprintable() and "| " not in text and " |" not in text
+
+
 def _tidy(column: Any) -> Column:
+    # A column of millions of ids would take long to go through.
+    if len(column) > _MANY_ROWS and _is_tidy(column.to_numpy()):
+        return column.to_numpy()
     cells, codes = distinct(column.to_numpy())
     tidy = []
     for cell in cells.tolist():

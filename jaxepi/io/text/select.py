@@ -43,20 +43,31 @@ def _holding(table: Table, index: int, values: Sequence[object]) -> np.ndarray:
     return found[codes]
 
 
+def _chosen(table: Table, column: str, wanted: object, among: np.ndarray) -> np.ndarray:
+    try:
+        index = table.index(column)
+    except InputError as error:
+        every = range(len(table.columns))
+        homes = [table.name(at) for at in every if _holding(table, at, listed(wanted)).any()]
+        hint = f" That value is under {homes[0]!r}." if homes else ""
+        raise InputError(f"where: {error}{hint}") from None
+    for value in listed(wanted):
+        if not (_holding(table, index, [value]) & among).any():
+            choices = as_text(distinct(table.columns[index][among])[0]).tolist()
+            raise InputError(unknown(f"value of {column!r},", value, choices))
+    return among & _holding(table, table.use(index, f"rows with {wanted}"), listed(wanted))
+
+
+def is_where(table: Table, where: Mapping[str, object] | None) -> np.ndarray:
+    kept = np.ones(len(table), bool)
+    for column, wanted in (where or {}).items():
+        kept = _chosen(table, column, wanted, kept)
+    return kept
+
+
 def rows_where(table: Table, where: Mapping[str, object] | None) -> Table:
     for column, wanted in (where or {}).items():
-        try:
-            index = table.index(column)
-        except InputError as error:
-            every = range(len(table.columns))
-            homes = [table.name(at) for at in every if _holding(table, at, listed(wanted)).any()]
-            hint = f" That value is under {homes[0]!r}." if homes else ""
-            raise InputError(f"where: {error}{hint}") from None
-        for value in listed(wanted):
-            if not _holding(table, index, [value]).any():
-                choices = dict.fromkeys(table.text(index))
-                raise InputError(unknown(f"value of {column!r},", value, choices))
-        kept = _holding(table, table.use(index, f"rows with {wanted}"), listed(wanted))
+        kept = is_where(table, {column: wanted})
         table = table.rows(kept).noting(f"Kept the {kept.sum():,} rows whose {column} is {wanted}.")
     return table
 

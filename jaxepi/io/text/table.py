@@ -105,7 +105,14 @@ class Table:
         return replace(self, top=[], columns=columns)
 
     def rows(self, kept: Bool[np.ndarray, " row"]) -> "Table":
+        if kept.dtype == bool and kept.all():  # A long table is not copied for nothing.
+            return self
         return replace(self, columns=[c[kept] for c in self.columns], lines=self.lines[kept])
+
+    def levels(self, index: int) -> tuple[list[str], Column]:
+        """A column's distinct cells as text, and each row's position among them."""
+        cells, codes = distinct(self.columns[index])
+        return as_text(cells).tolist(), codes
 
     def noting(self, *notes: str) -> "Table":
         return replace(self, notes=(*self.notes, *notes))

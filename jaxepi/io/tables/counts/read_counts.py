@@ -10,10 +10,18 @@ from ...._arrays import number
 from ....control.observable import Names, names
 from ....errors import InputError, about, check_count, position
 from ....fitting.counts import Counts, Noise
+from ....population.population import Population
 from ...text.files import FileLike, as_file
 from ...text.table import Table
+from ..dated.rows import DATING
 from ..shape import Columns, indices
-from .table import CountTable, check_flow_options, known_series
+from .table import CountTable, check_flow_options, known_series, within
+
+_CHOICES = {
+    "dated": ("start", "end"),
+    "rolling": ("sum", "mean"),
+    "missing": ("unknown", "zero", "included"),
+}
 
 
 class ObservedCounts(NamedTuple):
@@ -45,6 +53,16 @@ def read_counts(
     noise: Noise = "negative-binomial",
     version_column: str | int | None = None,
     as_of: datetime.date | None = None,
+    population: Population | None = None,
+    end_column: str | int | None = None,
+    weeks: Literal["iso", "mmwr"] | None = None,
+    year: int | None = None,
+    rolling: Literal["sum", "mean"] | None = None,
+    missing: Literal["unknown", "zero", "included"] | None = None,
+    catch_up: bool | None = None,
+    line_list: bool | None = None,
+    per: float | None = None,
+    hidden_below: int | None = None,
 ) -> ObservedCounts:
     """Read counts as `jaxepi fit` does, into the `series` that a function for `fit` returns.
 
@@ -54,7 +72,7 @@ def read_counts(
         file: A table with a column of dates, or of days counted from 0. Or with a column for each
             date.
         column: The counts' column, by name or counted from 1, or several to add up. A table with
-            a column for each date needs none.
+            a column for each date or group needs none, nor does a line list.
         people_in: A compartment, or several that are added up. Give this or `flow`.
         flow: A flow such as `"infection"` or `"I->H"`, or several.
         groups: The groups that are counted. Of a table with a column of groups, those to keep.
@@ -73,6 +91,17 @@ def read_counts(
         version_column: The date on which each row was published, if it is not called `as_of`.
             Each date's latest version is read, and the earlier ones give `complete`.
         as_of: Read only what was known at the end of this day.
+        population: Whose groups the rows are matched to, and whose people turn rates into counts.
+            Without it, groups go by the file's own labels.
+        end_column: The last day of each row's period.
+        weeks: Whether numbered weeks are ISO's, from Monday, or the MMWR's, from Sunday.
+        year: That of the earliest week, if the file has none.
+        rolling: Whether each value is a sum over its period, or a mean a day.
+        missing: Whether days with no count are gaps, zeros, or part of the count beside them.
+        catch_up: Whether zeros are days with no report, which the next count makes up for.
+        line_list: Whether each row is one case.
+        per: The people for whom each value is a rate, such as 100,000. 0 means counts.
+        hidden_below: The bound of counts that are hidden as `*` or the like.
 
     Examples:
         >>> import datetime, pathlib
@@ -83,36 +112,52 @@ def read_counts(
         >>> cases.days.tolist(), cases.period.tolist(), cases.values.tolist()
         ([0.0, 7.0], [7.0, 7.0], [30.0, 50.0])
     """
-    reading = {"where": where, "group_column": group_column}
-    reading |= {"cumulative": cumulative, "period": period, "dated": dated}
-    options = {key: value for key, value in reading.items() if value is not None}
+    reading = {
+        "group_column": group_column,
+        "cumulative": cumulative,
+        "period": period,
+        "dated": dated,
+        "rolling": rolling,
+        "missing": missing,
+        "catch_up": catch_up,
+        "line_list": line_list,
+        "per": per,
+        "hidden_below": hidden_below,
+    }
+    options: dict[str, Any] = {key: value for key, value in reading.items() if value is not None}
     check_flow_options(options, bool(flow))
-    check_count("period", options.get("period", 1))
-    position("dated", options.get("dated", "start"), ("start", "end"))
+    for key in ("period", "hidden_below"):
+        check_count(key, options.get(key, 1))
+    number("per", options.get("per", 0))
+    for key, choices in _CHOICES.items():
+        position(key, options.get(key, choices[0]), choices)
     for key, date in {"start_date": start_date, "as_of": as_of}.items():
         if date is not None and type(date) is not datetime.date:
             raise InputError(f"{key} must be a datetime.date, not {date!r:.60}.")
     horizon = np.inf if days is None else float(number("days", days))
     file = as_file(file)
-    options["where"] = {**(file.where or {}), **(where or {})}
-    dating = {"date_column": date_column, "day_first": day_first, "date_unit": date_unit}
+    rows = {**(file.where or {}), **(where or {})}
+    options |= {"own": list(options), "where": rows, "has_date_column": date_column is not None}
+    given = date_column, end_column, version_column, day_first, date_unit, weeks, year
     with about(file):
-        table = CountTable.read(file, start_date, None, version_column, **dating)
+        dating: dict[str, Any] = dict(zip(DATING, given, strict=True))
+        table = CountTable.read(file, start_date, population, dating, [rows])
         notes = table.notes
         if table.start_date != start_date:
             notes.append(f"Day 0 is {table.start_date}, the first date there.")
-        title = _title(table.table, column)
         chosen = None if groups is None else names(groups)
-        sources = table.sources(name or title, column, chosen, bool(flow), options)
-        known = known_series(sources, table.day_of(as_of), True, notes)
-        found = [each.within(horizon, notes) for each in known]
-        series = [each.counts(people_in=people_in, flow=flow, noise=noise) for each in found]
+        title = name or _title(table.dated.table, column)
+        entry = table.entry(title, column, chosen, bool(flow), options)
+        known, _ = known_series(entry, table.day_of(as_of), True, notes)
+        counted = {"people_in": people_in, "flow": flow, "noise": noise}
+        series = [
+            each.counts(bool(each.series.is_censored.any()), **counted)
+            for each in within(known, horizon, notes)
+        ]
     return ObservedCounts(series, table.start_date, tuple(dict.fromkeys(notes)))
 
 
 def _title(table: Table, column: Columns | None) -> str:
-    if column is not None:
-        return " + ".join(str(table.name(at)) for at in indices(table, column))
-    if not table.numbered:
-        raise InputError("name the column that holds the counts.")
-    return "counts"
+    if column is None:
+        return "counts"
+    return " + ".join(str(table.name(at)) for at in indices(table, column))

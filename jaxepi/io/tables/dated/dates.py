@@ -1,13 +1,16 @@
 """Dates as people write them."""
 
+import calendar
 import datetime
 import re
-import unicodedata
+from collections.abc import Sequence
+from typing import NamedTuple
 
-from ...errors import InputError
-from ..text.files import line_with, option
-from ..text.numbers import is_number
-from ..text.table import Table
+from ....errors import InputError
+from ...text.files import line_with, option
+from ...text.numbers import is_number
+from ...text.table import Table
+from .weeks import week_start
 
 WEEK_NAME = ".*(week|wk|woche|semaine|settimana|semana).*|kw"
 MONTH_NAME = ".*(month|monat|mois|mese).*|mes"
@@ -29,8 +32,8 @@ _WORDY = [
 _WEEK = [
     re.compile(form, re.ASCII | re.IGNORECASE)
     for form in (
-        r"(?P<year>\d{4})[-/ _]?(?:k?w|week) ?(?P<week>\d\d?)(?:-?(?P<day>[1-7]))?",
-        r"(?:k?w|week) ?(?P<week>\d\d?)(?:[-/ ,_]+| of )(?P<year>\d{4})",
+        r"(?P<year>\d{4})[-/ _]?(?:[ek]?w|week) ?(?P<week>\d\d?)(?:-?(?P<day>[1-7]))?",
+        r"(?:[ek]?w|week) ?(?P<week>\d\d?)(?:[-/ ,_]+| of )(?P<year>\d{4})",
     )
 ]
 _WHOLE_MONTH = [
@@ -63,22 +66,53 @@ def _year_and_number(found: re.Match[str]) -> tuple[int, int]:
     return int(found[1] or found[4]), int(found[2] or found[3])
 
 
-def _date(
-    cell: str, day_first: bool | None, unit: str | None, epoch: datetime.date
-) -> datetime.date:
-    """A month or an ISO week stands for its first day."""
+def week_of(cell: str, unit: str | None) -> tuple[int, int] | None:
+    """The year and the number of a week, if a cell is one."""
+    if unit == "week" and (found := _MONTH_OR_WEEK.fullmatch(cell)):
+        return _year_and_number(found)
+    found = next(filter(None, (pattern.fullmatch(cell) for pattern in _WEEK)), None)
+    return found and (int(found["year"]), int(found["week"]))
+
+
+def is_iso_notation(cell: str) -> bool:
+    return bool(re.fullmatch(r"\d{4}-?W\d\d(-?\d)?", cell))
+
+
+class Form(NamedTuple):
+    """How a column's dates are written.
+
+    Attributes:
+        unit: What a cell such as 2031-11 stands for.
+        weeks: The calendar of any weeks.
+        epoch: Day 0 of a date that is a bare number.
+    """
+
+    day_first: bool | None
+    unit: str
+    weeks: str
+    epoch: datetime.date
+
+    def read(self, cell: str) -> tuple[datetime.date, int]:
+        """The first day, and the days in the week or the month. For a single day that is 0."""
+        if week := week_of(cell, self.unit):
+            start = week_start(*week, self.weeks)
+            with_day = _WEEK[0].fullmatch(cell)
+            if with_day and with_day["day"]:
+                return start + datetime.timedelta(int(with_day["day"]) - 1), 0
+            return start, 7
+        if month := _month_of(cell):
+            return datetime.date(*month, 1), calendar.monthrange(*month)[1]
+        return _date(cell, self.day_first, self.epoch), 0
+
+
+def _month_of(cell: str) -> tuple[int, int] | None:
     if found := _MONTH_OR_WEEK.fullmatch(cell):
-        year, number = _year_and_number(found)
-        if unit == "week":
-            return datetime.date.fromisocalendar(year, number, 1)
-        return datetime.date(year, number, 1)
-    for pattern in _WEEK:
-        if found := pattern.fullmatch(cell):
-            day = found.groupdict().get("day") or 1
-            return datetime.date.fromisocalendar(int(found["year"]), int(found["week"]), int(day))
-    for pattern in _WHOLE_MONTH:
-        if found := pattern.fullmatch(cell):
-            return datetime.date(int(found["year"]), _month(found["month"]), 1)
+        return _year_and_number(found)
+    found = next(filter(None, (pattern.fullmatch(cell) for pattern in _WHOLE_MONTH)), None)
+    return found and (int(found["year"]), _month(found["month"]))
+
+
+def _date(cell: str, day_first: bool | None, epoch: datetime.date) -> datetime.date:
     if found := _YEAR_FIRST.fullmatch(cell):
         return datetime.date(*map(int, found.groups()))
     if found := _YEAR_LAST.fullmatch(cell):
@@ -94,8 +128,8 @@ def _date(
     raise ValueError("its form is unknown")
 
 
-def _order(cells: list[str]) -> bool | None:
-    """Whether the day comes first, if any date shows it."""
+def day_comes_first(cells: Sequence[str]) -> bool | None:
+    """If any date shows it."""
     found = [match for cell in cells if (match := _YEAR_LAST.fullmatch(cell))]
     # Those who write dates with dots put the day first.
     if any(int(match[1]) > 12 or match[2] == "." for match in found):
@@ -106,7 +140,17 @@ def _order(cells: list[str]) -> bool | None:
     return None
 
 
-def _unit(table: Table, index: int, cells: list[str]) -> str:
+def open_order(cell: str) -> str | None:
+    """What to say of a cell if no date has shown whether the day comes first."""
+    if not _YEAR_LAST.fullmatch(cell):
+        return None
+    return (
+        f"{cell!r} may have the day or the month first, and no other date shows which. Settle it "
+        f"with {option('day_first', 'true')}, or false."
+    )
+
+
+def month_or_week(table: Table, index: int, cells: Sequence[str]) -> str:
     """Cells such as 2031-11 are weeks if any is over 12."""
     found = [match for cell in cells if (match := _MONTH_OR_WEEK.fullmatch(cell))]
     if found and all(_year_and_number(match)[1] <= 12 for match in found):
@@ -115,30 +159,3 @@ def _unit(table: Table, index: int, cells: list[str]) -> str:
             f'{line_with(table.file, date_unit="month")}, or with "week".'
         )
     return "week"
-
-
-def read_dates(
-    table: Table, index: int, cells: list[str], day_first: bool | None, unit: str | None
-) -> list[datetime.date]:
-    # A long table has few dates, so each is read once, at its first row.
-    written = cells
-    first_rows = {cell: row for row, cell in reversed(list(enumerate(written)))}
-    rows = sorted(first_rows.values())
-    cells = [unicodedata.normalize("NFKC", written[row]) for row in rows]
-    unit = unit or _unit(table, index, cells)
-    day_first = _order(cells) if day_first is None else day_first
-    dates = {}
-    for row, cell in zip(rows, cells, strict=True):
-        if day_first is None and _YEAR_LAST.fullmatch(cell):
-            raise InputError(
-                f"{table.place(row, index)}: {cell!r} may have the day or the month first, and no "
-                f"other date shows which. Settle it with {option('day_first', 'true')}, or false."
-            )
-        try:
-            dates[written[row]] = _date(cell, day_first, unit, table.epoch)
-        except ValueError as error:
-            raise InputError(
-                f"{table.place(row, index)}: {cell[:60]!r} is not a date ({error}). Write dates "
-                "in one order throughout, best as 2021-01-31."
-            ) from None
-    return [dates[cell] for cell in written]

@@ -1,0 +1,1 @@
+"""Tables with a date, a week or a day in each row."""
