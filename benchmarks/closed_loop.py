@@ -91,7 +91,7 @@ def replanning_from(day: int, done: je.Plan, options: argparse.Namespace) -> je.
         base.model,
         dict(zip(base.model.resources, base.supplies, strict=True)),
         **{key: getattr(base, key) for key in kept},
-        drift=je.Drift(options.sd, keep=options.keep),
+        drift=je.Drift(options.sd, keep=options.keep, every=options.every),
         constraints=[je.Limit(people_in="H", at_most=beds, chance=options.chance)],
         days=DAYS,
         step=1,
@@ -213,6 +213,7 @@ def main() -> None:
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--sd", type=float, default=0.02)
     parser.add_argument("--keep", type=float, default=1.0)
+    parser.add_argument("--every", type=float, default=7.0)
     parser.add_argument("--chance", type=float, default=0.95)
     parser.add_argument("--robust-days", type=int, nargs=2, default=[18, 24])
     parser.add_argument("--later-margin", type=float, default=0.14)
