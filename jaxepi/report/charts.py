@@ -9,6 +9,7 @@ import numpy as np
 
 from ..control.outcomes import INFECTIONS
 from ..results.record import Record
+from ..solvers.breaches import in_futures
 from .style import PALETTE, capital, loss_name, outcome_title, strategies, total_name, unit_name
 
 # A heat map with more groups than it has pixels for shows only a few, each with its label.
@@ -119,6 +120,7 @@ def limit_charts(record: Record) -> list[LineChart]:
     """What each constraint limits: under the plan alone, and then beside the fixed rules."""
     times = record["state_time"][1:]
     has_draws = record["draws"].size > 0
+    ceilings = [each for each in record.summary["constraints"] if each["kind"] == "at_most"]
     found = []
     for at, name in enumerate(record.names("limit")):
         limit = Series("Limit", "#000000", _BOUND_DASHES, record["at_most"][:, at])
@@ -132,7 +134,9 @@ def limit_charts(record: Record) -> list[LineChart]:
             found.append(LineChart(capital(name), times, [plan, limit]))
         if rules:
             title = f"{capital(name)}, by rule"
-            if has_draws:
+            if "chance" in ceilings[at]:
+                title += f" {in_futures(ceilings[at])}"
+            elif has_draws:
                 title += " in its worst draw"
             found.append(LineChart(title, times, [plan, *rules, limit]))
     return found

@@ -38,10 +38,7 @@ def futures(summary: Mapping[str, Any]) -> str:
 def drift_line(summary: Mapping[str, Any]) -> str:
     drift = summary.get("drift")
     if drift is None:
-        return (
-            "These chances assume no drift: that transmission changes only as the scenario says. "
-            "On real data that makes them too hopeful. Add disease.drift."
-        )
+        return "They assume no drift in transmission, which makes their chances too hopeful."
     every = f"every {drift['every']:g} days"
     own = "" if drift["region_sd"] is None else f", and by {drift['region_sd']:.1%} in each region"
     return f"In each future, transmission drifts by about {drift['sd']:.1%} {every}{own}."
