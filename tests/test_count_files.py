@@ -218,6 +218,18 @@ def test_ages_are_found_in_names_and_codes(write):
     assert read(french, population=ONE) == {"cases": [[0, 0, 7], [1, 1, 14]]}
 
 
+def test_a_part_that_looks_like_a_total_can_be_declared_a_part(write):
+    places = {"Capital": 101, "North": 50, "South": 49}
+    rows = [f"{day},{place},{n + day}\n" for day in range(6) for place, n in places.items()]
+    file = je.File(write("day,place,cases\n" + "".join(rows)), sum_over="place")
+    assert read(file, totals=False)["cases"][0] == [0, 0, 200]
+
+
+def test_weeks_are_read_under_other_names(write):
+    for text in ("Meldejahr,Meldewoche,cases\n2024,45,7\n", "season,week,cases\n2024-25,W45,7\n"):
+        assert read(write(text)) == {"cases": [[0, 6, 7]]}
+
+
 def test_rows_that_are_left_out_cause_no_error(write):
     text = "date,area,cases\n2024-01-02,A,1\n2024-01-01,B,2\n13/45/2020,B,x\n,B,\n1900-01-01,B,3\n"
     found = je.read_counts(write(text), "cases", flow="infection", where={"area": "A"}, days=9)

@@ -306,6 +306,7 @@ class CountsSection(Section):
     group_column: ColumnName = None
     rolling: Annotated[Literal["sum", "mean"], Keyword] | None = None
     missing: Annotated[Literal["unknown", "zero", "included"], Keyword] | None = None
+    totals: StrictBool | None = None
     catch_up: StrictBool | None = None
     line_list: StrictBool | None = None
     per: Number | None = None

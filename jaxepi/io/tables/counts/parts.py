@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from ....errors import InputError, listing
 from ...text.files import line_with
+from ...text.table import Table
 from ..dated.rows import Dated
 from ..shape import Codes, Values, combined, indices, may_add, telling_apart, without_parts
 from .cells import is_mean, people_per_rate, population_column, read_cells, words_for
@@ -22,22 +23,7 @@ def read_entry(
     """`sizes` are those of the model's groups, for rates."""
     notes: list[str] = []
     table = dated.table
-    least = most = np.ones(len(table))
-    per = None
-    if request.columns:
-        least, most = read_cells(table, request.columns, request.options, notes)
-        if np.isnan(least).all():
-            raise InputError(f"{table.title(request.columns[0])} holds no counts.")
-        per = people_per_rate(table, request.columns[0], least, request.options)
-    if per is not None and (people := population_column(table)) is not None:
-        scale = table.numbers(table.use(people, "people"), counts=True, gaps=True) / per
-        # A rolling mean is rounded once it has been multiplied by its days.
-        least, most = (np.round(each * scale, 6) for each in (least, most))
-        if not is_mean(words_for(table, request.columns[0]), request.options):
-            least, most = map(np.round, (least, most))
-        notes.append(f"Turned rates per {per:,.0f} into counts, by {table.title(people)}.")
-        per = None
-
+    least, most, per = _values(table, request, notes)
     split = _split_by(dated, request, model, least, notes)
     kept = np.ones(len(table), bool)
     for blocks in split.values():
@@ -46,7 +32,7 @@ def read_entry(
     rows = np.flatnonzero(kept)
     parts = np.zeros(len(rows), int)
     if request.columns:
-        whole, parts = _parts(dated, request.columns, list(split), least[rows], model, notes)
+        whole, parts = _parts(dated, request, list(split), least[rows], model, notes)
         dated = dated.rows(whole)
         rows = rows[whole]
     within = _within(dated, request, model, list(split))
@@ -61,6 +47,27 @@ def read_entry(
     owners = numbered // len(table)
     scales = None if per is None else _scales(dated, whom, owners, model, sizes, per, notes)
     return Entry(request, dated, least[rows], most[rows], parts, owners, whom, scales, span, notes)
+
+
+def _values(
+    table: Table, request: Request, notes: list[str]
+) -> tuple[Values, Values, float | None]:
+    """The least and the most of each row. If they are still rates, also for how many people."""
+    if not request.columns:
+        return np.ones(len(table)), np.ones(len(table)), None
+    column = request.columns[0]
+    least, most = read_cells(table, request.columns, request.options, notes)
+    if np.isnan(least).all():
+        raise InputError(f"{table.title(column)} holds no counts.")
+    per = people_per_rate(table, column, least, request.options)
+    people = population_column(table)
+    if per is None or people is None:
+        return least, most, per
+    notes.append(f"Turned rates per {per:,.0f} into counts, by {table.title(people)}.")
+    scale = table.numbers(table.use(people, "people"), counts=True, gaps=True) / per
+    # A rolling mean is made whole only once it has been multiplied by its days.
+    digits = 6 if is_mean(words_for(table, column), request.options) else 0
+    return np.round(least * scale, digits), np.round(most * scale, digits), None
 
 
 def _label_columns(dated: Dated, request: Request, model: Model) -> list[int]:
@@ -110,18 +117,18 @@ def _split_by(
 
 
 def _parts(
-    dated: Dated,
-    columns: list[int],
-    split: list[int],
-    values: Values,
-    model: Model,
-    notes: list[str],
+    dated: Dated, request: Request, split: list[int], values: Values, model: Model, notes: list[str]
 ) -> tuple[np.ndarray, Codes]:
     """The rows that are left once totals stand for their parts, and the part of each."""
     table = dated.table
     keys = combined([dated.published, dated.days, *(table.levels(at)[1] for at in split)])
-    by = telling_apart(table, keys, [*dated.taken, *columns, *split])
-    kept, varying, told = without_parts(table, keys, values, by, over_time=True)
+    by = telling_apart(table, keys, [*dated.taken, *request.columns, *split])
+    if request.options.get("totals", True):
+        kept, varying, told = without_parts(table, keys, values, by, over_time=True)
+    else:
+        kept = np.ones(len(table), bool)
+        varying = by
+        told = []
     table = table.rows(kept)
     # Ages that make up everyone add up without asking. That they do is checked with the groups.
     ages = [at for at in table.matching(AGE_NAMES, varying) if not model.ages]

@@ -59,6 +59,7 @@ def read_counts(
     year: int | None = None,
     rolling: Literal["sum", "mean"] | None = None,
     missing: Literal["unknown", "zero", "included"] | None = None,
+    totals: bool | None = None,
     catch_up: bool | None = None,
     line_list: bool | None = None,
     per: float | None = None,
@@ -98,6 +99,7 @@ def read_counts(
         year: That of the earliest week, if the file has none.
         rolling: Whether each value is a sum over its period, or a mean a day.
         missing: Whether days with no count are gaps, zeros, or part of the count beside them.
+        totals: Whether a row may be the total of others. With False, all are parts.
         catch_up: Whether zeros are days with no report, which the next count makes up for.
         line_list: Whether each row is one case.
         per: The people for whom each value is a rate, such as 100,000. 0 means counts.
@@ -119,6 +121,7 @@ def read_counts(
         "dated": dated,
         "rolling": rolling,
         "missing": missing,
+        "totals": totals,
         "catch_up": catch_up,
         "line_list": line_list,
         "per": per,

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-from ....errors import InputError, check_count
+from ....errors import InputError, check_count, warn
+from ...text.files import line_with
 from ...text.numbers import MISSING, plain_id
 from ...text.table import Table
 from ..shape import combined
@@ -21,7 +22,7 @@ Rows = Bool[np.ndarray, " row"]
 
 NO_DAY = np.iinfo(np.int32).min
 SEASON_NAMES = ".*(season|saison|stagione).*"
-_YEAR_NAMES = "(iso|epi|mmwr)?year|anno|jahr"
+_YEAR_NAMES = "(iso|epi|mmwr)?year|anno|ann[eé]e|(melde)?jahr"
 _UNIT_NAMES = {"week": WEEK_NAME, "month": MONTH_NAME}
 
 
@@ -52,6 +53,8 @@ def read_days(
     unit = options.get("date_unit") or next(named_units, None)
     cells, codes = table.levels(index)
     cells = [plain_id(unicodedata.normalize("NFKC", cell)) for cell in cells]
+    if unit == "week":
+        cells = [re.sub(r"(?i)^(?:[ek]?w|week|wk) ?(?=[0-9]{1,2}$)", "", cell) for cell in cells]
     is_number = np.array([bool(re.fullmatch(r"-?[0-9]{1,4}(\.0+)?", cell)) for cell in cells])
     is_filled = np.array([cell.casefold() not in MISSING for cell in cells])
     if not is_number[codes[wanted]].any() or (is_filled & ~is_number)[codes[wanted]].any():
@@ -106,6 +109,24 @@ def _with_cells(found: Column) -> Column:
     )
 
 
+def _count_from_day_0(
+    table: Table, numbers: Days, passed: Days, start_date: datetime.date | None
+) -> bool:
+    """Weeks that start at 0 or 1 are the outbreak's own, unless the year starts then too."""
+    if start_date is None:
+        return True
+    # A Sunday ends an ISO week, and starts an MMWR week.
+    of_day_0 = [(start_date + datetime.timedelta(days)).isocalendar().week for days in (0, 1)]
+    if numbers.min() > 1 or passed.any() or 1 in of_day_0:
+        return False
+    if numbers.min() == 1 and of_day_0[0] <= numbers.max():
+        warn(
+            f"{table.file}: week 1 is taken to start on day 0. If these are the weeks of the year, "
+            f"set {line_with(table.file, year=start_date.year)}."
+        )
+    return True
+
+
 def _week_numbers(
     table: Table,
     index: int,
@@ -124,12 +145,7 @@ def _week_numbers(
     else:
         passed = weeks.years_passed(own, index, numbers[rows])
         first = options.get("year")
-        lowest = numbers[rows].min()
-        # Weeks that count from 0 or 1 are the outbreak's own, unless the year starts then too.
-        counts_from_start = lowest <= 1 and not passed.any()
-        in_week_1 = start_date and (start_date + datetime.timedelta(1)).isocalendar().week == 1
-        in_week_1 = in_week_1 or (start_date and start_date.isocalendar().week == 1)
-        if first is None and (start_date is None or (counts_from_start and not in_week_1)):
+        if first is None and _count_from_day_0(own, numbers[rows], passed, start_date):
             since = numbers[rows] + passed * max(numbers[rows].max(), 52)
             days = np.full(len(numbers), NO_DAY)
             days[rows] = 7 * (since - since.min())

@@ -35,6 +35,7 @@ _DATE_NAMES = (
 )
 _VERSION_NAMES = "(asof|issue|version|vintage)(date)?"
 _PERIOD_NAMES = r"(iso|epi|mmwr|calendar)?(year)?(week|month)(iso|no|number|num)?|kw"
+_PERIOD_NAMES += r"|(melde|kalender)?woche|semaine|settimana|semana"
 _SAMPLE = 200
 
 
