@@ -10,7 +10,7 @@ import jaxepi as je
 
 # What these hold is shown in the example of whatever returns, raises or saves them.
 WITHOUT = {"Fit", "InputError", "InputWarning", "Observation", "Outbreaks", "Scenario"}
-WITHOUT |= {"Validation", "load_policy", "__version__"}
+WITHOUT |= {"Backtest", "Forecast", "Validation", "load_policy", "__version__"}
 NAMES = [name for name in je.__all__ if name not in WITHOUT]
 
 
