@@ -20,6 +20,8 @@ from .control.problem import Problem
 from .control.sensitivity.gradients import check_gradients, loss_and_gradient
 from .control.simulate import simulate
 from .control.supply import Capacity, Supply
+from .control.tiers.levels import Tiers
+from .control.tiers.triggers import Triggers
 from .errors import InputError, InputWarning
 from .fitting.counts import Counts
 from .io.networks.read_network import read_network
@@ -64,6 +66,9 @@ from .solvers.rules import (
 )
 from .solvers.status import Status
 from .solvers.threshold import Threshold
+from .solvers.tiers.calendar import TierSearch
+from .solvers.tiers.rule import TriggerRule
+from .solvers.tiers.thresholds import TriggerSearch
 from .stochastic.lists.priority import PriorityList
 from .stochastic.on_graph import OnGraph
 from .stochastic.play import Outbreaks, play
@@ -128,7 +133,12 @@ __all__ = [
     "Testing",
     "TestingModel",
     "Threshold",
+    "TierSearch",
+    "Tiers",
     "Trajectory",
+    "TriggerRule",
+    "TriggerSearch",
+    "Triggers",
     "Uniform",
     "Vaccination",
     "VaccinationModel",

@@ -21,7 +21,7 @@ from .forecasting.scores import flat_forecast, score_columns, score_figures
 from .io.tables.counts.entry import Entry
 from .io.tables.counts.series import spacing
 from .report.backtest_page import backtest_advice
-from .scenario.build_fit import Builder, FitData, FitInputs
+from .scenario.counts.build_fit import Builder, FitData, FitInputs
 from .scenario.load import Scenario, load_certain
 
 _USUAL_ROUNDS = 12

@@ -14,8 +14,8 @@ from .fitting.posterior import Build
 from .fitting.result import FitResult, by_element
 from .io.store.checkpoint import Checkpoint
 from .io.text.files import File
-from .scenario.build_fit import fit_inputs
 from .scenario.build_uncertainty import read_draws
+from .scenario.counts.build_fit import fit_inputs
 from .scenario.load import Scenario, load_certain
 
 if TYPE_CHECKING:

@@ -20,11 +20,13 @@ from .scenario.values import Share, plain_key
 from .solvers import status
 from .solvers.advice import history_advice
 from .solvers.breaches import breach_advice, meets_constraints, solution_constraints
-from .solvers.default import constrained_solver
+from .solvers.default import constrained_solver, fitted_to
+from .solvers.in_order import InOrder
 from .solvers.loop import run_to_end
 from .solvers.result import conclude
 from .solvers.shooting.assessment import slack
 from .solvers.shooting.solver import AbstractConstrainedSolver
+from .solvers.tiers.calendar import TierSearch
 from .stochastic.on_graph import in_model
 
 _KEYS = ("per_day", "stock", "max_rate", "total", "max_strength", "at_most")
@@ -97,6 +99,7 @@ def needs(
         first, most = _range(loaded, key)
         _check_constrained(loaded.problem)
     own = in_model(loaded.solver, loaded.problem)
+    own = own.solver if isinstance(own, InOrder) else own
     solver = None  # Options that were set for another kind of method do not carry over.
     if isinstance(own, AbstractConstrainedSolver):
         options = loaded.sections.solver.given("tolerance", "max_iterations", "hessian", "restarts")
@@ -130,6 +133,8 @@ def _check_constrained(problem: Problem) -> None:
     if not problem.constraints:
         raise InputError("there are no constraints, so any supply will do. Add some.")
     check_chances(problem)
+    if problem.triggers is not None:
+        raise InputError("needs cannot allow for triggers. Sweep the key, or remove them.")
 
 
 def _range(scenario: Scenario, key: str) -> tuple[float, float]:
@@ -174,7 +179,8 @@ def _search(
             return False  # It is too little even for the minimum rates.
         _check_constrained(problem)
         stages = lower(problem)
-        method = solver or constrained_solver(problem)(restarts=0)
+        kind = constrained_solver(problem) if problem.tiers is None else TierSearch
+        method = fitted_to(solver or kind(restarts=0), problem)
         result = conclude(stages, method, run_to_end(stages, method))
         code = int(result.status.code)
         if code == status.STEP_TOO_LONG:

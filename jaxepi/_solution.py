@@ -18,8 +18,8 @@ class Solution(Result):
         trajectory: The epidemic under the plan. From `OnGraph`, that of over 3,000,000 steps ×
             people has the degree classes as its groups.
         gap: The share of the loss that the best feasible change would save, to first order.
-            Zero certifies a stationary point, not a global optimum. A list of people has no gap
-            and no marginal value.
+            Zero certifies a stationary point, not a global optimum. A list of people and a tuned
+            trigger rule have no gap. Nor have they a marginal value, or a supply with an order.
         marginal_value: The cost that one more unit would avert at each step, by resource. By
             default that is infections, discounted as the loss is.
         status: How the solve ended.
@@ -32,6 +32,7 @@ class Solution(Result):
         prices: From the two constrained solvers, the `Prices` of the limits. If the plan breaks its
             constraints, these and `marginal_value` are NaN.
         solver: The solver's name.
+        continuous_loss: Beside a calendar of tiers, the loss if any strengths were allowed.
 
     Examples:
         >>> town = je.Population([[8, 2], [2, 3]], [1000, 1000], ["young", "old"])

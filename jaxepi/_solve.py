@@ -19,11 +19,13 @@ from .io.store.resume import resumed_solve
 from .solvers import status
 from .solvers.advice import run_baselines, solution_advice
 from .solvers.base import AbstractSolver
+from .solvers.in_order import AbstractTurns
 from .solvers.loop import LoopState, advance, begin, run_to_end
 from .solvers.result import conclude, differentiable
 from .solvers.rules import AbstractRule
 from .solvers.search import AbstractSearch
-from .stochastic.on_graph import OnGraph, in_model
+from .solvers.tiers.thresholds import TriggerSearch
+from .stochastic.on_graph import OnGraph, in_model, refuse_on_graph
 
 _SECONDS_BETWEEN_REPORTS = 0.5
 
@@ -45,7 +47,8 @@ def solve(
         problem: What to solve.
         solver: The method. The default is `ProjectedGradient()`. With measures, capacities,
             constraints or `decision_days` it is `AugmentedLagrangian()`, or `InteriorPoint()` for a
-            small problem with no draws. `OnGraph` also plays the plans on a network.
+            small problem with no draws. With tiers it is `TierSearch()`, or `TriggerSearch()`.
+            `OnGraph` also plays the plans on a network.
         progress: Called about twice a second with the iterations done, the most allowed and the
             latest loss. Traced solves never call it.
         checkpoint: A `Checkpoint` to resume from and to save to. Traced solves do not use it.
@@ -64,6 +67,7 @@ def solve(
         [20.0, 0.0]
     """
     if isinstance(solver, OnGraph):
+        refuse_on_graph(problem)
         if not traced(problem, solver) and not tracing():
             return _on_graph(problem, solver, progress)
         warn(
@@ -87,7 +91,8 @@ def solve(
     if int(solution.status.code) == status.STEP_TOO_LONG:
         raise step_too_long(problem)
     # A search starts from the fixed rules. Any other method may lose to one, unawares.
-    rules = {} if isinstance(solver, AbstractSearch | AbstractRule) else run_baselines(problem)
+    searches = isinstance(solver, AbstractSearch | AbstractTurns | TriggerSearch)
+    rules = {} if searches or isinstance(solver, AbstractRule) else run_baselines(problem)
     for message in solution_advice(solution, rules):
         warn(message)
     history = jax.device_put(np.asarray(solution.history)[: int(loop.iteration)])

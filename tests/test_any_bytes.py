@@ -15,7 +15,7 @@ import pytest
 
 import jaxepi as je
 from jaxepi.scenario import schema
-from jaxepi.scenario.build_fit import fit_inputs
+from jaxepi.scenario.counts.build_fit import fit_inputs
 from jaxepi.scenario.load import load_certain
 
 from . import cases, winter

@@ -8,9 +8,9 @@ import pytest
 from scipy import stats
 
 import jaxepi as je
-from jaxepi.fitting.delays import as_delay
 from jaxepi.fitting.likelihood import expected_counts, log_likelihoods
-from jaxepi.scenario.build_fit import fit_inputs
+from jaxepi.models.delays import as_delay
+from jaxepi.scenario.counts.build_fit import fit_inputs
 
 from . import cases, drifting
 from .cases import approx

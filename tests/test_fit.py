@@ -21,7 +21,7 @@ from jaxepi.fitting.advice import fit_advice
 from jaxepi.fitting.diagnostics import tree_figures, tree_statistics
 from jaxepi.fitting.likelihood import expected_counts
 from jaxepi.fitting.priors import as_prior
-from jaxepi.scenario.build_fit import fit_inputs
+from jaxepi.scenario.counts.build_fit import fit_inputs
 
 from . import cases
 from .cases import CONTACTS, SIZES, approx

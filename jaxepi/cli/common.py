@@ -27,7 +27,8 @@ Overrides = Annotated[
 PlanPath = Annotated[
     Path,
     typer.Option(
-        metavar="CSV", help="A plan.csv, a list such as priority.csv, or a trained policy.npz."
+        metavar="CSV",
+        help="A plan.csv, tiers.csv, triggers.csv, priority.csv, or a trained policy.npz.",
     ),
 ]
 MeasuresPath = Annotated[
@@ -156,7 +157,7 @@ def _objective_table(figures: Mapping[str, Any]) -> list[Sequence[str]]:
 
 def print_comparison(figures: Mapping[str, Any]) -> None:
     """The plan beside the fixed rules: the outcomes first, each in its own units."""
-    from ..report.sections import on_graph, outcome_tables, outcomes, uncertainty
+    from ..report.sections import on_graph, outcome_tables, outcomes, tiers, uncertainty
     from ..report.sections.limits import constraint_lines, shared_lines
 
     rates = {"R0": "r0", "edge-based": "edge_based_r0", "on day 0": "r_day_0"}
@@ -183,6 +184,12 @@ def print_comparison(figures: Mapping[str, Any]) -> None:
         print(f"{units}: {amount(use['used'])} used, {amount(use['unused'])} unused.")
     for line in shared_lines(figures) + constraint_lines(figures) + uncertainty.lines(figures):
         print(line)
+    for line in tiers.threshold_lines(figures) + tiers.gain_lines(figures):
+        print(line)
+    if figures.get("planned", True):
+        said = tiers.what_to_do(figures) + tiers.days_in_words(figures)
+        for line in said + tiers.cost_of_tiers(figures):
+            print(line)
     if played := figures.get("on_graph"):
         print(f"\nThose figures are the model's. {on_graph.method(played)}\n")
         print_table(on_graph.table(figures))

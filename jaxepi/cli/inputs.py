@@ -123,7 +123,7 @@ def check(
     from ..errors import InputError, about
     from ..io.store.output import check_destination, write_results
     from ..report.counts import COUNT_FILES, count_files, count_lines
-    from ..scenario.build_fit import fit_inputs
+    from ..scenario.counts.build_fit import fit_inputs
     from ..scenario.load import load_certain, load_scenario
 
     with told_warnings() as told:

@@ -77,7 +77,7 @@ def plan(
             with progress_bar("Solving", "compiling") as progress:
                 solution = solve(scenario.problem, method, progress=progress, checkpoint=checkpoint)
             with progress_bar("Checking the plan, and seeking a simpler one"):
-                record = record_of(solution, baselines)
+                record = record_of(solution, baselines, solver=None if plays else method)
         for message in record.summary["warnings"] + scenario.closure_advice(record.summary):
             warn(message)
         with progress_bar("Writing"):
@@ -93,7 +93,7 @@ def plan(
             f"{summary['iterations']}, gap {summary['gap']:.1e}.{optima_found(summary)}\n"
             f"{summary['gap_meaning']}"
         )
-    if summary["status"] != "fixed-rule":
+    if summary["status"] != "fixed-rule" and not summary["tiers"]:
         print(verdict(summary))
     print(f"The plan is in {out}; open {out / 'report.html'}.")
 

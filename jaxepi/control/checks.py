@@ -26,18 +26,25 @@ from .lowered.forcing import at_risk, changing_layers, is_forced, with_layer_wei
 from .lowered.reserve import least_minimums
 from .lowered.stages import lower
 from .outcomes import check_outcomes
+from .supply import ranks_in
 
 
 def check_problem(problem: AbstractProblem) -> None:
     """Names and shapes always, and the numbers if they can be seen."""
     _check_shapes(problem)
     _check_forcing(problem)
-    _check_names(problem, flow_names(problem))
+    flows = flow_names(problem)
+    _check_names(problem, flows)
+    _check_tiers(problem, flows)
     if not traced(problem) and not tracing():
         _check_start(problem)
         _check_amounts(problem)
         _check_deadlines(problem)
         _check_history(problem)
+        if problem.tiers is not None:
+            with about("tiers"):
+                first_day = problem.grid.first * float(problem.step)
+                problem.tiers.check_strengths(problem.measures, first_day)
         if is_forced(problem):
             _check_response(problem)
 
@@ -53,6 +60,9 @@ def _check_shapes(problem: AbstractProblem) -> None:
         for key in ("min_rate", "max_rate", "max_amount", "start_day"):
             if (value := getattr(supply, key)) is not None:
                 check_per_group(key, value, groups)
+        if supply.order is not None:
+            with about("order"):
+                ranks_in(supply.order, problem.model.population.labels)
     for key in ("transmission", "imported"):
         if (value := getattr(problem, key)) is not None:
             check_per_group(key, first_value(value), groups)
@@ -131,6 +141,17 @@ def _check_names(problem: AbstractProblem, flows: tuple[str, ...]) -> None:
             if not isinstance(constraint, Constraint):
                 raise InputError("this is neither a Limit nor a Coverage.")
             constraint.check(model, flows)
+
+
+def _check_tiers(problem: AbstractProblem, flows: tuple[str, ...]) -> None:
+    if problem.tiers is not None:
+        with about("tiers"):
+            problem.tiers.check_names(problem.measures)
+    if problem.triggers is not None:
+        with about("triggers"):
+            if problem.tiers is None:
+                raise InputError("there are no tiers to trigger. Add some.")
+            problem.triggers.counted.check(problem.model, flows)
 
 
 def _check_start(problem: AbstractProblem) -> None:

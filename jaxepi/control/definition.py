@@ -22,6 +22,8 @@ from .measures import Measure
 from .objective import Objective
 from .outcomes import Outcome
 from .supply import Capacity, Supply
+from .tiers.levels import Tiers
+from .tiers.triggers import Triggers
 from .time_grid import TimeGrid
 from .uncertainty import Uncertainty
 
@@ -60,6 +62,8 @@ class AbstractProblem(eqx.Module):
     capacities: OrderedDict[str, Capacity]
     constraints: tuple[Constraint, ...]
     outcomes: OrderedDict[str, Outcome]
+    tiers: Tiers | None
+    triggers: Triggers | None
     history: History | None
     uncertainty: Uncertainty | None = eqx.field(repr=False)
 
@@ -131,6 +135,16 @@ def keeps_reserve(problem: AbstractProblem) -> bool:
     return guaranteed and problem.model.limits_follow_state
 
 
+def has_order(problem: AbstractProblem) -> bool:
+    return any(supply.order is not None for supply in problem.supplies)
+
+
+def is_random(problem: AbstractProblem) -> bool:
+    """Whether it has many futures even where all its numbers are known."""
+    noisy = problem.triggers is not None and problem.triggers.noise != "none"
+    return noisy or problem.drift is not None
+
+
 def with_uncertainty(problem: AnyProblem, uncertainty: Uncertainty | None) -> AnyProblem:
     return eqx.tree_at(lambda p: p.uncertainty, problem, uncertainty, is_leaf=is_none)
 
@@ -177,6 +191,7 @@ def coupling_keys(problem: AbstractProblem) -> list[str]:
         "capacities": problem.capacities,
         "constraints": problem.constraints,
         "decision_days": problem.grid.period,
+        "a supply's order": has_order(problem),
         "worst_share": uncertainty is not None and uncertainty.worst_share is not None,
     }
     return [key for key, part in parts.items() if part]

@@ -17,7 +17,7 @@ from .._arrays import Numbers, floats, number, numpy_for, traced, tracing
 from ..errors import InputError, about, check_count, check_seed, listing, warn
 from ..models.drift import DRAWN_KEYS, after_fit
 from .constraints import chances
-from .definition import central, draw_count, is_none, plan_shape, with_uncertainty
+from .definition import central, draw_count, is_none, is_random, plan_shape, with_uncertainty
 from .problem import Problem
 from .uncertainty import (
     CHANCE_MARGIN,
@@ -29,7 +29,7 @@ from .uncertainty import (
     futures_needed,
     split_draws,
     unseen_count,
-    with_drift,
+    with_own_futures,
 )
 
 MOST_PLANNED = 100_000
@@ -49,6 +49,7 @@ _UNCERTAIN = (
     "imported",
     "objective",
     "outcomes",
+    "triggers",
 )
 
 
@@ -84,7 +85,7 @@ def with_draws(
             the two days of a pair, counted from its start. At other times it holds in the most
             central draw. That suits a plan that will be made again as counts come in.
         memory_limit: Bytes for the draws that are run at once on each device.
-        seed: For the futures of a drift.
+        seed: For the futures of a drift, and the noise in what `Triggers` watch.
 
     Raises:
         InputError: If draws × steps is above 20 million, counting the draws that are kept back.
@@ -112,7 +113,7 @@ def with_draws(
 
     xp = numpy_for(columns)
     guess = built({key: xp.median(column, axis=0) for key, column in columns.items()})
-    if guess.drift is None and (seed is not None or not columns):
+    if not is_random(guess) and (seed is not None or not columns):
         raise InputError("seed is for a drift." if columns else "Give draws, or a drift.")
     rows = len(next(iter(columns.values()), [None]))
     chosen, spare = _planned_and_spare(guess, rows, count)
@@ -128,8 +129,8 @@ def with_draws(
     used = np.concatenate([chosen, spare])
     parts = _varying_parts(built, {key: jnp.asarray(each[used]) for key, each in columns.items()})
     found = Draws(jnp.asarray(values[used]), parts)
+    found = with_own_futures(guess.drift, guess.triggers, guess.grid, found, check_seed(seed or 0))
     if guess.drift is not None:
-        found = with_drift(guess.drift, guess.grid, found, check_seed(seed or 0))
         keys += (DRIFT_KEY,)
     planned, unseen = split_draws(found, len(chosen))
     share = None if worst_share is None else number("worst_share", worst_share, high=1.0)
@@ -157,7 +158,7 @@ def _columns(draws: Mapping[str, Numbers] | None) -> dict[str, Any]:
 
 def _usual_count(problem: Problem, rows: int) -> int:
     wanted = futures_needed(problem.constraints) or USUAL_COUNT
-    if problem.drift is not None:
+    if is_random(problem):
         return wanted
     return rows if rows <= _MOST_USED_WHOLE else min(wanted, rows - round(_SPARED * rows))
 
@@ -166,7 +167,7 @@ def _planned_and_spare(
     problem: Problem, rows: int, count: int | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The rows to plan for, and those to test on. Under a drift, a row can serve many times."""
-    drifts = problem.drift is not None
+    drifts = is_random(problem)
     unseen = unseen_count(problem.constraints)
     if count is None:
         count = _usual_count(problem, rows)

@@ -71,6 +71,10 @@ class AbstractPolicy(eqx.Module):
         """Whether it gives the same amounts however the epidemic goes."""
         return False
 
+    def thresholds_in_use(self) -> Any:
+        """Arrays that its runs keep, so that a report can state what was tuned."""
+        return None
+
 
 class Controller(AbstractPolicy):
     """Any feedback rule, as a policy for `simulate`, `play`, `validate` or `sweep`.

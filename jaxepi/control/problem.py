@@ -4,7 +4,7 @@ import dataclasses
 import datetime
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
-from typing import cast
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +22,7 @@ from ..population.population import Population
 from ..population.strata import region_labels
 from .checks import check_problem
 from .constraints import Constraint
-from .definition import AbstractProblem, History
+from .definition import AbstractProblem, History, is_random
 from .lowered.base import AbstractStages
 from .lowered.forcing import r_day_0
 from .measures import Measure
@@ -30,8 +30,10 @@ from .objective import Objective
 from .outcomes import Outcome
 from .plan import Plan, as_plan
 from .supply import Capacity, Supply
+from .tiers.levels import Tiers
+from .tiers.triggers import Triggers
 from .time_grid import TimeGrid, whole_steps
-from .uncertainty import drift_alone
+from .uncertainty import chance_alone
 
 People = Numbers | Mapping[object, ArrayLike]
 
@@ -67,6 +69,8 @@ class Problem(AbstractProblem):
         measures: A `Measure` under each name.
         capacities: A `Capacity` under each name.
         constraints: `Limit` and `Coverage` objects.
+        tiers: The `Tiers` in which alone the measures come.
+        triggers: The `Triggers` that the tier follows, in place of a calendar.
         plan_from: Only the days from this one on are planned, and only they must keep a `Limit`.
         history: A `Plan`, or units a day, that says what was done before then. The stock and the
             strength-days that it used are gone. Its later steps are left out.
@@ -103,6 +107,8 @@ class Problem(AbstractProblem):
         outcomes: Mapping[str, Outcome] | None = None,
         run_out_days: float = 0.0,
         drift: Drift | None = None,
+        tiers: Tiers | None = None,
+        triggers: Triggers | None = None,
     ):
         labels = model.population.labels
         self.model = model
@@ -138,6 +144,9 @@ class Problem(AbstractProblem):
             setattr(self, name, in_group_order(getattr(self, name), labels))
         if drift is not None and not isinstance(drift, Drift):
             raise InputError(f"drift must be a Drift, as in Drift(0.05), not {drift!r:.60}.")
+        self.tiers = _optional("tiers", tiers, Tiers)
+        triggers = _optional("triggers", triggers, Triggers)
+        self.triggers = None if triggers is None else triggers.over(days + run_out_days)
         regions = len(region_labels(model.population))
         self.drift = None if drift is None else drift.over(days + run_out_days, regions)
         self.history = None
@@ -145,8 +154,8 @@ class Problem(AbstractProblem):
         if plan_from is not None or history is not None:
             self.grid, self.history = _past(self, plan_from, history)
         check_problem(self)
-        if self.drift is not None:
-            self.uncertainty = drift_alone(self.drift, self.grid, self.constraints)
+        if is_random(self):
+            self.uncertainty = chance_alone(self.drift, self.triggers, self.grid, self.constraints)
 
     @property
     def r_day_0(self) -> Scalar | None:
@@ -198,6 +207,12 @@ def _past(
     allocation = jnp.where(past[:, None, None], allocation, 0.0)
     strength = jnp.where(past[:, None], strength, 0.0)
     return dataclasses.replace(problem.grid, first=first), History(past, allocation, strength)
+
+
+def _optional(key: str, given: Any, kind: type) -> Any:
+    if given is not None and not isinstance(given, kind):
+        raise InputError(f"{key} must be a {kind.__name__} object, not {given!r:.60}.")
+    return given
 
 
 def _named(key: str, given: Mapping[str, object] | None, kind: type) -> OrderedDict:

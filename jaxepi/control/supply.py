@@ -12,6 +12,10 @@ from .._arrays import Numbers, floats, names, traced
 from ..errors import InputError, listing, warn
 from ..models.base import PerGroup, Scalar
 from ..population.indexed import by_group, index_of
+from ..population.labels import Labels
+
+Order = tuple[tuple[str, ...], ...]
+"""Labels, in the sets that are served together."""
 
 
 class Supply(eqx.Module):
@@ -33,6 +37,8 @@ class Supply(eqx.Module):
         max_rate: The most, likewise. A group with 0 is not eligible.
         max_amount: The most units a day in each group, such as a region's clinics can give. One
             number, or one for each group.
+        order: A priority order, as for `Priority`. All that can be given then goes down it, and a
+            solver chooses only the measures and any other resources.
 
     Examples:
         At most 20 doses a day from day 10, until 50 are gone.
@@ -52,6 +58,7 @@ class Supply(eqx.Module):
     min_rate: Scalar | PerGroup
     max_rate: Scalar | PerGroup
     max_amount: Scalar | PerGroup | None
+    order: Order | None = eqx.field(static=True)
     # Static, because only then is a reserve worked out, which takes several runs.
     guarantees_from_stock: bool = eqx.field(static=True, repr=False)
 
@@ -65,6 +72,7 @@ class Supply(eqx.Module):
         min_rate: Numbers = 0.0,
         max_rate: Numbers = 1.0,
         max_amount: Numbers | None = None,
+        order: Sequence[object] | None = None,
     ):
         if per_day is None and stock is None and deliveries is None:
             raise InputError("A supply needs per_day, stock or deliveries.")
@@ -75,6 +83,9 @@ class Supply(eqx.Module):
         self.min_rate = by_group("min_rate", min_rate)
         self.max_rate = by_group("max_rate", max_rate)
         self.max_amount = None if max_amount is None else by_group("max_amount", max_amount)
+        self.order = None if order is None else as_order(order)
+        if self.order == ():
+            raise InputError("order is empty. Name some groups, or leave it out.")
         minimums = jax.tree.leaves(self.min_rate)
         guarantees = traced(minimums) or any(np.asarray(rate).any() for rate in minimums)
         self.guarantees_from_stock = guarantees and carries_over(self)
@@ -132,6 +143,26 @@ def _daily(per_day: Numbers) -> Float[Array, "*day"]:
     if amounts.ndim > 1 or amounts.size == 0:
         raise InputError("per_day must be one number, or a list with one for each day.")
     return amounts
+
+
+def as_order(order: Sequence[object]) -> Order:
+    return tuple(
+        tuple(map(str, tier)) if isinstance(tier, list | tuple) else (str(tier),)
+        for tier in ([order] if isinstance(order, str) else order)
+    )
+
+
+def ranks_in(order: Order, labels: tuple[str, ...]) -> Float[np.ndarray, " group"]:
+    """Those who come first rank highest, and those who are left out have 0."""
+    ranks = np.zeros(len(labels))
+    finder = Labels(labels)
+    for place, together in enumerate(order):
+        for label in together:
+            left = [at for at in finder.members(label) if not ranks[at]]
+            if not left:
+                raise InputError(f"The priority order names {label!r} twice.")
+            ranks[left] = len(order) - place
+    return ranks
 
 
 def carries_over(supply: Supply) -> bool:

@@ -1,20 +1,21 @@
 """The futures of a problem: draws of its uncertain numbers, and of its drift."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .. import limits
 from .._arrays import floats, numpy_for, ratio
 from ..models.base import Scalar
 from ..models.drift import Drift
 from .constraints import Constraint, chances
+from .tiers.triggers import Triggers
 from .time_grid import TimeGrid
 
 USUAL_COUNT = 64
@@ -88,16 +89,44 @@ def drift_shocks(
     return np.concatenate([common, own], axis=1).transpose(2, 0, 1)
 
 
-def with_drift(drift: Drift, grid: TimeGrid, draws: Draws, seed: int) -> Draws:
-    """Give each draw a future of its own."""
+def with_own_futures(
+    drift: Drift | None, triggers: Triggers | None, grid: TimeGrid, draws: Draws, seed: int
+) -> Draws:
+    """Give each draw a drift of its own, and its own noise in the counts that are watched."""
+    if triggers is not None and triggers.luck is not None:
+        luck = triggers.drawn_luck(seed, len(draws.values))
+        draws = _with_part(draws, "triggers", triggers, lambda each: each.luck, luck)
+    return draws if drift is None else _with_drift(drift, grid, draws, seed)
+
+
+def _with_part(draws: Draws, name: str, own: Any, where: Callable, by_draw: Any) -> Draws:
+    varying = draws.parts.get(name) or jax.tree.map(lambda _: None, own)
+    varying = eqx.tree_at(where, varying, by_draw, is_leaf=lambda x: x is None)
+    return Draws(draws.values, draws.parts | {name: varying})
+
+
+def _with_drift(drift: Drift, grid: TimeGrid, draws: Draws, seed: int) -> Draws:
     shocks = drift_shocks(seed, len(draws.values), *drift.shocks.shape).astype(drift.sd.dtype)
-    varying = draws.parts.get("drift") or jax.tree.map(lambda _: None, drift)
-    varying = eqx.tree_at(lambda each: each.shocks, varying, shocks, is_leaf=lambda x: x is None)
-    by_knot = _common_levels(eqx.combine(varying, drift))
+    draws = _with_part(draws, "drift", drift, lambda each: each.shocks, shocks)
+    by_knot = _common_levels(eqx.combine(draws.parts["drift"], drift))
     first = min(drift.knots * grid.first // grid.steps, drift.knots - 1)
     level = by_knot[first + 1 :].mean(axis=0)
     values = numpy_for(draws.values, level).column_stack([draws.values, level])
-    return Draws(values, draws.parts | {"drift": varying})
+    return Draws(values, draws.parts)
+
+
+def fresh_draws(draws: Draws, turn: Int[Array, ""], key: PRNGKeyArray) -> Draws:
+    """The same numbers, each with a new drift, and in each turn with another draw's noise."""
+    drift = draws.parts.get("drift")
+    if drift is not None:
+        shocks = jax.random.normal(key, drift.shocks.shape, drift.shocks.dtype)
+        draws = _with_part(draws, "drift", None, lambda each: each.shocks, shocks)
+    triggers = draws.parts.get("triggers")
+    if triggers is not None and triggers.luck is not None:
+        # All days and draws are alike, so moving the luck along is as good as drawing it anew.
+        luck = jnp.roll(triggers.luck, (turn + 1, turn + 1), axis=(0, 1))
+        draws = _with_part(draws, "triggers", None, lambda each: each.luck, luck)
+    return draws
 
 
 def _common_levels(drawn: Drift) -> Any:
@@ -120,9 +149,15 @@ def most_central(uncertainty: Uncertainty, drift: Drift | None) -> Int[Array, ""
     return jnp.argmin(jnp.sum(offsets**2, axis=1))
 
 
-def drift_alone(drift: Drift, grid: TimeGrid, constraints: Sequence[Constraint]) -> Uncertainty:
-    """The futures of a problem of which nothing else is uncertain."""
+def chance_alone(
+    drift: Drift | None,
+    triggers: Triggers | None,
+    grid: TimeGrid,
+    constraints: Sequence[Constraint],
+) -> Uncertainty:
+    """The futures of a problem of which no number is uncertain."""
     count = futures_needed(constraints) or USUAL_COUNT
     nothing = floats("draws", np.zeros((count + unseen_count(constraints), 0)))
-    planned, unseen = split_draws(with_drift(drift, grid, Draws(nothing, {}), 0), count)
-    return Uncertainty(planned, unseen, None, None, (DRIFT_KEY,), USUAL_MEMORY)
+    draws = with_own_futures(drift, triggers, grid, Draws(nothing, {}), 0)
+    keys = () if drift is None else (DRIFT_KEY,)
+    return Uncertainty(*split_draws(draws, count), None, None, keys, USUAL_MEMORY)

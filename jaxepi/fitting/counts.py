@@ -14,8 +14,8 @@ from ..control.observable import Names, Observable
 from ..control.problem import Problem
 from ..errors import InputError, about, position
 from ..models.base import Scalar
+from ..models.delays import Delay, as_delay
 from ..models.transitions import Schedule, Value, first_value, varying
-from .delays import Delay, as_delay
 from .noise import PerCount
 
 Noise = Literal["poisson", "negative-binomial"]

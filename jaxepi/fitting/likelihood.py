@@ -19,9 +19,9 @@ from ..control.observable import Observable
 from ..control.plan import only_history
 from ..control.problem import Problem
 from ..models.base import Scalar
+from ..models.delays import as_mixture
 from ..models.transitions import Schedule
 from .counts import Counts, joined, possible_counts
-from .delays import as_mixture
 from .noise import PerCount, log_probabilities
 
 Levels = Float[Array, "step observable group"]

@@ -22,9 +22,9 @@ from jaxtyping import Array, Float
 from .._arrays import floats, numpy_for
 from ..errors import InputError, about, position, warn
 from ..models.base import Scalar
+from ..models.delays import median_and_sd
 
 _KINDS = ("uniform", "normal", "lognormal")
-_BY_MEDIAN = ("median", "sd")
 # Here the middle 95% spans five powers of ten. More is likely meant in the key's own units.
 _WIDEST_LOG = 3
 FURTHEST_START = 5.0
@@ -161,17 +161,6 @@ def as_prior(name: str, given: Any) -> AbstractPrior:
         if kind != "uniform" and not np.all(second > 0):
             raise InputError(f"the second number of {kind} must be a standard deviation above 0.")
     return Prior(kind, jnp.asarray(first), jnp.asarray(second))
-
-
-def median_and_sd(kind: str, table: Mapping[str, Any]) -> tuple[Any, Any]:
-    """The two entries of a lognormal that is written as a table. `sd` is that of the log."""
-    if kind != "lognormal":
-        raise InputError(f"{kind} takes a list of two numbers. Only lognormal takes a table.")
-    for key in table:
-        position("key", key, _BY_MEDIAN)
-    if len(table) != len(_BY_MEDIAN):
-        raise InputError("a lognormal's table needs both median and sd, which is that of the log.")
-    return table["median"], table["sd"]
 
 
 def _listed(name: str, kind: str, numbers: Any) -> Any:

@@ -38,7 +38,10 @@ class Band(NamedTuple):
 
 
 class LineChart(NamedTuple):
-    """With the date of day 0, the days across are shown as dates. An upright line marks `today`."""
+    """With the date of day 0, the days across are shown as dates. An upright line marks `today`.
+
+    `levels` name the values 0, 1, 2 and so on, if the lines have no others.
+    """
 
     title: str
     x: np.ndarray
@@ -48,6 +51,7 @@ class LineChart(NamedTuple):
     bands: Sequence[Band] = ()
     start_date: datetime.date | None = None
     today: float | None = None
+    levels: Sequence[str] = ()
 
 
 class HeatMap(NamedTuple):
@@ -116,14 +120,18 @@ def measure_charts(record: Record) -> list[LineChart]:
     return [LineChart("Strength of each measure", times, series) for series in lines]
 
 
+def limit_line(record: Record, at: int) -> Series:
+    return Series("Limit", "#000000", _BOUND_DASHES, record["at_most"][:, at])
+
+
 def limit_charts(record: Record) -> list[LineChart]:
     """What each constraint limits: under the plan alone, and then beside the fixed rules."""
     times = record["state_time"][1:]
-    has_draws = record["draws"].size > 0
+    has_draws = record["draw_loss"].size > 0
     ceilings = [each for each in record.summary["constraints"] if each["kind"] == "at_most"]
     found = []
     for at, name in enumerate(record.names("limit")):
-        limit = Series("Limit", "#000000", _BOUND_DASHES, record["at_most"][:, at])
+        limit = limit_line(record, at)
         plan, *rules = _by_strategy(record, record["level"][:, at])
         if has_draws:
             levels = record["draw_level"][:, :, at]

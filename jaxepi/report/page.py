@@ -8,7 +8,7 @@ from ..results.record import Record
 from ..solvers.breaches import is_breach
 from . import charts, svg
 from .html import assumptions, each, page, section, table
-from .sections import limits, on_graph, outcomes, uncertainty, wording
+from .sections import limits, on_graph, outcomes, tiers, uncertainty, wording
 from .sections.answer import answer
 from .sections.calendar import calendar
 from .sections.coverage import coverage
@@ -63,6 +63,12 @@ def _use(summary: dict[str, Any]) -> list[str]:
 
 
 def _convergence(summary: dict[str, Any]) -> str:
+    if "continuous_loss" in (summary.get("tiers") or {}):
+        return (
+            f"The search ended as “{summary['status']}” at iteration {summary['iterations']}. It "
+            "starts from the continuous plan, and then tries one calendar in each iteration. "
+            "Nothing proves that no other calendar does better."
+        )
     return (
         f"The solver ({summary['solver']}) ended as “{summary['status']}” at iteration "
         f"{summary['iterations']}. By a first-order estimate, changes to the plan could save "
@@ -89,6 +95,7 @@ def _epidemic(record: Record) -> str:
     if summary.get("planned", True):
         outcome, against = outcomes.what_it_averts(summary)
         text.append(f"{_ON_THE_RULES} {outcome} That is {'; '.join(against.values())}.")
+    text += tiers.threshold_lines(summary) + tiers.gain_lines(summary)
     if summary["uncertainty"]:
         text.append(_ON_MEANS)
     return section("The epidemic", text, charts.epidemic_charts(record))
@@ -98,6 +105,7 @@ def _for_deciding(record: Record) -> Iterator[str]:
     summary = record.summary
     planned = summary.get("planned", True)
     yield _on_graph(summary)
+    yield tiers.tiers_section(record)
     if planned:
         yield calendar(record)
     yield outcome_tables(summary)

@@ -25,6 +25,7 @@ from ..io.tables.plans import (
     plan_csv,
     sparse_plan_csv,
 )
+from ..io.tables.tiers import TIERS_FILE, TRIGGERS_FILE, tiers_csv, triggers_csv
 from ..learning.features import AbstractLearnedPolicy
 from ..population.network import Network
 from ..results.policies import policy_bytes
@@ -50,6 +51,8 @@ def result_files(folder: Path, problem: Problem, learns: bool) -> list[str]:
         MEASURES_FILE: bool(problem.measures),
         PRIORITY_FILE: problem.model.population.by_person and listed_resources(problem).any(),
         PEOPLE_FILE: False,
+        TIERS_FILE: problem.tiers is not None and problem.triggers is None,
+        TRIGGERS_FILE: problem.triggers is not None,
     }
     written = [name for name in is_written if is_written[name]]
     return [*_PLAN_FILES, *written, *written_before(folder, is_written), *_SIMPLE_FILES]
@@ -109,6 +112,7 @@ def save_record(
     files = {
         **_plan_files(problem, solution.plan, policy),
         **dict(zip(_SIMPLE_FILES, simple_files.values(), strict=True)),
+        **_tier_files(record, solution),
         PEOPLE_FILE: None if network is None else _people(solution, network).encode(),
         "plan.svg": side_by_side(plan_charts(record)).encode(),
         "policy.npz": policy_bytes(policy) if isinstance(policy, AbstractLearnedPolicy) else None,
@@ -140,6 +144,16 @@ def _plan_files(problem: Problem, plan: Plan | None, policy: Any) -> dict[str, b
     if isinstance(policy, PriorityList):
         texts[PRIORITY_FILE] = priority_csv(policy.people)
     return {name: None if text is None else text.encode() for name, text in texts.items()}
+
+
+def _tier_files(record: Record, solution: Result) -> dict[str, bytes | None]:
+    """A trigger rule has no calendar to follow, even where there is only one future."""
+    files: dict[str, bytes | None] = dict.fromkeys((TIERS_FILE, TRIGGERS_FILE))
+    if triggers := record.summary["triggers"]:
+        files[TRIGGERS_FILE] = triggers_csv(triggers["rule"]).encode()
+    elif solution.continuous_loss is not None and solution.strength is not None:
+        files[TIERS_FILE] = tiers_csv(solution.strength, solution.problem).encode()
+    return files
 
 
 def _people(solution: Result, network: Network) -> str:

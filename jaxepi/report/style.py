@@ -18,6 +18,7 @@ _RULE_STYLES = (
     (PALETTE[3], (10, 3)),
     (PALETTE[4], (4, 4)),
     (PALETTE[5], (1, 3)),
+    ("#000000", (8, 2, 1, 2, 1, 2)),
 )
 BAND_SHADE = 0.2
 _MOST_DATES = 6

@@ -138,7 +138,7 @@ def _vertical_range(curves: list[np.ndarray], from_zero: bool) -> tuple[float, f
 
 def _line_chart(chart: LineChart) -> str:
     """Up to eight lines, told apart by colour and by dashes. Points may have gaps, as NaN."""
-    title, x, series, across, from_zero, bands, start_date, today = chart
+    title, x, series, across, from_zero, bands, start_date, today, levels = chart
     # Thinning must not cut off a line's peak.
     evenly = np.linspace(0, len(x) - 1, _MOST_POINTS).round().astype(int)
     kept = np.union1d(evenly, [np.nanargmax(line.values) for line in series])
@@ -147,6 +147,10 @@ def _line_chart(chart: LineChart) -> str:
     edges = [edge[kept] for band in bands for edge in (band.low, band.high)]
     low, high = _vertical_range(lines + edges, from_zero)
     ticks = {tick: _tick_label(tick) for tick in _ticks(low, high)}
+    if levels:
+        low = -0.2
+        high = len(levels) - 0.8
+        ticks = {float(at): _shortened(name) for at, name in enumerate(levels)}
     frame = _Frame.beside(list(ticks.values()), float(x[0]), float(x[-1]))
 
     def points(values: np.ndarray) -> list[str]:

@@ -24,8 +24,11 @@ from ..population.network import Network
 from ..solvers.advice import step_advice, trajectory_advice
 from ..solvers.breaches import breach_advice
 from ..solvers.registry import baselines as fixed_rules
+from ..solvers.rules import AbstractRule
 from ..stochastic.lists.priority import PriorityList, list_advice
+from .priority import order_breaches
 from .summary import FORMAT, comparison
+from .tiers import tier_breaches
 from .uncertainty import chance_advice
 
 # An amount this small is not worth a warning, beside a bound that a file meets only roughly.
@@ -156,7 +159,13 @@ def evaluation(
     # Under draws, a policy's amounts are a mean, which the central guess need not allow.
     unchecked = plan is None or (follows and problem.uncertainty is not None)
     breaches = [] if unchecked else [*_breaches(problem, arrays)]
-    breaches += [] if follows else _changes_within_periods(problem, planned)
+    if not unchecked:
+        breaches += order_breaches(problem, arrays)
+    if not follows:
+        breaches += _changes_within_periods(problem, planned)
+    # A trigger rule may move up at once, and a fixed rule for doses takes no measure.
+    if plan is not None and not isinstance(plan, AbstractRule) and not unchecked:
+        breaches += tier_breaches(problem, arrays)
     warnings = breaches or step_advice(problem, trajectory)
     warnings = warnings + missed + trajectory_advice(problem, trajectory)
     units = np.asarray(with_history(problem, arrays).allocation).sum(axis=2) * float(problem.step)

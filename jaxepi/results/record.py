@@ -25,12 +25,14 @@ from ..control.time_grid import TimeGrid
 from ..errors import warn
 from ..population.strata import Strata, by_degree, stratify
 from ..solvers.advice import run_baselines
+from ..solvers.base import AbstractSolver
 from ..solvers.breaches import bound_by_step, peak_excess
 from ..solvers.result import Result
 from ..stochastic.lists.priority import PriorityList
 from .costs import costs_by_step
 from .evaluation import evaluation
 from .outcomes import outcome_names
+from .priority import priority_baseline
 from .simple_plan import simple_plan
 from .summary import FORMAT, provenance, summarise
 
@@ -73,6 +75,7 @@ _LAYOUT = {
     "draw_loss": ("draw strategy", "loss"),
     "draw_level": ("draw time limit", "level under the plan"),
     "draw_infections": ("draw time", "new infections in the step, under the plan"),
+    "draw_tier": ("draw time", "tier in force under the plan, counted from 0"),
     "group_size": ("group", "people"),
     "contacts": ("group", "number of contacts"),
     "history": ("iteration", "loss after each iteration"),
@@ -194,11 +197,17 @@ def _objective_so_far(problem: Problem, trajectory: Trajectory) -> np.ndarray:
 
 
 def record_of(
-    solution: Result, baselines: Mapping[str, Trajectory] | None = None, simplify: bool = True
+    solution: Result,
+    baselines: Mapping[str, Trajectory] | None = None,
+    simplify: bool = True,
+    solver: AbstractSolver | None = None,
 ) -> Record:
+    """Unless it is to `simplify`, nothing more is searched for. `solver` found the solution."""
     problem = solution.problem
     if baselines is None:
         baselines = run_baselines(problem)
+    if simplify:
+        baselines = {**baselines, **priority_baseline(solution, solver)}
     arrays = _arrays(problem, solution.trajectory, baselines)
     if solution.marginal_value is not None:
         arrays["marginal_value"] = np.asarray(solution.marginal_value)
@@ -292,6 +301,7 @@ def _draws(problem: Problem, runs: Mapping[str, Trajectory]) -> dict[str, Any]:
         "draw_loss": np.stack([np.asarray(run.losses) for run in runs.values()], axis=1),
         "draw_level": np.array(levels).T,
         "draw_infections": own.infections,
+        "draw_tier": [] if own.tier is None else own.tier,
     }
 
 

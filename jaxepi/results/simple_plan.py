@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..control.definition import is_large
+from ..control.definition import has_order, is_large
 from ..control.plan import Plan
 from ..control.problem import Problem
 from ..solvers.breaches import meets_constraints
@@ -122,6 +122,8 @@ def simple_plan(solution: Result, nothing: dict[str, Any]) -> SimplePlan:
     problem = solution.problem
     if str(solution.status) == "fixed-rule":
         return SimplePlan({"reason": "The plan is a fixed rule already."})
+    if problem.tiers is not None or has_order(problem):
+        return SimplePlan({"reason": "No simpler plan is sought beside tiers or a supply's order."})
     if str(solution.status) == "infeasible" or not meets_constraints(solution.trajectory):
         return SimplePlan(
             {"reason": "No simpler plan is sought, since this one breaks a constraint."}

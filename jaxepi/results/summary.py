@@ -23,10 +23,13 @@ from .after_horizon import after_horizon
 from .costs import objective_figures, objective_in_words, objective_name
 from .outcomes import outcome_figures, use_figures
 from .prices import with_prices
+from .priority import gain_figures
+from .tiers import threshold_figures, tier_figures, trigger_figures
 from .uncertainty import chance_advice, cost_of_caution, drift_figures, uncertainty_figures
 
 FORMAT = 1
 GAP_MEANING = "A first-order gap near 0 certifies a stationary point, not a global optimum."
+_GAP_OF_A_CALENDAR = "The gap is that of the amounts. The calendar is the best that a search found."
 # Less than this share of a supply left over is round-off, and is reported as none.
 _ROUND_OFF = 2e-5
 
@@ -41,6 +44,7 @@ def score(problem: Problem, trajectory: Trajectory) -> dict[str, Any]:
         "infections": infections,
         "outcomes": outcome_figures(problem, trajectory),
         **use_figures(problem, trajectory),
+        **threshold_figures(problem, trajectory),
     }
     if problem.constraints:
         figures["meets_constraints"] = meets_constraints(trajectory)
@@ -126,6 +130,8 @@ def comparison(
         "measures": measure_use(problem, trajectory),
         "capacities": capacity_use(problem, trajectory),
         "constraints": constraint_figures(problem, trajectory),
+        "tiers": tier_figures(problem, trajectory),
+        "triggers": trigger_figures(problem, trajectory),
         "decision_days": (problem.grid.period or 1) * step,
         "plan_from": round(problem.grid.first * step, 6),
         "drift": drift_figures(problem),
@@ -164,6 +170,9 @@ def summarise(solution: Result, baselines: Mapping[str, Trajectory]) -> dict[str
     problem = solution.problem
     plan = solution.policy or solution.plan
     figures = comparison(problem, solution.trajectory, baselines, plan)
+    figures["gains"] = gain_figures(figures)
+    if solution.continuous_loss is not None:
+        figures["tiers"]["continuous_loss"] = float(solution.continuous_loss)
     exact = solution.gap is not None and solution.trajectory.details.pools is None
     if problem.uncertainty is not None and solution.policy is None and exact:
         figures["uncertainty"]["caution"] = cost_of_caution(problem, solution.plan)
@@ -176,7 +185,7 @@ def summarise(solution: Result, baselines: Mapping[str, Trajectory]) -> dict[str
         "status": str(solution.status),
         "iterations": int(solution.iterations),
         "gap": None if solution.gap is None else float(solution.gap),
-        "gap_meaning": GAP_MEANING,
+        "gap_meaning": GAP_MEANING if solution.continuous_loss is None else _GAP_OF_A_CALENDAR,
         "optima": _optima(solution),
         "half_step_loss": float(half_step_loss(problem, solution.plan)) if exact else None,
         "on_graph": solution.on_graph,

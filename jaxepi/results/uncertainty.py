@@ -19,7 +19,7 @@ from ..control.simulate import AnyPlan, prepared, simulate, step_too_long
 from ..control.uncertainty import CHANCE_MARGIN
 from ..solvers.augmented_lagrangian.solver import AugmentedLagrangian
 from ..solvers.breaches import peak_excess
-from ..solvers.default import solver_class
+from ..solvers.default import fitted_to, solver_class
 from ..solvers.loop import run_to_end
 from ..solvers.registry import baselines
 from ..solvers.result import conclude
@@ -162,7 +162,8 @@ def uncertainty_figures(
     settings = problem.uncertainty
     if _has_unseen(problem):
         policies = baselines(problem)
-        draws, *of_rules = _judged(problem, [plan, *(policies[name] for name in rules)])
+        rivals = [policies.get(name, run.plan) for name, run in rules.items()]
+        draws, *of_rules = _judged(problem, [plan, *rivals])
     else:
         runs = [trajectory, *rules.values()]
         draws, *of_rules = jax.device_get([run.details.futures for run in runs])
@@ -205,13 +206,14 @@ def paired_figures(problem: Problem, plan: AnyPlan, rival: AnyPlan) -> dict[str,
 
 def cost_of_caution(problem: Problem, plan: Plan) -> dict[str, Any]:
     """A plan beside the best one for the central guess: if that guess is right, and over draws."""
-    kind = solver_class("auto", problem)
+    kind = solver_class("auto" if problem.tiers is None else "tiers", problem)
     if kind is AugmentedLagrangian:  # In this form, its programs have been compiled already.
         guess = central_guess(problem)
         solver = kind(restarts=0, tolerance=_ROUGH_GAP).for_one_solve(guess)
     else:
         guess = central(problem)
         solver = kind(restarts=0).for_one_solve(guess)
+    solver = fitted_to(solver, guess)
     stages = lower(guess)
     bold = conclude(stages, solver, run_to_end(stages, solver))
     own, theirs = _judged(problem, [plan, bold.plan])

@@ -16,6 +16,8 @@ from ..control.measures import Measure
 from ..control.outcomes import Outcome
 from ..control.problem import Problem
 from ..control.supply import Capacity, Supply
+from ..control.tiers.levels import Tiers
+from ..control.tiers.triggers import Triggers
 from ..errors import InputError, about, listing
 from ..io.tables.deliveries import Deliveries, read_deliveries
 from ..io.tables.plans import read_history
@@ -29,7 +31,9 @@ from .schema import (
     OutcomeSection,
     ScenarioFile,
     SupplySection,
+    TiersSection,
     TimeSection,
+    TriggersSection,
 )
 from .values import Share, as_amount, is_array
 
@@ -87,6 +91,8 @@ def build_problem(
         objective=objective,
         outcomes=_each("outcomes", settings.outcomes, lambda each: _outcome(each, people)),
         measures=measures,
+        tiers=settings.tiers and _tiers(settings.tiers),
+        triggers=settings.triggers and _triggers(settings.triggers, people),
         capacities=capacities,
         constraints=list(constraints.values()),
     )
@@ -176,6 +182,23 @@ def _start_and_forcing(settings: ScenarioFile, people: People) -> dict[str, Any]
             found[key] = readers[key](value)
     initial = _each("initial", settings.initial, people.counts)
     return found | {"initial": initial, "layer_weights": people.layer_weights}
+
+
+def _tiers(section: TiersSection) -> Tiers:
+    levels = {level.name: level.strengths for level in section.levels}
+    with about("tiers"):
+        if len(levels) < len(section.levels):
+            raise InputError("two tiers have one name. Give each its own.")
+        return Tiers(levels, section.min_days)
+
+
+def _triggers(section: TriggersSection, people: People) -> Triggers:
+    watch = section.watch
+    with about("triggers"):
+        return Triggers(
+            **watch.given() | {"reported": people.varying(watch.reported)},
+            **section.given("average_days", "recent"),
+        )
 
 
 def _constraint(section: ConstraintSection, people: People) -> Constraint:
@@ -301,4 +324,5 @@ def _supply(section: SupplySection, deliveries: Any, people: People, days: float
         min_rate=min_rate,
         max_rate=max_rate,
         max_amount=max_amount,
+        order=section.order,
     )

@@ -9,10 +9,10 @@ from ..errors import InputError, listing
 from ..population.network import Network
 from ..solvers.augmented_lagrangian.solver import AugmentedLagrangian
 from ..solvers.base import AbstractSolver
-from ..solvers.default import solver_class
+from ..solvers.default import fitted_to, solver_class
 from ..solvers.interior_point.solver import InteriorPoint
 from ..solvers.rules import AbstractRule
-from ..stochastic.on_graph import OnGraph
+from ..stochastic.on_graph import OnGraph, refuse_on_graph
 from .schema import SolverSection
 
 # Gradients alone seldom close the gap further than this.
@@ -38,6 +38,7 @@ def build_solver(
                 f'group_by = "person", and that of {solver.name!r} is not. Remove it.'
             )
         return solver
+    refuse_on_graph(problem)
     chosen = section.name != "auto" or set(section.given()) - {"name", "seed", "runs"}
     own = solver if chosen or not by_person else None
     return OnGraph(network, own, runs=section.runs, seed=section.seed or 0)
@@ -64,5 +65,5 @@ def _for_the_model(section: SolverSection, problem: Problem) -> AbstractSolver:
         raise InputError('"priority" needs an order, such as order = ["80+", "70-79"].')
     options = {key: value for key, value in section.given().items() if key in valid}
     solver = (kind.paper if options.pop("preset", None) else kind)(**options)
-    solver.check_options(problem)
+    fitted_to(solver, problem).check_options(problem)
     return solver

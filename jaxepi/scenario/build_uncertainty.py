@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..control.definition import draw_count
+from ..control.definition import draw_count, is_random
 from ..control.draws import MOST_PLANNED, spread_rows, with_draws
 from ..control.problem import Problem
 from ..control.uncertainty import USUAL_COUNT, futures_needed, unseen_count
@@ -32,7 +32,7 @@ def build_uncertainty(
     section: UncertaintySection, parameters: Parameters, written: Problem
 ) -> tuple[Problem, list[str]]:
     """The problem, and notes on its draws. `written` has the scenario's own numbers."""
-    drifts = written.drift is not None
+    drifts = is_random(written)
     sources = section.given("draws", "ranges")
     if len(sources) > 1 or section.ranges == {} or not (sources or drifts):
         raise InputError("needs exactly one of draws and ranges.")

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..control.definition import check_chances
 from ..control.problem import Problem
-from ..errors import InputError, about, listing, warn
+from ..errors import InputError, about, listing, quietly, warn
 from ..io.text.files import File
 from ..io.text.reading import Reading, recording
 from ..models.closure import AbstractClosure
@@ -23,6 +23,8 @@ from .build_population import build_population
 from .build_problem import build_problem, supply_sections
 from .build_solver import build_solver, solver_options
 from .build_uncertainty import build_uncertainty
+from .counts.build_fit import fit_inputs
+from .counts.recent_counts import watched_entry, with_recent
 from .parameters import Parameters
 from .people import People
 from .schema import ScenarioFile
@@ -188,9 +190,12 @@ def _assemble(
         solver = build_solver(settings.solver, problem, people.network if plays else None)
     if auto:
         notes.append(_closure_note(problem, solver))
-    return Scenario(
-        path, problem, solver, (*people.notes, *notes), document, settings, people, tables
-    )
+    scenario = Scenario(path, problem, solver, (), document, settings, people, tables)
+    if entry := watched_entry(settings.fit, problem):
+        with quietly():  # What it says of the counts is for a fit.
+            read = fit_inputs(scenario).build.read
+        problem = with_recent(problem, entry, read, notes)
+    return replace(scenario, problem=problem, notes=(*people.notes, *notes))
 
 
 def warn_if_replaced(

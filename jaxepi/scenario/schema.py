@@ -195,6 +195,7 @@ class SupplySection(Section):
     min_rate: ByGroup = 0.0
     max_rate: ByGroup = 1.0
     max_amount: Counts = None
+    order: list[Any] | None = None
 
 
 class TestingSection(SupplySection):
@@ -225,6 +226,33 @@ class MeasureSection(Section):
     max_strength: Probability = 1.0
     start_day: Number = 0.0
     total: Number | None = None
+
+
+class TierSection(Section):
+    name: Annotated[str, Field(max_length=60)]
+    strengths: dict[str, Probability] = {}
+
+
+class TiersSection(Section):
+    levels: list[TierSection]
+    min_days: Number = 0.0
+
+
+class WatchSection(Section):
+    name: Annotated[str, Field(max_length=60)] | None = None
+    people_in: Names | None = None
+    flow: Names | None = None
+    groups: Annotated[list[ColumnName], Listed] | None = None
+    reported: VaryingNumber = 1.0
+    delay: Delay = None
+    noise: Annotated[Literal["poisson", "negative-binomial", "none"], Keyword] | None = None
+    size: Positive | None = None
+
+
+class TriggersSection(Section):
+    watch: WatchSection
+    average_days: Whole = 7
+    recent: Annotated[list[Number], Listed] | None = None
 
 
 class ConstraintSection(Section):
@@ -368,6 +396,7 @@ class SolverSection(Section):
     coarsen: Whole | None = None
     restarts: Whole | None = None
     runs: Whole | None = None
+    generations: Whole | None = None
     hessian: Annotated[str, Keyword] | None = None
     order: list[Any] | None = None
     switch_on: Number | None = None
@@ -404,6 +433,8 @@ class ScenarioFile(Section):
     resources: dict[str, SupplySection] | None = None
     capacities: dict[str, CapacitySection] | None = None
     measures: dict[str, MeasureSection] | None = None
+    tiers: TiersSection | None = None
+    triggers: TriggersSection | None = None
     constraints: Annotated[list[ConstraintSection], Listed, Field(max_length=1000)] | None = None
     objective: ObjectiveSection = Field(default_factory=ObjectiveSection)
     outcomes: Annotated[dict[str, OutcomeSection], Field(max_length=100)] | None = None

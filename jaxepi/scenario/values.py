@@ -7,9 +7,9 @@ from typing import Annotated, Any, NamedTuple
 from pydantic import BeforeValidator, Field, PlainValidator
 
 from ..errors import InputError, position
-from ..fitting.delays import as_delay
 from ..fitting.priors import median_and_sd
 from ..io.text.numbers import is_number, parse
+from ..models.delays import as_delay
 
 _DISTRIBUTIONS = ("uniform", "normal", "lognormal")
 POOLING = ("by", "shared")

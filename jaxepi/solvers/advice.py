@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._programs import program
+from ..control.definition import has_order
 from ..control.limits.strengths import strength_ceilings
 from ..control.limits.supplies import capacities_by_step, supply_by_step
 from ..control.lowered.trajectory import Trajectory
@@ -32,9 +33,8 @@ def solution_advice(solution: Result, rules: Mapping[str, Trajectory]) -> list[s
     problem = solution.problem
     advice = []
     if not solution.status.ok:
-        assert solution.gap is not None
-        ending = f"Status {solution.status}, with a gap of {float(solution.gap):.2g}."
-        advice.append(f"{ending} {solution.status.message}")
+        gap = "" if solution.gap is None else f", with a gap of {float(solution.gap):.2g}"
+        advice.append(f"Status {solution.status}{gap}. {solution.status.message}")
     elif solution.cut_short:
         advice.append(
             "The search for better optima ran out of iterations. Raise max_iterations to finish "
@@ -44,7 +44,7 @@ def solution_advice(solution: Result, rules: Mapping[str, Trajectory]) -> list[s
     if str(solution.status) != "fixed-rule" and solution.on_graph is None:
         advice += _lost_to_a_rule(solution, rules)
     advice += trajectory_advice(problem, solution.trajectory)
-    if solution.gap is not None:
+    if solution.gap is not None or problem.triggers is not None:
         advice += step_advice(problem, solution.trajectory)
     advice += holding_advice(problem)
     if solution.solver == "projected-gradient":
@@ -53,7 +53,12 @@ def solution_advice(solution: Result, rules: Mapping[str, Trajectory]) -> list[s
 
 
 def keeps_the_limits(problem: Problem, rule: str) -> bool:
-    """Giving nothing is no rival to a plan that has minimum rates to meet."""
+    """Giving nothing is no rival to a plan that has minimum rates to meet.
+
+    Nor is a rule with an order of its own to one that must follow a supply's.
+    """
+    if has_order(problem):
+        return rule == "threshold"
     return rule != "none" or not any(np.asarray(s.min_rate).any() for s in problem.supplies)
 
 

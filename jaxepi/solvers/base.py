@@ -69,13 +69,14 @@ class Outcome(NamedTuple):
     """
 
     plan: Plan
-    gap: Scalar
-    marginal_value: PerStepResource
+    gap: Scalar | None
+    marginal_value: PerStepResource | None
     policy: AbstractPolicy | None = None
     optima: Float[Array, " descent"] | None = None
     cut_short: Bool[Array, ""] | None = None
     prices: Prices | None = None
     short: Bool[Array, ""] | None = None
+    continuous_loss: Scalar | None = None
 
 
 class AbstractSolver(eqx.Module):

@@ -20,6 +20,8 @@ SOLVERS = {
     "projected-gradient": Entry("projected_gradient.solver", "ProjectedGradient"),
     "augmented-lagrangian": Entry("augmented_lagrangian.solver", "AugmentedLagrangian"),
     "interior-point": Entry("interior_point.solver", "InteriorPoint"),
+    "tiers": Entry("tiers.calendar", "TierSearch"),
+    "triggers": Entry("tiers.thresholds", "TriggerSearch"),
     "pontryagin": Entry("pontryagin", "PontryaginSweep"),
     "q-learning": Entry("learned.q_learning", "QLearning"),
     "neural": Entry("learned.neural", "NeuralControl"),
@@ -38,8 +40,13 @@ SOLVERS = {
     "priority": Entry("rules", "Priority"),
 }
 NAMES = ("auto", *SOLVERS)
-BASELINES = {name.replace("-", "_"): entry for name, entry in SOLVERS.items() if entry.title}
-"""By their keys in the outputs."""
+RULES = {name.replace("-", "_"): entry for name, entry in SOLVERS.items() if entry.title}
+"""The fixed rules among the baselines, by their keys in the outputs."""
+IN_ORDER = "priority_with_best_measures"
+"""The one baseline that is solved for: a priority order, and the rest as well as possible."""
+BASELINES = RULES | {
+    IN_ORDER: Entry("", "", "Priority, best measures", "a priority order with the best measures")
+}
 
 
 def load(entry: Entry) -> Any:
@@ -48,5 +55,5 @@ def load(entry: Entry) -> Any:
 
 def baselines(problem: Any) -> dict[str, Any]:
     """The rules to compare a problem's plans with."""
-    rules = {key: load(entry)() for key, entry in BASELINES.items()}
+    rules = {key: load(entry)() for key, entry in RULES.items()}
     return {key: rule for key, rule in rules.items() if rule.is_baseline_for(problem)}

@@ -59,6 +59,7 @@ class Result(eqx.Module):
     cut_short: Bool[Array, "*batch"] | None = eqx.field(repr=False)
     solver: str = eqx.field(static=True)
     played: Played | None = eqx.field(default=None, repr=False)
+    continuous_loss: Float[Array, "*batch"] | None = None
 
     @property
     def on_graph(self) -> dict[str, Any] | None:
@@ -80,6 +81,8 @@ class Result(eqx.Module):
     def _why_unpriced(self) -> str | None:
         if self.loss.ndim:
             raise InputError("price_reasons is for one solution, and this is a batch of them.")
+        if self.problem.tiers is not None:
+            return "with tiers, the loss falls in steps as a limit is eased"
         if self.prices is None or self.gap is None:
             return "only the solvers interior-point and augmented-lagrangian find prices"
         if self.gap > MOST_GAP_PRICED:
@@ -152,6 +155,7 @@ def conclude(stages: Stages, solver: AbstractSolver, loop: LoopState) -> Result:
         prices=outcome.prices,
         cut_short=outcome.cut_short,
         solver=solver.name,
+        continuous_loss=outcome.continuous_loss,
     )
 
 

@@ -1,8 +1,9 @@
 """Fixed rules. Each is a policy for `simulate`, and a solver for `solve`."""
 
 import abc
+import dataclasses
 from collections.abc import Sequence
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._arrays import floats, ratio, stop_gradient
 from .._programs import program
-from ..control.definition import plan_shape
+from ..control.definition import has_order, plan_shape
 from ..control.draws import central_guess
 from ..control.limits.allocator import FeasibleSet, project
 from ..control.limits.base import PerResource
@@ -30,17 +31,24 @@ from ..control.policy import AbstractPolicy
 from ..control.problem import Problem, problem_of
 from ..control.sensitivity.optimality import kkt_residual
 from ..control.simulate import one_pool_if_large
+from ..control.supply import Order, as_order, ranks_in
 from ..errors import InputError, position
 from ..models.base import Allocation, PerGroup, Scalar
 from ..population.individuals import PersonContacts
-from ..population.labels import Labels
 from ..population.population import Population
 from . import status
 from .base import AbstractSolver, AnyForm, Ending, Iteration, Outcome, zeros_like_result
 from .registry import baselines
-from .trigger import Trigger
+from .trigger import Trigger, TriggerMemory
 
 Share = Literal["eligible", "size"]
+
+
+class RuleMemory(NamedTuple):
+    """Where the allocator's last search ended, and what a trigger remembers."""
+
+    shift: PerResource
+    trigger: TriggerMemory | None
 
 
 class TieredPriority(AbstractPolicy):
@@ -50,31 +58,47 @@ class TieredPriority(AbstractPolicy):
     one tier get equal rates: per eligible person, or per member. Measures follow the trigger.
     """
 
-    tiers: PerGroup
+    tiers: Float[Array, "*resource group"]
     by_size: Bool[Array, ""]
     gives: Bool[Array, ""]
     trigger: Trigger | None
 
     @property
-    def takes_measures(self) -> bool:
-        return self.trigger is not None and bool(self.trigger.share > 0)
+    def is_one_list(self) -> bool:
+        """Whether all resources follow one order, and no measure is taken."""
+        takes_measures = self.trigger is not None and np.any(self.trigger.levels)
+        return self.tiers.ndim == 1 and not takes_measures
 
-    def choose_strength(self, problem: Problem, observation: Observation) -> Strength:
-        if self.trigger is None:
-            return super().choose_strength(problem, observation)
-        return self.trigger.strength(problem, observation)
+    def thresholds_in_use(self) -> Trigger | None:
+        return self.trigger
+
+    def initial_memory(self, problem: Problem) -> RuleMemory:
+        remembered = None if self.trigger is None else self.trigger.first_memory(problem)
+        return RuleMemory(super().initial_memory(problem), remembered)
+
+    def set_measures(
+        self, problem: Problem, observation: Observation, memory: RuleMemory
+    ) -> tuple[Strength, RuleMemory]:
+        if self.trigger is None or memory.trigger is None:
+            return super().set_measures(problem, observation, memory)
+        strength, remembered = self.trigger.decide(problem, observation, memory.trigger)
+        return strength, memory._replace(trigger=remembered)
 
     def allocate(
-        self, problem: Problem, observation: Observation, memory: PerResource
-    ) -> tuple[Allocation, PerResource]:
+        self, problem: Problem, observation: Observation, memory: RuleMemory
+    ) -> tuple[Allocation, RuleMemory]:
         feasible = observation.feasible
         people = jnp.where(self.by_size, problem.model.population.sizes[None], feasible.eligible)
         scale = jnp.where(self.by_size, ratio(feasible.eligible, people), 1.0)
         feasible = FeasibleSet(
             people, feasible.min_rate * scale, feasible.max_rate * scale, feasible.budget
         )
-        allocation, shift = fill_tiers(self.tiers[None], feasible, memory)
-        return jnp.where(self.gives, allocation, 0.0), shift
+        allocation, shift = fill_tiers(jnp.atleast_2d(self.tiers), feasible, memory.shift)
+        allocation = jnp.where(self.gives, allocation, 0.0)
+        remembered = memory.trigger
+        if remembered is not None and remembered.given is not None:
+            remembered = remembered._replace(given=allocation)
+        return allocation, RuleMemory(shift, remembered)
 
 
 def fill_tiers(
@@ -91,7 +115,10 @@ def _tiers(
 ) -> TieredPriority:
     by_size, serves = jax.device_put((np.array(share == "size"), np.array(gives)))
     tiers = tiers if isinstance(tiers, jax.Array) else floats("tiers", tiers)
-    return TieredPriority(tiers, by_size, serves, Trigger.never() if problem.measures else None)
+    if has_order(problem):  # All rules then have the form of one that follows the orders.
+        tiers = jnp.broadcast_to(tiers, plan_shape(problem)[1:])
+    trigger = Trigger.never(problem) if problem.measures else None
+    return TieredPriority(tiers, by_size, serves, trigger)
 
 
 def _one_tier(problem: Problem) -> np.ndarray:
@@ -140,10 +167,13 @@ class AbstractRule(AbstractSolver, AbstractPolicy):
     def allocate(
         self, problem: Problem, observation: Observation, memory: PerResource
     ) -> tuple[Allocation, PerResource]:
-        return self.prepare(problem).allocate(problem, observation, memory)
+        rule = self.prepare(problem)
+        allocation, remembered = rule.allocate(problem, observation, RuleMemory(memory, None))
+        return allocation, remembered.shift
 
     def choose_strength(self, problem: Problem, observation: Observation) -> Strength:
-        return self.prepare(problem).choose_strength(problem, observation)
+        rule = self.prepare(problem)
+        return rule.set_measures(problem, observation, rule.initial_memory(problem))[0]
 
     def _run(self, future: Future) -> Rollout:
         return run_policy(future, self.prepare(problem_of(future)))
@@ -308,30 +338,33 @@ class Priority(AbstractRule):
     """
 
     name: ClassVar[str] = "priority"
-    order: tuple[tuple[str, ...], ...] = eqx.field(static=True)
+    order: Order = eqx.field(static=True)
     share: Share = eqx.field(static=True)
 
     def __init__(self, order: Sequence[object], *, share: Share = "eligible"):
-        self.order = tuple(
-            tuple(map(str, tier)) if isinstance(tier, list | tuple) else (str(tier),)
-            for tier in ([order] if isinstance(order, str) else order)
-        )
+        self.order = as_order(order)
         position("share", share, ("eligible", "size"))
         self.share = share
 
     def prepare(self, problem: Problem) -> TieredPriority:
-        tiers = _one_tier(problem)
-        finder = Labels(problem.model.population.labels)
-        for rank, tier in enumerate(self.order):
-            for label in tier:
-                left = [at for at in finder.members(label) if not tiers[at]]
-                if not left:
-                    raise InputError(f"The priority order names {label!r} twice.")
-                tiers[left] = len(self.order) - rank
-        return _tiers(problem, tiers, self.share)
+        return _tiers(problem, ranks_in(self.order, problem.model.population.labels), self.share)
 
     def check_options(self, problem: Problem) -> None:
         self.prepare(problem)
+
+
+def usual_order(problem: Problem) -> TieredPriority:
+    """Each supply's own order, or else the one that officials would most likely choose."""
+    usual = MostContactsFirst() if counts_infections(problem.objective) else MostAtRiskFirst()
+    rule = usual.prepare(problem)
+    if not has_order(problem):
+        return rule
+    ranks = jnp.asarray(rule.tiers)
+    for at, supply in enumerate(problem.supplies):
+        if supply.order is not None:
+            own = ranks_in(supply.order, problem.model.population.labels)
+            ranks = ranks.at[at].set(own.astype(ranks.dtype))
+    return dataclasses.replace(rule, tiers=ranks)
 
 
 def stacked(rules: Sequence[TieredPriority]) -> Any:

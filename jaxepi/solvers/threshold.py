@@ -1,7 +1,6 @@
 """What officials do: a fixed rule for doses, and measures that are switched on at a threshold."""
 
 import dataclasses
-import itertools
 from typing import ClassVar
 
 import jax
@@ -16,12 +15,11 @@ from ..control.definition import AbstractProblem, draw_count
 from ..control.draws import central_guess
 from ..control.lowered.stages import lower
 from ..control.lowered.trajectory import SLACK, Trajectory, trajectory_of, worst_excess
-from ..control.objective import counts_infections
 from ..control.problem import Problem
 from ..control.simulate import one_pool_if_large
 from ..errors import InputError
 from ..models.base import Scalar
-from .rules import AbstractRule, MostAtRiskFirst, MostContactsFirst, TieredPriority
+from .rules import AbstractRule, TieredPriority, usual_order
 from .trigger import Trigger
 
 _THRESHOLDS = (0.0, 0.05, 0.15, 0.3, 0.5, 0.7, 0.9)
@@ -36,9 +34,12 @@ class Threshold(AbstractRule):
     read at the start of each decision period. Whatever is left out is tuned on a grid: the rule
     kept is that of lowest loss among those that meet the constraints, or else the closest.
 
+    It is a trigger rule of two tiers that sees the truth, with no delay and no noise. With `Tiers`,
+    it switches between the lowest and one other.
+
     Args:
-        doses: The rule for the resources. The default is `MostAtRiskFirst()`, or
-            `MostContactsFirst()` if the objective counts infections.
+        doses: The rule for the resources. The default is each supply's `order`, or else
+            `MostAtRiskFirst()`, or `MostContactsFirst()` if the objective counts infections.
         switch_on: The indicator's value at which the measures begin.
         switch_off: The value below which they end. The default is half of `switch_on`.
         strength: Each one's strength while they last, as a share of its ceiling.
@@ -80,13 +81,14 @@ class Threshold(AbstractRule):
 
     def prepare(self, problem: Problem) -> TieredPriority:
         self.check_options(problem)
-        usual = MostContactsFirst() if counts_infections(problem.objective) else MostAtRiskFirst()
-        rule = (self.doses or usual).prepare(problem)
+        rule = usual_order(problem) if self.doses is None else self.doses.prepare(problem)
         return _tuned(stop_gradient(problem), rule, self.switch_on, self.switch_off, self.strength)
 
     def check_options(self, problem: Problem) -> None:
         if not problem.measures:
             raise InputError("The threshold rule switches measures, and the problem has none.")
+        if problem.tiers is not None and self.strength is not None:
+            raise InputError("strength does not go with tiers, which set the strengths. Remove it.")
 
     def is_baseline_for(self, problem: Problem) -> bool:
         return bool(problem.measures)
@@ -106,12 +108,34 @@ def _highest_worth_trying(problem: AbstractProblem, free: Trajectory) -> Scalar:
 
 @program
 def _grid(
-    highest: Scalar | None, on: Scalar | None, off: Scalar | None, share: Scalar | None
+    problem: AbstractProblem,
+    highest: Scalar | None,
+    on: Scalar | None,
+    off: Scalar | None,
+    share: Scalar | None,
 ) -> Trigger:
-    thresholds = [on] if highest is None else [part * highest for part in _THRESHOLDS]
-    grid = itertools.product(thresholds, _SHARES if share is None else [share])
-    ons, shares = (jnp.array(column) for column in zip(*grid, strict=True))
-    return Trigger(ons, ons / 2 if off is None else jnp.full_like(ons, off), shares)
+    """Every pair of a threshold and the strengths to switch on."""
+    dtype = problem.step.dtype
+    if problem.tiers is None:
+        ceilings = jnp.stack([measure.max_strength for measure in problem.measures.values()])
+        shares = jnp.array(_SHARES if share is None else [share], dtype)
+        lowest = jnp.zeros_like(ceilings)
+        higher = shares[:, None] * ceilings[None]
+        min_days = jnp.zeros((), dtype)
+    else:
+        table = jnp.asarray(problem.tiers.table(problem.measures))
+        lowest = table[0]
+        higher = table[1:]
+        min_days = problem.tiers.min_days
+    thresholds = jnp.array([on] if highest is None else [part * highest for part in _THRESHOLDS])
+    ons = jnp.repeat(thresholds, len(higher))[:, None]
+    higher = jnp.tile(higher, (len(thresholds), 1))
+    return Trigger(
+        enter_at=ons,
+        leave_below=ons / 2 if off is None else jnp.full_like(ons, off),
+        levels=jnp.stack([jnp.broadcast_to(lowest, higher.shape), higher], axis=1),
+        min_days=jnp.full(len(ons), min_days),
+    )
 
 
 @program
@@ -139,7 +163,7 @@ def _tuned(
     if on is None:
         guess = lower(central_guess(problem), pools)
         highest = _highest_worth_trying(problem, trajectory_of(guess, rule, rough=True))
-    triggers = _grid(highest, on, off, share)
+    triggers = _grid(problem, highest, on, off, share)
     stages = lower(problem, pools)
 
     def score(trigger: Trigger) -> Float[Array, "2"]:
@@ -148,9 +172,9 @@ def _tuned(
 
     if tracing() or traced(problem, rule, triggers):
         small = draw_count(problem) * problem.steps * rule.tiers.size < _MOST_CELLS_BATCHED
-        scores = jax.lax.map(score, triggers, batch_size=len(triggers.on) if small else None)
+        scores = jax.lax.map(score, triggers, batch_size=len(triggers.levels) if small else None)
     else:  # One by one, since the program that runs a rule is then compiled already.
-        rows = np.stack(jax.device_get([triggers.on, triggers.off, triggers.share]), axis=1)
-        scores = [score(Trigger(*jax.device_put(list(row)))) for row in rows]
+        rows = zip(*jax.device_get(jax.tree.leaves(triggers)), strict=True)
+        scores = [score(Trigger(*jax.device_put(row))) for row in rows]
         scores = jax.device_put(np.stack(scores))
     return dataclasses.replace(rule, trigger=_best(triggers, scores))

@@ -1,47 +1,142 @@
-"""Measures that are switched on and off as an indicator crosses two thresholds."""
+"""The trigger rule: tiers that are entered and left as an indicator crosses thresholds."""
+
+from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import floats
+from ..control.definition import AbstractProblem
 from ..control.limits.outcomes import limited
 from ..control.lowered.base import Observation
 from ..control.lowered.forcing import vector_field
 from ..control.measures import Strength
 from ..control.observable import Observable
-from ..control.problem import Problem
-from ..models.base import PerGroup, Scalar, State
+from ..control.tiers.levels import SAME_STRENGTH, Levels, last_stay, tier_of
+from ..control.tiers.triggers import Watched
+from ..models.base import Allocation, Scalar
+
+Tier = Int[Array, ""]
+# A stay that is a whole number of steps must not fall short of `min_days` by rounding.
+_ROUNDING = 1e-4
 
 
-def watched(problem: Problem) -> Observable:
-    """What the first limit bounds, or else new infections a day."""
+def watched(problem: AbstractProblem, counts: bool = False) -> Observable:
+    """What the problem's triggers count. Or what its first limit bounds, or else new infections."""
+    if counts:
+        assert problem.triggers is not None
+        return problem.triggers.counted
     limits = limited(problem)
     return limits[0] if limits else Observable(flow="infection")
 
 
-def indicator(
-    problem: Problem, time: Scalar, state: State, force: PerGroup, strength: Strength | None
-) -> Scalar:
-    nothing = jnp.zeros_like(problem.model.eligible(state))
-    _, flows = vector_field(problem, time, state, nothing, force, strength)
-    return watched(problem).total(problem.model, state, flows)
+def stay_so_far(problem: AbstractProblem, levels: Levels) -> tuple[Tier, Scalar]:
+    """The tier in force where the plan starts, and for how many days it has been."""
+    past = jnp.zeros((0, len(problem.measures)), problem.step.dtype)
+    if problem.history is not None:
+        past = problem.history.strength[: problem.grid.first]
+    tier, steps = last_stay(levels, past)
+    return tier, steps * problem.step
+
+
+def has_lasted(days: Scalar | float, min_days: Scalar) -> Bool[Array, ""]:
+    return min_days - _ROUNDING <= days
+
+
+class TriggerMemory(NamedTuple):
+    """The time at which the tier began, and any record of what is counted.
+
+    Attributes:
+        given: The last amounts, on which a flow such as that of positive tests depends.
+    """
+
+    since: Scalar
+    watched: Watched | None
+    given: Allocation | None
 
 
 class Trigger(eqx.Module):
-    """Every measure goes to `share` of its ceiling at `on`, and stays there until below `off`."""
+    """At each review it moves up at once to the highest tier whose `enter_at` has been reached.
 
-    on: Float[Array, "*batch"]
-    off: Float[Array, "*batch"]
-    share: Float[Array, "*batch"]
+    Otherwise it moves down one, if the indicator is below this tier's `leave_below` and `min_days`
+    have passed in it.
+
+    Attributes:
+        counts: Whether the indicator is that of the problem's `Triggers`, and not the truth now.
+    """
+
+    enter_at: Float[Array, "*batch above"]
+    leave_below: Float[Array, "*batch above"]
+    levels: Float[Array, "*batch tier measure"]
+    min_days: Float[Array, "*batch"]
+    counts: bool = eqx.field(static=True, default=False)
 
     @classmethod
-    def never(cls) -> "Trigger":
-        return cls(*(floats(name, 0.0) for name in ("on", "off", "share")))
+    def never(cls, problem: AbstractProblem) -> "Trigger":
+        shapes = 1, 1, (2, len(problem.measures)), ()
+        return cls(*(floats("trigger", np.zeros(shape)) for shape in shapes))
 
-    def strength(self, problem: Problem, observation: Observation) -> Strength:
-        info, state, force, *_ = observation
-        assert info.strength is not None and info.max_strength is not None
-        level = indicator(problem, info.time, state, force, info.strength)
-        active = level >= jnp.where(jnp.any(info.strength > 0), self.off, self.on)
-        return jnp.where(active, self.share * info.max_strength, 0.0)
+    def first_memory(self, problem: AbstractProblem) -> TriggerMemory:
+        _, days = stay_so_far(problem, self.levels)
+        since = problem.grid.first * problem.step - days
+        if not self.counts:
+            return TriggerMemory(since, None, None)
+        nothing = jnp.zeros_like(problem.model.eligible(problem.initial_state))
+        return TriggerMemory(since, Watched.nothing(problem.grid), nothing)
+
+    def next_tier(self, tier: Tier, indicator: Scalar, days: Scalar) -> Tier:
+        reached = jnp.sum(indicator >= self.enter_at)
+        leaves = (tier > 0) & (indicator < self.leave_below[tier - 1])
+        lower = jnp.where(leaves & has_lasted(days, self.min_days), tier - 1, tier)
+        return jnp.where(reached > tier, reached, lower)
+
+    def decide(
+        self, problem: AbstractProblem, observation: Observation, memory: TriggerMemory
+    ) -> tuple[Strength, TriggerMemory]:
+        info = observation.info
+        in_force = info.strength
+        assert in_force is not None
+        if memory.watched is not None:
+            level = self._level(problem, observation, memory)
+            memory = memory._replace(watched=memory.watched.noting(problem.grid, info.number, level))
+
+        def review() -> tuple[Strength, Scalar]:
+            if problem.triggers is None or memory.watched is None:
+                indicator = self._level(problem, observation, memory)
+            else:
+                indicator = problem.triggers.indicator(problem.grid, memory.watched, info.time)
+            tier = tier_of(self.levels, in_force)
+            wanted = self.next_tier(tier, indicator, info.time - memory.since)
+            if problem.tiers is not None:
+                wanted = self._allowed(problem, observation, wanted)
+            return self.levels[wanted], jnp.where(wanted == tier, memory.since, info.time)
+
+        is_due = problem.grid.starts_period(info.number) & (info.number >= problem.grid.first)
+        strength, since = jax.lax.cond(is_due, review, lambda: (in_force, memory.since))
+        return strength, memory._replace(since=since)
+
+    def _level(
+        self, problem: AbstractProblem, observation: Observation, memory: TriggerMemory
+    ) -> Scalar:
+        info, state, force, _, feasible = observation
+        given = jnp.zeros_like(feasible.eligible) if memory.given is None else memory.given
+        _, flows = vector_field(problem, info.time, state, given, force, info.strength)
+        return watched(problem, self.counts).total(problem.model, state, flows)
+
+    def _allowed(self, problem: AbstractProblem, observation: Observation, wanted: Tier) -> Tier:
+        """The highest tier up to that one which the limits on measures leave whole."""
+        info = observation.info
+        days = problem.grid.days_to_hold(info.number)
+
+        def is_whole(strength: Strength) -> Bool[Array, ""]:
+            assert info.strength_days is not None
+            cut = strength
+            for limit in info.limits:
+                cut = limit.cut_strength(cut, info.strength_days, days)
+            return jnp.all(cut >= strength - SAME_STRENGTH)
+
+        tiers = jnp.arange(len(self.levels))
+        return jnp.where(jax.vmap(is_whole)(self.levels) & (tiers <= wanted), tiers, 0).max()

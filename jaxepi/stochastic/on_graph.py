@@ -4,11 +4,12 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 
+from ..control.definition import has_order
 from ..control.problem import Problem
 from ..errors import InputError, check_count, check_seed
 from ..population.network import Network, as_network
 from ..solvers.base import AbstractSolver
-from ..solvers.default import solver_class
+from ..solvers.default import fitted_to, solver_class
 
 
 class OnGraph(eqx.Module):
@@ -66,8 +67,20 @@ class OnGraph(eqx.Module):
 
 def in_model(solver: AbstractSolver | OnGraph | None, problem: Problem) -> AbstractSolver:
     """The solver for the model alone."""
-    solver = solver.solver if isinstance(solver, OnGraph) else solver
-    return solver_class("auto", problem)() if solver is None else solver
+    if isinstance(solver, OnGraph):
+        refuse_on_graph(problem)
+        solver = solver.solver
+    if solver is None:
+        solver = solver_class("auto", problem)()
+    return fitted_to(solver, problem) if isinstance(solver, AbstractSolver) else solver
+
+
+def refuse_on_graph(problem: Problem) -> None:
+    if problem.tiers is not None or has_order(problem):
+        raise InputError(
+            "Plans that are chosen on the graph cannot allow for tiers or a supply's order. Plan "
+            'for groups, with closure = "mean-field" or "edge-based".'
+        )
 
 
 def with_solver(solver: AbstractSolver | OnGraph, inner: AbstractSolver) -> Any:

@@ -130,7 +130,7 @@ class Simulator:
         people = np.zeros(0, np.int32)
         tiers = None
         nothing = np.broadcast_to(0.0, plan_shape(problem))
-        rule = way if isinstance(way, TieredPriority) and not way.takes_measures else None
+        rule = way if isinstance(way, TieredPriority) and way.is_one_list else None
         if isinstance(way, PriorityList):
             people = np.array(way.positions)
         elif rule is not None and not rule.gives:

@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -23,6 +23,7 @@ from ..solvers.base import AbstractSolver
 from ..solvers.registry import baselines
 from ..solvers.result import conclude
 from ..solvers.rules import stacked_baselines
+from ..solvers.tiers.rule import TriggerRule
 from .outcomes import Achieved, achieved
 
 Figures = dict[str, Any]
@@ -140,7 +141,7 @@ def finish(task: Task, state: loop.LoopState) -> Figures:
         "code": solution.status.code,
         "loss": solution.loss,
         "infected_fraction": solution.infected_fraction,
-        "gap": cast(Array, solution.gap),
+        "gap": jnp.full_like(solution.loss, jnp.nan) if solution.gap is None else solution.gap,
         "half_step_loss": half_step_loss(problem, solution.plan),
         "iterations": solution.iterations,
         "achieved": achieved(problem, solution.trajectory, task.steps_after),
@@ -151,6 +152,12 @@ def finish(task: Task, state: loop.LoopState) -> Figures:
         figures[f"{name}_loss"] = losses[at]
         if problem.constraints:
             figures[f"{name}_excess"] = rules.excess[at]
+    if solution.continuous_loss is not None:
+        figures["continuous_loss"] = solution.continuous_loss
+    if isinstance(solution.policy, TriggerRule):
+        for name, count in solution.policy.enter_at.items():
+            figures[f"{name}_enter_at"] = count
+            figures[f"{name}_leave_below"] = solution.policy.leave_below[name]
     if problem.constraints:
         figures["excess"] = worst_excess(problem, solution.trajectory)
         if solution.prices is not None:

@@ -38,16 +38,15 @@ def first_memory(stages: AbstractStages, policy: AbstractPolicy) -> Memory:
     return Memory(policy.initial_memory(problem_of(stages)), _nothing_held(stages))
 
 
-def _held_allocation(
-    stages: AbstractStages, observation: Observation, wanted: Allocation, held: Allocation | None
-) -> Allocation:
-    """What is wanted at the start of a period. After that the same, unless a limit cuts it."""
+def _cut(stages: AbstractStages, observation: Observation, wanted: Allocation) -> Allocation:
     for limit in observation.info.limits:
         wanted = limit.cut_allocation(stages.problem, observation.feasible, wanted)
-    if held is None:
-        return wanted
-    kept = scaled_to_budget(observation.feasible, jnp.zeros_like(held), held)
-    return jnp.where(stages.problem.grid.starts_period(observation.info.number), wanted, kept)
+    return wanted
+
+
+def _kept(observation: Observation, held: Allocation) -> Allocation:
+    """Within a period the amounts stay the same, unless a limit cuts them."""
+    return scaled_to_budget(observation.feasible, jnp.zeros_like(held), held)
 
 
 def _held_strength(stages: AbstractStages, info: StepInfo, wanted: Strength) -> Strength:
@@ -67,13 +66,26 @@ def act(
     problem = problem_of(stages)
     if not problem.supplies:
         return observation.feasible.eligible, memory  # This has no rows.
-    shown = observation._replace(feasible=stages.held_feasible_set(observation))
-    wanted, own = policy.allocate(problem, shown, memory.own)
-    allocation = _held_allocation(stages, observation, wanted, memory.held)
-    if memory.held is None:
+
+    def ask() -> tuple[Allocation, Any]:
+        shown = observation._replace(feasible=stages.held_feasible_set(observation))
+        wanted, own = policy.allocate(problem, shown, memory.own)
+        return _cut(stages, observation, wanted), own
+
+    held = memory.held
+    if held is None:
+        allocation, own = ask()
         return allocation, Memory(own, None)
+
+    def ask_in_kind() -> Any:
+        """Both branches must give the same types, whatever a policy returns."""
+        return select(jnp.array(True), ask(), (held, memory.own))
+
     asked = problem.grid.starts_period(observation.info.number)
-    return allocation, Memory(select(asked, own, memory.own), allocation)
+    allocation, own = jax.lax.cond(
+        asked, ask_in_kind, lambda: (_kept(observation, held), memory.own)
+    )
+    return allocation, Memory(own, allocation)
 
 
 def strength_law(stages: AbstractStages, policy: AbstractPolicy) -> StrengthLaw:
@@ -88,8 +100,8 @@ def _memory_after_history(stages: AbstractStages, policy: AbstractPolicy) -> Mem
     """Let a policy watch the history, which takes its course whatever the policy asks for."""
     problem = stages.problem
     memory = first_memory(stages, policy)
-    # The package's own policies remember nothing that the past could change.
-    if problem.grid.first == 0 or is_built_in(policy):
+    # But for counts, the package's own policies remember nothing that needs the past to be run.
+    if problem.grid.first == 0 or (is_built_in(policy) and problem.triggers is None):
         return memory
     past = Future.of_history(problem)
 
@@ -129,8 +141,12 @@ def run_within_limits(
 
     def decide(observation: Observation, wanted: Allocation, held: Allocation | None) -> tuple:
         wanted = scaled_to_budget(observation.feasible, observation.feasible.lower, wanted)
-        given = _held_allocation(stages, observation, wanted, held)
-        return given, None, None if held is None else given
+        given = _cut(stages, observation, wanted)
+        if held is None:
+            return given, None, None
+        starts = stages.problem.grid.starts_period(observation.info.number)
+        given = jnp.where(starts, given, _kept(observation, held))
+        return given, None, given
 
     def choose(observation: Observation, held: Allocation | None) -> tuple:
         assert strength is not None

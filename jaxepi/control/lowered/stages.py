@@ -2,25 +2,47 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._programs import program
 from ...models.base import Allocation, PerGroup, Scalar
 from ...population.individuals import Pools
-from ..definition import AbstractProblem, central, in_draw, with_uncertainty
+from ..definition import AbstractProblem, central, has_order, in_draw, plan_shape, with_uncertainty
 from ..limits.kinds import day_zero_minimums
 from ..limits.outcomes import limited
-from ..plan import ahead, only_history
+from ..plan import Plan, ahead, only_history
 from .base import AbstractStages, Forces, States
 from .future import Future
 from .heun import StepInfo, StepResult, step_infos
 from .over_draws import map_draws, over_draws
 from .risk import Risk
 from .rollout import Recording, Rollout, replay
+
+
+class Settled(NamedTuple):
+    """Decisions that a solver is to take as given, by period. It has the others to choose.
+
+    Settling some changes no shape, so one compiled solver serves for any choice of them.
+    """
+
+    plan: Plan
+    resources: Bool[Array, " resource"]
+    measures: Bool[Array, ""]
+
+    @classmethod
+    def nothing(cls, problem: AbstractProblem) -> "Settled | None":
+        """None where there would be no use for it."""
+        if not problem.measures and not has_order(problem):
+            return None
+        periods = len(problem.grid.ahead.real_steps)
+        _, resources, groups = plan_shape(problem)
+        amounts = jnp.zeros((periods, resources, groups), problem.step.dtype)
+        strength = jnp.zeros((periods, len(problem.measures)), amounts.dtype)
+        return cls(Plan(amounts, strength), jnp.zeros(resources, bool), jnp.zeros((), bool))
 
 
 class Stages(AbstractStages):
@@ -42,6 +64,7 @@ class Stages(AbstractStages):
     past_costs: Float[Array, " future"]
     past: Rollout | None
     risk: Risk
+    settled: Settled | None
     pools: Pools | None
 
     @property
@@ -81,6 +104,9 @@ class Stages(AbstractStages):
             past=None,
             risk=self.risk._replace(required=required),
         )
+
+    def settling(self, settled: Settled) -> "Stages":
+        return dataclasses.replace(self, settled=settled)
 
     @property
     def first_future(self) -> Future:
@@ -162,7 +188,7 @@ def _lowered_parts(problem: AbstractProblem, pools: Pools | None) -> tuple:
 
     start, cost, past = map_draws(run_history, problem)
     infos = ahead(problem, step_infos(problem, None if past is None else past.allocation))
-    return start, cost.mean(), infos, cost, past, Risk.of(problem)
+    return start, cost.mean(), infos, cost, past, Risk.of(problem), Settled.nothing(problem)
 
 
 def lower(problem: AbstractProblem | Stages, pools: Pools | None = None) -> Stages:

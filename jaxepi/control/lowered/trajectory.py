@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._programs import program
 from ...errors import position
@@ -22,6 +22,7 @@ from ..objective import final_cost
 from ..outcomes import all_outcomes
 from ..plan import Allocations, Plan, ahead
 from ..policy import AbstractPolicy
+from ..tiers.levels import tier_of
 from .closed_loop import run_policy
 from .future import Future
 from .reserve import with_first_reserve, with_reserve, with_rough_reserve
@@ -70,6 +71,7 @@ class ByFuture(NamedTuple):
         costs: Each term of the objective, undiscounted. One on the last day falls in the last step.
         levels: What each constraint bounds.
         excess: By what share of its bound that is too much, or too little.
+        tier: Which is in force, if there are tiers.
     """
 
     loss: Float[Array, "*future"]
@@ -78,6 +80,7 @@ class ByFuture(NamedTuple):
     levels: ByConstraint
     excess: ByConstraint
     outcomes: Tally
+    tier: Int[Array, "*future step"] | None
 
 
 class Details(NamedTuple):
@@ -91,6 +94,7 @@ class Details(NamedTuple):
             `chance`, those are all but the share that may break it.
         stable: Whether the steps were short enough. A traced `simulate` does not tell.
         pools: What stands in place of the groups, if anything does.
+        thresholds: Those of a rule that switches measures.
     """
 
     states: Float[Array, "*batch step compartment group"]
@@ -104,6 +108,7 @@ class Details(NamedTuple):
     excess: ByConstraint
     stable: Bool[Array, "*batch"] | None
     pools: Pools | None
+    thresholds: Any
 
 
 class Trajectory(eqx.Module):
@@ -239,15 +244,19 @@ def _by_future(problem: AbstractProblem, run: Rollout) -> ByFuture:
         final = final_cost(problem.objective, problem.model, run.final_state)
         costs["final"] = jnp.zeros(problem.steps, final.dtype).at[-1].set(final)
     levels, excess = constraint_outcomes(problem, Course(run.allocation, observed=run.levels))
-    return ByFuture(
-        run.loss, run.infections.sum(axis=1), costs, levels, excess, _tally(problem, run.audit)
-    )
+    tier = None
+    if problem.tiers is not None and run.strength is not None:
+        tier = tier_of(problem.tiers.table(problem.measures), run.strength).astype(jnp.int8)
+    infections = run.infections.sum(axis=1)
+    return ByFuture(run.loss, infections, costs, levels, excess, _tally(problem, run.audit), tier)
 
 
-def _in_worst_future(stages: Stages, futures: ByFuture) -> tuple[ByConstraint, ByConstraint]:
+def in_worst_future(
+    stages: Stages, levels_by_future: ByConstraint, excess_by_future: ByConstraint
+) -> tuple[ByConstraint, ByConstraint]:
     levels = []
     excess = []
-    by_constraint = zip(stages.problem.constraints, futures.levels, futures.excess, strict=True)
+    by_constraint = zip(stages.problem.constraints, levels_by_future, excess_by_future, strict=True)
     for constraint, level, over in by_constraint:
         if isinstance(constraint, Limit):
             over = jnp.where(stages.risk.answering(constraint, over), over, -1.0)
@@ -289,7 +298,7 @@ def _trajectory(stages: Stages, plan: AbstractPolicy | Plan, reserve: Callable) 
 
     means, (futures, ends, stable) = stages.mean_and_each(in_future, stages.past)
     allocation, strength, infections, states, final, costs, outcomes = means
-    levels, excess = _in_worst_future(stages, futures)
+    levels, excess = in_worst_future(stages, futures.levels, futures.excess)
     details = Details(
         states=states,
         final_state=final,
@@ -302,6 +311,7 @@ def _trajectory(stages: Stages, plan: AbstractPolicy | Plan, reserve: Callable) 
         excess=excess,
         stable=stable.all(),
         pools=stages.pools,
+        thresholds=plan.thresholds_in_use() if isinstance(plan, AbstractPolicy) else None,
     )
     return Trajectory(
         loss=stages.risk.loss(futures.loss),

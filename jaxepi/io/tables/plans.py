@@ -1,25 +1,31 @@
 """plan.csv and measures.csv: the units to give on each day, and the strength of each measure."""
 
 import itertools
+import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
 from ...control.definition import plan_shape, without_run_out
-from ...control.plan import Plan
+from ...control.lowered.stages import lower
+from ...control.plan import Plan, ahead, as_plan, with_empty_past
 from ...control.problem import Problem
 from ...errors import InputError, about, listing, warn
 from ...population.network import as_network
+from ...solvers.in_order import in_order
+from ...solvers.rules import usual_order
 from ...stochastic.lists.priority import PriorityList, listed_resources
 from ..text.files import File, FileLike, as_file
 from ..text.read_table import read_table
 from ..text.table import Table, folded
 from .cells import csv_cell, positions
 from .people import PRIORITY_FILE, is_list, names_people, read_list
+from .tiers import TRIGGERS_FILE, calendar_days, is_calendar, is_rule, read_calendar, read_rule
 
 Steps = Float[np.ndarray, "step resource group"]
 Days = Float[np.ndarray, "day resource group"]
@@ -87,9 +93,12 @@ def read_plan(
     over its steps. If the problem has measures, it returns a `Plan`, with their strengths too.
     A file of `rank,person` rows, or of ids alone, gives a `PriorityList`.
 
+    A file of `tier,enter_at,leave_below` rows gives a `TriggerRule`. One of `day,tier` rows gives
+    a `Plan`, with the amounts of the `plan.csv` beside, or else those that such a rule would give.
+
     Args:
-        file: The file, or the folder that holds `priority.csv` or else `plan.csv`. It may be that
-            of the measures alone.
+        file: The file, or the folder that holds `priority.csv`, `triggers.csv` or else
+            `plan.csv`. It may be that of the measures alone.
         problem: What the plan is for.
         measures: A file of `day,measure,strength` rows. The default is the `measures.csv` beside,
             or for `simple_plan.csv` the `simple_measures.csv`.
@@ -107,13 +116,16 @@ def read_plan(
     problem = without_run_out(problem)
     file = as_file(file)
     if os.path.isdir(file.file):
-        listed = network is not None and Path(file.file, PRIORITY_FILE).is_file()
-        file = File(Path(file.file, PRIORITY_FILE if listed else "plan.csv"))
+        file = File(_main_file(Path(file.file), network is not None))
     with about(file):
         table = read_table(file, _is_header)
     if is_list(table):
         return _read_list(table, problem, measures, network)
     table = table.settled(True)
+    if is_rule(table) or is_calendar(table):
+        if measures is not None:
+            raise InputError(f"{file}: this sets the strengths, and so does {measures}. Give one.")
+        return read_rule(table, problem) if is_rule(table) else _calendar_plan(table, problem)
     beside = File(beside_plan(file.file, MEASURES_FILE))
     only_measures = _has_strengths(table)
     if not problem.measures:
@@ -136,6 +148,24 @@ def read_plan(
     measures_file = beside if measures is None else as_file(measures)
     strengths = _strengths(_read(measures_file), problem)
     return Plan(_amounts(table, problem), strengths)
+
+
+def _main_file(folder: Path, has_network: bool) -> Path:
+    rules = [PRIORITY_FILE, TRIGGERS_FILE] if has_network else [TRIGGERS_FILE]
+    return folder / next((name for name in rules if (folder / name).is_file()), "plan.csv")
+
+
+def _calendar_plan(table: Table, problem: Problem) -> Plan:
+    strengths = read_calendar(table, problem)
+    beside = beside_plan(table.file.file, "plan.csv")
+    if beside.is_file():
+        return Plan(_amounts(_read(File(beside)), problem), strengths)
+    plan = as_plan(problem, Plan(0.0, strengths))
+    if not problem.supplies or problem.grid.first == problem.steps:
+        return plan
+    ranks = usual_order(problem).tiers
+    every = jnp.ones(len(problem.supplies), bool)
+    return with_empty_past(problem, in_order(lower(problem), ahead(problem, plan), ranks, every))
 
 
 def beside_plan(file: str | os.PathLike[str], name: str) -> Path:
@@ -193,8 +223,16 @@ def read_history(files: Sequence[File], problem: Problem) -> tuple[Plan, int, li
         np.zeros(plan_shape(problem)) if amounts is None else grid.by_step(amounts),
         None if strengths is None else grid.mean_by_step(strengths).clip(0, 1),
     )
-    days = [_days(table, grid.day_count).max() + 1 for table in filled]
+    days = [_days_covered(table, problem) for table in filled]
     return done, int(max(days, default=0)), [table.file for table in tables]
+
+
+def _days_covered(table: Table, problem: Problem) -> int:
+    """Up to the last with a row. A tier's row is for a whole period."""
+    if not is_calendar(table):
+        return _days(table, problem.grid.day_count).max() + 1
+    period = (problem.grid.period or 1) * float(problem.step)
+    return math.ceil(calendar_days(table, problem).max() + period - _NEXT_TO_NONE)
 
 
 def _merged(parts: list[tuple[File, np.ndarray]], *labels: Sequence[str]) -> np.ndarray | None:
@@ -216,14 +254,14 @@ def _has_strengths(table: Table) -> bool:
         raise InputError(
             f"{table.file}: this has both amount and strength. Give each its own file."
         )
-    return table.named({"strength"}) is not None
+    return table.named({"strength"}) is not None or is_calendar(table)
 
 
 def _is_header(names: list[str]) -> bool:
     plain = set(map(folded, names))
     if "day" in plain:
-        return not plain.isdisjoint({"amount", "strength"})
-    return names_people(names)
+        return not plain.isdisjoint({"amount", "strength", "tier"})
+    return "tier" in plain or names_people(names)
 
 
 def _read(file: File) -> Table:
@@ -273,10 +311,14 @@ def _daily_amounts(table: Table, problem: Problem) -> Days:
 
 
 def _strengths(table: Table, problem: Problem) -> Float[np.ndarray, "step measure"]:
+    if is_calendar(table):
+        return read_calendar(table, problem)
     return problem.grid.mean_by_step(_daily_strengths(table, problem)).clip(0, 1)
 
 
 def _daily_strengths(table: Table, problem: Problem) -> Float[np.ndarray, "day measure"]:
+    if is_calendar(table):
+        return problem.grid.mean_by_day(read_calendar(table, problem))
     daily = np.zeros((problem.grid.day_count, len(problem.measures)))
     with about(table.file):
         index = table.use(table.index("strength"), "strengths")

@@ -6,8 +6,9 @@ from typing import Any
 from ..._words import amount
 from ...results.record import Record
 from ...solvers.breaches import in_futures, in_words, where_required
+from ...solvers.registry import RULES
 from ..html import Markup, each
-from . import on_graph, outcomes, simple_plan, uncertainty, wording
+from . import on_graph, outcomes, simple_plan, tiers, uncertainty, wording
 from .dates import period
 
 _INFEASIBLE = "No plan was found that meets the constraints. This one comes closest."
@@ -26,8 +27,9 @@ def _steps(record: Record) -> list[str]:
     steps = [_INFEASIBLE] if summary.get("status") == "infeasible" else []
     steps += [in_words(figures) for figures in summary["constraints"] if not figures["met"]]
     if summary.get("planned", True):
-        steps += wording.who_comes_first(record)
-        steps += wording.measures_taken(record)
+        in_tiers = tiers.what_to_do(summary)
+        steps += in_tiers + wording.who_comes_first(record)
+        steps += [] if in_tiers else wording.measures_taken(record)
     return steps
 
 
@@ -37,7 +39,8 @@ def _rivals(summary: Mapping[str, Any]) -> list[str]:
     scores = played["baselines"] if played else summary["baselines"]
     judged_by = "objective" if played else "loss"
     rivals = ["none"] if "none" in scores else []
-    kept = [key for key in scores if key != "none" and scores[key].get("meets_constraints", True)]
+    rules = [key for key in scores if key in RULES and key != "none"]
+    kept = [key for key in rules if scores[key].get("meets_constraints", True)]
     if kept:
         rivals.append(min(kept, key=lambda key: scores[key][judged_by]))
     return rivals
@@ -94,6 +97,8 @@ def _achieves(record: Record) -> list[str]:
     first = " ".join([outcome, *outcomes.what_it_takes(summary)])
     return [
         first,
+        *tiers.days_in_words(summary),
+        *tiers.cost_of_tiers(summary),
         *outcomes.other_outcomes(summary),
         *outcomes.better_rules(summary),
         *_limits_kept(record),

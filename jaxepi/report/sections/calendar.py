@@ -35,7 +35,7 @@ def _recipients(strata: Strata, given: np.ndarray, sizes: np.ndarray) -> str:
 def _peaks(record: Record, steps: np.ndarray) -> list[str]:
     if not record["limit"].size:
         return []
-    if not record["draws"].size:
+    if not record["draw_loss"].size:
         return [*map(amount, record["level"][steps, :, 0].max(axis=0))]
     peaks = record["draw_level"][:, steps].max(axis=1).T
     return [noted(amount(np.median(each)), f"up to {amount(each.max())}") for each in peaks]

@@ -29,9 +29,12 @@ def _chance(figures: Mapping[str, Any]) -> str:
 def futures(summary: Mapping[str, Any]) -> str:
     """What the intervals hold, and what they leave out."""
     found = summary["uncertainty"]
+    is_noisy = summary.get("triggers") and summary["triggers"]["noise"] != "none"
+    causes = [*found["keys"], *(["the counts' noise"] if is_noisy or not found["keys"] else [])]
+    most = 4 if is_noisy else 3
     return (
         f"The intervals hold 95% of {_draws_judged(found):,} possible futures, "
-        f"or draws. These differ only in {listed([*found['keys']], 3)}. {drift_line(summary)}"
+        f"or draws. These differ only in {listed(causes, most)}. {drift_line(summary)}"
     )
 
 
@@ -124,6 +127,8 @@ def lines(summary: Mapping[str, Any]) -> list[str]:
     if "caution" in found:
         said.append(_caution(found["caution"]))
     for outcome, by_key in found["influence"].items():
+        if not by_key:
+            continue
         strongest = list(by_key.items())[:_MOST_KEYS]
         ranked = ", ".join(f"{key} ({value:+.2f})" for key, value in strongest)
         what = f"the {name}" if outcome == "objective" else f"the peak of {outcome}"

@@ -156,3 +156,15 @@ def with_guards(
     newcomers = chosen[jnp.argsort(jnp.isin(chosen, old))]
     vacancy = jnp.cumsum((~stays).astype(old.dtype)) - 1
     return jnp.concatenate([strata, jnp.where(stays, old, newcomers[vacancy])])
+
+
+def renewed(program: Program, shares: Decisions, before: WorkingSet) -> WorkingSet:
+    """The working set for plans near this one, where no multipliers tell which futures bind."""
+    stages = program.stages
+    found = survey(program, shares)
+    discarded = worst_futures(stages, found, jnp.zeros(before.discarded.shape[1], int))
+    paths = path_excess(stages, found, discarded) if found.paths else found.rates
+    strata = representatives(stages, found.losses)
+    may_bind = jnp.ones(len(before.futures), bool)
+    futures = with_guards(strata, before.futures, may_bind, paths, found.rates[:, :0])
+    return WorkingSet(futures, discarded)

@@ -27,6 +27,7 @@ class Period(NamedTuple):
         infos: Of each step within it.
         days: Their lengths, which are 0 for steps that only fill the last period up.
         ranges: The top of each unknown: the amounts, the strengths, and any threshold.
+        settled: What is added to each unknown. Where a decision is settled, its range is 0.
         scales: What each limit's excess is measured against, at each step; 0 if it cannot bind.
     """
 
@@ -34,7 +35,11 @@ class Period(NamedTuple):
     days: Float[Array, "*period within"]
     is_last: Bool[Array, "*period"]
     ranges: Float[Array, "*period decision"]
+    settled: Float[Array, "*period decision"] | None
     scales: tuple[Float[Array, "..."], ...]
+
+    def with_settled(self, chosen: Float[Array, "*period decision"]) -> Array:
+        return chosen if self.settled is None else chosen + self.settled
 
 
 def threshold_range(stages: Stages) -> float:
@@ -65,12 +70,16 @@ def periods_of(stages: Stages) -> Period:
     is_last = jnp.arange(len(real)) == len(real) - 1
 
     amounts = _amount_ranges(stages, firsts)
+    settled = stages.settled
+    if settled is not None:
+        amounts = jnp.where(settled.resources[None, :, None], 0.0, amounts)
     ranges = [amounts.reshape(len(real), -1)]
     totals = find(firsts.limits, StrengthTotal)
     if totals is not None and firsts.max_strength is not None:
         days = stages.step * jnp.asarray(real.sum(axis=1, keepdims=True), amounts.dtype)
         lasting = jnp.where(jnp.isfinite(totals.left), _RANGE * finite(totals.left) / days, jnp.inf)
-        ranges.append(lesser(firsts.max_strength, lasting))
+        assert settled is not None
+        ranges.append(jnp.where(settled.measures, 0.0, lesser(firsts.max_strength, lasting)))
     if stages.risk.worst_share is not None:
         ranges.append(threshold_range(stages) * is_last[:, None].astype(amounts.dtype))
 
@@ -80,4 +89,16 @@ def periods_of(stages: Stages) -> Period:
 
     by_step = grid.held(amounts)
     scales = tuple(by_period(each.scale(stages.problem, by_step)) for each in stages.infos.limits)
-    return Period(infos, jnp.where(real, stages.step, 0.0), is_last, jnp.hstack(ranges), scales)
+    days = jnp.where(real, stages.step, 0.0)
+    tops = jnp.hstack(ranges)
+    return Period(infos, days, is_last, tops, _settled_decisions(stages, tops.shape[1]), scales)
+
+
+def _settled_decisions(stages: Stages, decisions: int) -> Float[Array, "period decision"] | None:
+    if stages.settled is None:
+        return None
+    amounts, strength = stages.settled.plan
+    # Amounts that use a supply up would leave a barrier no room.
+    inside = 1 - (1e-7 if stages.step.itemsize == 8 else 1e-5)
+    both = jnp.hstack([inside * amounts.reshape(len(amounts), -1), strength])
+    return jnp.pad(both, ((0, 0), (0, decisions - both.shape[1])))

@@ -51,7 +51,8 @@ class _Optimum(NamedTuple):
 
     @property
     def decisions(self) -> Array:
-        return self.found.shares * self.program.periods.ranges
+        periods = self.program.periods
+        return periods.with_settled(self.found.shares * periods.ranges)
 
     @property
     def shortfalls(self) -> Array:

@@ -181,7 +181,10 @@ class Program(eqx.Module):
 
     def plan(self, shares: Decisions) -> Plan:
         """For the steps ahead."""
-        return self.split(self.stages.problem.grid.ahead.held(shares * self.periods.ranges))
+        return self._by_step(shares * self.periods.ranges)
+
+    def _by_step(self, decisions: Decisions) -> Plan:
+        return self.split(self.stages.problem.grid.ahead.held(self.periods.with_settled(decisions)))
 
     def shares(self, plan: Plan) -> Decisions:
         """The unknowns that come nearest to a plan for the steps ahead."""
@@ -214,9 +217,8 @@ class Program(eqx.Module):
     ) -> tuple[Vector, Scalar, Vector, Scalar]:
         """One period of one future: the next flat `Carry`, the objective, the rows and the loss."""
         before = self.first_carry(future)[1](start)
-        state, cost, course = run_steps(
-            future, before.state, period.infos, period.days, self.split(decision)
-        )
+        plan = self.split(period.with_settled(decision))
+        state, cost, course = run_steps(future, before.state, period.infos, period.days, plan)
         ends = future.past_cost + future.terminal_cost(with_sinks(future, state))
         loss = (cost + jnp.where(period.is_last, ends, 0.0)) / (future.people * self.unit)
         rows, totals = self.limit_rows(future, period, course, before.totals)
@@ -246,7 +248,7 @@ class Program(eqx.Module):
     def run(self, decisions: Decisions) -> tuple[tuple[Scalar, RowValues], Scalar]:
         """The objective and the rows, and then the loss."""
         stages = self.stages
-        plan = self.split(stages.problem.grid.ahead.held(decisions))
+        plan = self._by_step(decisions)
 
         def in_future(future: Future) -> tuple[Scalar, Array]:
             loss, rows = self.run_in(future, plan)

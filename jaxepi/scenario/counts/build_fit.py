@@ -2,34 +2,36 @@
 
 import dataclasses
 import datetime
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
 
-from .._arrays import numpy_for
-from ..control.limits.strengths import strength_ceilings
-from ..control.limits.supplies import supply_by_step
-from ..control.problem import Problem
-from ..errors import InputError, about, listing, warn
-from ..fitting.correlated import Weekdays
-from ..fitting.counts import Counts
-from ..fitting.priors import AbstractPrior
-from ..io.tables.counts.entry import Entry
-from ..io.tables.counts.table import (
+from ..._arrays import numpy_for
+from ...control.limits.strengths import strength_ceilings
+from ...control.limits.supplies import supply_by_step
+from ...control.problem import Problem
+from ...errors import InputError, about, listing, warn
+from ...fitting.correlated import Weekdays
+from ...fitting.counts import Counts
+from ...fitting.priors import AbstractPrior
+from ...io.tables.counts.entry import Entry
+from ...io.tables.counts.table import (
     CountTable,
     NamedSeries,
     check_flow_options,
     known_series,
     within,
 )
-from ..io.tables.dated.rows import DATING
-from ..io.text.files import File
-from ..io.text.reading import recording
-from .build_problem import day_of, supply_sections
-from .load import Scenario
-from .parameters import Parameters, has_shares
-from .schema import CountsSection, FitSection
+from ...io.tables.dated.rows import DATING
+from ...io.text.files import File
+from ...io.text.reading import recording
+from ..build_problem import day_of, supply_sections
+from ..parameters import Parameters, has_shares
+from ..schema import CountsSection, FitSection
+
+if TYPE_CHECKING:
+    from ..load import Scenario
 
 Read = list[tuple[str, NamedSeries]]
 """Series, each under its entry of `observe`."""
@@ -100,7 +102,7 @@ class FitInputs:
 class FitData:
     """A scenario's file of counts, read once for all the days that it may be fitted on."""
 
-    scenario: Scenario
+    scenario: "Scenario"
     section: FitSection
     parameters: Parameters
     priors: dict[str, AbstractPrior]
@@ -109,7 +111,7 @@ class FitData:
     entries: dict[str, Entry]
 
     @classmethod
-    def of(cls, scenario: Scenario) -> "FitData":
+    def of(cls, scenario: "Scenario") -> "FitData":
         section = scenario.sections.fit
         if section is None:
             raise InputError(
@@ -208,12 +210,12 @@ class FitData:
         return [(entry, each) for (entry, _), each in zip(read, kept, strict=True)]
 
 
-def fit_inputs(scenario: Scenario) -> FitInputs:
+def fit_inputs(scenario: "Scenario") -> FitInputs:
     data = FitData.of(scenario)
     return data.inputs(data.section.as_of)
 
 
-def _check_window(scenario: Scenario, section: FitSection) -> None:
+def _check_window(scenario: "Scenario", section: FitSection) -> None:
     if section.window is None:
         return
     time = scenario.sections.time

@@ -10,14 +10,14 @@ from jaxtyping import Array, Float
 
 from .._arrays import floats, number, numpy_for, traced
 from ..errors import InputError, about, position
-from ..models.base import Scalar
-from .priors import median_and_sd
+from .base import Scalar
 
 # A density is integrated by the trapezoid rule over the log of the delay, where it is smooth and
 # has thin tails, so that few nodes do. They are in standard deviations from its middle.
 _NODES = np.linspace(-7.0, 5.0, 41)
 # A lognormal with a median beyond this is surely one whose mean and sd were given in days.
 _LONGEST_MEDIAN = 100.0
+_BY_MEDIAN = ("median", "sd")
 
 
 class Delay(eqx.Module):
@@ -83,6 +83,17 @@ def _distribution(given: Mapping[str, Any]) -> Delay:
     if first.ndim or sd.ndim:
         raise InputError(f"{kind} takes two numbers, and no arrays.")
     return _gamma(first, sd) if kind == "gamma" else _lognormal(first, sd)
+
+
+def median_and_sd(kind: str, table: Mapping[str, Any]) -> tuple[Any, Any]:
+    """The two entries of a lognormal that is written as a table. `sd` is that of the log."""
+    if kind != "lognormal":
+        raise InputError(f"{kind} takes a list of two numbers. Only lognormal takes a table.")
+    for key in table:
+        position("key", key, _BY_MEDIAN)
+    if len(table) != len(_BY_MEDIAN):
+        raise InputError("a lognormal's table needs both median and sd, which is that of the log.")
+    return table["median"], table["sd"]
 
 
 def _check_is_of_log(first: Any, second: Any) -> None:

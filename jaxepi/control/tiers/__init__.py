@@ -1,0 +1,1 @@
+"""Tiers of measures, and the counts that trigger them."""

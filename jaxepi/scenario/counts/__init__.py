@@ -1,0 +1,1 @@
+"""The counts under `[fit]`: what is fitted to them, and what a trigger rule takes from them."""

@@ -1,0 +1,1 @@
+"""The best calendar of tiers, and the best thresholds for them."""
