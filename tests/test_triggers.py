@@ -139,7 +139,7 @@ def test_the_winters_rule_is_near_the_best_and_keeps_its_chance(tmp_path):
             140 * np.mean(tiers == at), abs=3
         )
     page = (out / "report.html").read_text("utf-8")
-    assert f"when the people entering H average {table['enter_at'][1]:g} a day" in page
+    assert f"when admissions average {table['enter_at'][1]:g} a day" in page
 
 
 @pytest.mark.slow
