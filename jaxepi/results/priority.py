@@ -30,7 +30,9 @@ _STRAYED = 0.02
 def _is_worth_having(solution: Result) -> bool:
     problem = solution.problem
     groups = np.ones(len(problem.model.population.labels))
-    has_choice = any(np.count_nonzero(groups * np.asarray(each.max_rate)) > 1 for each in problem.supplies)
+    has_choice = any(
+        np.count_nonzero(groups * np.asarray(each.max_rate)) > 1 for each in problem.supplies
+    )
     has_rival = has_choice and bool(problem.measures) and not has_order(problem)
     is_solved = solution.solver in _SOLVERS and solution.played is None
     return has_rival and is_solved and not is_large(problem)

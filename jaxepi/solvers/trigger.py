@@ -101,7 +101,9 @@ class Trigger(eqx.Module):
         assert in_force is not None
         if memory.watched is not None:
             level = self._level(problem, observation, memory)
-            memory = memory._replace(watched=memory.watched.noting(problem.grid, info.number, level))
+            memory = memory._replace(
+                watched=memory.watched.noting(problem.grid, info.number, level)
+            )
 
         def review() -> tuple[Strength, Scalar]:
             if problem.triggers is None or memory.watched is None:

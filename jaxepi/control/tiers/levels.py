@@ -104,7 +104,9 @@ class Tiers(eqx.Module):
                 )
 
 
-def tier_of(levels: Levels, strength: Float[Array | np.ndarray, "*step measure"]) -> Int[Array, "*step"]:
+def tier_of(
+    levels: Levels, strength: Float[Array | np.ndarray, "*step measure"]
+) -> Int[Array, "*step"]:
     """The lowest tier that is at least as strict, or else the highest. For a tier, itself."""
     table = jnp.expand_dims(levels, tuple(range(strength.ndim - 1)))
     covers = jnp.all(strength[..., None, :] <= table + SAME_STRENGTH, axis=-1)

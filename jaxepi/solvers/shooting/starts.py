@@ -66,7 +66,8 @@ def _timings(problem: Problem) -> Float[Array, "timing step measure"]:
 
     def burst(centre: float) -> Strengths:
         nearness = 2 - jnp.abs(jnp.linspace(0, 1, len(even), dtype=even.dtype) - centre)
-        filled = sort_and_fill(nearness[None], jnp.zeros_like(even.T), ceilings.T, left).T
+        nothing = jnp.zeros_like(even.T)
+        filled = sort_and_fill(nearness[None] + nothing, nothing, ceilings.T, left).T
         return jnp.where(limited[None], filled, even)
 
     return jnp.stack([even, burst(0.0), burst(0.5)])

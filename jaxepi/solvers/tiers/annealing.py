@@ -22,7 +22,7 @@ from ...models.base import Scalar
 from ..shooting.program import Decisions, Program
 from ..trigger import has_lasted, stay_so_far
 
-Calendar = Int[Array, " period"]
+Calendar = Int[Array, " planned"]
 """The tier of each period that is planned. Those of a run-out have none."""
 
 # The numbers that the runs of one annealing may have in all.
@@ -44,8 +44,8 @@ class Calendars(NamedTuple):
     """
 
     levels: Levels
-    days: Float[Array, " period"]
-    allowed: Bool[Array, "period tier"]
+    days: Float[Array, " planned"]
+    allowed: Bool[Array, "planned tier"]
     min_days: Scalar
     before: Int[Array, ""]
     lasted: Scalar
@@ -132,7 +132,7 @@ def anneal(
     decisions: Decisions,
     unit: Scalar,
     allowance: Scalar,
-    tried: Int[Array, "turn period"],
+    tried: Int[Array, "turn planned"],
     key: PRNGKeyArray,
 ) -> Calendar:
     """The best that has not been tried, of those that break no limit by more than the allowance.

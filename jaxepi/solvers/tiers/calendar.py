@@ -58,7 +58,7 @@ class Turns(NamedTuple):
     best: Solved
     last: Plan
     continuous_loss: Scalar
-    tried: Int[Array, "turn period"]
+    tried: Int[Array, "turn planned"]
     idle: Count
     working: WorkingSet | None
 

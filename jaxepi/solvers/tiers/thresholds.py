@@ -230,7 +230,9 @@ class TriggerSearch(AbstractSolver):
         # Numbers from NumPy spare the compiler a generator.
         shape = self.max_iterations, rules, *state.mean.shape
         normal = np.random.default_rng(self.seed).standard_normal(shape)
-        points = state.mean[None] + state.spread[None] * jnp.asarray(normal, state.mean.dtype)[iteration]
+        points = (
+            state.mean[None] + state.spread[None] * jnp.asarray(normal, state.mean.dtype)[iteration]
+        )
         return points.at[:, 0].set(jnp.sort(points[:, 0])).at[:, 1].min(1.0).clip(0.0)
 
     def finish(self, problem: AnyForm, state: Tuning) -> TriggerRule:
