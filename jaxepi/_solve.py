@@ -13,7 +13,7 @@ from .control.definition import check_plannable
 from .control.lowered.stages import Stages, lower
 from .control.problem import Problem
 from .control.simulate import check_kept_size, step_too_long
-from .errors import InputError, quietly, warn
+from .errors import quietly, warn
 from .io.store.checkpoint import Checkpoint
 from .io.store.resume import resumed_solve
 from .solvers import status
@@ -74,8 +74,6 @@ def solve(
             "Nothing can be played on the graph under jit, vmap or grad. This is the model's plan."
         )
     solver = in_model(solver, problem)
-    if not isinstance(solver, AbstractSolver):
-        raise InputError(f"Expected a solver such as ProjectedGradient(), not {solver!r}.")
     check_plannable(problem)
     check_kept_size(problem)
     solver.check_options(problem)

@@ -70,7 +70,8 @@ def test_the_demo_finds_the_truth_keeps_the_beds_and_says_so_on_its_first_screen
     summary = json.loads((folder / "summary.json").read_text())
     assert summary["status"] == "converged" and summary["simple_plan"]["nearly_as_good"]
     assert summary["plan_from"] == 42
-    assert not any(rule["meets_constraints"] for rule in summary["baselines"].values())
+    kept = [name for name, rule in summary["baselines"].items() if rule["meets_constraints"]]
+    assert kept == ["priority_with_best_measures"]
 
     text = (folder / "scenario.toml").read_text().partition("[fit]")[0]
     (folder / "truth.toml").write_text(text)

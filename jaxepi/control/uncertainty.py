@@ -124,7 +124,7 @@ def fresh_draws(draws: Draws, turn: Int[Array, ""], key: PRNGKeyArray) -> Draws:
     triggers = draws.parts.get("triggers")
     if triggers is not None and triggers.luck is not None:
         # All days and draws are alike, so moving the luck along is as good as drawing it anew.
-        luck = jnp.roll(triggers.luck, (turn + 1, turn + 1), axis=(0, 1))
+        luck = jnp.roll(triggers.luck, turn + 1, axis=(0, 1))
         draws = _with_part(draws, "triggers", None, lambda each: each.luck, luck)
     return draws
 

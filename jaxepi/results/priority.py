@@ -43,19 +43,20 @@ def priority_baseline(solution: Result, solver: AbstractSolver | None) -> dict[s
     if not _is_worth_having(solution):
         return {}
     problem = solution.problem
-    solver = solver or solver_class(solution.solver, problem)().for_one_solve(problem)
+    method: Any = solver or solver_class(solution.solver, problem)().for_one_solve(problem)
     stages = lower(problem)
     ranks = usual_order(problem).tiers
     every = jax.device_put(np.ones(len(problem.supplies), bool))
-    plan = in_order(stages, ahead(problem, solution.plan), ranks, every)
+    run = solution.trajectory
+    given = None
     for _ in range(_MOST_TURNS):
-        settled = stages.settling(with_amounts(stages, plan, every))
-        run = conclude(settled, solver, run_to_end(settled, solver)).trajectory
-        before = plan
-        plan = in_order(stages, ahead(problem, run.plan), ranks, every)
-        if has_settled(before, plan, _ROUGHLY):
+        due = in_order(stages, ahead(problem, run.plan), ranks, every)
+        if given is not None and has_settled(given, due, _ROUGHLY):
             break
-    return {IN_ORDER: run}  # pyright: ignore[reportPossiblyUnbound]
+        given = due
+        settled = stages.settling(with_amounts(stages, given, every))
+        run = conclude(settled, method, run_to_end(settled, method)).trajectory
+    return {IN_ORDER: run}
 
 
 def gain_figures(figures: Mapping[str, Any]) -> dict[str, float | None] | None:

@@ -158,6 +158,9 @@ class AbstractTurns(AbstractSolver):
 class InOrder(AbstractTurns):
     """What `solve` makes of a constrained solver, where a supply has an order."""
 
+    def __init__(self, solver: AbstractSearch):
+        self.solver = solver
+
     @property
     def name(self) -> str:  # pyright: ignore[reportIncompatibleVariableOverride]
         return self.solver.name

@@ -76,8 +76,9 @@ class Trigger(eqx.Module):
 
     @classmethod
     def never(cls, problem: AbstractProblem) -> "Trigger":
-        shapes = 1, 1, (2, len(problem.measures)), ()
-        return cls(*(floats("trigger", np.zeros(shape)) for shape in shapes))
+        threshold = floats("threshold", [0.0])
+        levels = floats("levels", np.zeros((2, len(problem.measures))))
+        return cls(threshold, threshold, levels, floats("min_days", 0.0))
 
     def first_memory(self, problem: AbstractProblem) -> TriggerMemory:
         _, days = stay_so_far(problem, self.levels)

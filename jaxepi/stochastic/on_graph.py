@@ -72,7 +72,9 @@ def in_model(solver: AbstractSolver | OnGraph | None, problem: Problem) -> Abstr
         solver = solver.solver
     if solver is None:
         solver = solver_class("auto", problem)()
-    return fitted_to(solver, problem) if isinstance(solver, AbstractSolver) else solver
+    if not isinstance(solver, AbstractSolver):
+        raise InputError(f"Expected a solver such as ProjectedGradient(), not {solver!r}.")
+    return fitted_to(solver, problem)
 
 
 def refuse_on_graph(problem: Problem) -> None:

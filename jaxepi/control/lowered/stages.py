@@ -105,7 +105,7 @@ class Stages(AbstractStages):
             risk=self.risk._replace(required=required),
         )
 
-    def settling(self, settled: Settled) -> "Stages":
+    def settling(self, settled: Settled | None) -> "Stages":
         return dataclasses.replace(self, settled=settled)
 
     @property

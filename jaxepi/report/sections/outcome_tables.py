@@ -7,6 +7,7 @@ from ..html import each, section, table
 from ..style import capital, outcome_title, strategies, unit_name
 from .dates import day_name
 from .outcomes import Summary, after_the_plan, before_the_plan, own_name
+from .wording import is_dust
 
 # A longer table of groups shows those with most of the objective's own outcome.
 _MOST_GROUPS = 24
@@ -40,7 +41,8 @@ def by_strategy(summary: Summary) -> Rows:
         total = score["outcomes"][own]["total"]
         row = [title, amount(total)]
         if summary["baselines"]:
-            averted = round(total - summary["outcomes"][own]["total"], 6)
+            averted = total - summary["outcomes"][own]["total"]
+            averted = 0.0 if is_dust(averted, total) else averted
             row.append("" if key == "plan" else amount(averted))
         row += [amount(score["outcomes"][name][figure]) for name, figure in others.items()]
         row += map(amount, [*score["units_used"].values(), *score["strength_days"].values()])

@@ -12,12 +12,16 @@ from .. import charts
 from ..html import section, table
 from ..style import PALETTE, capital, total_name
 from .dates import day_name, period
-from .wording import listed, with_interval
+from .wording import listed
 
 Summary = Mapping[str, Any]
 
 # The futures that are drawn stand at these quantiles of the loss.
-_SAMPLES = {"A mild future": 0.1, "A middling future": 0.5, "A severe future": 0.9}
+_SAMPLES = (
+    ("A mild future", 0.1, PALETTE[2], (2, 2)),
+    ("A middling future", 0.5, PALETTE[1], (6, 2)),
+    ("A severe future", 0.9, PALETTE[0], ()),
+)
 # Less than this share of the objective is within what the solvers' tolerances leave.
 _NEGLIGIBLE = 2e-3
 
@@ -101,6 +105,12 @@ def cost_of_tiers(summary: Summary) -> list[str]:
     return [f"{found}, against {loss:.4g}. So keeping to tiers adds {more}."]
 
 
+def _in_whole(spread: Summary) -> str:
+    ends = spread["interval"]
+    within = "" if ends is None else f" ({ends[0]:.0f} to {ends[1]:.0f})"
+    return f"{spread['mean']:.0f}{within}"
+
+
 def days_in_words(summary: Summary) -> list[str]:
     tiers = summary.get("tiers")
     if not tiers or tiers["calendar"] is not None:
@@ -108,7 +118,7 @@ def days_in_words(summary: Summary) -> list[str]:
     days = [f"{each['mean']:.0f} in “{name}”" for name, each in tiers["days_in"].items()]
     return [
         f"Of the days ahead, expect {listed(days, len(days))}. Expect "
-        f"{with_interval(**tiers['changes'])} changes of tier."
+        f"{_in_whole(tiers['changes'])} changes of tier."
     ]
 
 
@@ -149,21 +159,25 @@ def gain_lines(summary: Summary) -> list[str]:
 def _sample_charts(record: Record) -> list[charts.LineChart]:
     """The tier, and what the first limit bounds, in a few futures."""
     summary = record.summary
-    tiers = record["draw_tier"]
     if summary["tiers"]["calendar"] is not None:
         return []
-    losses = record["draw_loss"][:, 0]
-    picked = [np.argsort(losses)[int(share * len(losses))] for share in _SAMPLES.values()]
-    styles = list(zip(_SAMPLES, PALETTE[2::-1], ((2, 2), (6, 2), ()), picked, strict=True))
+    ranked = np.argsort(record["draw_loss"][:, 0])
+
+    def lines(by_draw: np.ndarray) -> list[charts.Series]:
+        return [
+            charts.Series(title, colour, dashes, by_draw[ranked[int(share * len(ranked))]])
+            for title, share, colour, dashes in _SAMPLES
+        ]
+
+    # A tier holds from the start of its step to the end.
     times = np.repeat(record["state_time"], 2)[1:-1]
-    lines = [charts.Series(*style, np.repeat(tiers[at], 2) + 0.0) for *style, at in styles]
+    tiers = np.repeat(record["draw_tier"], 2, axis=1).astype(float)
     levels = tuple(summary["tiers"]["levels"])
-    found = [charts.LineChart("The tier in three futures", times, lines, levels=levels)]
+    found = [charts.LineChart("The tier in three futures", times, lines(tiers), levels=levels)]
     if record["limit"].size:
-        lines = [charts.Series(*style, record["draw_level"][at, :, 0]) for *style, at in styles]
-        lines.append(charts.limit_line(record, 0))
         title = f"{capital(record.names('limit')[0])} in those futures"
-        found.append(charts.LineChart(title, record["state_time"][1:], lines))
+        series = [*lines(record["draw_level"][..., 0]), charts.limit_line(record, 0)]
+        found.append(charts.LineChart(title, record["state_time"][1:], series))
     return found
 
 
@@ -182,9 +196,7 @@ def tiers_section(record: Record) -> str:
     for name, strengths in tiers["levels"].items():
         days = tiers["days_in"][name]
         cuts = [f"{cut:.0%}" if cut else "off" for cut in strengths.values()]
-        rows.append(
-            [name, *cuts, with_interval(days["mean"], None if has_calendar else days["interval"])]
-        )
+        rows.append([name, *cuts, f"{days['mean']:g}" if has_calendar else _in_whole(days)])
     text = [
         *cost_of_tiers(summary),
         "A measure's figure is the cut in the contacts that it acts on.",

@@ -6,7 +6,7 @@ from typing import Any
 from ..._words import amount, percent
 from ...solvers.registry import BASELINES
 from ..style import capital, outcome_title, total_name
-from .wording import listed
+from .wording import is_dust, listed
 
 _MOST_KEYS = 4
 
@@ -33,15 +33,15 @@ def futures(summary: Mapping[str, Any]) -> str:
     causes = [*found["keys"], *(["the counts' noise"] if is_noisy or not found["keys"] else [])]
     most = 4 if is_noisy else 3
     return (
-        f"The intervals hold 95% of {_draws_judged(found):,} possible futures, "
-        f"or draws. These differ only in {listed(causes, most)}. {drift_line(summary)}"
+        f"The intervals hold 95% of {_draws_judged(found):,} futures, or draws, "
+        f"that differ only in {listed(causes, most)}. {drift_line(summary)}"
     )
 
 
 def drift_line(summary: Mapping[str, Any]) -> str:
     drift = summary.get("drift")
     if drift is None:
-        return "They assume no drift in transmission, which makes their chances too hopeful."
+        return "They assume no drift in transmission, and so are too hopeful."
     every = f"every {drift['every']:g} days"
     own = "" if drift["region_sd"] is None else f", and by {drift['region_sd']:.1%} in each region"
     return f"In each future, transmission drifts by about {drift['sd']:.1%} {every}{own}."
@@ -95,9 +95,12 @@ def _caution(caution: Mapping[str, Any]) -> str:
     )
 
 
-def _averted(by_rule: Mapping[str, Any]) -> list[str]:
+def _averted(by_rule: Mapping[str, Any], total: float) -> list[str]:
+    def in_words(spread: Mapping[str, Any]) -> str:
+        return "none" if is_dust(max(map(abs, spread["interval"])), total) else interval(spread)
+
     return [
-        f"Averted against {BASELINES[rule].phrase}, draw by draw: {interval(spread)}."
+        f"Averted against {BASELINES[rule].phrase}, draw by draw: {in_words(spread)}."
         for rule, spread in by_rule.items()
     ]
 
@@ -119,10 +122,10 @@ def lines(summary: Mapping[str, Any]) -> list[str]:
     for at, (outcome, spread) in enumerate(found["outcomes"].items()):
         said.append(f"{capital(outcome_title(summary, outcome))}: {interval(spread)}.")
         if at == 0:
-            said += _averted(spread["averted"])
+            said += _averted(spread["averted"], spread["mean"])
     if name not in found["outcomes"]:
         said.append(f"{capital(name)}, from day 0: {interval(found['objective_total'])}.")
-        said += _averted(found["averted"])
+        said += _averted(found["averted"], found["objective_total"]["mean"])
     said += risk_lines(summary)
     if "caution" in found:
         said.append(_caution(found["caution"]))

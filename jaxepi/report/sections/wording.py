@@ -190,11 +190,16 @@ def counted(summary: Mapping[str, Any], figure: str) -> str:
     return quantity(figure, loss_name(summary) if summary.get("on_graph") else total_name(summary))
 
 
+def is_dust(difference: float, total: float) -> bool:
+    """Whether a difference is no more than a solver's tolerance leaves."""
+    return abs(difference) <= 1e-5 * abs(total)
+
+
 def fewer(name: str, averted: Mapping[str, Any], theirs: float, key: str) -> str:
     """What a plan averts against a fixed rule, with the interval if there is one."""
     mean = averted["mean"]
     phrase = BASELINES[key].phrase
-    if abs(mean) <= 1e-5 * abs(theirs):
+    if is_dust(mean, theirs):
         return f"the same as with {phrase}"
     less = "fewer" if is_countable(name) else "less"
     figure = with_interval(abs(mean), averted["interval"], 1 if mean > 0 else -1)

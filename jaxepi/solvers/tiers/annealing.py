@@ -17,7 +17,7 @@ from ...control.definition import run_size
 from ...control.limits.outcomes import PathLimit
 from ...control.limits.strengths import StrengthTotal
 from ...control.lowered.stages import Stages
-from ...control.tiers.levels import SAME_STRENGTH, Levels
+from ...control.tiers.levels import SAME_STRENGTH
 from ...models.base import Scalar
 from ..shooting.program import Decisions, Program
 from ..trigger import has_lasted, stay_so_far
@@ -43,7 +43,7 @@ class Calendars(NamedTuple):
         before: The tier in force where the plan starts, and `lasted` its days by then.
     """
 
-    levels: Levels
+    levels: Float[Array, "tier measure"]
     days: Float[Array, " planned"]
     allowed: Bool[Array, "planned tier"]
     min_days: Scalar
@@ -181,5 +181,6 @@ def anneal(
 
     # All random numbers come from one call, since each call takes a second to compile.
     luck = jax.random.uniform(key, (chains, moves, 7), unit.dtype)
-    ends = jax.vmap(run_chain)(np.geomspace(*_PENALTIES, chains, dtype=unit.dtype), luck)
+    penalties = jnp.asarray(np.geomspace(*_PENALTIES, chains), unit.dtype)
+    ends = jax.vmap(run_chain)(penalties, luck)
     return ends.best[ends.rank.argmin()]
