@@ -41,7 +41,7 @@ class Setting:
     def problem(self, population: je.Population, resource: str, **changes: Any) -> je.Problem:
         """The paper's case, with changes to the budget's `share`, the supply or the problem."""
         kind = je.TestingModel if resource == "testing" else je.VaccinationModel
-        limits = {"max_rate": 0.4}
+        limits: dict[str, Any] = {"max_rate": 0.4}
         for key in ("start_day", "min_rate", "max_rate"):
             if key in changes:
                 limits[key] = changes.pop(key)

@@ -89,6 +89,8 @@ class Trigger(eqx.Module):
         return TriggerMemory(since, Watched.nothing(problem.grid), nothing)
 
     def next_tier(self, tier: Tier, indicator: Scalar, days: Scalar) -> Tier:
+        # A mean of whole counts is often exactly a threshold, and rounding must not decide then.
+        indicator *= 1 + 4 * float(jnp.finfo(indicator.dtype).eps)
         reached = jnp.sum(indicator >= self.enter_at)
         leaves = (tier > 0) & (indicator < self.leave_below[tier - 1])
         lower = jnp.where(leaves & has_lasted(days, self.min_days), tier - 1, tier)

@@ -7,7 +7,7 @@ more, which are fresh again.
 """
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -96,18 +96,17 @@ def _standing(stages: Stages, doses: TieredPriority, point: Point) -> Standing:
     problem = problem_of(stages)
     policy = with_trigger(problem, doses, *_thresholds(point))
 
-    def in_future(future: Future, past: Any) -> tuple:
+    def in_future(future: Future, past: Float[Array, "past _ _"] | None) -> tuple[None, tuple]:
         run = run_policy(future, policy, with_first_reserve, Recording(limited(problem)))
         allocation, levels = with_empty_past(problem, (run.allocation, run.levels))
         if past is not None:
             allocation = allocation.at[: problem.grid.first].set(past)
-        return run.loss, *constraint_outcomes(future.problem, Course(allocation, observed=levels))
+        course = Course(allocation, observed=levels)
+        return None, (run.loss, *constraint_outcomes(future.problem, course))
 
     past = None if stages.past is None else stages.past.allocation
-    size = run_size(problem)
-    _, (losses, *by_future) = stages.mean_and_each(
-        lambda *given: (None, in_future(*given)), past, size=size
-    )
+    # Nothing is differentiated, so many more futures fit the memory at once.
+    _, (losses, *by_future) = stages.mean_and_each(in_future, past, size=run_size(problem))
     _, excess = in_worst_future(stages, *by_future)
     worst = jnp.concatenate([-jnp.ones(1, losses.dtype), *excess]).max()
     return Standing(stages.risk.loss(losses), worst <= SLACK, worst)
