@@ -71,6 +71,7 @@ nav:
       - Is jaxepi the right tool?: alternatives.md
       - How do I keep within the beds?: measures.md
       - How do I get a plan that can be announced?: tiers.md
+      - Which option is best?: comparing.md
       - How many deaths, and at what cost?: outcomes.md
       - How do I fit to case counts?: fitting.md
       - What is to come?: forecasting.md

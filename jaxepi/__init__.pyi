@@ -6,6 +6,7 @@ from ._needs import Needs, needs
 from ._solution import Solution
 from ._solve import solve
 from ._version import __version__
+from .comparing.run import Comparison, compare
 from .control.constraints import Coverage, Limit
 from .control.draws import with_draws
 from .control.limits.allocator import FeasibleSet, sort_and_fill
@@ -84,6 +85,7 @@ __all__ = [
     "Backtest",
     "Capacity",
     "Checkpoint",
+    "Comparison",
     "CompartmentModel",
     "Controller",
     "Counts",
@@ -147,6 +149,7 @@ __all__ = [
     "backtest",
     "barabasi_albert",
     "check_gradients",
+    "compare",
     "evaluate",
     "fit",
     "forecast",

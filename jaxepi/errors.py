@@ -15,22 +15,26 @@ class InputWarning(UserWarning):
     """Input that can be used, but may not mean what its author intended."""
 
 
-_QUIET = ContextVar("quiet", default=False)
+_HELD_BACK: ContextVar[list[str] | None] = ContextVar("held_back", default=None)
 
 
 def warn(message: str) -> None:
-    if not _QUIET.get():
+    held_back = _HELD_BACK.get()
+    if held_back is None:
         warnings.warn(message, InputWarning, stacklevel=3)
+    else:
+        held_back.append(message)
 
 
 @contextmanager
-def quietly() -> Iterator[None]:
-    """Give no warning inside. Unlike a filter of `warnings`, this leaves other threads alone."""
-    token = _QUIET.set(True)
+def quietly() -> Iterator[list[str]]:
+    """Hold warnings back in a list. Unlike a filter of `warnings`, this spares other threads."""
+    held_back: list[str] = []
+    token = _HELD_BACK.set(held_back)
     try:
-        yield
+        yield held_back
     finally:
-        _QUIET.reset(token)
+        _HELD_BACK.reset(token)
 
 
 @contextmanager

@@ -23,7 +23,7 @@ LAYERS = [
     "forecasting",
     *("io.text", "io.tables", "io.networks", "io.store", "scenario", "results", "report"),
     *("_solution", "_solve", "_evaluate", "_needs", "_fit", "_forecast", "_backtest"),
-    *("sweeps", "reproduce", "cli"),
+    *("comparing", "sweeps", "reproduce", "cli"),
 ]
 
 

@@ -22,7 +22,7 @@ import jaxepi as je
 from jaxepi.cli.app import app
 from jaxepi.solvers.registry import NAMES
 
-from . import cases, drifting, independent
+from . import cases, drifting, independent, tiered
 from .cases import approx
 from .commands import in_one_process
 from .stored import FORMAT_1, FORMAT_2, reached, summary_of
@@ -205,6 +205,24 @@ def test_plan_with_history_and_a_measure_from_a_stored_plan_or_by_a_threshold():
         assert strength[10] > 0.1
     assert by_threshold["loss"] == approx(by_threshold["baselines"]["threshold"]["loss"])
     assert pd.read_csv("threshold/measures.csv")["strength"][10:].max() > 0.1
+
+
+@runs("plan", "tiers", "triggers")
+@runs("compare")
+def test_plan_a_calendar_and_a_rule_and_compare_them():
+    Path("groups.csv").write_text("group,size\nall,1000\n")
+    Path("contacts.csv").write_text("group,all\nall,1\n")
+    Path("tiers.toml").write_text(tiered.SIR)
+    lines = [f"plan tiers.toml --solver {name} --out {name}" for name in ("tiers", "triggers")]
+    lines.append("compare tiers.toml --plan tiers --plan triggers --no-optimise --out out")
+    calendar, rule, compared = in_one_process(lines)
+    strengths = 0.5 * tiered.all_calendars(2, 4, 1)
+    infected, _ = tiered.sir(strengths, 0.5, 10)
+    assert calendar["loss"] == approx(np.min(infected / 1000 + 0.1 * strengths.sum(axis=1)))
+    assert calendar["loss"] <= rule["loss"] * (1 + 1e-9) < rule["baselines"]["none"]["loss"]
+    losses = pd.read_csv("out/compare.csv", index_col="option")["loss"]
+    assert losses[["tiers", "triggers"]].tolist() == approx([calendar["loss"], rule["loss"]])
+    assert compared["best"] == "tiers"
 
 
 @runs("plan", "neural", "q-learning")

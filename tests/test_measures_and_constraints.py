@@ -71,7 +71,8 @@ def test_the_simpler_winter_plan_keeps_every_limit_in_a_few_phases(planned, prob
 def test_the_threshold_rule_meets_the_limit_that_doses_alone_break(planned):
     _, summary, _ = planned
     rules = summary["baselines"]
-    assert [name for name, rule in rules.items() if rule["meets_constraints"]] == ["threshold"]
+    within = [name for name, rule in rules.items() if rule["meets_constraints"]]
+    assert within == ["threshold", "priority_with_best_measures"]
     costs_alone = 140 * (0.9**2 * 6e-5 + 0.7**2 * 2e-4)  # Of both ceilings all winter.
     assert summary["loss"] < rules["threshold"]["loss"] < costs_alone
     assert not any("worse than a fixed rule" in warning for warning in summary["warnings"])

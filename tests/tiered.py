@@ -76,6 +76,17 @@ def rule(enter_at, leave_below, runs, seed=None):
     return winter(choose, runs, transmission, stay)
 
 
+SIR = """
+population = { groups = "groups.csv", contacts = "contacts.csv" }
+disease = { beta = 0.5, infectious_days = 5, initial_infected = 10 }
+measures.distancing = {}
+tiers.levels = [{ name = "open" }, { name = "close", strengths = { distancing = 0.5 } }]
+triggers.watch = { flow = "infection", noise = "none" }
+objective = { flows = { infection = 1 }, unit_costs = { distancing = 0.01 } }
+time = { days = 40, step = 1, decision_days = 10 }
+"""
+
+
 def sir(strengths, beta, days_each):
     """1,000 people, 10 of them infectious for 5 days: those infected, and the peak."""
     s, i = np.full(len(strengths), 990.0), np.full(len(strengths), 10.0)

@@ -9,7 +9,7 @@ from typer.core import TyperCommand
 
 from .._version import __version__
 from ..errors import InputError
-from . import fit, forecast, init, inputs, needs, plan, reproduce, sweep, validate
+from . import compare, fit, forecast, init, inputs, needs, plan, reproduce, sweep, validate
 from .process import own_process
 from .progress import tell
 
@@ -43,6 +43,7 @@ for command in (
     forecast.backtest,
     plan.plan,
     plan.evaluate,
+    compare.compare,
     plan.simulate,
     needs.needs,
     plan.check_gradients,

@@ -32,7 +32,7 @@ _MOST_ROWS_SHOWN = 20
 _MOST_VALUES = 1_000_000
 
 
-def _values(key: str, text: str) -> list[Any]:
+def axis_values(key: str, text: str) -> list[Any]:
     import numpy as np
 
     from ..scenario.settings import parse_value
@@ -91,7 +91,7 @@ def sweep(
     axes = assignments(vary, "--vary")
     with told_warnings():
         scenario = open_scenario(path, overrides, solver, seed)
-        grid = {key: _values(key, text) for key, text in axes.items()}
+        grid = {key: axis_values(key, text) for key, text in axes.items()}
         with progress_bar("Sweeping") as progress:
             dataset = run(
                 scenario,

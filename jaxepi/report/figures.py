@@ -1,15 +1,18 @@
 """Matplotlib figures. They are made without pyplot, so no window or global state is involved."""
 
 import math
+import textwrap
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from io import BytesIO
-from typing import Any
+from itertools import chain, cycle
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, PowerNorm
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from ..results.record import Record
 from .charts import Chart, HeatMap, LineChart, plan_charts
@@ -17,6 +20,8 @@ from .style import BAND_SHADE, HEAT, PALETTE, columns_for, date_ticks
 
 _MOST_TICKS = 16
 _LONGEST_LABEL = 24
+_LONGEST_KEY = 34
+MARKERS = "os^Dv<>PX*"
 _HEAT = LinearSegmentedColormap.from_list("jaxepi", HEAT)
 
 
@@ -27,12 +32,12 @@ class Picture(Figure):
         return png_bytes(self)
 
 
-def png_bytes(figure: Figure) -> bytes:
+def png_bytes(figure: Figure, dpi: int = 110) -> bytes:
     stream = BytesIO()
     with warnings.catch_warnings():
         # A label may be in a script that Matplotlib's own font lacks.
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(stream, format="png", dpi=110)
+        figure.savefig(stream, format="png", dpi=dpi)
     return stream.getvalue()
 
 
@@ -108,4 +113,86 @@ def figure_of(charts: Sequence[Chart]) -> Figure:
             heat_map(panel, chart)
         else:
             line_chart(panel, chart)
+    return figure
+
+
+class Mark(NamedTuple):
+    """A strategy, by what it takes and what it leads to."""
+
+    title: str
+    cost: float
+    outcome: float
+    keeps_limits: bool
+
+
+class TradeOff(NamedTuple):
+    """Marks along a curve have their titles beside them, and other points in the legend."""
+
+    title: str
+    across: str
+    curves: Mapping[str, Sequence[Mark]]
+    points: Sequence[Mark]
+
+
+def _mark(axes: Axes, mark: Mark, marker: str, colour: str, size: float) -> None:
+    fill = colour if mark.keeps_limits else "none"
+    axes.plot(mark.cost, mark.outcome, marker, ms=size, mec=colour, mfc=fill, clip_on=False)
+
+
+def _curve(axes: Axes, marks: Sequence[Mark], colour: str) -> None:
+    costs = [mark.cost for mark in marks]
+    outcomes = [mark.outcome for mark in marks]
+    axes.plot(costs, outcomes, color=colour)
+    places = axes.transLimits.transform(np.column_stack([costs, outcomes]))
+    last = np.full(2, np.inf)
+    for mark, place in zip(marks, places, strict=True):
+        _mark(axes, mark, "o", colour, 4)
+        # A title that would lie on the one before is left out.
+        if mark.title and np.any(np.abs(place - last) > (0.09, 0.05)):
+            where = mark.cost, mark.outcome
+            style = {"textcoords": "offset points", "fontsize": 8, "parse_math": False}
+            axes.annotate(mark.title, where, (4, 4), color=colour, **style)
+            last = place
+
+
+def _trade_off(axes: Axes, trade_off: TradeOff, up: str, colours: dict, styles: dict) -> None:
+    title, across, curves, points = trade_off
+    marks = chain(points, *curves.values())
+    axes.update_datalim([(0, 0), *((mark.cost, mark.outcome) for mark in marks)])
+    axes.margins(0.08)
+    axes.autoscale_view()
+    for name, curve in curves.items():
+        _curve(axes, curve, colours[name])
+    for mark in points:
+        _mark(axes, mark, *styles[mark.title], 8)
+    for axis, label in ((axes.xaxis, across), (axes.yaxis, up)):
+        axis.set_label_text(label, parse_math=False)
+        axis.set_major_formatter("{x:,.12g}")
+    axes.set_title(title, parse_math=False)
+
+
+def trade_off_figure(trade_offs: Sequence[TradeOff], up: str) -> Figure:
+    """A panel for each, and one legend. What breaks a limit is hollow."""
+    names = dict.fromkeys(name for each in trade_offs for name in each.curves)
+    titles = dict.fromkeys(mark.title for each in trade_offs for mark in each.points)
+    colours = dict(zip(names, cycle(PALETTE)))
+    styles = dict(zip(titles, zip(cycle(MARKERS), cycle(PALETTE[1:])), strict=False))
+    keys = {name: Line2D([], [], color=colour) for name, colour in colours.items()}
+    for title, (marker, colour) in styles.items():
+        keys[title] = Line2D([], [], marker=marker, color=colour, linestyle="")
+    marks = [mark for each in trade_offs for mark in chain(each.points, *each.curves.values())]
+    if not all(mark.keeps_limits for mark in marks):
+        keys["Hollow: breaks a limit"] = Line2D([], [], marker="o", c="k", mfc="none", ls="")
+
+    columns = columns_for(len(trade_offs))
+    rows = math.ceil(len(trade_offs) / columns)
+    figure, axes = panels(rows, columns, height=3.6 + 0.13 * len(keys) / (rows * columns))
+    for panel in axes.ravel()[len(trade_offs) :]:
+        panel.remove()
+    for panel, trade_off in zip(axes.flat, trade_offs, strict=False):
+        _trade_off(panel, trade_off, up, colours, styles)
+    labels = [textwrap.fill(title, _LONGEST_KEY) for title in keys]
+    layout = {"loc": "outside lower center", "ncols": 2 * columns, "frameon": False, "fontsize": 9}
+    for text in figure.legend(list(keys.values()), labels, **layout).get_texts():
+        text.set_parse_math(False)
     return figure

@@ -29,7 +29,7 @@ def save_fit(fit: FitResult, folder: Path, force: bool) -> None:
         "draws.csv": draws_csv(fit).encode(),
         "posterior.nc": _netcdf_with_groups(fit),
         "report.html": fit_html(fit).encode(),
-        "summary.json": _json(fit.summary),
+        "summary.json": json_bytes(fit.summary),
     }
     write_results(folder, files, force)
 
@@ -47,7 +47,7 @@ def save_forecast(
         "draws.csv": draws_csv(fit).encode(),
         "posterior.nc": None,  # That of an earlier fit would not belong to these draws.
         "report.html": forecast_html(summary, outlook, method(fit.summary)).encode(),
-        "summary.json": _json(summary),
+        "summary.json": json_bytes(summary),
     }
     write_results(folder, files, force)
 
@@ -63,7 +63,7 @@ def save_backtest(
         "forecast.csv": _csv(quantiles),
         "scores.csv": _csv(scores),
         "report.html": backtest_html(quantiles, scores, summary).encode(),
-        "summary.json": _json(summary),
+        "summary.json": json_bytes(summary),
     }
     write_results(folder, files, force)
 
@@ -76,7 +76,7 @@ def _csv(table: pd.DataFrame) -> bytes:
     return table.to_csv(index=False, float_format="%.10g", lineterminator="\n").encode()
 
 
-def _json(summary: dict[str, Any]) -> bytes:
+def json_bytes(summary: dict[str, Any]) -> bytes:
     return json.dumps(summary, indent=2).encode() + b"\n"
 
 

@@ -6,10 +6,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..solvers.registry import BASELINES
-from .figures import line_style, panels
+from .figures import MARKERS, line_style, panels
 from .style import PALETTE, capital, strategies
 
-_MARKERS = "os^Dv<>"
 _MOST_KEYS = 3
 _MEASURES = {
     "loss": "Loss",
@@ -57,7 +56,7 @@ def _lines(axes: Axes, sweep: xr.Dataset, key: str, others: list[str], measure: 
         part = sweep.isel(dict(zip(others, place, strict=True)))
         label = ", ".join(str(part[other].item()).removesuffix(".0") for other in others)
         values = part[measure].values.ravel()
-        axes.plot(x, values, marker=_MARKERS[at], ms=4, color=PALETTE[at], label=label or alone)
+        axes.plot(x, values, marker=MARKERS[at], ms=4, color=PALETTE[at], label=label or alone)
     if others:
         return
     styles = strategies(BASELINES) | {"optimal": ("Optimised", PALETTE[5], (1, 1))}

@@ -138,6 +138,36 @@ def _differs_from_history(problem: Problem, plan: Plan, trajectory: Trajectory) 
     return amounts or differs(plan.strength, strength)
 
 
+def _lacks_amounts(plan: AnyPlan | None, trajectory: Trajectory) -> bool:
+    """Whether a plan's amounts by group are not at hand."""
+    follows = plan is None or isinstance(plan, AbstractPolicy)
+    return isinstance(plan, PriorityList) or (follows and trajectory.details.pools is not None)
+
+
+def _arrays(problem: Problem, plan: AnyPlan | None, trajectory: Trajectory) -> Plan:
+    follows = plan is None or isinstance(plan, AbstractPolicy)
+    return as_plan(problem, trajectory.plan if follows else plan)  # pyright: ignore[reportArgumentType]
+
+
+def plan_breaches(problem: Problem, plan: AnyPlan | None, trajectory: Trajectory) -> list[str]:
+    """Where a plan breaks a supply, a ceiling, an order, its periods or its tiers."""
+    follows = isinstance(plan, AbstractPolicy)
+    # Under draws, a policy's amounts are a mean, which the central guess need not allow.
+    is_mean = follows and problem.uncertainty is not None
+    if plan is None or is_mean or _lacks_amounts(plan, trajectory):
+        return []
+    arrays = _arrays(problem, plan, trajectory)
+    breaches = [*_breaches(problem, arrays), *order_breaches(problem, arrays)]
+    if not follows:
+        past = ~np.asarray(problem.planned)
+        planned = jax.tree.map(lambda part: np.where(past, 0.0, np.asarray(part).T).T, arrays)
+        breaches += _changes_within_periods(problem, planned)
+    # A fixed rule for doses takes no measure.
+    if not isinstance(plan, AbstractRule):
+        breaches += tier_breaches(problem, arrays)
+    return breaches
+
+
 def evaluation(
     problem: Problem,
     plan: AnyPlan | None,
@@ -150,22 +180,11 @@ def evaluation(
     missed = breach_advice(figures["constraints"]) + chance_advice(figures)
     met = figures.get("meets_constraints", True)
     later = figures["after_horizon"]["warnings"]
-    if isinstance(plan, PriorityList) or (follows and trajectory.details.pools is not None):
+    if _lacks_amounts(plan, trajectory):
         warnings = missed + list_advice(problem, plan) + trajectory_advice(problem, trajectory)
         return {"format": FORMAT, **figures, "feasible": met, "warnings": warnings + later}
-    arrays = as_plan(problem, trajectory.plan if follows else plan)  # pyright: ignore[reportArgumentType]
-    past = ~np.asarray(problem.planned)
-    planned = jax.tree.map(lambda part: np.where(past, 0.0, np.asarray(part).T).T, arrays)
-    # Under draws, a policy's amounts are a mean, which the central guess need not allow.
-    unchecked = plan is None or (follows and problem.uncertainty is not None)
-    breaches = [] if unchecked else [*_breaches(problem, arrays)]
-    if not unchecked:
-        breaches += order_breaches(problem, arrays)
-    if not follows:
-        breaches += _changes_within_periods(problem, planned)
-    # A trigger rule may move up at once, and a fixed rule for doses takes no measure.
-    if plan is not None and not isinstance(plan, AbstractRule) and not unchecked:
-        breaches += tier_breaches(problem, arrays)
+    arrays = _arrays(problem, plan, trajectory)
+    breaches = plan_breaches(problem, plan, trajectory)
     warnings = breaches or step_advice(problem, trajectory)
     warnings = warnings + missed + trajectory_advice(problem, trajectory)
     units = np.asarray(with_history(problem, arrays).allocation).sum(axis=2) * float(problem.step)

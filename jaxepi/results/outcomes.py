@@ -57,12 +57,9 @@ def outcome_figures(problem: Problem, trajectory: Trajectory) -> dict[str, dict[
 
 def use_figures(problem: Problem, trajectory: Trajectory) -> dict[str, dict[str, float]]:
     """The units of each resource and the strength-days of each measure."""
-    first = problem.grid.first
-    step = float(problem.step)
-    units = np.asarray(trajectory.allocation)[first:].sum(axis=(0, 2), dtype=float) * step
-    days = np.zeros(0)
-    if trajectory.strength is not None:
-        days = np.asarray(trajectory.strength)[first:].sum(axis=0, dtype=float) * step
+    futures = trajectory.details.futures
+    units = np.asarray(futures.units, float).mean(axis=0)
+    days = np.asarray(futures.strength_days, float).mean(axis=0)
     return {
         "units_used": dict(zip(problem.model.resources, units.tolist(), strict=True)),
         "strength_days": dict(zip(problem.measures, days.tolist(), strict=True)),

@@ -29,7 +29,7 @@ from .outcomes import interval, outcome_names
 _ROUGH_GAP = 1e-3
 
 
-def _judged(problem: Problem, plans: list[AnyPlan]) -> list[ByFuture]:
+def judged(problem: Problem, plans: list[AnyPlan]) -> list[ByFuture]:
     """Each plan's run in the draws that were kept back or, with none, in those planned for."""
     ready = [prepared(problem, plan) for plan in plans]
     found = []
@@ -163,7 +163,7 @@ def uncertainty_figures(
     if _has_unseen(problem):
         policies = baselines(problem)
         rivals = [policies.get(name, run.plan) for name, run in rules.items()]
-        draws, *of_rules = _judged(problem, [plan, *rivals])
+        draws, *of_rules = judged(problem, [plan, *rivals])
     else:
         runs = [trajectory, *rules.values()]
         draws, *of_rules = jax.device_get([run.details.futures for run in runs])
@@ -196,7 +196,7 @@ def uncertainty_figures(
 
 def paired_figures(problem: Problem, plan: AnyPlan, rival: AnyPlan) -> dict[str, Any]:
     """What a plan gives up against a rival, on the draws that `uncertainty_figures` judges by."""
-    own, theirs = _judged(problem, [plan, rival])
+    own, theirs = judged(problem, [plan, rival])
     return {
         "objective_total": float(_totals(own).mean()),
         "gives_up": _spread(_totals(own) - _totals(theirs)),
@@ -216,7 +216,7 @@ def cost_of_caution(problem: Problem, plan: Plan) -> dict[str, Any]:
     solver = fitted_to(solver, guess)
     stages = lower(guess)
     bold = conclude(stages, solver, run_to_end(stages, solver))
-    own, theirs = _judged(problem, [plan, bold.plan])
+    own, theirs = judged(problem, [plan, bold.plan])
     assert problem.uncertainty is not None
     share = problem.uncertainty.worst_share
     return {

@@ -153,6 +153,23 @@ def load_certain(
         return _build(Path(path), kept, {}, None)
 
 
+def drawn_like(scenario: Scenario, source: Scenario) -> Problem:
+    """A scenario's problem under another's `[uncertainty]`, and so with the same draws."""
+
+    def is_borrowed(key: str) -> bool:
+        # A constraint's chance decides how many are drawn.
+        return plain_key(key) in ("uncertainty", "constraints")
+
+    document = {key: table for key, table in scenario.document.items() if not is_borrowed(key)}
+    document |= {key: table for key, table in source.document.items() if is_borrowed(key)}
+    section = source.sections.uncertainty
+    if section is not None and section.draws is not None:
+        file = Path(section.draws.locate(source.path.parent).file).absolute()
+        document = overridden(document, {"uncertainty.draws.file": str(file)})
+    with about(f"with the futures of {source.path}"), quietly():
+        return _build(scenario.path, document, {}, scenario).problem
+
+
 def _build(
     path: Path, document: dict[str, Any], overrides: Mapping[str, Any], previous: Scenario | None
 ) -> Scenario:

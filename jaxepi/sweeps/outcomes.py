@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -51,16 +50,14 @@ def _labels(problem: Problem) -> tuple[str, ...]:
 def achieved(problem: Problem, run: Trajectory, steps_after: int) -> Achieved:
     tally = run.details.futures.outcomes
     after = run_on(problem, run.details.ends, steps_after)
-    first = problem.grid.first
-    strength = jnp.zeros((problem.steps, 0)) if run.strength is None else run.strength
     return Achieved(
         total=tally.total.mean(axis=0),
         peak=tally.peak.mean(axis=0),
         peak_day=tally.peak_day.mean(axis=0),
         by_group=run.details.outcomes.by_group[:, : len(_labels(problem))],
         to_come=after.to_come.mean(axis=0),
-        units=problem.step * run.allocation[first:].sum(axis=(0, 2)),
-        strength_days=problem.step * strength[first:].sum(axis=0).astype(problem.step.dtype),
+        units=run.details.futures.units.mean(axis=0),
+        strength_days=run.details.futures.strength_days.mean(axis=0),
         excess=worst_excess(problem, run),
         peaks_after=after.peaks,
         stable_after=after.stable,
@@ -70,6 +67,12 @@ def achieved(problem: Problem, run: Trajectory, steps_after: int) -> Achieved:
 def outcome_columns(problem: Problem) -> list[str]:
     """The column of each outcome's total. The others that tell of it start with that."""
     return [f"{name}_total" if name in _RESERVED else name for name in outcome_names(problem)]
+
+
+def use_columns(problem: Problem) -> list[str]:
+    """Those of the resources, and then of the measures."""
+    resources = [f"{name}_used" for name in problem.model.resources]
+    return resources + [f"{name}_strength_days" for name in problem.measures]
 
 
 def _warning(problem: Problem, own: Achieved, rules: Mapping[str, Achieved]) -> str:
@@ -103,9 +106,8 @@ def columns(
             row[f"{name}_in_{label}"] = total
         for key, run in others.items():
             row[f"{key}_{name}"] = run.total[at]
-    for name, units in zip(problem.model.resources, own.units, strict=True):
-        row[f"{name}_used"] = units
-    for name, days in zip(problem.measures, own.strength_days, strict=True):
-        row[f"{name}_strength_days"] = days
+    for prefix, run in {"": own, **{f"{key}_": run for key, run in others.items()}}.items():
+        for name, used in zip(use_columns(problem), [*run.units, *run.strength_days], strict=True):
+            row[prefix + name] = used
     numbers = {name: float(value) for name, value in row.items()}
     return numbers | {"warning": _warning(problem, own, rules)}

@@ -14,7 +14,9 @@ from ..errors import InputError, about, listing, warn
 from ..io.tables.samples import read_samples
 from ..io.text.files import FileLike, as_file
 from ..scenario.load import Scenario
+from ..scenario.schema import SupplySection
 from ..scenario.settings import overridden, undone, validated
+from ..scenario.values import plain_key
 
 Columns = Mapping[str, Iterable[Any]]
 
@@ -67,6 +69,15 @@ class Points:
                 _, rank = np.unique([str(value) for value in values], return_inverse=True)
                 ranks.append(rank[at])
         return np.lexsort([every, *ranks])  # The last key sorts first.
+
+
+def is_supply(key: str) -> bool:
+    """Whether a key bounds a plan, as `vaccination.per_day` and `resources.tests.stock` do."""
+    section, *parts = [plain_key(part) for part in key.split(".")]
+    if section in ("resources", "capacities", "measures"):
+        parts = parts[1:]  # The first is the user's own name.
+    limits = {*SupplySection.model_fields, "max_strength", "total", "decision_days"}
+    return bool(parts) and parts[0] in limits
 
 
 def _values(key: str, given: Iterable[Any]) -> list[Any]:

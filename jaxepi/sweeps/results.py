@@ -16,17 +16,16 @@ from ..errors import listing
 from ..io.tables.spreadsheet import spreadsheet_text
 from ..report.figures import png_bytes
 from ..report.sweep_figure import sweep_figure
-from ..scenario.schema import SupplySection
-from ..scenario.values import plain_key
 from ..solvers.advice import keeps_the_limits, loses
 from ..solvers.registry import BASELINES, baselines
 from .batches import Row
 from .job import Job
 from .journal import FORMAT
 from .outcomes import outcome_columns
-from .points import Points
+from .points import Points, is_supply
+from .trade_off import trade_off
 
-SWEEP_FILES = ("sweep.csv", "sweep.nc", "sweep.png")
+SWEEP_FILES = ("sweep.csv", "sweep.nc", "sweep.png", "trade_off.png")
 # A fixed plan beats the optimised one if its loss is lower by more than this share.
 _NOTICEABLE = 1e-3
 
@@ -107,18 +106,9 @@ def _accuracy_advice(dataset: xr.Dataset, job: Job) -> list[str]:
     return advice
 
 
-def _is_limit(key: str) -> bool:
-    """Whether a key bounds a plan, as `vaccination.per_day` and `resources.tests.stock` do."""
-    section, *parts = [plain_key(part) for part in key.split(".")]
-    if section in ("resources", "capacities", "measures"):
-        parts = parts[1:]  # The first is the user's own name.
-    limits = {*SupplySection.model_fields, "max_strength", "total", "decision_days"}
-    return bool(parts) and parts[0] in limits
-
-
 def _fixed_plan_advice(dataset: xr.Dataset) -> list[str]:
     advice = []
-    limits = [key for key in map(str, dataset.coords) if _is_limit(key)]
+    limits = [key for key in map(str, dataset.coords) if is_supply(key)]
     if limits:
         advice.append(
             f"The fixed plan's amounts are given as they stand, so {listing(limits)} does not "
@@ -181,12 +171,14 @@ def _netcdf(dataset: xr.Dataset) -> bytes:
         return path.read_bytes()
 
 
-def sweep_files(dataset: xr.Dataset) -> dict[str, bytes]:
+def sweep_files(dataset: xr.Dataset, job: Job) -> dict[str, bytes | None]:
+    curves = trade_off(dataset, job.scenario.problem)
     columns = [*dataset.coords, *dataset.data_vars]
     table = dataset.to_dataframe().reset_index()[columns]
     table = table.map(spreadsheet_text)  # pyright: ignore[reportArgumentType]
     return {
         "sweep.nc": _netcdf(dataset),
         "sweep.png": png_bytes(sweep_figure(dataset)),
+        "trade_off.png": None if curves is None else png_bytes(curves, dpi=160),
         "sweep.csv": table.to_csv(index=False, float_format="%.12g", lineterminator="\n").encode(),
     }

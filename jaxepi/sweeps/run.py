@@ -169,7 +169,7 @@ def sweep(
 
     dataset = results.to_xarray()
     if out is not None:
-        write_results(Path(out), sweep_files(dataset), force)
+        write_results(Path(out), sweep_files(dataset, job), force)
     for message in sweep_advice(dataset, job):
         warn(message)
     return dataset

@@ -72,6 +72,7 @@ class ByFuture(NamedTuple):
         levels: What each constraint bounds.
         excess: By what share of its bound that is too much, or too little.
         tier: Which is in force, if there are tiers.
+        units: What is used of each resource from `plan_from` on, as `strength_days` of measures.
     """
 
     loss: Float[Array, "*future"]
@@ -81,6 +82,8 @@ class ByFuture(NamedTuple):
     excess: ByConstraint
     outcomes: Tally
     tier: Int[Array, "*future step"] | None
+    units: Float[Array, "*future resource"]
+    strength_days: Float[Array, "*future measure"]
 
 
 class Details(NamedTuple):
@@ -247,8 +250,21 @@ def _by_future(problem: AbstractProblem, run: Rollout) -> ByFuture:
     tier = None
     if problem.tiers is not None and run.strength is not None:
         tier = tier_of(problem.tiers.table(problem.measures), run.strength).astype(jnp.int8)
-    infections = run.infections.sum(axis=1)
-    return ByFuture(run.loss, infections, costs, levels, excess, _tally(problem, run.audit), tier)
+    first = problem.grid.first
+    strength = (
+        jnp.zeros((problem.steps, 0), run.loss.dtype) if run.strength is None else run.strength
+    )
+    return ByFuture(
+        loss=run.loss,
+        infections=run.infections.sum(axis=1),
+        costs=costs,
+        levels=levels,
+        excess=excess,
+        outcomes=_tally(problem, run.audit),
+        tier=tier,
+        units=problem.step * run.allocation[first:].sum(axis=(0, 2)),
+        strength_days=problem.step * strength[first:].sum(axis=0),
+    )
 
 
 def in_worst_future(

@@ -22,6 +22,7 @@ _KINDS = {
     "epidemic.csv": "a simulation",
     "rt.csv": "a forecast",
     "scores.csv": "a backtest",
+    "compare.csv": "a comparison",
     "draws.csv": "a fit",
 }
 

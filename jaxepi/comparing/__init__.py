@@ -1,0 +1,1 @@
+"""Plans, rules and scenarios side by side, on the same futures."""
