@@ -33,13 +33,14 @@ from .io.tables.plans import read_plan
 from .io.text.files import File
 from .learning.make_env import make_env
 from .models.base import AbstractModel
-from .models.compartments import CompartmentModel
+from .models.declared.compartments import CompartmentModel
+from .models.declared.transitions import Infection, Intervention, Progression
 from .models.drift import Drift
 from .models.edge_based import EdgeBased
 from .models.message_passing import MessagePassing
 from .models.paper import TestingModel, VaccinationModel
+from .models.schedule import Schedule
 from .models.standard import Testing, Vaccination, standard_model
-from .models.transitions import Infection, Intervention, Progression, Schedule
 from .population.generators import barabasi_albert, stochastic_block
 from .population.network import Network
 from .population.population import Population

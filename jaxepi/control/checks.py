@@ -11,7 +11,7 @@ from ..errors import InputError, about, listing, position, warn
 from ..models.base import PerGroup, Scalar, State, people_rows
 from ..models.edge_based import EdgeBased
 from ..models.initial import check_initial, spread
-from ..models.transitions import first_value
+from ..models.schedule import first_value
 from .constraints import Constraint, Coverage
 from .definition import AbstractProblem, keeps_reserve
 from .limits.kinds import day_zero_needs

@@ -9,7 +9,7 @@ from jaxtyping import ArrayLike
 from .._arrays import Numbers, check_per_group, names, number, traced
 from ..errors import InputError, position, warn
 from ..models.base import AbstractModel, PerGroup, Scalar
-from ..models.transitions import Schedule, first_value, varying
+from ..models.schedule import Schedule, first_value, varying
 from ..population.indexed import by_group
 from .observable import Names, Observable
 

@@ -16,7 +16,7 @@ from ..errors import InputError, listing
 from ..models.base import AbstractModel, PerGroup, Scalar, State
 from ..models.drift import Drift
 from ..models.initial import initial_state, spread
-from ..models.transitions import Schedule, Value
+from ..models.schedule import Schedule, Value
 from .constraints import Constraint, chances
 from .measures import Measure
 from .objective import Objective

@@ -15,7 +15,7 @@ from .._arrays import Numbers, floats, number, traced
 from ..errors import InputError, about, listing, position
 from ..models.base import AbstractModel, Scalar
 from ..models.drift import Drift
-from ..models.transitions import Schedule, Value, varying
+from ..models.schedule import Schedule, Value, varying
 from ..population.indexed import in_group_order, index_of, ordered
 from ..population.labels import by_label
 from ..population.population import Population

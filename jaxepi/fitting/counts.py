@@ -15,7 +15,7 @@ from ..control.problem import Problem
 from ..errors import InputError, about, position
 from ..models.base import Scalar
 from ..models.delays import Delay, as_delay
-from ..models.transitions import Schedule, Value, first_value, varying
+from ..models.schedule import Schedule, Value, first_value, varying
 from .noise import PerCount
 
 Noise = Literal["poisson", "negative-binomial"]

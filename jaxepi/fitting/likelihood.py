@@ -20,7 +20,7 @@ from ..control.plan import only_history
 from ..control.problem import Problem
 from ..models.base import Scalar
 from ..models.delays import as_mixture
-from ..models.transitions import Schedule
+from ..models.schedule import Schedule
 from .counts import Counts, joined, possible_counts
 from .noise import PerCount, log_probabilities
 

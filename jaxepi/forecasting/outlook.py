@@ -12,7 +12,7 @@ from ..control.plan import Plan
 from ..fitting.counts import Counts
 from ..fitting.noise import noisy
 from ..fitting.result import FittedModel
-from ..models.transitions import value_at
+from ..models.schedule import value_at
 from ..population.ages import are_ages
 from ..population.strata import region_labels
 from .calendar import Calendar, Seen

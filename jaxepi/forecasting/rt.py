@@ -14,7 +14,7 @@ from ..control.lowered.heun import StepInfo
 from ..errors import InputError
 from ..models.base import AbstractModel, State, by_name
 from ..models.closure import AbstractClosure
-from ..models.next_generation import weights
+from ..models.declared.next_generation import weights
 
 
 def has_rt(model: AbstractModel) -> bool:

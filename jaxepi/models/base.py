@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..population.population import Population
 
 if TYPE_CHECKING:
-    from .compartments import CompartmentModel
+    from .declared.compartments import CompartmentModel
 
 Scalar = Float[Array, ""]
 PerGroup = Float[Array, " group"]

@@ -7,9 +7,9 @@ import equinox as eqx
 from ..errors import InputError
 from ..population.population import Population
 from .base import AbstractModel, Allocation, Flows, PerGroup, Scalar, State, people_rows
-from .compartments import CompartmentModel
-from .structure import edge_based_fault, leading_to
-from .transitions import Intervention, Progression
+from .declared.compartments import CompartmentModel
+from .declared.structure import edge_based_fault, leading_to
+from .declared.transitions import Intervention, Progression
 
 
 class AbstractClosure(AbstractModel):

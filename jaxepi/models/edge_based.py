@@ -9,8 +9,8 @@ from ..errors import InputError
 from ..population.reproduction import contact_radius
 from .base import AbstractModel, Allocation, Flows, PerGroup, Scalar, State, by_name, people_rows
 from .closure import AbstractClosure
-from .compartments import total
-from .next_generation import basic_weights
+from .declared.compartments import total
+from .declared.next_generation import basic_weights
 
 
 class EdgeBased(AbstractClosure):

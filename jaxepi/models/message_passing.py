@@ -10,9 +10,9 @@ from ..errors import InputError
 from ..population.individuals import PerEnd, PersonContacts, mirrored
 from .base import AbstractModel, Allocation, Flows, PerGroup, Scalar, State, by_name, people_rows
 from .closure import AbstractClosure
-from .compartments import total
-from .structure import of_kind
-from .transitions import Intervention
+from .declared.compartments import total
+from .declared.structure import of_kind
+from .declared.transitions import Intervention
 
 
 class MessagePassing(AbstractClosure):

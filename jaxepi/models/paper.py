@@ -13,7 +13,7 @@ from ..population.indexed import ordered
 from ..population.population import Population
 from ..population.reproduction import contact_radius
 from .base import AbstractModel, Allocation, Flows, PerGroup, Scalar, State, transmission_rate
-from .compartments import CompartmentModel
+from .declared.compartments import CompartmentModel
 from .standard import Testing, Vaccination, standard_model
 
 

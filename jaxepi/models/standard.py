@@ -11,8 +11,8 @@ from .._arrays import Numbers, floats, traced
 from ..errors import InputError, position
 from ..population.indexed import ordered
 from ..population.population import Population
-from .compartments import CompartmentModel
-from .transitions import AbstractTransition, Infection, Intervention, Progression, Targets
+from .declared.compartments import CompartmentModel
+from .declared.transitions import AbstractTransition, Infection, Intervention, Progression, Targets
 
 # Ends the names of the compartments whose people get no more doses.
 _CLOSED = "_ineligible"

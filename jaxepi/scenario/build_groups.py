@@ -13,7 +13,7 @@ from .._arrays import traced
 from ..errors import InputError, about, warn
 from ..io.tables.group_table import GroupTable, read_groups
 from ..io.tables.matrices import Matrix, read_matrix
-from ..models.transitions import Schedule
+from ..models.schedule import Schedule
 from ..population.ages import age_bands, are_ages, bands_from, nest
 from ..population.labels import Labels, match_labels, matching
 from ..population.population import Population, merging

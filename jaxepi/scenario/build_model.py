@@ -9,19 +9,14 @@ from .._arrays import numpy_for, traced
 from ..control.objective import Objective
 from ..errors import InputError, about, listing
 from ..models.base import AbstractModel
-from ..models.compartments import CompartmentModel
+from ..models.declared.compartments import CompartmentModel
+from ..models.declared.structure import edge_based_fault, of_kind
+from ..models.declared.transitions import AbstractTransition, Infection, Intervention, Progression
 from ..models.edge_based import EdgeBased
 from ..models.message_passing import MessagePassing
 from ..models.paper import TestingModel, VaccinationModel
+from ..models.schedule import first_value
 from ..models.standard import Testing, Vaccination, standard_model
-from ..models.structure import edge_based_fault, of_kind
-from ..models.transitions import (
-    AbstractTransition,
-    Infection,
-    Intervention,
-    Progression,
-    first_value,
-)
 from .people import People
 from .schema import ModelSection, ScenarioFile, Section, SupplySection, TransitionSection
 from .values import plain_key

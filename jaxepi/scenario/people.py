@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from .._arrays import numpy_for
 from ..errors import InputError, listing
-from ..models.transitions import Schedule
+from ..models.schedule import Schedule
 from ..population.labels import Labels, by_label
 from ..population.network import Network
 from ..population.population import Population

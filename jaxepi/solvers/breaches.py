@@ -11,7 +11,7 @@ from ..control.limits.outcomes import is_past
 from ..control.lowered.risk import within_robust_days
 from ..control.lowered.trajectory import SLACK, Details, Trajectory
 from ..control.problem import Problem
-from ..models.transitions import Schedule
+from ..models.schedule import Schedule
 from . import status
 
 # In place of a bound of 0, to measure an excess against.

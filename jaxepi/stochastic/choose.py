@@ -22,7 +22,7 @@ from ..control.simulate import AnyPlan, degree_pools_if_large, prepared, simulat
 from ..errors import InputError, install, warn
 from ..models.base import AbstractModel
 from ..models.edge_based import EdgeBased
-from ..models.transitions import first_value
+from ..models.schedule import first_value
 from ..solvers import status
 from ..solvers.advice import keeps_the_limits
 from ..solvers.breaches import meets_constraints

@@ -12,17 +12,11 @@ from ..control.lowered.over_draws import map_draws
 from ..control.problem import Problem
 from ..errors import InputError
 from ..models.base import people_rows
-from ..models.compartments import CompartmentModel
+from ..models.declared.compartments import CompartmentModel
+from ..models.declared.structure import leading_to, of_kind
+from ..models.declared.transitions import AbstractTransition, Exposure, Intervention, Progression
 from ..models.initial import spread
-from ..models.structure import leading_to, of_kind
-from ..models.transitions import (
-    AbstractTransition,
-    Exposure,
-    Intervention,
-    Progression,
-    Schedule,
-    value_at,
-)
+from ..models.schedule import Schedule, value_at
 from ..population.network import Network
 
 PROGRESSION, INFECTION, FIRST_RESOURCE = range(3)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._arrays import dot, ratio
 from ...models.base import PerGroup, Scalar
-from ...models.transitions import value_at
+from ...models.schedule import value_at
 from ..constraints import Coverage, Limit
 from ..definition import AbstractProblem
 from ..observable import Observable

@@ -17,7 +17,7 @@ from ..._arrays import lesser, ratio
 from ..._programs import program
 from ...models.base import AbstractModel, Allocation, Flows, PerGroup, Scalar, State
 from ...models.initial import spread
-from ...models.transitions import value_at
+from ...models.schedule import value_at
 from ...population.population import Population, reweighted
 from ..definition import AbstractProblem
 from ..measures import Strength

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._programs import program
 from ...models.base import State
-from ...models.transitions import value_at
+from ...models.schedule import value_at
 from ..constraints import Limit
 from ..definition import AbstractProblem, plan_shape, run_size
 from ..limits.outcomes import excess_over, limited

@@ -14,7 +14,7 @@ from ..._arrays import Numbers, floats, traced
 from ...errors import InputError, check_count, position
 from ...models.base import Scalar
 from ...models.delays import Delay, as_delay, as_mixture
-from ...models.transitions import Schedule, first_value, value_at, varying
+from ...models.schedule import Schedule, first_value, value_at, varying
 from ..observable import Names, Observable
 from ..time_grid import TimeGrid
 

@@ -31,7 +31,7 @@ from ...control.problem import Problem, problem_of
 from ...control.uncertainty import fresh_draws
 from ...errors import check_count, check_seed
 from ...models.base import Scalar
-from ...models.transitions import value_at
+from ...models.schedule import value_at
 from .. import status
 from ..base import AbstractSolver, AnyForm, Ending, Iteration, Outcome, zeros_like_result
 from ..rules import TieredPriority, usual_order

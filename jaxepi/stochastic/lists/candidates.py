@@ -8,8 +8,8 @@ from ...control.definition import central, coupling_keys
 from ...control.plan import Plan
 from ...control.problem import Problem
 from ...errors import install, warn
-from ...models.structure import of_kind
-from ...models.transitions import Infection, Intervention
+from ...models.declared.structure import of_kind
+from ...models.declared.transitions import Infection, Intervention
 from ...solvers.rules import AbstractRule
 from ..compiled import COMPILED, threads
 from ..play import Simulator, plan_of

@@ -21,8 +21,8 @@ from ...control.problem import Problem
 from ...control.supply import Supply
 from ...errors import InputError, listing, unknown
 from ...models.base import Allocation
-from ...models.structure import of_kind
-from ...models.transitions import Intervention
+from ...models.declared.structure import of_kind
+from ...models.declared.transitions import Intervention
 from ...population.network import Network, as_network
 from ..tables import check_groups
 

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._arrays import Numbers, check_per_group, floats, ratio, stack, traced, tracing
-from .._programs import program
-from ..errors import InputError, about, listing, position, warn
-from ..population.indexed import in_group_order
-from ..population.population import Population
-from ..population.reproduction import contact_radius
-from .base import (
+from ..._arrays import Numbers, check_per_group, floats, ratio, stack, traced, tracing
+from ..._programs import program
+from ...errors import InputError, about, listing, position, warn
+from ...population.indexed import in_group_order
+from ...population.population import Population
+from ...population.reproduction import contact_radius
+from ..base import (
     AbstractModel,
     Allocation,
     Flows,
@@ -24,6 +24,7 @@ from .base import (
     by_name,
     transmission_rate,
 )
+from ..schedule import Value, first_value
 from .next_generation import basic_weights, unexplained_mix, weights
 from .structure import edge_based_fault, leading_to, of_kind
 from .transitions import (
@@ -32,9 +33,7 @@ from .transitions import (
     Infection,
     Intervention,
     Progression,
-    Value,
     check_shares,
-    first_value,
     weighted,
 )
 

@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._arrays import full_precision, ratio
-from .base import PerGroup, Scalar
+from ..._arrays import full_precision, ratio
+from ..base import PerGroup, Scalar
+from ..schedule import Value, value_at
 from .structure import leading_to, of_kind, protected_from
-from .transitions import Infection, Progression, Value, value_at
+from .transitions import Infection, Progression
 
 if TYPE_CHECKING:
     from .compartments import CompartmentModel

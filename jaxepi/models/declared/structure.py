@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
-from .._arrays import traced
+from ..._arrays import traced
 from .transitions import AbstractTransition, Arrow, Infection, Intervention, Progression
 
 if TYPE_CHECKING:

@@ -1,0 +1,1 @@
+"""Models that are told as compartments and transitions."""
