@@ -20,6 +20,7 @@ from .control.policy import AbstractPolicy, Controller
 from .control.problem import Problem
 from .control.sensitivity.gradients import check_gradients, loss_and_gradient
 from .control.simulate import simulate
+from .control.stockpile import Stockpile
 from .control.supply import Capacity, Supply
 from .control.tiers.levels import Tiers
 from .control.tiers.triggers import Triggers
@@ -34,7 +35,8 @@ from .io.text.files import File
 from .learning.make_env import make_env
 from .models.base import AbstractModel
 from .models.declared.compartments import CompartmentModel
-from .models.declared.transitions import Infection, Intervention, Progression
+from .models.declared.demography import Ageing, Birth, Death
+from .models.declared.transitions import Infection, Intervention, Progression, Shedding
 from .models.drift import Drift
 from .models.edge_based import EdgeBased
 from .models.message_passing import MessagePassing
@@ -82,8 +84,10 @@ __all__ = [
     "AbstractPolicy",
     "AbstractRule",
     "AbstractSolver",
+    "Ageing",
     "AugmentedLagrangian",
     "Backtest",
+    "Birth",
     "Capacity",
     "Checkpoint",
     "Comparison",
@@ -91,6 +95,7 @@ __all__ = [
     "Controller",
     "Counts",
     "Coverage",
+    "Death",
     "Drift",
     "EdgeBased",
     "FeasibleSet",
@@ -129,9 +134,11 @@ __all__ = [
     "QLearning",
     "Scenario",
     "Schedule",
+    "Shedding",
     "SimplePlan",
     "Solution",
     "Status",
+    "Stockpile",
     "Supply",
     "Testing",
     "TestingModel",

@@ -15,7 +15,7 @@ from .control.simulate import simulate, step_too_long
 from .errors import InputError, about, listing, warn
 from .results.after_horizon import after_horizon
 from .scenario.load import Scenario, load_scenario
-from .scenario.settings import value_of
+from .scenario.settings import keys_behind, value_of
 from .scenario.values import Share, plain_key
 from .solvers import status
 from .solvers.advice import history_advice
@@ -140,7 +140,8 @@ def _check_constrained(problem: Problem) -> None:
 def _range(scenario: Scenario, key: str) -> tuple[float, float]:
     """A value to try first, and one above which nothing can change."""
     problem = scenario.problem
-    kind = plain_key(key.rpartition(".")[2])
+    kinds = {plain_key(each.rpartition(".")[2]) for each in keys_behind(scenario.sections, key)}
+    kind = kinds.pop() if len(kinds) == 1 else ""
     if kind not in _KEYS:
         raise InputError(f"{key!r} is no supply. The key must end in one of {listing(_KEYS)}.")
     people = float(np.asarray(problem.model.population.sizes).sum())

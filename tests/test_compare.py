@@ -165,13 +165,13 @@ def test_a_sweep_over_a_cost_draws_its_plans_and_the_rules(sir):
     }
     variables = {name: (key, values) for name, values in columns.items()}
     sweep = xr.Dataset(variables, {key: [0.01, 0.02, 0.03]}, {"outcome": "infections"})
-    problem = je.load_scenario(sir()).problem
-    (axes,) = trade_off(sweep, problem).axes
+    scenario = je.load_scenario(sir())
+    (axes,) = trade_off(sweep, scenario).axes
     curve, *_, rule = axes.lines
     assert curve.get_xydata().tolist() == [[30, 100], [10, 500]]
     assert [text.get_text() for text in axes.texts] == ["0.01", "0.02"]
     assert (rule.get_xydata().tolist(), rule.get_markerfacecolor()) == ([[0, 800]], "none")
-    assert trade_off(sweep.rename({key: "disease.beta"}), problem) is None
+    assert trade_off(sweep.rename({key: "disease.beta"}), scenario) is None
 
 
 @pytest.mark.slow

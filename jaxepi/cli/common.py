@@ -164,6 +164,10 @@ def print_comparison(figures: Mapping[str, Any]) -> None:
     disease = ", ".join(
         f"{name} {figures[key]:.3g}" for name, key in rates.items() if figures[key] is not None
     )
+    if figures["strains"]:
+        disease = ", ".join(
+            f"R0 of {key} {own['r0']:.3g}" for key, own in figures["strains"].items()
+        )
     days = f"{figures['days']:g} days"
     if figures["run_out_days"]:
         days += f", and {figures['run_out_days']:g} more with nothing done"

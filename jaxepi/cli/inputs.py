@@ -113,7 +113,8 @@ def inspect(
 def check(
     path: ScenarioPath,
     out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Write the counts that will be fitted here.")
+        Path | None,
+        typer.Option(metavar="DIR", help="Draw the model, and write any counts to fit."),
     ] = None,
     overrides: Overrides = None,
     force: Force = False,
@@ -123,6 +124,8 @@ def check(
     from ..errors import InputError, about
     from ..io.store.output import check_destination, write_results
     from ..report.counts import COUNT_FILES, count_files, count_lines
+    from ..report.sections.model import flow_lines, model_svg
+    from ..results.model import model_figures, strain_figures
     from ..scenario.counts.build_fit import fit_inputs
     from ..scenario.load import load_certain, load_scenario
 
@@ -137,12 +140,13 @@ def check(
                 raise
             notes.append("The draws are not checked, since fit has yet to write them.")
         series = []
+        model = model_figures(scenario.problem)
+        assert model is not None  # Only Python can give a model of one's own.
+        # None removes the counts of an earlier check.
+        files = dict.fromkeys(COUNT_FILES) | {"model.svg": model_svg(model).encode()}
         if out is not None:
-            if "fit" not in scenario.settings:
-                raise InputError(
-                    f"{path}: --out is for the counts of a [fit] table, and there is none."
-                )
-            check_destination(out, COUNT_FILES, force, scenario.files)
+            written = files if "fit" in scenario.settings else ["model.svg"]
+            check_destination(out, written, force, scenario.files)
         if "fit" in scenario.settings:
             with about(path):
                 inputs = fit_inputs(scenario)
@@ -150,16 +154,23 @@ def check(
             calendar = [note for note in inputs.notes if note.startswith("Took the weeks as")]
             series = count_lines(inputs.build.read, inputs.how, calendar)
             if out is not None:
-                write_results(out, count_files(inputs.build.read, inputs.start_date), force)
+                files |= count_files(inputs.build.read, inputs.start_date)
+        if out is not None:
+            write_results(out, files, force)
+        strains = strain_figures(scenario.problem)
     read = scenario.inputs_read()
     notes = [*scenario.notes, *notes]
     if as_json:
-        return print_json(read | {"series": series, "notes": notes, "warnings": told})
+        found = {"model": model, "strains": strains, "series": series}
+        return print_json(read | found | {"notes": notes, "warnings": told})
     for file in read["files"]:
         print(file["file"], *file_lines(file), sep="\n  ", end="\n\n")
     rows = group_rows(read["groups"])
     if rows:
         print_table(rows)
+    print("", *flow_lines(model), sep="\n")
+    for name, own in strains.items():
+        print(f"R0 of {name}: {own['r0']:.3g}")
     count = len(told) if told else "No"
     noun = "warning" if count == 1 else "warnings"
     if len(series) > _MOST_SERIES:
@@ -168,4 +179,6 @@ def check(
     others = [note for note in notes if not any(note in line for line in series)]
     print("", *others, *series, f"{count} {noun}.", sep="\n")
     if out is not None:
+        print(f"The model is drawn in {out / 'model.svg'}.")
+    if out is not None and series:
         print(f"The counts are in {out / 'counts.csv'}; open {out / 'counts.svg'}.")

@@ -8,7 +8,11 @@ from jaxtyping import Array, Bool, Float
 from .._arrays import check_per_group, traced, tracing
 from .._programs import is_built_in, program
 from ..errors import InputError, about, listing, position, warn
-from ..models.base import PerGroup, Scalar, State, people_rows
+from ..models.base import AbstractModel, PerGroup, Scalar, State, people_rows, reservoirs_of
+from ..models.declared.compartments import CompartmentModel
+from ..models.declared.demography import Ageing
+from ..models.declared.stages import check_stages
+from ..models.declared.transitions import Intervention
 from ..models.edge_based import EdgeBased
 from ..models.initial import check_initial, spread
 from ..models.schedule import first_value
@@ -19,6 +23,7 @@ from .limits.supplies import (
     SupplySchedule,
     capacities_by_step,
     sharing,
+    stockpile_of,
     supply_by_step,
     supply_schedule,
 )
@@ -38,6 +43,8 @@ def check_problem(problem: AbstractProblem) -> None:
     _check_tiers(problem, flows)
     if not traced(problem) and not tracing():
         _check_start(problem)
+        if isinstance(problem.model, CompartmentModel):
+            check_stages(problem.model, float(problem.step))
         _check_amounts(problem)
         _check_deadlines(problem)
         _check_history(problem)
@@ -68,6 +75,22 @@ def _check_shapes(problem: AbstractProblem) -> None:
             check_per_group(key, first_value(value), groups)
 
 
+def _transition_names(model: AbstractModel) -> tuple[str, ...]:
+    """Those that a measure can cut."""
+    if not isinstance(model, CompartmentModel):
+        raise InputError(
+            "only a declared model under the mean-field closure has transitions to cut."
+        )
+    moves = model.transitions
+    fixed = {
+        move.name
+        for move in moves
+        if isinstance(move, Intervention | Ageing) or getattr(move, "stages", None)
+    }
+    names = (name for move in moves for name in (move.name, *move.total_flows))
+    return tuple(name for name in names if name and name not in {*fixed, "ageing"})
+
+
 def _check_forcing(problem: AbstractProblem) -> None:
     model = problem.model
     layers = changing_layers(problem)
@@ -82,6 +105,8 @@ def _check_forcing(problem: AbstractProblem) -> None:
                 raise InputError("a resource has this name too. Rename one of them.")
             for layer in measure.layers or ():
                 position("layer", layer, model.population.layers)
+            for transition in measure.transitions or ():
+                position("transition", transition, _transition_names(model))
     for layer, weight in problem.layer_weights.items():
         position("layer", layer, model.population.layers)
         if first_value(weight).ndim:
@@ -132,6 +157,10 @@ def _check_names(problem: AbstractProblem, flows: tuple[str, ...]) -> None:
             position(kind, name, valid)
             check_per_group(f"The weight of {name!r}", weight, len(model.population.labels))
     check_outcomes(objective, problem.outcomes, model, flows)
+    for name, supply in zip(model.resources, problem.supplies, strict=True):
+        if supply.follows is not None:
+            with about(f"{name}, follows"):
+                position("resource", supply.follows, tuple(n for n in model.resources if n != name))
     for name, capacity in problem.capacities.items():
         with about(f"capacities.{name}"):
             for resource in capacity.resources:
@@ -168,7 +197,8 @@ def _check_start(problem: AbstractProblem) -> None:
     if problem.initial:
         check_initial(problem.model, spread(population, problem.initial_infected), problem.initial)
     for name, counts in problem.initial.items():
-        if 0 < (most := np.asarray(counts).max()) < 1 < sizes.sum() / 2:
+        is_people = name not in reservoirs_of(problem.model)
+        if is_people and 0 < (most := np.asarray(counts).max()) < 1 < sizes.sum() / 2:
             warn(
                 f"initial: {name} is at most {most:g} of a person. For a share of each group, a "
                 f'scenario takes "{100 * most:g}%", or a column times that of the sizes.'
@@ -188,6 +218,8 @@ def _check_amounts(problem: AbstractProblem) -> None:
             )
         amounts += [(name, "per_day", supply.per_day), (name, "stock", supply.stock)]
         guaranteed |= low.any()
+        if low.any() and (supply.follows or stockpile_of(problem, name)):
+            raise InputError(f"{name}: min_rate cannot go with a stockpile, or with follows.")
         if low.any() and supply.max_amount is not None:
             _check_cap(problem, name, low, np.asarray(supply.max_amount))
     for name, key, amount in amounts:

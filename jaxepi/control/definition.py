@@ -21,6 +21,7 @@ from .constraints import Constraint, chances
 from .measures import Measure
 from .objective import Objective
 from .outcomes import Outcome
+from .stockpile import Stockpile
 from .supply import Capacity, Supply
 from .tiers.levels import Tiers
 from .tiers.triggers import Triggers
@@ -60,6 +61,7 @@ class AbstractProblem(eqx.Module):
     # JAX would sort a plain dictionary, and the columns of a plan follow the order given.
     measures: OrderedDict[str, Measure]
     capacities: OrderedDict[str, Capacity]
+    stockpiles: OrderedDict[str, Stockpile]
     constraints: tuple[Constraint, ...]
     outcomes: OrderedDict[str, Outcome]
     tiers: Tiers | None
@@ -189,6 +191,8 @@ def coupling_keys(problem: AbstractProblem) -> list[str]:
     parts = {
         "measures": problem.measures,
         "capacities": problem.capacities,
+        "stockpiles": problem.stockpiles,
+        "a dose that follows another": problem.grid.lags,
         "constraints": problem.constraints,
         "decision_days": problem.grid.period,
         "a supply's order": has_order(problem),

@@ -22,6 +22,8 @@ class Measure(eqx.Module):
     Args:
         layers: The layers of contacts that it acts on. By default it multiplies the model's whole
             force of infection.
+        transitions: Names of a declared model's transitions, whose flows it multiplies in place of
+            that: shedding into water, say, or the emergence of mosquitoes.
         max_strength: The ceiling, from 0 to 1.
         start_day: Its strength is 0 before this time.
         total: The most strength-days, ∫ strength dt.
@@ -40,6 +42,7 @@ class Measure(eqx.Module):
     max_strength: Scalar
     start_day: Scalar
     total: Scalar | None
+    transitions: tuple[str, ...] | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -48,10 +51,18 @@ class Measure(eqx.Module):
         max_strength: ArrayLike = 1.0,
         start_day: ArrayLike = 0.0,
         total: ArrayLike | None = None,
+        transitions: str | Sequence[str] | None = None,
     ):
         self.layers = None if layers is None else names(layers)
+        self.transitions = None if transitions is None else names(transitions)
         if self.layers == ():
             raise InputError("layers is empty. Name some, or leave it out to mean all.")
+        if self.transitions == ():
+            raise InputError("transitions is empty. Name some, or leave it out.")
         self.max_strength = number("max_strength", max_strength, high=1.0)
         self.start_day = number("start_day", start_day)
         self.total = None if total is None else number("total", total)
+
+    @property
+    def is_on_all(self) -> bool:
+        return self.layers is None and self.transitions is None

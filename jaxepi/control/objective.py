@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._arrays import Numbers
 from ..models.base import AbstractModel, Allocation, Flows, PerGroup, Scalar, State, by_name
@@ -93,6 +93,13 @@ def counts_infections(objective: Objective) -> bool:
     others = objective.days_in, objective.running is not None, objective.final is not None
     flows = {name: weight.ndim for name, weight in objective.flows.items()}
     return flows == {"infection": 0} and not any(others)
+
+
+def may_be_negative(objective: Objective) -> Bool[Array, ""]:
+    """Whether the loss can be, while no compartment is."""
+    custom = objective.running is not None or objective.final is not None
+    weights = objective.flows, objective.days_in, objective.unit_costs, objective.squared_costs
+    return jnp.array([custom, *(jnp.any(each < 0) for each in jax.tree.leaves(weights))]).any()
 
 
 def term_keys(objective: Objective) -> list[str]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime
+import math
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from typing import Any, cast
@@ -29,7 +30,8 @@ from .measures import Measure
 from .objective import Objective
 from .outcomes import Outcome
 from .plan import Plan, as_plan
-from .supply import Capacity, Supply
+from .stockpile import Stockpile
+from .supply import Capacity, Supply, carries_over
 from .tiers.levels import Tiers
 from .tiers.triggers import Triggers
 from .time_grid import TimeGrid, whole_steps
@@ -68,6 +70,7 @@ class Problem(AbstractProblem):
         imported: Infections a day from outside, in the forms of `initial_infected` or a `Schedule`.
         measures: A `Measure` under each name.
         capacities: A `Capacity` under each name.
+        stockpiles: A `Stockpile` under each name. A resource that one serves needs no supply.
         constraints: `Limit` and `Coverage` objects.
         tiers: The `Tiers` in which alone the measures come.
         triggers: The `Triggers` that the tier follows, in place of a calendar.
@@ -109,10 +112,12 @@ class Problem(AbstractProblem):
         drift: Drift | None = None,
         tiers: Tiers | None = None,
         triggers: Triggers | None = None,
+        stockpiles: Mapping[str, Stockpile] | None = None,
     ):
         labels = model.population.labels
         self.model = model
-        self.supplies = _in_model_order(supply, model.resources)
+        piles = _named("stockpiles", stockpiles, Stockpile)
+        self.supplies = _in_model_order(supply, model.resources, piles)
         if initial_infected is None and not initial and imported is None:
             raise InputError("Nobody is infected. Give initial_infected, initial or imported.")
         seeds = 0.0 if initial_infected is None else initial_infected
@@ -137,6 +142,13 @@ class Problem(AbstractProblem):
         self.objective = Objective() if objective is None else objective
         self.outcomes = _named("outcomes", outcomes, Outcome)
         self.grid = TimeGrid.over(days, step, start_date, decision_days, run_out_days)
+        self.stockpiles = OrderedDict((name, pile.over(days)) for name, pile in piles.items())
+        if any(each.follows for each in self.supplies):
+            # An interval that ends within a step is rounded up.
+            lags = (math.ceil((each.min_interval or 0) / step - 1e-6) for each in self.supplies)
+            self.grid = dataclasses.replace(
+                self.grid, lags=tuple(min(lag, self.steps) for lag in lags)
+            )
         remedy = "Lengthen the step, shorten the horizon or merge groups."
         limits.check("steps × groups", self.steps * len(labels), limits.STEPS_TIMES_GROUPS, remedy)
         by_group = "supplies", "transmission", "imported", "constraints", "objective", "outcomes"
@@ -224,15 +236,23 @@ def _named(key: str, given: Mapping[str, object] | None, kind: type) -> OrderedD
 
 
 def _in_model_order(
-    supply: Supply | Mapping[str, Supply] | None, resources: tuple[str, ...]
+    supply: Supply | Mapping[str, Supply] | None,
+    resources: tuple[str, ...],
+    stockpiles: Mapping[str, Stockpile],
 ) -> tuple[Supply, ...]:
-    if supply is None:
+    if supply is None and not stockpiles:
         return tuple(Supply(0.0) for _ in resources)
-    if supply and not resources:
+    if (supply or stockpiles) and not resources:
         raise InputError("The model has no resource to supply. Add an intervention to it.")
-    named = {resources[0]: supply} if isinstance(supply, Supply) else supply
-    for name in named:
+    served = [name for pile in stockpiles.values() for name in pile.resources]
+    given = {resources[0]: supply} if isinstance(supply, Supply) else supply or {}
+    named = dict.fromkeys(served, Supply()) | dict(given)
+    for name, each in named.items():
         position("resource", name, resources)
+        if served.count(name) + carries_over(each) > 1:
+            raise InputError(f"{name} has two stocks to draw on. Keep one.")
+        if name not in served and each.per_day is None and not carries_over(each):
+            raise InputError(f"{name}: a supply needs per_day, stock or deliveries.")
     if missing := [name for name in resources if name not in named]:
         raise InputError(f"There is no supply of {listing(missing)}. Give one for each resource.")
     return tuple(named[name] for name in resources)

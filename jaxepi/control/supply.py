@@ -24,7 +24,7 @@ class Supply(eqx.Module):
     With u the units a day in each group and X its eligible: min_rate X ≤ u ≤ max_rate X,
     Σ u ≤ per_day, and ∫ Σ u dt is at most what has been received.
 
-    Give at least one of `per_day`, `stock` and `deliveries`.
+    Give at least one of `per_day`, `stock` and `deliveries`, unless a `Stockpile` serves it.
 
     Args:
         per_day: The most units that can be used a day; what is not used is lost. A list gives
@@ -39,6 +39,9 @@ class Supply(eqx.Module):
             number, or one for each group.
         order: A priority order, as for `Priority`. All that can be given then goes down it, and a
             solver chooses only the measures and any other resources.
+        follows: The resource that is the dose before this one.
+        min_interval: By any day, a group has had no more of this dose than it had of that one so
+            many days before, and than were eligible on day 0.
 
     Examples:
         At most 20 doses a day from day 10, until 50 are gone.
@@ -59,6 +62,8 @@ class Supply(eqx.Module):
     max_rate: Scalar | PerGroup
     max_amount: Scalar | PerGroup | None
     order: Order | None = eqx.field(static=True)
+    follows: str | None = eqx.field(static=True)
+    min_interval: float | None = eqx.field(static=True)
     # Static, because only then is a reserve worked out, which takes several runs.
     guarantees_from_stock: bool = eqx.field(static=True, repr=False)
 
@@ -73,12 +78,20 @@ class Supply(eqx.Module):
         max_rate: Numbers = 1.0,
         max_amount: Numbers | None = None,
         order: Sequence[object] | None = None,
+        follows: str | None = None,
+        min_interval: float | None = None,
     ):
-        if per_day is None and stock is None and deliveries is None:
-            raise InputError("A supply needs per_day, stock or deliveries.")
+        if (follows is None) != (min_interval is None):
+            raise InputError("follows and min_interval go together. Give both.")
+        if traced(min_interval):
+            raise InputError("min_interval sets the shapes of arrays, so it cannot be traced.")
+        self.follows = follows
+        self.min_interval = None
+        if min_interval is not None:
+            self.min_interval = float(floats("min_interval", min_interval, positive=True))
         self.per_day = None if per_day is None else _daily(per_day)
         self.stock = None if stock is None else floats("stock", stock)
-        self.deliveries = None if deliveries is None else _by_day("deliveries", deliveries)
+        self.deliveries = None if deliveries is None else by_day("deliveries", deliveries)
         self.start_day = by_group("start_day", start_day)
         self.min_rate = by_group("min_rate", min_rate)
         self.max_rate = by_group("max_rate", max_rate)
@@ -126,7 +139,7 @@ class Capacity(eqx.Module):
             raise InputError("A capacity needs at least one resource.")
 
 
-def _by_day(name: str, values: Any) -> Float[Array, "..."]:
+def by_day(name: str, values: Any) -> Float[Array, "..."]:
     if index := index_of(values):
         days = np.asarray(values.index if hasattr(values, "iloc") else values[values.dims[0]])
         steps = np.diff(days) if days.dtype.kind in "iufM" else np.zeros(1)
@@ -139,7 +152,7 @@ def _by_day(name: str, values: Any) -> Float[Array, "..."]:
 
 
 def _daily(per_day: Numbers) -> Float[Array, "*day"]:
-    amounts = _by_day("per_day", per_day)
+    amounts = by_day("per_day", per_day)
     if amounts.ndim > 1 or amounts.size == 0:
         raise InputError("per_day must be one number, or a list with one for each day.")
     return amounts

@@ -30,7 +30,8 @@ class TimeGrid(eqx.Module):
 
     A step need not divide a day, or the horizon end at midnight. The plan starts at step `first`.
     From step `run_out_from` on, nothing is done. A period starts at each of those, and the one
-    before is cut short if need be.
+    before is cut short if need be. If any dose follows another, `lags` has each resource's least
+    interval in steps.
     """
 
     step: Scalar
@@ -39,6 +40,7 @@ class TimeGrid(eqx.Module):
     period: int | None = eqx.field(static=True, default=None)
     first: int = eqx.field(static=True, default=0)
     run_out_from: int | None = eqx.field(static=True, default=None)
+    lags: tuple[int, ...] = eqx.field(static=True, default=())
 
     @classmethod
     def over(
@@ -80,13 +82,16 @@ class TimeGrid(eqx.Module):
         first = -(-self.first * steps // self.steps)  # A step that is partly past counts as past.
         run_out_from = self.run_out_from and max(self.run_out_from * steps // self.steps, first)
         step = self.step * (self.steps / steps)
-        return TimeGrid(step, steps, self.start_date, period, first, run_out_from)
+        lags = tuple(-(-lag * steps // self.steps) for lag in self.lags)
+        return TimeGrid(step, steps, self.start_date, period, first, run_out_from, lags)
 
     def first_steps(self, steps: int) -> "TimeGrid":
         """The horizon cut short."""
         run_out_from = self.run_out_from if self.last < steps else None
         first = min(self.first, steps)
-        return TimeGrid(self.step, steps, self.start_date, self.period, first, run_out_from)
+        return TimeGrid(
+            self.step, steps, self.start_date, self.period, first, run_out_from, self.lags
+        )
 
     @property
     def last(self) -> int:
@@ -97,7 +102,8 @@ class TimeGrid(eqx.Module):
     def ahead(self) -> "TimeGrid":
         """The steps that are not past, counted from the first of them."""
         run_out_from = self.run_out_from and self.run_out_from - self.first
-        return TimeGrid(self.step, self.steps - self.first, None, self.period, 0, run_out_from)
+        steps = self.steps - self.first
+        return TimeGrid(self.step, steps, None, self.period, 0, run_out_from, self.lags)
 
     @property
     def horizon(self) -> Scalar:

@@ -52,13 +52,15 @@ def hubverse_table(outlook: Outlook, everyone: str = EVERYONE) -> pd.DataFrame:
 
 
 def rt_table(outlook: Outlook, everyone: str = EVERYONE) -> pd.DataFrame:
-    """Days on which some draw has nobody infectious have no row."""
+    """Days on which some draw has nobody infectious have no row. Several strains add a column."""
     columns = ["date", "location", *RT_COLUMNS, "chance_above_1", "is_forecast"]
     if outlook.rt is None:
         return pd.DataFrame(columns=columns)
     calendar = outlook.calendar
     tables = []
-    for location, draws in outlook.rt.by_location.items():
+    series = [(location, EVERYONE, draws) for location, draws in outlook.rt.by_location.items()]
+    series += [(None, strain, draws) for strain, draws in outlook.rt.by_strain.items()]
+    for location, strain, draws in series:
         is_known = np.isfinite(draws).all(axis=0)
         days = outlook.rt.days[is_known]
         values = [
@@ -68,7 +70,8 @@ def rt_table(outlook: Outlook, everyone: str = EVERYONE) -> pd.DataFrame:
             np.mean(draws[:, is_known] > 1, axis=0),
             days > calendar.last_counted,
         ]
-        tables.append(pd.DataFrame(dict(zip(columns, values, strict=True))))
+        table = pd.DataFrame(dict(zip(columns, values, strict=True)))
+        tables.append(table.assign(strain=strain) if outlook.rt.by_strain else table)
     return pd.concat(tables, ignore_index=True)
 
 
@@ -119,12 +122,13 @@ def _limit_figures(calendar: Calendar, passing: Passing) -> dict[str, Any]:
     }
 
 
-def _rt_figures(outlook: Outlook, everyone: str) -> dict[str, Any]:
+def _rt_figures(outlook: Outlook, everyone: str, by_strain: bool = False) -> dict[str, Any]:
     """On the last day of the counts."""
     if outlook.rt is None:
         return {}
     today = int(np.abs(outlook.rt.days - outlook.calendar.last_counted).argmin())
-    now = {location: draws[:, today] for location, draws in outlook.rt.by_location.items()}
+    series = outlook.rt.by_strain if by_strain else outlook.rt.by_location
+    now = {location: draws[:, today] for location, draws in series.items()}
     return {
         location or everyone: {**_spread(draws), "chance_above_1": float(np.mean(draws > 1))}
         for location, draws in now.items()
@@ -142,5 +146,6 @@ def outlook_figures(outlook: Outlook, everyone: str = EVERYONE) -> dict[str, Any
         "everyone": everyone,
         "targets": [_target_figures(calendar, each, everyone) for each in outlook.targets],
         "rt": _rt_figures(outlook, everyone),
+        "rt_by_strain": _rt_figures(outlook, everyone, by_strain=True),
         "limits": [_limit_figures(calendar, each) for each in outlook.passing],
     }

@@ -9,14 +9,16 @@ from .. import limits
 from .._arrays import floats
 from ..control.constraints import Limit
 from ..control.plan import Plan
+from ..control.problem import Problem
 from ..fitting.counts import Counts
 from ..fitting.noise import noisy
 from ..fitting.result import FittedModel
+from ..models.base import reservoirs_of
 from ..models.schedule import value_at
 from ..population.ages import are_ages
 from ..population.strata import region_labels
 from .calendar import Calendar, Seen
-from .rt import has_rt
+from .rt import has_rt, strain_names
 from .runs import Asked, outcome_parts, run_draws, steps_until, what_is_done
 
 ByPeriod = Float[np.ndarray, "draw period"]
@@ -39,10 +41,14 @@ class Target(NamedTuple):
 
 
 class Rt(NamedTuple):
-    """For everyone under None, and for any regions. It is NaN while nobody is infectious."""
+    """For everyone under None, and for any regions. It is NaN while nobody is infectious.
+
+    That is of all strains together. Where there are several, `by_strain` has each for everyone.
+    """
 
     days: Int[np.ndarray, " day"]
     by_location: dict[str | None, Float[np.ndarray, "draw day"]]
+    by_strain: dict[str, Float[np.ndarray, "draw day"]]
 
 
 class Passing(NamedTuple):
@@ -75,7 +81,7 @@ def _regions(model: FittedModel) -> tuple[str, ...]:
     counted_apart = all(len(each.counted.groups or ()) == 1 for each in model.series)
     are_places = counted_apart and not are_ages(population.labels) and population.degrees is None
     by_region = drift is not None and drift.region_sd is not None
-    labels = region_labels(population)
+    labels = () if reservoirs_of(model.problem.model) else region_labels(population)
     return labels if len(labels) > 1 and (population.crossed or by_region or are_places) else ()
 
 
@@ -113,7 +119,7 @@ def outlook(
     passing = [
         _passing(limit, calendar, times, of_limits[..., at]) for at, limit in enumerate(ceilings)
     ]
-    rt = _rt(rt_days, regions, runs.brought_and_spent) if with_rt else None
+    rt = _rt(problem, rt_days, regions, runs.brought_and_spent) if with_rt else None
     return Outlook(calendar, targets, rt, passing)
 
 
@@ -175,10 +181,19 @@ def _passing(
 
 
 def _rt(
-    days: np.ndarray, regions: tuple[str, ...], parts: Float[np.ndarray, "draw day 2 region"]
+    problem: Problem,
+    days: np.ndarray,
+    regions: tuple[str, ...],
+    parts: Float[np.ndarray, "draw day strain 2 region"],
 ) -> Rt:
     def ratio(own: Float[np.ndarray, "draw day 2"]) -> np.ndarray:
         return own[..., 0] / np.where(own[..., 1] > 0, own[..., 1], np.nan)
 
-    by_region = {label: ratio(parts[..., at]) for at, label in enumerate(regions)}
-    return Rt(days, {None: ratio(parts.sum(axis=3)), **by_region})
+    names = strain_names(problem.model)
+    by_strain = {name: ratio(parts[:, :, at].sum(axis=3)) for at, name in enumerate(names)}
+    together = parts.sum(axis=2)
+    by_region = {label: ratio(together[..., at]) for at, label in enumerate(regions)}
+    everyone = ratio(together.sum(axis=3))
+    if reservoirs_of(problem.model):  # Of several spectral radii, the largest is that of them all.
+        everyone = np.max(list(by_strain.values()), axis=0)
+    return Rt(days, {None: everyone, **by_region}, by_strain if len(names) > 1 else {})

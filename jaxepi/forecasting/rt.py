@@ -9,12 +9,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..control.definition import AbstractProblem
-from ..control.lowered.forcing import local_force
+from ..control.lowered.forcing import local_force, reproduction_numbers, with_transitions_cut
 from ..control.lowered.heun import StepInfo
 from ..errors import InputError
 from ..models.base import AbstractModel, State, by_name
 from ..models.closure import AbstractClosure
-from ..models.declared.next_generation import weights
+from ..models.declared.compartments import infectiousness, total
+from ..models.declared.next_generation import brought_by, infectious_days
+from ..models.declared.routes import has_routes, strains, transmitters
+from ..models.declared.structure import of_kind
+from ..models.declared.transitions import Infection
 
 
 def has_rt(model: AbstractModel) -> bool:
@@ -26,13 +30,34 @@ def has_rt(model: AbstractModel) -> bool:
     return not isinstance(model, AbstractClosure)
 
 
+def strain_names(model: AbstractModel) -> list[str]:
+    return list(strains(model.as_declared("Rt")))
+
+
 def brought_and_spent(
     problem: AbstractProblem, info: StepInfo, state: State
-) -> Float[Array, "2 group"]:
-    """Infectious days a day. Imported infections are no one's here, and are left out."""
-    model = problem.model.as_declared("Rt")
+) -> Float[Array, "strain 2 group"]:
+    """Infectious days a day. Imported infections are no one's here, and are left out.
+
+    A reservoir's days are not a person's, so with one the ratio is the spectral radius instead.
+    """
+    model = with_transitions_cut(problem, info.strength).as_declared("Rt")
+    if model.reservoirs:
+        radii = reproduction_numbers(problem, info.time, state, info.strength)
+        parts = jnp.stack([radii, jnp.ones_like(radii)], axis=1)
+        return jnp.repeat(parts[..., None], state.shape[-1], axis=-1)
     people = by_name(problem.model, state)
     force = local_force(problem, info.time, state, info.strength)
-    brought = force * weights(model, people, time=info.time)
-    spent = sum(weight * people[name] for name, weight in model.infectious.items())
-    return jnp.stack([brought, spent])
+    moves = of_kind(model, Infection)
+    found = []
+    for places in strains(model).values():
+        own = [moves[at] for at in places]
+        by = transmitters(model, own)
+        days = infectious_days(model, by, 0.0, info.time)
+        rows = [force[at] if has_routes(model) else force for at in places]
+        brought = total(
+            row * brought_by(move, people, days, info.time)
+            for move, row in zip(own, rows, strict=True)
+        )
+        found.append(jnp.stack([brought, infectiousness(by, people, info.time)]))
+    return jnp.stack(found)

@@ -53,7 +53,7 @@ class Runs(NamedTuple):
     means: Float[Array, "*draw count"]
     sizes: Float[Array, "*draw series"]
     levels: Float[Array, "*draw step observable"]
-    brought_and_spent: Float[Array, "*draw day 2 region"] | None
+    brought_and_spent: Float[Array, "*draw day strain 2 region"] | None
 
 
 def outcome_parts(problem: Problem) -> dict[str, tuple[Observable, ...]]:
@@ -115,7 +115,7 @@ def _run(posterior: Posterior, asked: Asked, point: Point, shocks: Knots) -> Run
         record = None
         if asked.rt_steps is not None:
             by_group = brought_and_spent(problem, observation.info, observation.state)
-            record = by_group.reshape(2, asked.regions, -1).sum(axis=2)
+            record = by_group.reshape(len(by_group), 2, asked.regions, -1).sum(axis=3)
         return future.takeable(observation, wanted), record, None
 
     recording = Recording((*counted, *others), by_group=True)

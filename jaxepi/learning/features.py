@@ -17,7 +17,7 @@ from ..control.measures import Strength
 from ..control.policy import AbstractPolicy
 from ..control.problem import Problem
 from ..errors import InputError, listing
-from ..models.base import PerGroup, Scalar, State
+from ..models.base import Force, PerGroup, Scalar, State
 
 # Trained policies depend on every constant in this file: a change would alter what they do.
 # The inputs by group are shares of a whole, and this raises them towards the size of the others.
@@ -67,11 +67,12 @@ class Features(eqx.Module):
         def total_force(state: State) -> Scalar:
             return model.force_of_infection(day_zero, state).sum()
 
-        def change(force: PerGroup) -> State:
+        def change(force: Force) -> State:
             return model.vector_field(day_zero, clear, no_allocation, force)[0]
 
         transmits = jax.grad(total_force)(clear)
-        _, filled = jax.jvp(change, (zeros,), (ones,))
+        unit = jnp.ones_like(model.outside_force(clear))
+        _, filled = jax.jvp(change, (0 * unit,), (unit,))
         infected = jnp.any((transmits > 0) | (filled > 0), axis=1).astype(state.dtype)
 
         contacts = population.mix(ones)

@@ -22,6 +22,8 @@ PerGroup = Float[Array, " group"]
 State = Float[Array, "row group"]
 Allocation = Float[Array, "resource group"]
 Flows = dict[str, PerGroup]
+Force = Float[Array, "... group"]
+"""By group, with a row for each infection if those differ in who transmits them."""
 
 
 class AbstractModel(eqx.Module):
@@ -64,7 +66,7 @@ class AbstractModel(eqx.Module):
         """The state on day 0, given how many of each group are infected."""
 
     @abc.abstractmethod
-    def force_of_infection(self, time: Scalar, state: State) -> PerGroup:
+    def force_of_infection(self, time: Scalar, state: State) -> Force:
         """The rate at which a fully susceptible member of each group is infected.
 
         It is the costly part of a step, so it is computed once and handed to the other methods.
@@ -72,7 +74,7 @@ class AbstractModel(eqx.Module):
 
     @abc.abstractmethod
     def vector_field(
-        self, time: Scalar, state: State, allocation: Allocation, force: PerGroup
+        self, time: Scalar, state: State, allocation: Allocation, force: Force
     ) -> tuple[State, Flows]:
         """The rate of change of the state, and named flows in people a day.
 
@@ -88,7 +90,7 @@ class AbstractModel(eqx.Module):
         """Whether `eligible` or `safe_rate` reads the state. Saying it does not saves time."""
         return True
 
-    def safe_rate(self, time: Scalar, state: State, force: PerGroup, step: Scalar) -> Allocation:
+    def safe_rate(self, time: Scalar, state: State, force: Force, step: Scalar) -> Allocation:
         """The highest rate of each resource at which one step leaves nobody negative."""
         # In one step a compartment loses the share step × (force + rate), which may not pass 1.
         safe = jnp.maximum(1 / step - force, 0.0)
@@ -99,7 +101,7 @@ class AbstractModel(eqx.Module):
         time: Scalar,
         state: State,
         allocation: Allocation,
-        force: PerGroup,
+        force: Force,
         costate: State,
         prices: Flows,
     ) -> tuple[State, Allocation]:
@@ -112,6 +114,10 @@ class AbstractModel(eqx.Module):
             f'{type(self).__name__} has no hand-derived costates. Use adjoint="autodiff", or '
             "give the model a hamiltonian_gradient method."
         )
+
+    def outside_force(self, state: State) -> Force:
+        """A force of 1, wherever infections from outside can come."""
+        return jnp.ones_like(state[0])
 
     def reproduction_number_in(self, state: State, factor: Scalar | PerGroup) -> Scalar | None:
         """R in a state on day 0, with the force multiplied by a factor, if the model can tell."""
@@ -133,7 +139,7 @@ class AbstractModel(eqx.Module):
         time: Scalar,
         state: State,
         allocation: Allocation,
-        force: PerGroup,
+        force: Force,
         factor: Scalar | PerGroup,
         imported: Scalar | PerGroup,
     ) -> tuple[State, Flows]:
@@ -153,6 +159,11 @@ class AbstractModel(eqx.Module):
         None unless this is a mean-field model that has an edge-based form.
         """
         return None
+
+
+def reservoirs_of(model: AbstractModel) -> tuple[str, ...]:
+    """The compartments that are not people."""
+    return tuple(getattr(model, "reservoirs", ()))
 
 
 def has_costates(model: AbstractModel) -> bool:

@@ -1,6 +1,7 @@
 """What the closures share that know that a contact can pass infection on only once."""
 
 import abc
+from typing import cast
 
 import equinox as eqx
 
@@ -10,6 +11,7 @@ from .base import AbstractModel, Allocation, Flows, PerGroup, Scalar, State, peo
 from .declared.compartments import CompartmentModel
 from .declared.structure import edge_based_fault, leading_to
 from .declared.transitions import Intervention, Progression
+from .schedule import Value
 
 
 class AbstractClosure(AbstractModel):
@@ -34,6 +36,11 @@ class AbstractClosure(AbstractModel):
     @property
     def compartments(self) -> tuple[str, ...]:
         return self.mean_field.compartments
+
+    @property
+    def _infectious(self) -> dict[str, Value]:
+        """None is a schedule, since those are refused."""
+        return cast(dict[str, Value], self.mean_field.infectious)
 
     @property
     def resources(self) -> tuple[str, ...]:

@@ -62,9 +62,7 @@ class EdgeBased(AbstractClosure):
 
     def force_of_infection(self, time: Scalar, state: State) -> PerGroup:
         waiting, theta = self._edges(state)
-        spreading = total(
-            weight * waiting[name] for name, weight in self.mean_field.infectious.items()
-        )
+        spreading = total(weight * waiting[name] for name, weight in self._infectious.items())
         return ratio(self.beta * self.population.mix(self.population.per_member(spreading)), theta)
 
     def forced_field(
@@ -90,7 +88,7 @@ class EdgeBased(AbstractClosure):
             along_contacts = force - imported
         # The susceptible go as θ^k, and a neighbour who ignores the given contact as θ^(k - 1).
         others = ratio(others, theta)
-        moving = {name: -beta * model.infectious.get(name, 0.0) * waiting[name] for name in waiting}
+        moving = {name: -beta * self._infectious.get(name, 0.0) * waiting[name] for name in waiting}
         exposure = model.exposure_at(time, people, allocation, force)
         for move in model.transitions:
             for source, target, rate in move.arrow_hazards(exposure):

@@ -8,7 +8,7 @@ import numpy as np
 from .._arrays import ratio
 from ..errors import InputError, listing
 from ..population.population import Population
-from .base import AbstractModel, PerGroup, Scalar, State, people_rows
+from .base import AbstractModel, PerGroup, Scalar, State, people_rows, reservoirs_of
 
 Counts = Mapping[str, Scalar | PerGroup]
 
@@ -34,22 +34,30 @@ def initial_state(model: AbstractModel, infected: PerGroup, initial: Counts) -> 
     sizes = population.sizes
     nobody = jnp.zeros_like(infected)
     placed = jnp.stack([spread(population, initial.get(c, nobody)) for c in model.compartments])
+    is_named = np.isin(model.compartments, list(initial))[:, None]
+    is_people = ~np.isin(model.compartments, reservoirs_of(model))[:, None]
+    reservoirs = jnp.where(is_named, placed, people_rows(model, state))
+    placed = jnp.where(is_people, placed, 0.0)
     # The model's start is linear in the infected, so one without them tells the two parts apart.
     shares = ratio(people_rows(model, model.initial_state(nobody)), sizes[None])
+    shares = jnp.where(is_people, shares, 0.0)
     seeded = people_rows(model, state) - shares * (sizes - infected)[None]
-    free = jnp.where(np.isin(model.compartments, list(initial))[:, None], 0.0, shares)
+    free = jnp.where(is_named, 0.0, shares)
     room = free.sum(axis=0, keepdims=True)
     shares = jnp.where(room > 0, ratio(free, room), shares)
     rest = sizes - infected - placed.sum(axis=0)
-    return model.with_people(state, jnp.maximum(placed + seeded + shares * rest[None], 0.0))
+    people = jnp.maximum(placed + seeded + shares * rest[None], 0.0)
+    return model.with_people(state, jnp.where(is_people, people, reservoirs))
 
 
 def check_initial(model: AbstractModel, infected: PerGroup, initial: Counts) -> None:
     """Refuse counts that add up to more than a group, or that leave people with no place."""
     population = model.population
     sizes = np.asarray(population.sizes)
-    counted = sum((np.asarray(spread(population, n)) for n in initial.values()), np.array(infected))
+    people = [n for name, n in initial.items() if name not in reservoirs_of(model)]
+    counted = sum((np.asarray(spread(population, n)) for n in people), np.array(infected))
     usual = np.asarray(people_rows(model, model.initial_state(0 * infected)))
+    usual = np.where(np.isin(model.compartments, reservoirs_of(model))[:, None], 0.0, usual)
     named = np.isin(model.compartments, list(initial))
     # Where every compartment that people start in is named, none is left to take the rest.
     full = ~usual[~named].any(axis=0)

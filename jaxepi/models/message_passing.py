@@ -72,7 +72,7 @@ class MessagePassing(AbstractClosure):
         rates = self.beta * self._contacts.weights
         return {
             name: rates * self._of_senders(weight) * waiting[name]
-            for name, weight in self.mean_field.infectious.items()
+            for name, weight in self._infectious.items()
         }
 
     def _before_any_transmission(self, people: Float[Array, "compartment group"]) -> State:
@@ -136,9 +136,9 @@ class MessagePassing(AbstractClosure):
         model = self.mean_field
         ones = jnp.ones_like(force)
         heaviest = self._contacts.weights.max(initial=0.0)
-        draining = self.beta * heaviest * reduce(jnp.maximum, model.infectious.values()) * ones
+        draining = self.beta * heaviest * reduce(jnp.maximum, self._infectious.values()) * ones
         moves = of_kind(model, Intervention)
-        infected = [not set(move.sources).isdisjoint(model.infectious) for move in moves]
+        infected = [not set(move.sources).isdisjoint(self._infectious) for move in moves]
         shared = [draining if moved else 0 * ones for moved in infected]
         return jnp.maximum(model.safe_rate(time, state, force, step) - stack(shared, ones), 0.0)
 

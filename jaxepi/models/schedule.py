@@ -65,6 +65,21 @@ class Reciprocal(Schedule):
         return 1 / super().__call__(time)
 
 
+class Scaled(Schedule):
+    """A schedule times a number."""
+
+    whole: Schedule
+    factor: Value
+
+    def __init__(self, whole: Schedule, factor: Value):
+        super().__init__(whole.days, whole.values)
+        self.whole = whole
+        self.factor = factor
+
+    def __call__(self, time: Time) -> Value:
+        return self.factor * self.whole(time)
+
+
 class Remainder(Schedule):
     """What some shares leave of 1. It has the days and the shape of the first that changes."""
 

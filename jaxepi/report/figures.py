@@ -164,7 +164,8 @@ def _trade_off(axes: Axes, trade_off: TradeOff, up: str, colours: dict, styles: 
     for name, curve in curves.items():
         _curve(axes, curve, colours[name])
     for mark in points:
-        _mark(axes, mark, *styles[mark.title], 8)
+        marker, colour = styles[mark.title]
+        _mark(axes, mark, marker, colour, 8)
     for axis, label in ((axes.xaxis, across), (axes.yaxis, up)):
         axis.set_label_text(label, parse_math=False)
         axis.set_major_formatter("{x:,.12g}")

@@ -164,13 +164,14 @@ def target_charts(outlook: Outlook, series: bool) -> list[LineChart]:
 
 
 def rt_charts(outlook: Outlook, most: int = 1) -> list[LineChart]:
-    """That of everyone, and then those of the regions."""
+    """That of everyone, and then those of the regions and of the strains."""
     if outlook.rt is None:
         return []
     calendar = outlook.calendar
     dating = {"start_date": calendar.start_date, "today": calendar.last_counted}
     found = []
-    for location, draws in list(outlook.rt.by_location.items())[:most]:
+    places = list(outlook.rt.by_location.items())[:most]
+    for location, draws in [*places, *outlook.rt.by_strain.items()]:
         is_known = np.isfinite(draws).all(axis=0)
         if is_known.any():
             median, bands = _fan(draws[:, is_known])
@@ -215,7 +216,7 @@ def outlook_sections(figures: Mapping[str, Any], outlook: Outlook) -> list[str]:
                 f"{rt['median']:.2f} ({rt['interval'][0]:.2f} to {rt['interval'][1]:.2f})",
                 chance(rt["chance_above_1"]),
             ]
-            for place, rt in figures["rt"].items()
+            for place, rt in [*figures["rt"].items(), *figures["rt_by_strain"].items()]
         ]
         columns = ["", f"Rt on {day_name(figures['last_counted'])}", "Chance above 1"]
         more = table(columns, regions) if len(regions) > 1 else ""

@@ -12,6 +12,7 @@ from .sections import limits, on_graph, outcomes, tiers, uncertainty, wording
 from .sections.answer import answer
 from .sections.calendar import calendar
 from .sections.coverage import coverage
+from .sections.model import model_section
 from .sections.outcome_tables import outcome_tables
 from .sections.simple_plan import simple_plan
 from .style import optima_found, unit_name
@@ -135,6 +136,7 @@ def _for_checking(record: Record) -> Iterator[str]:
         yield section("Compartments", [], charts.compartment_charts(record))
     elif summary["gap"] is not None:
         yield section("Convergence", [_convergence(summary)], [charts.convergence_chart(record)])
+    yield model_section(summary)
     yield _assumptions(record)
 
 

@@ -65,6 +65,8 @@ def loss_name(summary: Mapping[str, Any]) -> str:
 
 
 def unit_name(resource: str) -> str:
+    if resource.endswith(("_dose", " dose")):
+        return resource.replace("_", " ")
     return {"testing": "test", "vaccination": "dose"}.get(resource, f"{resource} unit")
 
 

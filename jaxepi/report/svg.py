@@ -43,8 +43,8 @@ def _safe(text: str) -> str:
     return escape(re.sub(r"[\x00-\x1f\ufffe\uffff]", " ", text))
 
 
-def _text(x: float, y: float, text: str, anchor: str = "start", extra: str = "") -> str:
-    return f'<text x="{x:.1f}" y="{y:.1f}" text-anchor="{anchor}"{extra}>{_safe(text)}</text>'
+def text(x: float, y: float, words: str, anchor: str = "start", extra: str = "") -> str:
+    return f'<text x="{x:.1f}" y="{y:.1f}" text-anchor="{anchor}"{extra}>{_safe(words)}</text>'
 
 
 def _ticks(low: float, high: float) -> list[float]:
@@ -108,9 +108,9 @@ class _Frame(NamedTuple):
         for tick, label in ticks.items():
             # A label at the very end would reach past the edge.
             middle = min(self.x(tick), WIDTH - _LETTER * len(label) / 2)
-            parts.append(_text(middle, self.y(0) + 16, label, "middle"))
-        parts.append(_text(self.x((self.start + self.end) / 2), HEIGHT - 6, across, "middle"))
-        parts.append(_text(4, 14, title, extra=' font-weight="bold" font-size="13"'))
+            parts.append(text(middle, self.y(0) + 16, label, "middle"))
+        parts.append(text(self.x((self.start + self.end) / 2), HEIGHT - 6, across, "middle"))
+        parts.append(text(4, 14, title, extra=' font-weight="bold" font-size="13"'))
         data = {"box": self.box, "across": across, "range": [self.start, self.end], **numbers}
         # In single quotes, JSON's many double quotes need no escaping.
         attribute = escape(json.dumps(data), quote=False).replace("'", "&#39;")
@@ -168,13 +168,13 @@ def _line_chart(chart: LineChart) -> str:
         left = 6 + 180 * column
         top = 28 + spacing * row
         sample = f'<path d="M{left} {top}{stroke}" {pen}/>'
-        return [sample, _text(left + 32, top + 4, name[:_LONGEST_KEY])]
+        return [sample, text(left + 32, top + 4, name[:_LONGEST_KEY])]
 
     parts = []
     for tick, label in ticks.items():
         y = frame.y((tick - low) / (high - low))
         parts.append(f'<path d="M{frame.left:.1f} {y:.1f}H{WIDTH - _RIGHT}" stroke="{_GRID}"/>')
-        parts.append(_text(frame.left - 5, y + 4, label, "end"))
+        parts.append(text(frame.left - 5, y + 4, label, "end"))
     for at, band in enumerate(bands):
         outline = "L".join(points(band.low[kept]) + points(band.high[kept])[::-1])
         parts.append(f'<path d="M{outline}Z" fill="{PALETTE[0]}" fill-opacity="{BAND_SHADE}"/>')
@@ -237,7 +237,7 @@ def _colour_bar(top: float) -> list[str]:
     for shade in (0, 0.5, 1):
         # Rounding makes zeros of the scale of a plan that gives nothing.
         value = round(top * shade**2, 11)
-        parts.append(_text(left + width * shade, 47, amount(value), "middle"))
+        parts.append(text(left + width * shade, 47, amount(value), "middle"))
     return parts
 
 
@@ -253,10 +253,10 @@ def _heat_map(chart: HeatMap) -> str:
     gap = math.ceil(len(labels) / _MOST_LABELS)
     shown = {at: _shortened(labels[at]) for at in range(0, len(labels), gap)}
     frame = _Frame.beside([*shown.values(), "Group"], 0.0, days)
-    parts = [_picture(shades, *frame.box), _text(frame.left - 5, _TOP - 8, "Group", "end")]
+    parts = [_picture(shades, *frame.box), text(frame.left - 5, _TOP - 8, "Group", "end")]
     for at, label in shown.items():
         middle = frame.y((at + 0.5) / len(labels))
-        parts.append(_text(frame.left - 5, middle + 4, label, "end"))
+        parts.append(text(frame.left - 5, middle + 4, label, "end"))
     parts += _colour_bar(top)
     numbers = {"labels": labels, "cells": [_rounded(row) for row in values]}
     return frame.chart(title, "Day", parts, numbers)

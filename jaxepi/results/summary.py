@@ -21,6 +21,7 @@ from ..solvers.result import Result
 from ..stochastic.lists.priority import list_advice
 from .after_horizon import after_horizon
 from .costs import objective_figures, objective_in_words, objective_name
+from .model import model_figures, stockpile_use, strain_figures
 from .outcomes import outcome_figures, use_figures
 from .prices import with_prices
 from .priority import gain_figures
@@ -67,13 +68,17 @@ def resource_use(problem: Problem, trajectory: Trajectory) -> dict[str, dict[str
         used_in_past = np.zeros_like(used)
     else:
         used_in_past = np.asarray(problem.history.allocation).sum(axis=(0, 2)) * step
+    piles = stockpile_use(problem, trajectory).values()
     use = {}
     for at, name in enumerate(problem.model.resources):
         budget = np.asarray(supply.budget[:, at]) * step
         received = np.asarray(supply.received[:, at])
         supplied = float(used_in_past[at]) + _supplied(budget, received)
+        for pile in piles:
+            if name in pile["resources"]:  # What the others took was not there for it.
+                supplied = min(supplied, float(used[at]) + pile["expired"] + pile["left"])
         left = supplied - float(used[at])
-        unused = left if left > _ROUND_OFF * supplied else 0.0
+        unused = left if left > _ROUND_OFF * max(supplied, 1.0) else 0.0
         use[name] = {"supplied": supplied, "used": float(used[at]), "unused": unused}
     return use
 
@@ -129,6 +134,9 @@ def comparison(
         "resources": resource_use(problem, trajectory),
         "measures": measure_use(problem, trajectory),
         "capacities": capacity_use(problem, trajectory),
+        "stockpiles": stockpile_use(problem, trajectory),
+        "model": model_figures(problem),
+        "strains": strain_figures(problem),
         "constraints": constraint_figures(problem, trajectory),
         "tiers": tier_figures(problem, trajectory),
         "triggers": trigger_figures(problem, trajectory),

@@ -10,24 +10,40 @@ from ..control.objective import Objective
 from ..errors import InputError, about, listing
 from ..models.base import AbstractModel
 from ..models.declared.compartments import CompartmentModel
+from ..models.declared.demography import Ageing, Birth, Death
 from ..models.declared.structure import edge_based_fault, of_kind
-from ..models.declared.transitions import AbstractTransition, Infection, Intervention, Progression
+from ..models.declared.transitions import (
+    AbstractTransition,
+    Infection,
+    Intervention,
+    Progression,
+    Shedding,
+)
 from ..models.edge_based import EdgeBased
 from ..models.message_passing import MessagePassing
 from ..models.paper import TestingModel, VaccinationModel
-from ..models.schedule import first_value
+from ..models.schedule import Remainder, Schedule, first_value, varying
 from ..models.standard import Testing, Vaccination, standard_model
 from .people import People
 from .schema import ModelSection, ScenarioFile, Section, SupplySection, TransitionSection
-from .values import plain_key
+from .values import Timed, plain_key
 
 _COURSE = ("infectious_days", "latent_days", "immunity_days")
 _READY_MADE = ("testing", "vaccination")
 _PAPER_FLOWS = {"infection", "recovery"}
-_TRANSITION_KEYS = {
-    "infection": (("source", "target"), ("susceptibility",)),
-    "progression": (("source", "target"), ("rate", "days")),
-    "intervention": (("resource", "eligible", "moves"), ()),
+# For each kind: its class, the keys that it needs, and those that it may have.
+_TRANSITIONS: dict[str, tuple[Any, tuple[str, ...], tuple[str, ...]]] = {
+    "infection": (
+        Infection,
+        ("source", "target"),
+        ("susceptibility", "by", "half_saturation", "imported"),
+    ),
+    "progression": (Progression, ("source", "target"), ("rate", "days", "stages")),
+    "intervention": (Intervention, ("resource", "eligible", "moves"), ()),
+    "shedding": (Shedding, ("source", "target", "rate"), ()),
+    "birth": (Birth, ("target", "rate"), ()),
+    "death": (Death, ("rate",), ("source",)),
+    "ageing": (Ageing, (), ("days",)),
 }
 
 
@@ -45,7 +61,8 @@ def _options(settings: ScenarioFile, name: str, people: People) -> dict[str, Any
     section: Section | None = getattr(settings, name)
     if section is None:
         # A supply under [resources] switches its part of the ready-made model on, with defaults.
-        supplied = name in (settings.resources or {})
+        piled = [each for pile in (settings.stockpiles or {}).values() for each in pile.resources]
+        supplied = name in (*(settings.resources or {}), *piled)
         return {} if supplied and settings.model is None else None
     given = {
         key: value
@@ -74,7 +91,8 @@ def closure_of(settings: ScenarioFile, people: People) -> str:
 
 def _follows_edges(settings: ScenarioFile, model: AbstractModel, people: People) -> bool:
     """Whether the edge-based closure, or message passing, can represent a scenario."""
-    if people.population.degrees is None or people.population.layers:
+    on_transitions = any(each.transitions for each in (settings.measures or {}).values())
+    if people.population.degrees is None or people.population.layers or on_transitions:
         return False
     declared = model.as_declared("A closure")
     season = people.varying(settings.disease.transmission)
@@ -104,7 +122,7 @@ def _mean_field(settings: ScenarioFile, people: People) -> AbstractModel:
                 "[model]. Remove it, and say the same in the transitions."
             )
         with about("model"):
-            return _declared(settings.model, strength, people)
+            return _declared(settings, settings.model, strength, people)
     if other := [name for name in settings.resources or {} if name not in _READY_MADE]:
         raise InputError(
             f"resources: the ready-made model knows {listing(_READY_MADE)}, and not "
@@ -139,49 +157,75 @@ def _names(names: Any, people: People) -> Any:
     """A name or a list as it is; a table with its values resolved, and one `"rest"` filled in."""
     if not isinstance(names, dict):
         return names
-    known = {name: people.by_group(value) for name, value in names.items() if not _is_rest(value)}
+    known = {name: people.varying(value) for name, value in names.items() if not _is_rest(value)}
     if len(names) - len(known) > 1:
         raise InputError('only one share can be "rest".')
-    rest = numpy_for(known).maximum(1 - sum(known.values()), 0.0)
+    if len(names) == len(known):
+        return known
+    shares = list(known.values())
+    if any(isinstance(share, Schedule) for share in shares):
+        rest = Remainder([varying("a share", share) for share in shares])
+    else:
+        rest = numpy_for(known).maximum(1 - sum(shares), 0.0)
     return {name: known.get(name, rest) for name in names}
 
 
+def _resource(name: str) -> str:
+    """The two that have tables of their own are keywords, in any letter case."""
+    return plain_key(name) if plain_key(name) in _READY_MADE else name
+
+
+def _argument(key: str, value: Any, people: People) -> Any:
+    if key in ("target", "eligible", "by"):
+        return _names(value, people)
+    if key == "moves":
+        return {source: _names(target, people) for source, target in value.items()}
+    if key == "imported":
+        return people.varying(value, people.counts)
+    if key == "resource":
+        return _resource(value)
+    return value if key in ("name", "source", "stages") else people.varying(value)
+
+
 def _transition(section: TransitionSection, people: People) -> AbstractTransition:
-    required, optional = _TRANSITION_KEYS[section.kind]
+    kind, required, optional = _TRANSITIONS[section.kind]
     given = section.given()
+    del given["kind"]
     alias = {"source": "from", "target": "to"}
     if missing := [alias.get(key, key) for key in required if key not in given]:
         raise InputError(f"a transition of this kind needs {listing(missing)}.")
-    allowed = ("kind", "name", *required, *optional)
+    allowed = ("name", *required, *optional)
     if stray := [alias.get(key, key) for key in given if key not in allowed]:
         raise InputError(f"{listing(stray)} does not go with this kind. Remove it.")
-    numbers = {key: people.varying(given[key]) for key in optional if key in given}
-    if section.kind != "intervention":
-        kind = Infection if section.kind == "infection" else Progression
-        return kind(given["source"], _names(section.target, people), name=section.name, **numbers)
-    moves = {source: _names(target, people) for source, target in given["moves"].items()}
-    eligible = _names(section.eligible, people)
-    # The two resources that have tables of their own are keywords, in any letter case.
-    resource = given["resource"]
-    if plain_key(resource) in _READY_MADE:
-        resource = plain_key(resource)
-    return Intervention(resource, eligible=eligible, moves=moves, name=section.name)
+    if kind is Ageing and isinstance(section.days, Timed):
+        raise InputError("the width of an age band takes no schedule.")
+    arguments = {key: _argument(key, value, people) for key, value in given.items()}
+    if kind is Death:
+        arguments["sources"] = arguments.pop("source", None)
+    elif isinstance(section.source, list):
+        raise InputError("only a death takes a list under from. Use a transition for each.")
+    return kind(**arguments)
 
 
-def _declared(section: ModelSection, strength: dict[str, Any], people: People) -> CompartmentModel:
+def _declared(
+    settings: ScenarioFile, section: ModelSection, strength: dict[str, Any], people: People
+) -> CompartmentModel:
     transitions = []
     for number, transition in enumerate(section.transitions, 1):
         with about(f"transition {number}"):
             transitions.append(_transition(transition, people))
     placed = {}
-    for key, names in section.given("infectious", "start", "seed").items():
+    for key, names in section.given("infectious", "start", "seed", "reservoirs").items():
         with about(key):
             placed[key] = _names(names, people)
+    are_places = settings.population.given("mobility", "mixing") and not people.population.crossed
+    usual = "group" if are_places and section.reservoirs else None
     return CompartmentModel(
         people.population,
         section.compartments,
         transitions,
         absent=section.absent,
+        reservoirs_by=section.reservoirs_by or usual,
         **placed,
         **strength,
     )

@@ -15,6 +15,7 @@ from ..control.constraints import Constraint, Coverage, Limit
 from ..control.measures import Measure
 from ..control.outcomes import Outcome
 from ..control.problem import Problem
+from ..control.stockpile import Stockpile
 from ..control.supply import Capacity, Supply
 from ..control.tiers.levels import Tiers
 from ..control.tiers.triggers import Triggers
@@ -30,6 +31,7 @@ from .schema import (
     DeliveriesSection,
     OutcomeSection,
     ScenarioFile,
+    StockpileSection,
     SupplySection,
     TiersSection,
     TimeSection,
@@ -49,20 +51,26 @@ def build_problem(
     `tables` keeps those that have been read, so that the scenarios of a sweep share them.
     """
     time = settings.time
-    supplies = {}
     notes = []
     starts = set()
+
+    def delivered(section: SupplySection | StockpileSection) -> Any:
+        if section.deliveries is None:
+            return None
+        arrivals, start, told = _deliveries(section.deliveries, time, folder, tables)
+        notes.extend(told)
+        if start is not None:
+            notes.append(f"Day 0 is {start}.")
+            starts.add(start)
+        return arrivals
+
+    supplies = {}
     for name, section in supply_sections(settings).items():
-        place = f"resources.{name}" if name in (settings.resources or {}) else name
-        with about(place):
-            arrivals = None
-            if section.deliveries is not None:
-                arrivals, start, told = _deliveries(section.deliveries, time, folder, tables)
-                notes += told
-                if start is not None:
-                    notes.append(f"Day 0 is {start}.")
-                    starts.add(start)
-            supplies[name] = _supply(section, arrivals, people, time.days)
+        with about(f"resources.{name}" if name in (settings.resources or {}) else name):
+            supplies[name] = _supply(section, delivered(section), people, time.days)
+    stockpiles = _each(
+        "stockpiles", settings.stockpiles, lambda each: _stockpile(each, delivered(each), people)
+    )
     if len(starts) > 1:
         raise InputError("the delivery tables start on different dates. Set time.start_date.")
     model = build_model(settings, people)
@@ -94,6 +102,7 @@ def build_problem(
         tiers=settings.tiers and _tiers(settings.tiers),
         triggers=settings.triggers and _triggers(settings.triggers, people),
         capacities=capacities,
+        stockpiles=stockpiles,
         constraints=list(constraints.values()),
     )
     if time.plan_from is None and time.history is None:
@@ -324,5 +333,11 @@ def _supply(section: SupplySection, deliveries: Any, people: People, days: float
         min_rate=min_rate,
         max_rate=max_rate,
         max_amount=max_amount,
-        order=section.order,
+        **section.given("order", "follows", "min_interval"),
     )
+
+
+def _stockpile(section: StockpileSection, deliveries: Any, people: People) -> Stockpile:
+    stock = None if section.stock is None else people.count(section.stock)
+    given = section.given("shelf_days", "wastage")
+    return Stockpile(section.resources, stock=stock, deliveries=deliveries, **given)

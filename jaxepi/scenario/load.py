@@ -10,7 +10,7 @@ import numpy as np
 
 from ..control.definition import check_chances
 from ..control.problem import Problem
-from ..errors import InputError, about, listing, quietly, warn
+from ..errors import InputError, about, listing, quietly, unknown, warn
 from ..io.text.files import File
 from ..io.text.reading import Reading, recording
 from ..models.closure import AbstractClosure
@@ -28,7 +28,15 @@ from .counts.recent_counts import watched_entry, with_recent
 from .parameters import Parameters
 from .people import People
 from .schema import ScenarioFile
-from .settings import as_plain, overridden, read_toml, undone, validated
+from .settings import (
+    as_plain,
+    overridden,
+    parameter_name,
+    parameter_places,
+    read_toml,
+    undone,
+    validated,
+)
 from .values import plain_key
 
 # Below this mean degree, a network that is left to the mean-field closure gets a warning.
@@ -85,7 +93,9 @@ class Scenario:
         return {"files": files, "groups": None if population.by_person else dict(sizes)}
 
     def check_plannable(self) -> None:
-        if not supply_sections(self.sections) and not self.sections.measures:
+        if not (
+            supply_sections(self.sections) or self.sections.stockpiles or self.sections.measures
+        ):
             raise InputError(
                 f"{self.path}: there is nothing to plan. Add a [testing] or a [vaccination] table, "
                 "or one under [resources] or [measures]. `jaxepi simulate` needs none."
@@ -189,6 +199,7 @@ def _assemble(
     else:
         with about("population"):
             people = build_population(settings.population, path.parent)
+    _check_parameters(settings, people, overrides)
     tables = {} if previous is None else previous.tables
     problem, notes = build_problem(settings, people, path.parent, tables)
     if settings.uncertainty is not None:
@@ -213,6 +224,22 @@ def _assemble(
             read = fit_inputs(scenario).build.read
         problem = with_recent(problem, entry, read, notes)
     return replace(scenario, problem=problem, notes=(*people.notes, *notes))
+
+
+def _check_parameters(settings: ScenarioFile, people: People, changed: Iterable[str]) -> None:
+    names = list(settings.parameters or ())
+    if both := [name for name in names if name in people.columns.by_name]:
+        raise InputError(
+            f"parameters: a column of the group table is {listing(both)} too. Rename one."
+        )
+    used = {number.name for _, number in parameter_places(settings)} if names else set()
+    for key in changed:
+        if (name := parameter_name(settings, key)) and name not in used:
+            raise InputError(
+                f"{key} stands nowhere in the scenario: {unknown('parameter', name, used)}"
+            )
+    if unused := [name for name in names if name not in used]:
+        warn(f"parameters: {listing(unused)} stands nowhere in the scenario, and has no effect.")
 
 
 def warn_if_replaced(

@@ -1,6 +1,7 @@
 """Scenario keys as the arguments of a JAX function, for draws and for fits."""
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,15 @@ from .build_population import build_population
 from .build_problem import build_problem
 from .people import People
 from .schema import ScenarioFile
-from .settings import overridden, validated, value_of, with_value
+from .settings import (
+    keys_behind,
+    overridden,
+    parameter_name,
+    validated,
+    value_of,
+    with_parameters,
+    with_value,
+)
 from .values import POOLING, Share, plain_key
 
 Distribution = dict[str, list[Any] | dict[str, Any]]
@@ -59,13 +68,21 @@ class Parameters:
             written = {key: self.as_written(key, value) for key, value in values.items()}
             settings = validated(overridden(self.document, written))
             for key in values:
-                _check_free(settings, key, is_list=np.ndim(values[key]) > 0)
+                places = keys_behind(settings, key)
+                if not places:
+                    raise InputError(f"{key} stands nowhere in the scenario, so it cannot vary.")
+                for place in places:
+                    with about(key) if place != key else nullcontext():
+                        _check_free(settings, place, is_list=np.ndim(values[key]) > 0)
             self._checked[tuple(sorted(values))] = settings
         settings = self._checked[tuple(sorted(values))]
         for key, value in values.items():
             # An array is put back even if it has been checked as a list, since a percentage in it
             # is always of the group's own people.
             if not traced(values) and not np.ndim(value):
+                continue
+            if parameter_name(settings, key):
+                settings = with_parameters(settings, {parameter_name(settings, key): value})
                 continue
             checked = value_of(settings, key)
             is_share = isinstance(checked[0] if np.ndim(value) else checked, Share)
@@ -77,7 +94,9 @@ class Parameters:
         settings = self.settings(values)
         people = self.people
         with quietly():  # The scenario itself has given its warnings.
-            if any(plain_key(key.split(".")[0]) == "population" for key in values):
+            checked = self._checked[tuple(sorted(values))]
+            places = (place for key in values for place in keys_behind(checked, key))
+            if any(plain_key(place.split(".")[0]) == "population" for place in places):
                 with about("population"):
                     people = build_population(settings.population, self.folder)
             return build_problem(settings, people, self.folder, self.tables)[0]
@@ -161,7 +180,8 @@ class Parameters:
 def _check_free(settings: ScenarioFile, key: str, is_list: bool) -> None:
     path = [plain_key(part) for part in key.split(".")]
     fixed = path[0] in _FIXED or (path[0] == "population" and "weight" not in path)
-    fixed |= path == ["disease", "drift", "every"]
+    fixed |= path == ["disease", "drift", "every"] or path[:2] == ["fit", "priors"]
+    fixed |= path[-1] in ("shelf_days", "min_interval")
     value = value_of(settings, key)
     if fixed or not isinstance(value[0] if is_list else value, float | Share):
         raise InputError(

@@ -22,11 +22,14 @@ from .values import (
     Counts,
     Date,
     Day,
+    DayNumber,
+    DaysByGroup,
     Delay,
     Distribution,
     Dotted,
     Keyword,
     Listed,
+    NamedNumbers,
     Names,
     Number,
     Positive,
@@ -47,6 +50,9 @@ from .values import (
 DateUnit = Annotated[Literal["month", "week"], Keyword]
 Weeks = Annotated[Literal["iso", "mmwr"], Keyword]
 Noise = Annotated[Literal["poisson", "negative-binomial"], Keyword]
+TransitionKind = Literal[
+    "infection", "progression", "intervention", "shedding", "birth", "death", "ageing"
+]
 
 
 class Section(BaseModel):
@@ -191,11 +197,13 @@ class SupplySection(Section):
     per_day: Amounts = None
     stock: Amount = None
     deliveries: DeliveriesSection | None = None
-    start_day: ByGroup = 0.0
+    start_day: DaysByGroup = 0.0
     min_rate: ByGroup = 0.0
     max_rate: ByGroup = 1.0
     max_amount: Counts = None
     order: list[Any] | None = None
+    follows: str | None = None
+    min_interval: Positive | None = None
 
 
 class TestingSection(SupplySection):
@@ -221,10 +229,19 @@ class CapacitySection(Section):
     per_day: Amounts
 
 
+class StockpileSection(Section):
+    resources: Names
+    stock: Amount = None
+    deliveries: DeliveriesSection | None = None
+    shelf_days: Positive | None = None
+    wastage: Probability = 0.0
+
+
 class MeasureSection(Section):
     layers: Names | None = None
+    transitions: Names | None = None
     max_strength: Probability = 1.0
-    start_day: Number = 0.0
+    start_day: DayNumber = 0.0
     total: Number | None = None
 
 
@@ -263,17 +280,21 @@ class ConstraintSection(Section):
     chance: Number | None = None
     doses: Names | None = None
     at_least: ByGroup = None
-    by_day: Number | None = None
+    by_day: DayNumber | None = None
 
 
 class TransitionSection(Section):
-    kind: Annotated[Literal["infection", "progression", "intervention"], Keyword]
+    kind: Annotated[TransitionKind, Keyword]
     name: str | None = None
-    source: str | None = Field(None, alias="from")
+    source: str | list[str] | None = Field(None, alias="from")
     target: Target = Field(None, alias="to")
     susceptibility: Varying = None
+    by: Compartments = None
+    half_saturation: ByGroup = None
+    imported: VaryingCounts = None
     rate: Varying = None
-    days: ByGroup = None
+    days: Varying = None
+    stages: Whole | None = None
     resource: str | None = None
     eligible: Compartments = None
     moves: dict[str, Target] | None = None
@@ -281,10 +302,12 @@ class TransitionSection(Section):
 
 class ModelSection(Section):
     compartments: Annotated[list[str], Field(max_length=limits.COMPARTMENTS)]
-    infectious: Compartments
+    infectious: Compartments = None
     start: Compartments = None
     seed: Compartments = None
     absent: Annotated[list[str], Listed] = []
+    reservoirs: Compartments = None
+    reservoirs_by: Annotated[Literal["region", "group"], Keyword] | None = None
     transitions: Annotated[list[TransitionSection], Field(max_length=5 * limits.COMPARTMENTS)]
 
 
@@ -304,7 +327,7 @@ class OutcomeSection(Section):
 
 
 class TimeSection(Section):
-    days: Positive
+    days: Annotated[DayNumber, Field(gt=0)]
     run_out_days: Number | None = None
     step: Positive = 0.25
     decision_days: Positive | None = None
@@ -424,6 +447,7 @@ class SolverSection(Section):
 
 
 class ScenarioFile(Section):
+    parameters: NamedNumbers | None = None
     population: PopulationSection
     disease: DiseaseSection
     testing: TestingSection | None = None
@@ -432,6 +456,7 @@ class ScenarioFile(Section):
     initial: dict[str, Counts] | None = None
     resources: dict[str, SupplySection] | None = None
     capacities: dict[str, CapacitySection] | None = None
+    stockpiles: dict[str, StockpileSection] | None = None
     measures: dict[str, MeasureSection] | None = None
     tiers: TiersSection | None = None
     triggers: TriggersSection | None = None

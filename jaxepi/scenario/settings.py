@@ -1,20 +1,22 @@
 """From a scenario's TOML text and overrides to checked settings."""
 
+import contextlib
 import copy
 import datetime
 import re
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, ConfigDict, ValidationError
 
 from .. import limits
 from ..errors import InputError, unknown
 from ..io.text.files import File, read_bytes, to_utf8
 from .schema import ScenarioFile
-from .values import Share, Timed, plain_key
+from .symbols import Named, Symbols, reading_with
+from .values import Date, NamedNumbers, Share, Timed, plain_key
 
 # Only one of each pair may be given, so an override of one removes the other.
 _RIVALS: dict[tuple[str, ...], str] = {("disease", "r0"): "beta", ("disease", "beta"): "r0"}
@@ -211,9 +213,73 @@ def with_value(table: Any, key: str, value: Any) -> Any:
     return Timed(**entries) if isinstance(table, Timed) else entries
 
 
+def parameter_places(value: Any, key: str = "") -> Iterator[tuple[str, Named]]:
+    """Each dotted key at which a parameter stands, with its number there."""
+    if isinstance(value, Named):
+        yield key, value
+    entries = _entries(value)
+    if isinstance(entries, list):
+        entries = dict(enumerate(entries, 1))
+    for name, item in entries.items() if isinstance(entries, dict) else ():
+        yield from parameter_places(item, f"{key}.{name}".lstrip("."))
+
+
+def parameter_name(settings: ScenarioFile, key: str) -> str:
+    """As the file spells it, or nothing if a key is no parameter's."""
+    section, _, name = key.partition(".")
+    return _slot(settings.parameters or {}, name, key) if plain_key(section) == "parameters" else ""
+
+
+def keys_behind(settings: ScenarioFile, key: str) -> list[str]:
+    """The places of a key such as `parameters.stay`. Any other stands for itself."""
+    name = parameter_name(settings, key)
+    if not name:
+        return [key]
+    return [place for place, number in parameter_places(settings) if number.name == name]
+
+
+def with_parameters(value: Any, numbers: Mapping[str, Any]) -> Any:
+    """Settings with other numbers wherever these parameters stand. They are not checked."""
+    if isinstance(value, Named):
+        return numbers.get(value.name, value)
+    if isinstance(value, BaseModel):
+        changes = {
+            name: with_parameters(getattr(value, name), numbers) for name in value.model_fields_set
+        }
+        return value.model_copy(update=changes)
+    if isinstance(value, Timed):
+        return Timed(*(with_parameters(part, numbers) for part in value))
+    if isinstance(value, dict):
+        return {name: with_parameters(item, numbers) for name, item in value.items()}
+    return [with_parameters(item, numbers) for item in value] if isinstance(value, list) else value
+
+
+class _Symbols(BaseModel):
+    """The keys that the others are read by. They are checked again with the rest."""
+
+    model_config = ConfigDict(defer_build=True)
+
+    parameters: NamedNumbers = {}
+    start_date: Date = None
+
+
+def _symbols(document: dict[str, Any]) -> Symbols:
+    def under(table: Any, key: str) -> dict[str, Any]:
+        items = table.items() if isinstance(table, dict) else ()
+        return next(({key: value} for name, value in items if plain_key(name) == key), {})
+
+    dated = under(under(document, "time").get("time"), "start_date")
+    named = under(document, "parameters")
+    found = _Symbols.model_validate(named)
+    with contextlib.suppress(ValidationError):  # Its fault is told with its place, later.
+        found = _Symbols.model_validate(named | dated)
+    return Symbols(found.parameters, found.start_date)
+
+
 def validated(document: dict[str, Any]) -> ScenarioFile:
     try:
-        return ScenarioFile.model_validate(document)
+        with reading_with(_symbols(document)):
+            return ScenarioFile.model_validate(document)
     except ValidationError as error:
         raise InputError(_describe(error.errors()[0])) from None
 
@@ -236,6 +302,8 @@ def as_plain(value: Any) -> Any:
     if isinstance(value, BaseModel):
         fields = type(value).model_fields
         return {fields[key].alias or key: as_plain(item) for key, item in value if item is not None}
+    if isinstance(value, Named):
+        return value.name
     if isinstance(value, Share):
         return f"{100 * value.fraction:.12g}%"
     if isinstance(value, Timed):

@@ -6,10 +6,11 @@ from typing import Annotated, Any, NamedTuple
 
 from pydantic import BeforeValidator, Field, PlainValidator
 
-from ..errors import InputError, position
+from ..errors import InputError, about, position
 from ..fitting.priors import median_and_sd
 from ..io.text.numbers import is_number, parse
 from ..models.delays import as_delay
+from .symbols import as_whole, day_number, parameter
 
 _DISTRIBUTIONS = ("uniform", "normal", "lognormal")
 POOLING = ("by", "shared")
@@ -35,6 +36,8 @@ def is_array(value: Any) -> bool:
 
 
 def _number(value: Any) -> float:
+    if (named := parameter(value)) is not None:
+        return named
     if isinstance(value, str):
         # Either mark may be the decimal one. Where both can be, the point wins.
         attempts = [parse(value, mark) for mark in ".,"]
@@ -74,7 +77,7 @@ def _amounts(value: Any) -> float | Share | list[float | Share] | dict[str, floa
 def _cases(value: Any) -> Any:
     """A list with text in it may be of ids, which must stay as they are written."""
     if isinstance(value, list):
-        texts = [item for item in value if isinstance(item, str)]
+        texts = [item for item in value if isinstance(item, str) and parameter(item) is None]
         if texts and not any("%" in text for text in texts):
             return [str(item) for item in value]
     return _amounts(value)
@@ -96,42 +99,82 @@ def _counts(value: Any) -> Any:
 
 
 def _is_product(value: Any) -> bool:
-    return isinstance(value, list) and bool(value) and _is_name(value[0])
+    """It starts with a column, or with parameters and then a column."""
+    if not isinstance(value, list):
+        return False
+    return _is_name(next((item for item in value if parameter(item) is None), None))
 
 
 def _factors(product: list[Any]) -> list[str | float]:
-    return [factor if _is_name(factor) else _at_least_zero(factor) for factor in product]
+    factors = [factor if _is_name(factor) else _at_least_zero(factor) for factor in product]
+    # The column in front tells a product from a list by group.
+    first = next(at for at, factor in enumerate(factors) if isinstance(factor, str))
+    return [factors.pop(first), *factors]
 
 
 def _is_name(value: Any) -> bool:
-    return isinstance(value, str) and not is_number(value)
+    return isinstance(value, str) and not is_number(value) and parameter(value) is None
+
+
+def _is_schedule(value: Any) -> bool:
+    return isinstance(value, dict) and set(value) == {"days", "values"}
+
+
+def _in_time(read: Callable[[Any], Any], value: Any) -> Any:
+    """A value that `read` takes, or a schedule of them."""
+    if not _is_schedule(value):
+        return read(value)
+    if not all(isinstance(part, list) and part for part in value.values()):
+        raise InputError("a schedule has two lists, as in {days = [0, 30], values = [0.1, 0.2]}.")
+    return Timed([*map(_day_or_date, value["days"])], [*map(read, value["values"])])
 
 
 def _timed(read: Callable[[Any], Any]) -> PlainValidator:
-    """A value that `read` takes, or a schedule of them."""
+    return PlainValidator(lambda value: _in_time(read, value))
 
-    def validate(value: Any) -> Any:
-        if not (isinstance(value, dict) and set(value) == {"days", "values"}):
-            return read(value)
-        if not all(isinstance(part, list) and part for part in value.values()):
-            raise InputError(
-                "a schedule has two lists, as in {days = [0, 30], values = [0.1, 0.2]}."
-            )
-        days = [_at_least_zero(day) for day in value["days"]]
-        values = [read(item) for item in value["values"]]
-        return Timed(days, values)
 
-    return PlainValidator(validate)
+def _day_or_date(value: Any) -> float:
+    return _at_least_zero(day_number(value))
+
+
+def _days_by_group(value: Any) -> Any:
+    if isinstance(value, dict):
+        return _by_group({label: day_number(day) for label, day in value.items()})
+    return _by_group([*map(day_number, value)] if isinstance(value, list) else day_number(value))
+
+
+def _amounts_by_day(value: Any) -> Any:
+    if isinstance(value, dict):
+        by_number = {str(day_number(day)): amount for day, amount in value.items()}
+        if len(by_number) < len(value):
+            raise InputError("one day is there twice, by its number and its date. Keep one.")
+        return _amounts(by_number)
+    return _amounts(value)
 
 
 def _target(value: Any) -> str | dict[str, Any]:
     if isinstance(value, dict):
-        return {str(name): _by_group(item) for name, item in value.items()}
+        return {str(name): _in_time(_by_group, item) for name, item in value.items()}
     if not isinstance(value, str):
         raise InputError(
             f"expected a compartment, or a table of them with numbers, not {value!r:.60}."
         )
     return value
+
+
+def _parameters(table: Any) -> dict[str, float]:
+    if not isinstance(table, dict):
+        raise InputError(f"expected a table of names with numbers, not {table!r:.60}.")
+    for name, value in table.items():
+        if not name.isidentifier() or name in ("rest", "default") or is_number(name):
+            raise InputError(f"{name!r} cannot be a name. Use another, of letters, digits and _.")
+        if isinstance(value, str) and ("%" in value or value in table):
+            raise InputError(f"{name} must be a plain number, not {value!r:.60}.")
+    found = {}
+    for name, value in table.items():
+        with about(name):
+            found[name] = _number(value)
+    return found
 
 
 def _compartments(value: Any) -> str | list[str] | dict[str, Any]:
@@ -258,7 +301,7 @@ def _whole(value: Any) -> int:
     number = _at_least_zero(value)
     if number % 1 or number >= 2**31:
         raise InputError(f"expected a whole number below {2**31:,}, not {value!r}.")
-    return int(number)
+    return as_whole(number)
 
 
 def _column(value: Any) -> str | int:
@@ -303,12 +346,16 @@ def plain_key(key: str) -> str:
     return "_".join(key.casefold().replace("-", " ").split())
 
 
-Number = Annotated[float, BeforeValidator(_at_least_zero)]
+# Pydantic's own check of a number would make a plain one of it, and lose a parameter's name.
+Number = Annotated[float, PlainValidator(_at_least_zero)]
+DayNumber = Annotated[float, PlainValidator(_day_or_date)]
+DaysByGroup = Annotated[Any, PlainValidator(_days_by_group)]
+NamedNumbers = Annotated[dict[str, float], PlainValidator(_parameters)]
 Positive = Annotated[Number, Field(gt=0)]
 Probability = Annotated[Number, Field(le=1)]
-Whole = Annotated[int, BeforeValidator(_whole)]
+Whole = Annotated[int, PlainValidator(_whole)]
 Amount = Annotated[Any, PlainValidator(as_amount)]
-Amounts = Annotated[Any, PlainValidator(_amounts)]
+Amounts = Annotated[Any, PlainValidator(_amounts_by_day)]
 Cases = Annotated[Any, PlainValidator(_cases)]
 ByGroup = Annotated[Any, PlainValidator(_by_group)]
 Counts = Annotated[Any, PlainValidator(_counts)]
@@ -326,7 +373,7 @@ Weekdays = Annotated[Any, PlainValidator(_weekdays)]
 Distribution = Annotated[Any, PlainValidator(_distribution)]
 Dotted = BeforeValidator(_dotted)
 Timestamp = Annotated[Any, PlainValidator(_timestamp)]
-Signed = Annotated[float, BeforeValidator(_number)]
+Signed = Annotated[float, PlainValidator(_number)]
 ColumnName = Annotated[Any, PlainValidator(_column)]
 ColumnNames = Annotated[Any, _one_or_several(_column)]
 Cells = Annotated[Any, _one_or_several(_cell)]

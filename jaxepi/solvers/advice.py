@@ -196,4 +196,5 @@ def trajectory_advice(problem: Problem, trajectory: Trajectory) -> list[str]:
 @program
 def _safe_before_infection(problem: Problem) -> Allocation:
     state = problem.initial_state
-    return problem.model.safe_rate(problem.times[0], state, 0 * state[0], problem.step)
+    no_force = 0 * problem.model.outside_force(state)
+    return problem.model.safe_rate(problem.times[0], state, no_force, problem.step)

@@ -28,6 +28,8 @@ _MOST_COMPARTMENTS_FOR_NEWTON = 8
 def constrained_solver(problem: Problem) -> Any:
     """Newton's method, which is the more exact, where it is also quick."""
     few = len(problem.model.compartments) <= _MOST_COMPARTMENTS_FOR_NEWTON
+    # An interval's doses, and a total for each batch that expires, would add to that state.
+    few &= not problem.grid.lags and not any(pile.batches for pile in problem.stockpiles.values())
     if few and problem.uncertainty is None and forms_blocks(problem):
         return InteriorPoint
     return AugmentedLagrangian

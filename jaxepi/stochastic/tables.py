@@ -13,10 +13,10 @@ from ..control.problem import Problem
 from ..errors import InputError
 from ..models.base import people_rows
 from ..models.declared.compartments import CompartmentModel
-from ..models.declared.structure import leading_to, of_kind
+from ..models.declared.structure import beyond_a_graph, leading_to, of_kind
 from ..models.declared.transitions import AbstractTransition, Exposure, Intervention, Progression
 from ..models.initial import spread
-from ..models.schedule import Schedule, value_at
+from ..models.schedule import Reciprocal, Schedule, value_at
 from ..population.network import Network
 
 PROGRESSION, INFECTION, FIRST_RESOURCE = range(3)
@@ -123,8 +123,11 @@ def _knots(problem: Problem) -> Float[np.ndarray, " knot"]:
     parts = problem.model, problem.transmission, problem.imported, problem.uncertainty
     leaves = jax.tree.leaves(parts, lambda part: isinstance(part, Schedule))
     days = [np.ravel(s.days) for s in leaves if isinstance(s, Schedule) and s.days is not None]
-    if problem.drift is not None:
-        # A drift is linear in its log, which straight lines follow closely over a day.
+    moves = problem.model.as_declared("The simulator").transitions
+    curved = any(isinstance(each, Reciprocal) for each in leaves)
+    curved |= any(isinstance(share, Schedule) for move in moves for share in move.shares)
+    if problem.drift is not None or curved:
+        # Straight lines follow a drift closely over a day, as they do a product or a reciprocal.
         days.append(np.arange(0.0, float(problem.grid.horizon) + 1))
     return np.unique(np.concatenate([[0.0], *days]))
 
@@ -154,7 +157,9 @@ def _numbers(problem: Problem, knots: Float[Array, " knot"]) -> dict[str, Array]
         # At a force of 1, an infection's hazard is the chance that an exposure takes that arrow.
         exposure = Exposure(time, 1.0, ones, ones)
         hazards = [
-            share if isinstance(move, Intervention) else share * move.hazard(source, exposure)
+            share
+            if isinstance(move, Intervention)
+            else value_at(share, time) * move.hazard(source, exposure)
             for move in model.transitions
             for (source, _), share in zip(move.arrows, move.shares, strict=True)
         ]
@@ -205,8 +210,22 @@ def _start(
     return placing, np.ascontiguousarray(np.concatenate(shares))
 
 
+def check_playable(problem: Problem) -> None:
+    lacking = beyond_a_graph(problem.model.as_declared("The simulator"))
+    if any(measure.transitions for measure in problem.measures.values()):
+        lacking = "a measure on transitions"
+    if problem.stockpiles or problem.grid.lags:
+        lacking = "stockpiles, or a dose that follows another"
+    if lacking:
+        raise InputError(
+            f"The simulator cannot represent {lacking}. To plan without it, group the people and "
+            'set closure = "mean-field".'
+        )
+
+
 def event_tables(problem: Problem, network: Network) -> Tables:
     model = problem.model.as_declared("The simulator")
+    check_playable(problem)
     check_groups(problem, network)
     names = model.compartments
     groups = len(model.population.labels)

@@ -1,6 +1,7 @@
 """The points of a sweep: a grid, or a table with one scenario in each row."""
 
 import contextlib
+import datetime
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from ..io.tables.samples import read_samples
 from ..io.text.files import FileLike, as_file
 from ..scenario.load import Scenario
 from ..scenario.schema import SupplySection
-from ..scenario.settings import overridden, undone, validated
+from ..scenario.settings import keys_behind, overridden, undone, validated
 from ..scenario.values import plain_key
 
 Columns = Mapping[str, Iterable[Any]]
@@ -74,9 +75,10 @@ class Points:
 def is_supply(key: str) -> bool:
     """Whether a key bounds a plan, as `vaccination.per_day` and `resources.tests.stock` do."""
     section, *parts = [plain_key(part) for part in key.split(".")]
-    if section in ("resources", "capacities", "measures"):
+    if section in ("resources", "capacities", "stockpiles", "measures"):
         parts = parts[1:]  # The first is the user's own name.
     limits = {*SupplySection.model_fields, "max_strength", "total", "decision_days"}
+    limits |= {"shelf_days", "wastage"}
     return bool(parts) and parts[0] in limits
 
 
@@ -84,6 +86,7 @@ def _values(key: str, given: Iterable[Any]) -> list[Any]:
     values = []
     if isinstance(given, Iterable) and not isinstance(given, str):
         values = [value.item() if hasattr(value, "item") else value for value in given]
+        values = [str(value) if isinstance(value, datetime.date) else value for value in values]
     if not values or not all(isinstance(value, int | float | str) for value in values):
         raise InputError(f"{key}: give a list of numbers, or of text such as '0.6%'.")
     return values
@@ -124,10 +127,23 @@ def _check_effect(scenario: Scenario, points: Points) -> None:
     document = scenario.document
     # A value that is refused only fails its own scenarios, but this refuses one key spelt twice.
     overridden(document, points[0])
-    if of_fit := undone(document, keys, by=["fit", "forecast"]):
+    behind = {key: keys_behind(scenario.sections, key) for key in keys}
+    if unused := [key for key in keys if not behind[key]]:
+        raise InputError(
+            f"{listing(unused)} stands nowhere in the scenario, so it cannot be swept."
+        )
+
+    def replaced(by: Iterable[str]) -> list[str]:
+        by = list(by)
+        direct = undone(document, keys, by)
+        return [
+            key for key in keys if key in direct or undone(document, behind[key], by) == behind[key]
+        ]
+
+    if of_fit := replaced(["fit", "forecast"]):
         raise InputError(f"{listing(of_fit)} cannot be swept, since a sweep fits nothing.")
     uncertainty = scenario.problem.uncertainty
-    drawn = [] if uncertainty is None else undone(document, keys, by=uncertainty.keys)
+    drawn = [] if uncertainty is None else replaced(uncertainty.keys)
     # Other files of draws may hold other keys. Each point then gives its own warning.
     if drawn and not undone(document, keys, by=["uncertainty.draws"]):
         raise InputError(

@@ -16,6 +16,8 @@ from ..errors import listing
 from ..io.tables.spreadsheet import spreadsheet_text
 from ..report.figures import png_bytes
 from ..report.sweep_figure import sweep_figure
+from ..scenario.schema import ScenarioFile
+from ..scenario.settings import keys_behind
 from ..solvers.advice import keeps_the_limits, loses
 from ..solvers.registry import BASELINES, baselines
 from .batches import Row
@@ -106,9 +108,11 @@ def _accuracy_advice(dataset: xr.Dataset, job: Job) -> list[str]:
     return advice
 
 
-def _fixed_plan_advice(dataset: xr.Dataset) -> list[str]:
+def _fixed_plan_advice(dataset: xr.Dataset, settings: ScenarioFile) -> list[str]:
     advice = []
-    limits = [key for key in map(str, dataset.coords) if is_supply(key)]
+    limits = [
+        key for key in map(str, dataset.coords) if all(map(is_supply, keys_behind(settings, key)))
+    ]
     if limits:
         advice.append(
             f"The fixed plan's amounts are given as they stand, so {listing(limits)} does not "
@@ -153,7 +157,7 @@ def sweep_advice(dataset: xr.Dataset, job: Job) -> list[str]:
             "which is a share of the bound."
         )
     if job.plan is not None and not isinstance(job.plan, AbstractPolicy):
-        advice += _fixed_plan_advice(dataset)
+        advice += _fixed_plan_advice(dataset, job.scenario.sections)
     return advice
 
 
@@ -172,7 +176,7 @@ def _netcdf(dataset: xr.Dataset) -> bytes:
 
 
 def sweep_files(dataset: xr.Dataset, job: Job) -> dict[str, bytes | None]:
-    curves = trade_off(dataset, job.scenario.problem)
+    curves = trade_off(dataset, job.scenario)
     columns = [*dataset.coords, *dataset.data_vars]
     table = dataset.to_dataframe().reset_index()[columns]
     table = table.map(spreadsheet_text)  # pyright: ignore[reportArgumentType]

@@ -20,6 +20,7 @@ from ..errors import InputError, check_count, warn
 from ..io.store.output import check_destination, write_results
 from ..io.text.files import FileLike
 from ..scenario.load import Scenario, load_scenario
+from ..scenario.settings import keys_behind
 from ..stochastic.on_graph import OnGraph, in_model
 from . import workers
 from .job import Chunk, Job
@@ -34,7 +35,7 @@ _CELLS_BATCHED_ON_CPU = 4000
 _MOST_LANES = 1024
 # A batch is refilled from the others of its chunk, and a chunk is saved when all have ended.
 _BATCHES_A_CHUNK = 4
-_SUPPLIES = ("testing", "vaccination", "resources", "measures")
+_SUPPLIES = ("testing", "vaccination", "resources", "stockpiles", "measures")
 # An infinite limit on memory is taken as this many bytes, from which counts can be worked out.
 _MOST_MEMORY = 1e18
 
@@ -96,7 +97,7 @@ def sweep(
     if plan is None and not optimise:
         raise InputError("With nothing to optimise, a sweep needs a plan to score.")
     # A scenario with no supply of its own may get one from the values that are swept.
-    if optimise and not _varies(points, _SUPPLIES):
+    if optimise and not _varies(scenario, points, _SUPPLIES):
         scenario.check_plannable()
     if not memory_limit > 0:
         raise InputError(f"The memory limit must be above 0, not {memory_limit}.")
@@ -114,7 +115,7 @@ def sweep(
     check_kept_size(scenario.problem)
 
     # Memory goes first to batches in flight, and what is left to the lanes of each.
-    same_people = not _varies(points, ("population",))
+    same_people = not _varies(scenario, points, ("population",))
     solver = in_model(scenario.solver, scenario.problem) if optimise else None
     bytes_each = scenario_bytes(scenario.problem, solver, same_people)
     devices = jax.local_device_count()
@@ -175,8 +176,9 @@ def sweep(
     return dataset
 
 
-def _varies(points: Points, sections: tuple[str, ...]) -> bool:
-    return any(key.casefold().startswith(sections) for key in points.columns)
+def _varies(scenario: Scenario, points: Points, sections: tuple[str, ...]) -> bool:
+    places = (place for key in points.columns for place in keys_behind(scenario.sections, key))
+    return any(place.casefold().startswith(sections) for place in places)
 
 
 def _chunks(points: Points, indices: Sequence[int] | np.ndarray, size: int) -> Iterator[Chunk]:

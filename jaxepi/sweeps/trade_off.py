@@ -10,6 +10,8 @@ from ..control.lowered.trajectory import SLACK
 from ..control.problem import Problem
 from ..report.figures import Mark, TradeOff, trade_off_figure
 from ..report.style import PALETTE, capital, unit_name
+from ..scenario.load import Scenario
+from ..scenario.settings import keys_behind
 from ..scenario.values import plain_key
 from ..solvers.registry import RULES
 from .outcomes import use_columns
@@ -75,11 +77,11 @@ def _uses(problem: Problem, table: pd.DataFrame, prefix: str) -> dict[str, list[
     return each if len(each) == 1 else {together: columns, **each}
 
 
-def trade_off(sweep: xr.Dataset, problem: Problem) -> Figure | None:
+def trade_off(sweep: xr.Dataset, scenario: Scenario) -> Figure | None:
     """Curves along the longest cost or limit, and a panel for each value of any other key."""
     keys = sorted(map(str, sweep.coords), key=lambda key: -len(set(sweep[key].values)))
     keys = [key for key in keys if len(set(sweep[key].values)) > 1]
-    choices = [key for key in keys if _is_choice(key)]
+    choices = [key for key in keys if all(map(_is_choice, keys_behind(scenario.sections, key)))]
     outcome = sweep.attrs["outcome"]
     if not choices or "gap" not in sweep or outcome not in sweep:
         return None
@@ -92,7 +94,7 @@ def trade_off(sweep: xr.Dataset, problem: Problem) -> Figure | None:
     along, *others = choices
     has_fixed_plan = "regret" in sweep
     prefix = "optimal_" if has_fixed_plan else ""
-    axes = list(_uses(problem, table, prefix).items())
+    axes = list(_uses(scenario.problem, table, prefix).items())
     if len(panels) * len(axes) > _MOST_PANELS:
         axes = axes[:1]
     rules = {f"{key}_": entry.title for key, entry in RULES.items()}

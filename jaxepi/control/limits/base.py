@@ -74,6 +74,7 @@ class AbstractLimit(eqx.Module):
         on_totals: Whether it is linear in the strengths and each resource's total, and no more.
         once_a_period: Whether it can bind at no more than one step of a decision period.
         elastic: Whether it bounds an outcome, so that no plan may be able to meet it.
+        remembers: Whether a run must keep its running total, and project onto it `after` that.
         tolerance: The share by which a plan in a file may pass a bound that is moving.
     """
 
@@ -84,6 +85,7 @@ class AbstractLimit(eqx.Module):
     on_totals: ClassVar[bool] = False
     once_a_period: ClassVar[bool] = False
     elastic: ClassVar[bool] = False
+    remembers: ClassVar[bool] = False
     tolerance: ClassVar[float] = 1e-6
 
     @abc.abstractmethod
@@ -118,10 +120,18 @@ class AbstractLimit(eqx.Module):
         return feasible
 
     def cut_allocation(
-        self, problem: AbstractProblem, feasible: FeasibleSet, wanted: Allocation
+        self, problem: AbstractProblem, feasible: FeasibleSet, wanted: Allocation, days: Scalar
     ) -> Allocation:
-        """For a limit that a feasible set cannot express, since it joins several resources."""
+        """Amounts that can be held for so many days, under a limit that joins several resources."""
         return wanted
+
+    def first_total(self) -> Array:
+        """The running total before any step, if it `remembers`."""
+        raise NotImplementedError
+
+    def after(self, total: Array) -> "AbstractLimit":
+        """What is left of it at one step, given the running total so far."""
+        return self
 
     def cut_strength(self, wanted: Strength, strength_days: Strength, days: Scalar) -> Strength:
         """Strengths that can be held for so many days, given the strength-days so far."""

@@ -9,6 +9,7 @@ from .allocator import FeasibleSet
 from .base import AbstractLimit, PerResource
 from .outcomes import Taken, outcome_limits
 from .rates import MaxRate, MinRate, open_shares, rate_limits
+from .schedules import Interval, SharedStock
 from .strengths import (
     Ceiling,
     StrengthTotal,
@@ -51,6 +52,7 @@ def limits_of(problem: AbstractProblem, taken: Taken | None = None) -> Limits:
     opened = least(open_shares(problem))
     budget = jnp.asarray(schedule.budget)
     found: list[AbstractLimit] = [MaxRate(opened), Budget(budget, least(budget))]
+    found += [Interval.of(problem, at, budget) for at, lag in enumerate(problem.grid.lags) if lag]
     if problem.capacities:
         capacities = capacities_by_step(problem)
         found.append(SharedCapacity(capacities, least(capacities)))
@@ -58,6 +60,7 @@ def limits_of(problem: AbstractProblem, taken: Taken | None = None) -> Limits:
     if has_stock(problem):
         received = jnp.asarray(schedule.received)
         found.append(Stock.reserving(received, day_zero_minimums(problem), problem.step))
+    found += [SharedStock.of(problem, name) for name in problem.stockpiles]
     if problem.measures:
         ceilings = strength_ceilings(problem)
         totals = jnp.broadcast_to(strength_totals(problem), ceilings.shape)

@@ -11,6 +11,7 @@ from ..._arrays import lesser, ratio, stack
 from ..._programs import program
 from ...models.base import Allocation, Scalar
 from ..definition import AbstractProblem
+from ..stockpile import Stockpile
 from ..supply import carries_over
 from .allocator import FeasibleSet
 from .base import (
@@ -43,11 +44,18 @@ class SupplySchedule(NamedTuple):
 
 
 def has_stock(problem: AbstractProblem) -> bool:
-    return any(carries_over(supply) for supply in problem.supplies)
+    return bool(problem.stockpiles) or any(carries_over(supply) for supply in problem.supplies)
+
+
+def stockpile_of(problem: AbstractProblem, resource: str) -> Stockpile | None:
+    return next((pile for pile in problem.stockpiles.values() if resource in pile.resources), None)
 
 
 def supply_schedule(problem: AbstractProblem, after_history: bool = True) -> SupplySchedule:
-    """After a history, nothing can be given in the past, and what it used is gone."""
+    """After a history, nothing can be given in the past, and what it used is gone.
+
+    A resource that draws on a stockpile has received all of that, as if it were the only one.
+    """
     grid = problem.grid
     active = active_shares(problem)
     unlimited = jnp.full(problem.steps, jnp.inf, active.dtype)
@@ -68,6 +76,10 @@ def supply_schedule(problem: AbstractProblem, after_history: bool = True) -> Sup
                 received += grid.at_step_starts(jnp.cumsum(supply.deliveries))
             if after_history and problem.history is not None:
                 received = jnp.maximum(received - spent[at], 0.0)
+        elif pile := stockpile_of(problem, problem.model.resources[at]):
+            drawn = spent[np.isin(problem.model.resources, pile.resources)].sum()
+            received = jnp.maximum(pile.received(grid) - drawn, 0.0)
+        if received is not unlimited:
             budget = jnp.where(received > 0, budget, 0.0)
         budgets.append(budget)
         receipts.append(received)
@@ -149,19 +161,30 @@ class SharedCapacity(AbstractDailyLimit):
         return feasible._replace(budget=lesser(feasible.budget, alone))
 
     def cut_allocation(
-        self, problem: AbstractProblem, feasible: FeasibleSet, wanted: Allocation
+        self, problem: AbstractProblem, feasible: FeasibleSet, wanted: Allocation, days: Scalar
     ) -> Allocation:
-        """Each capacity serves the minimum rates, and then its resources in the order listed."""
-        lower = lesser(feasible.lower, wanted)
-        extra = wanted - lower
         for capacity, most in zip(problem.capacities.values(), self.held, strict=True):
-            rows = jnp.array([problem.model.resources.index(name) for name in capacity.resources])
-            needed = lower[rows].sum()
-            asked = extra[rows].sum(axis=-1)
-            room = jnp.maximum(most - needed - (jnp.cumsum(asked) - asked), 0.0)
-            lower = lower.at[rows].set(lower[rows] * ratio(lesser(needed, most), needed))
-            extra = extra.at[rows].set(extra[rows] * ratio(lesser(asked, room), asked)[:, None])
-        return lower + extra
+            wanted = served_in_turn(problem, capacity.resources, most, feasible, wanted)
+        return wanted
+
+
+def served_in_turn(
+    problem: AbstractProblem,
+    resources: tuple[str, ...],
+    most: Scalar,
+    feasible: FeasibleSet,
+    wanted: Allocation,
+) -> Allocation:
+    """So many units a day go to the minimum rates, and then to these resources in their order."""
+    lower = lesser(feasible.lower, wanted)
+    extra = wanted - lower
+    rows = jnp.array([problem.model.resources.index(name) for name in resources])
+    needed = lower[rows].sum()
+    asked = extra[rows].sum(axis=-1)
+    room = jnp.maximum(most - needed - (jnp.cumsum(asked) - asked), 0.0)
+    lower = lower.at[rows].set(lower[rows] * ratio(lesser(needed, most), needed))
+    extra = extra.at[rows].set(extra[rows] * ratio(lesser(asked, room), asked)[:, None])
+    return lower + extra
 
 
 class Stock(AbstractLimit):

@@ -18,7 +18,7 @@ from ..limits.supplies import PerStepResource, Stock
 from .heun import StepInfo, StepResult
 
 States = Float[Array, "*future row group"]
-Forces = Float[Array, "*future group"]
+Forces = Float[Array, "... group"]
 
 
 class Observation(NamedTuple):
@@ -28,7 +28,7 @@ class Observation(NamedTuple):
         info: The step's `number`, counted from 0, and its `time` in days. With measures, it has
             each one's `strength` now in force, its `max_strength`, and its `strength_days` so far.
         state: People by compartment and group.
-        force: The force of infection on each group.
+        force: The force of infection on each group, in a row for each infection if any has a `by`.
         used: Units used so far, by resource.
         feasible: The limits in units a day: `lower` and `upper` by resource and group, and the
             `budget` of each resource, which allows for the stock left. `eligible` counts people.

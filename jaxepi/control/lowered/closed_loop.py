@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from ..._arrays import select
 from ..._programs import is_built_in
-from ...models.base import Allocation
+from ...models.base import Allocation, Scalar
 from ..limits.allocator import scaled_to_budget
 from ..measures import Strength, Strengths
 from ..plan import Allocations, only_history
@@ -38,15 +38,19 @@ def first_memory(stages: AbstractStages, policy: AbstractPolicy) -> Memory:
     return Memory(policy.initial_memory(problem_of(stages)), _nothing_held(stages))
 
 
-def _cut(stages: AbstractStages, observation: Observation, wanted: Allocation) -> Allocation:
+def _cut(
+    stages: AbstractStages, observation: Observation, wanted: Allocation, days: Scalar
+) -> Allocation:
     for limit in observation.info.limits:
-        wanted = limit.cut_allocation(stages.problem, observation.feasible, wanted)
+        wanted = limit.cut_allocation(stages.problem, observation.feasible, wanted, days)
     return wanted
 
 
-def _kept(observation: Observation, held: Allocation) -> Allocation:
+def _kept(stages: AbstractStages, observation: Observation, held: Allocation) -> Allocation:
     """Within a period the amounts stay the same, unless a limit cuts them."""
-    return scaled_to_budget(observation.feasible, jnp.zeros_like(held), held)
+    kept = scaled_to_budget(observation.feasible, jnp.zeros_like(held), held)
+    # Of what several resources share, only a stockpile can shrink within a period.
+    return _cut(stages, observation, kept, stages.step) if stages.problem.stockpiles else kept
 
 
 def _held_strength(stages: AbstractStages, info: StepInfo, wanted: Strength) -> Strength:
@@ -70,7 +74,8 @@ def act(
     def ask() -> tuple[Allocation, Any]:
         shown = observation._replace(feasible=stages.held_feasible_set(observation))
         wanted, own = policy.allocate(problem, shown, memory.own)
-        return _cut(stages, observation, wanted), own
+        days = problem.grid.days_to_hold(observation.info.number)
+        return _cut(stages, observation, wanted, days), own
 
     held = memory.held
     if held is None:
@@ -83,7 +88,7 @@ def act(
 
     asked = problem.grid.starts_period(observation.info.number)
     allocation, own = jax.lax.cond(
-        asked, ask_in_kind, lambda: (_kept(observation, held), memory.own)
+        asked, ask_in_kind, lambda: (_kept(stages, observation, held), memory.own)
     )
     return allocation, Memory(own, allocation)
 
@@ -141,11 +146,11 @@ def run_within_limits(
 
     def decide(observation: Observation, wanted: Allocation, held: Allocation | None) -> tuple:
         wanted = scaled_to_budget(observation.feasible, observation.feasible.lower, wanted)
-        given = _cut(stages, observation, wanted)
+        given = _cut(stages, observation, wanted, stages.step)
         if held is None:
             return given, None, None
         starts = stages.problem.grid.starts_period(observation.info.number)
-        given = jnp.where(starts, given, _kept(observation, held))
+        given = jnp.where(starts, given, _kept(stages, observation, held))
         return given, None, given
 
     def choose(observation: Observation, held: Allocation | None) -> tuple:

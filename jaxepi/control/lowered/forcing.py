@@ -9,13 +9,15 @@ therefore cut to 1 / step, which delays by about a step an infection that was ce
 
 from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._arrays import lesser, ratio
 from ..._programs import program
-from ...models.base import AbstractModel, Allocation, Flows, PerGroup, Scalar, State
+from ...models.base import AbstractModel, Allocation, Flows, Force, PerGroup, Scalar, State
+from ...models.declared.compartments import CompartmentModel
 from ...models.initial import spread
 from ...models.schedule import value_at
 from ...population.population import Population, reweighted
@@ -54,24 +56,40 @@ def with_layer_weights(model: AbstractModel, weights: Float[Array, " layer"]) ->
     return _with_population(model, lambda p: reweighted(p, weights) if p.layers == layers else p)
 
 
-def _model_at(problem: AbstractProblem, time: Scalar, strength: Strength | None) -> AbstractModel:
+def with_transitions_cut(problem: AbstractProblem, strength: Strength | None) -> AbstractModel:
+    """The model, with 1 − strength on the shares of each transition that a measure names."""
+    model = problem.model
+    for name, level in by_measure(problem, strength).items():
+        if named := problem.measures[name].transitions:
+            assert isinstance(model, CompartmentModel)
+            moves = [
+                move.cut(level) if move.is_among(named) else move for move in model.transitions
+            ]
+            model = eqx.tree_at(lambda each: each.transitions, model, tuple(moves))
+    return model
+
+
+def model_at(problem: AbstractProblem, time: Scalar, strength: Strength | None) -> AbstractModel:
+    model = with_transitions_cut(problem, strength)
     if not changing_layers(problem):
-        return problem.model
+        return model
     weights = dict.fromkeys(problem.model.population.layers, jnp.ones_like(time))
     weights |= {name: value_at(weight, time) for name, weight in problem.layer_weights.items()}
     for name, level in by_measure(problem, strength).items():
         for layer in problem.measures[name].layers or ():
             weights[layer] *= 1 - level
-    return with_layer_weights(problem.model, jnp.stack(list(weights.values())))
+    return with_layer_weights(model, jnp.stack(list(weights.values())))
 
 
-def _factor(problem: AbstractProblem, time: Scalar, strength: Strength | None) -> Scalar | PerGroup:
+def factor_at(
+    problem: AbstractProblem, time: Scalar, strength: Strength | None
+) -> Scalar | PerGroup:
     season = problem.transmission
     factor = jnp.ones_like(time) if season is None else value_at(season, time)
     if problem.drift is not None:
         factor *= problem.drift.factor(time, len(problem.model.population.labels))
     for name, level in by_measure(problem, strength).items():
-        if problem.measures[name].layers is None:
+        if problem.measures[name].is_on_all:
             factor *= 1 - level
     return factor
 
@@ -79,7 +97,7 @@ def _factor(problem: AbstractProblem, time: Scalar, strength: Strength | None) -
 def at_risk(model: AbstractModel, time: Scalar, state: State) -> PerGroup:
     """The infections a day that a force of 1 causes: people, weighted by their susceptibility."""
     nothing = jnp.zeros_like(model.eligible(state))
-    ones = jnp.ones_like(state[0])
+    ones = model.outside_force(state)
     with_force, without = (model.vector_field(time, state, nothing, f)[1] for f in (ones, 0 * ones))
     return with_force["infection"] - without["infection"]
 
@@ -98,22 +116,29 @@ def _imported_force(problem: AbstractProblem, time: Scalar, state: State) -> Sca
     return ratio(wanted, jnp.maximum(at_risk(problem.model, time, state), fewest))
 
 
-def force_of_infection(
-    problem: AbstractProblem, time: Scalar, state: State, strength: Strength | None
-) -> PerGroup:
-    force = _model_at(problem, time, strength).force_of_infection(time, state)
-    if not is_forced(problem):
-        return force
-    force = _factor(problem, time, strength) * force + _imported_force(problem, time, state)
-    return lesser(force, 1 / problem.step) if problem.model.population.by_person else force
+def _each_row(by_group: Scalar | PerGroup, force: Force) -> Scalar | Force:
+    return jnp.broadcast_to(by_group, force.shape) if force.ndim > 1 else by_group
 
 
 def local_force(
     problem: AbstractProblem, time: Scalar, state: State, strength: Strength | None
-) -> PerGroup:
+) -> Force:
     """The force of infection without what is imported."""
-    force = _model_at(problem, time, strength).force_of_infection(time, state)
-    return _factor(problem, time, strength) * force
+    force = model_at(problem, time, strength).force_of_infection(time, state)
+    return _each_row(factor_at(problem, time, strength), force) * force
+
+
+def force_of_infection(
+    problem: AbstractProblem, time: Scalar, state: State, strength: Strength | None
+) -> Force:
+    if not is_forced(problem):
+        return problem.model.force_of_infection(time, state)
+    force = local_force(problem, time, state, strength)
+    imported = _imported_force(problem, time, state)
+    if force.ndim > 1:
+        imported = _each_row(imported, force) * problem.model.outside_force(state)
+    force += imported
+    return lesser(force, 1 / problem.step) if problem.model.population.by_person else force
 
 
 def vector_field(
@@ -121,17 +146,33 @@ def vector_field(
     time: Scalar,
     state: State,
     allocation: Allocation,
-    force: PerGroup,
+    force: Force,
     strength: Strength | None,
 ) -> tuple[State, Flows]:
     if not is_forced(problem):
         return problem.model.vector_field(time, state, allocation, force)
-    parts = _factor(problem, time, strength), _imported_force(problem, time, state)
-    return problem.model.forced_field(time, state, allocation, force, *parts)
+    parts = factor_at(problem, time, strength), _imported_force(problem, time, state)
+    return with_transitions_cut(problem, strength).forced_field(
+        time, state, allocation, force, *parts
+    )
 
 
 @program
 def r_day_0(problem: AbstractProblem) -> Scalar | None:
     time = problem.times[0]
-    model = _model_at(problem, time, None)
-    return model.reproduction_number_in(problem.initial_state, _factor(problem, time, None))
+    model = model_at(problem, time, None)
+    return model.reproduction_number_in(problem.initial_state, factor_at(problem, time, None))
+
+
+def reproduction_numbers(
+    problem: AbstractProblem, time: Scalar, state: State, strength: Strength | None
+) -> Float[Array, " strain"]:
+    """Those of a declared model."""
+    model = model_at(problem, time, strength)
+    assert isinstance(model, CompartmentModel)
+    return jnp.stack(model.reproduction_numbers(state, factor_at(problem, time, strength), time))
+
+
+@program
+def r_day_0_by_strain(problem: AbstractProblem) -> Float[Array, " strain"]:
+    return reproduction_numbers(problem, problem.times[0], problem.initial_state, None)

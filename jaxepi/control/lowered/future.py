@@ -5,7 +5,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from ...models.base import Allocation, PerGroup, Scalar, State
+from ...models.base import Allocation, Force, PerGroup, Scalar, State
 from ..definition import AbstractProblem
 from .base import AbstractStages
 from .forcing import force_of_infection, vector_field
@@ -34,17 +34,17 @@ class Future(AbstractStages):
         infos = jax.tree.map(lambda part: part[: problem.grid.first], whole.infos)
         return dataclasses.replace(whole, infos=infos)
 
-    def force(self, info: StepInfo, state: State) -> PerGroup:
+    def force(self, info: StepInfo, state: State) -> Force:
         return force_of_infection(self.problem, info.time, state, info.strength)
 
     def eligible(self, state: State) -> Allocation:
         return self.problem.model.eligible(state)
 
-    def safe_rate(self, info: StepInfo, state: State, force: PerGroup) -> Allocation:
+    def safe_rate(self, info: StepInfo, state: State, force: Force) -> Allocation:
         return self.problem.model.safe_rate(info.time, state, force, self.step)
 
     def rates_of_change(
-        self, info: StepInfo, state: State, allocation: Allocation, force: PerGroup
+        self, info: StepInfo, state: State, allocation: Allocation, force: Force
     ) -> tuple[State, PerGroup]:
         problem = self.problem
         change, flows = vector_field(problem, info.time, state, allocation, force, info.strength)
@@ -56,8 +56,8 @@ class Future(AbstractStages):
         info: StepInfo,
         state: State,
         allocation: Allocation,
-        force: PerGroup,
-        known_stage_force: PerGroup | None = None,
+        force: Force,
+        known_stage_force: Force | None = None,
     ) -> StepResult:
         return heun_step(self.problem, info, state, allocation, force, known_stage_force)
 

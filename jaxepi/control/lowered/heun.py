@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..._arrays import full_precision
-from ...models.base import Allocation, Flows, PerGroup, Scalar, State
+from ...models.base import Allocation, Flows, Force, PerGroup, Scalar, State
 from ..definition import AbstractProblem
 from ..limits.base import find
 from ..limits.kinds import Limits, limits_of
@@ -80,7 +80,7 @@ class StepResult(NamedTuple):
     state: Float[Array, "*future row group"]
     cost: PerGroup
     infections: PerGroup
-    stage_force: Float[Array, "*future group"]
+    stage_force: Force
     flows: Flows | None = None
     change: State | None = None
     terms: dict[str, Scalar] | None = None
@@ -134,8 +134,8 @@ def heun_step(
     info: StepInfo,
     state: State,
     allocation: Allocation,
-    force: PerGroup,
-    known_stage_force: PerGroup | None = None,
+    force: Force,
+    known_stage_force: Force | None = None,
 ) -> StepResult:
     """Hold the allocation constant. The new state is the mean of the old and two Euler steps on."""
     step = problem.step

@@ -11,7 +11,7 @@ from ..._arrays import full_precision
 from ...models.base import Allocation, Flows, PerGroup, Scalar, people_rows
 from ...population.individuals import Pools
 from ..limits.allocator import FeasibleSet
-from ..limits.base import PerResource
+from ..limits.base import AbstractLimit, Course, PerResource
 from ..measures import Strength, Strengths
 from ..observable import Observable
 from ..outcomes import all_outcomes
@@ -85,25 +85,32 @@ StrengthLaw = Callable[[Observation, Any], tuple[Strength, Any]]
 
 
 class Carry(NamedTuple):
-    """What passes from one stage to the next, beside the state."""
+    """What passes from one stage to the next, beside the state.
+
+    `totals` has the running total of each limit that remembers one, by its place among them all.
+    """
 
     used: PerResource
     strength: Strength | None
     strength_days: Strength | None
     memory: Any
+    totals: dict[int, Array] | None = None
 
     @classmethod
     def first(cls, stages: AbstractStages, memory: Any) -> "Carry":
         """The strengths in force are the history's last, and its strength-days are spent."""
         problem = stages.problem
         used = jnp.zeros(len(problem.supplies), stages.step.dtype)
+        limits = enumerate(stages.infos.limits)
+        totals = {at: limit.first_total() for at, limit in limits if limit.remembers} or None
         if not problem.measures:
-            return cls(used, None, None, memory)
+            return cls(used, None, None, memory, totals)
         if problem.history is None or problem.grid.first == 0:
             nothing = jnp.zeros(len(problem.measures), used.dtype)
-            return cls(used, nothing, nothing, memory)
+            return cls(used, nothing, nothing, memory, totals)
         done = problem.history.strength
-        return cls(used, done[problem.grid.first - 1], problem.step * done.sum(axis=0), memory)
+        spent = problem.step * done.sum(axis=0)
+        return cls(used, done[problem.grid.first - 1], spent, memory, totals)
 
 
 def with_strength(
@@ -113,8 +120,28 @@ def with_strength(
     assert carry.strength_days is not None
     info = info._replace(strength=carry.strength, strength_days=carry.strength_days)
     chosen, memory = choose(stages.observe(info, state, carry.used), carry.memory)
-    carry = Carry(carry.used, chosen, carry.strength_days + stages.step * chosen, memory)
+    spent = carry.strength_days + stages.step * chosen
+    carry = carry._replace(strength=chosen, strength_days=spent, memory=memory)
     return info._replace(strength=chosen), carry
+
+
+def _what_is_left(info: StepInfo, totals: dict[int, Array] | None) -> StepInfo:
+    if totals is None:
+        return info
+    limits = (
+        each.after(totals[at]) if at in totals else each for at, each in enumerate(info.limits)
+    )
+    return info._replace(limits=tuple(limits))
+
+
+def _totals_after(
+    stages: AbstractStages, info: StepInfo, totals: dict[int, Array] | None, given: Allocation
+) -> dict[int, Array] | None:
+    def after(limit: AbstractLimit, total: Array) -> Array:
+        one_step = jax.tree.map(lambda field: field[None], limit)
+        return one_step.excess(stages.problem, Course(given[None]), stages.step[None], total)[1]
+
+    return totals and {at: after(info.limits[at], total) for at, total in totals.items()}
 
 
 def observed(
@@ -177,7 +204,8 @@ def rollout(
 
     def advance(carried: tuple, scanned: tuple[StepInfo, Any]) -> tuple[tuple, tuple]:
         rows, cost, outcomes, carry = carried
-        info, stage_input = scanned
+        planned, stage_input = scanned
+        info = _what_is_left(planned, carry.totals)
         state = jnp.concatenate(rows)
         if callable(strength):
             info, carry = with_strength(stages, strength, info, state, carry)
@@ -196,7 +224,9 @@ def rollout(
             outcomes += amounts
 
         carry = carry._replace(
-            used=carry.used + stages.step * allocation.sum(axis=-1), memory=memory
+            used=carry.used + stages.step * allocation.sum(axis=-1),
+            memory=memory,
+            totals=_totals_after(stages, planned, carry.totals, allocation),
         )
         carried = split_rows(after.state), cost + after.cost, outcomes, carry
         return carried, (by_group, (info.strength, levels, audit), record)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._arrays import full_precision, ratio
 from ...errors import position
-from ...models.base import Allocation, PerGroup, Scalar, State, has_costates
+from ...models.base import Allocation, Force, PerGroup, Scalar, State, has_costates
 from ..definition import AbstractProblem
 from ..limits.allocator import FeasibleSet
 from ..lowered.base import AbstractStages, Forces, Observation, States
@@ -79,7 +79,7 @@ def _hamiltonian_gradient(
     state: State,
     allocation: Allocation,
     strength: Strength | None,
-    force: PerGroup,
+    force: Force,
     costate: State,
 ) -> Gradients:
     """The model's hand-derived ∂H/∂x and ∂H/∂u, with the objective's own terms added.

@@ -26,6 +26,11 @@ _FORMAT_1_FIELDS = {
     "Supply": "per_day stock deliveries start_day min_rate max_rate",
     "Features": "start infected emphasis people days stock layout",
     "Controller": "rates",
+    "CompartmentModel": (
+        "population beta transitions infectious start seed compartments resources absent"
+    ),
+    "Infection": "name arrows shares susceptibility",
+    "Progression": "name arrows shares rate",
     "Objective": "flows days_in unit_costs running final",
     "ProjectedGradient": "tolerance start max_iterations adjoint coarsen",
 }

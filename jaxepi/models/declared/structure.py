@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 
 from ..._arrays import traced
+from ..schedule import Schedule
 from .transitions import AbstractTransition, Arrow, Infection, Intervention, Progression
 
 if TYPE_CHECKING:
@@ -33,6 +34,21 @@ def leading_to(
     return tuple(name for name in model.compartments if name in found)
 
 
+def beyond_a_graph(model: "CompartmentModel") -> str | None:
+    """What a model has that neither a closure nor the simulator can represent, if anything."""
+    if model.reservoirs:
+        return "reservoirs"
+    if any(isinstance(weight, Schedule) for weight in model.infectious.values()):
+        return "an infectiousness that changes with time"
+    for move in model.transitions:
+        if not isinstance(move, Infection | Progression | Intervention):
+            return f"births, deaths or ageing: {move.title}"
+        for key in ("by", "half_saturation", "imported", "stages"):
+            if getattr(move, key, None) is not None:
+                return f"the key {key}: {move.title}"
+    return None
+
+
 def edge_based_fault(model: "CompartmentModel") -> str | None:
     """Why the edge-based closure does not fit a model, if it does not."""
     if model.population.degrees is None:
@@ -40,12 +56,14 @@ def edge_based_fault(model: "CompartmentModel") -> str | None:
             "needs groups whose members share one degree: a network without degree_bins or "
             "weights, or a degree distribution"
         )
+    if lacking := beyond_a_graph(model):
+        return f"cannot represent {lacking}"
     if model.absent:
         return "cannot represent absent compartments"
     infections = of_kind(model, Infection)
     for move in infections:
         level = move.susceptibility
-        if move.varies or (not traced(level) and np.any(np.asarray(level) != 1)):
+        if isinstance(level, Schedule) or (not traced(level) and np.any(np.asarray(level) != 1)):
             fault = "partial susceptibility, as with a leaky vaccine or false positives"
             return f"cannot represent {fault}: {move.title}"
         if move.sources[0] in leading_to(model, model.infectious, Progression, Intervention):
@@ -58,12 +76,13 @@ def edge_based_fault(model: "CompartmentModel") -> str | None:
     return None
 
 
-def protected_from(model: "CompartmentModel", compartment: str) -> set[str]:
-    """The compartments from which a dose, or a recovery from infection, leads people to this."""
+def protected_from(
+    model: "CompartmentModel", compartment: str, stages: tuple[str, ...]
+) -> set[str]:
+    """The compartments from which a dose, or a recovery from these stages, leads people to this."""
     before = leading_to(model, [compartment], Progression, Intervention)
     dosed = {source for source, target in _arrows(model, Intervention) if target in before}
 
-    stages = leading_to(model, model.infectious, Progression)
     recoveries = [
         arrow
         for arrow in _arrows(model, Progression)

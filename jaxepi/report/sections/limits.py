@@ -61,6 +61,11 @@ def shared_lines(summary: Mapping[str, Any], priced: bool = True) -> list[str]:
         if priced:
             line += _limit_worth(summary, "One more a day", use)
         lines.append(line)
+    for name, use in summary.get("stockpiles", {}).items():
+        # Round-off is no loss to tell of.
+        fates = [key for key in ("wasted", "expired", "left") if use[key] > 1e-4 * use["supplied"]]
+        parts = [f"{amount(use[key])} {key}" for key in ("used", *fates)]
+        lines.append(f"“{name}” receives {amount(use['supplied'])} units: {', '.join(parts)}.")
     for name, use in summary["measures"].items():
         line = f"“{name}” is used for {use['strength_days']:.4g} strength-days"
         if use["total"] is None:

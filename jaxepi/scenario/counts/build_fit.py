@@ -220,7 +220,8 @@ def _check_window(scenario: "Scenario", section: FitSection) -> None:
         return
     time = scenario.sections.time
     dated = [f"time.{key}" for key in time.given("start_date", "history")]
-    supplies = supply_sections(scenario.sections).values()
+    piles = scenario.sections.stockpiles or {}
+    supplies = [*supply_sections(scenario.sections).values(), *piles.values()]
     dated += ["deliveries" for supply in supplies if supply.deliveries is not None]
     if dated:
         raise InputError(f"fit.window moves day 0, so it does not go with {listing(dated)}.")

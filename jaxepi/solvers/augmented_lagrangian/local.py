@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..._arrays import dot, select
+from ...control.objective import may_be_negative
 from ...models.base import Scalar
 from ..search import Beginning, Count, Flag
 from ..shooting.assessment import Assessment, Scale
@@ -151,6 +152,9 @@ class MultiplierDescent(AbstractProgramSolver):
         turn = (found.gradient - old.gradient).ravel()
         # With negative people infectious, the loss can fall faster than any penalty rises.
         real = found.overdraft <= jnp.maximum(old.overdraft, _MOST_OVERDRAFT)
+        real &= (found.assessment.loss >= 0) | may_be_negative(
+            self.program.stages.problem.objective
+        )
         stepped = (descent.length > 0) & real & jnp.isfinite(turn).all()
         enough = _SUFFICIENT_DECREASE * dot(old.gradient.ravel(), step.change)
         moved = stepped & (found.merit < old.merit + enough)

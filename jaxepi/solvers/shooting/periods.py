@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._arrays import lesser
@@ -13,11 +14,13 @@ from ...control.limits.strengths import StrengthTotal
 from ...control.lowered.heun import StepInfo
 from ...control.lowered.stages import Stages
 from ...control.plan import Allocations
+from ...models.base import reservoirs_of
 
 Vector = Float[Array, " _"]
 
 # A range is wider than its limits let it use, so that they are all rows, and have multipliers.
 _RANGE = 2.0
+_FULLEST_RESERVOIR = 1e6
 
 
 class Period(NamedTuple):
@@ -51,6 +54,12 @@ def _amount_ranges(stages: Stages, firsts: StepInfo) -> Allocations:
     """From what could be given if everyone were eligible, and all the stock so far were left."""
     problem = stages.problem
     everyone = jnp.broadcast_to(problem.model.population.sizes, stages.plan_shape[1:])
+    reservoirs = reservoirs_of(problem.model)
+    if reservoirs and problem.supplies:
+        # What a reservoir may come to hold is not known, so the supply alone sets its range.
+        is_reservoir = np.isin(problem.model.compartments, reservoirs)[:, None]
+        acts_on_one = problem.model.eligible(jnp.where(is_reservoir, everyone[:1], 0.0)) > 0
+        everyone = jnp.where(acts_on_one, _FULLEST_RESERVOIR * everyone, everyone)
     fastest = jnp.full_like(everyone, 1 / stages.step)
     feasible = jax.vmap(
         lambda limits: feasible_within(problem, limits, everyone, fastest, None, stages.step)

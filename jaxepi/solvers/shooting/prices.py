@@ -21,6 +21,7 @@ from ...control.constraints import Coverage
 from ...control.limits.base import AbstractLimit, Kind, find
 from ...control.limits.outcomes import CoverageFloor
 from ...control.limits.rates import MaxRate, amount_caps
+from ...control.limits.schedules import SharedStock
 from ...control.limits.strengths import Ceiling, StrengthTotal
 from ...control.limits.supplies import Budget, SharedCapacity, Stock, sharing
 from ...control.lowered.rollout import Rollout, feasible_sets
@@ -94,6 +95,31 @@ class _Uses(NamedTuple):
     in_use: Bool[Array, "period resource group"]
 
 
+def _running_price(
+    optimum: _Optimum, multipliers: Array, lengths: Array
+) -> Float[Array, "period _"]:
+    """A running total has a period's units in part within that period, and in full later.
+
+    `lengths` are the days of each step that count towards it.
+    """
+    own = multipliers.sum(axis=1)
+    within = jnp.sum(multipliers * jnp.cumsum(lengths, axis=1), axis=1)
+    later = jax.lax.cumsum(own, reverse=True) - own
+    return (within + later * lengths.sum(axis=1)) / optimum.days
+
+
+def _stockpile_prices(optimum: _Optimum, totals: ByResource) -> ByResource:
+    """What the solver's multipliers charge a unit of each resource for the stockpile behind it."""
+    program = optimum.program
+    found = jnp.zeros_like(totals)
+    for limit, multipliers in optimum.multipliers:
+        if isinstance(limit, SharedStock):
+            lengths = jnp.where(limit.counts, program.periods.days[..., None], 0.0)
+            price = _running_price(optimum, multipliers, lengths).sum(axis=1, keepdims=True)
+            found += jnp.where(limit.serves(program.stages.problem)[None], price, 0.0)
+    return found
+
+
 def _stocks(optimum: _Optimum, totals: ByResource) -> tuple[_Pools, Bool[Array, "period resource"]]:
     """With the periods at whose end the stock has run out."""
     nothing = jnp.zeros_like(totals)
@@ -102,11 +128,7 @@ def _stocks(optimum: _Optimum, totals: ByResource) -> tuple[_Pools, Bool[Array, 
         return _Pools(nothing, nothing, nothing), nothing > 0
     stock, multipliers = rows
     lengths = optimum.program.periods.days[..., None]
-
-    # A running total has a period's units in part within that period, and in full later.
-    own = multipliers.sum(axis=1)
-    within = jnp.sum(multipliers * jnp.cumsum(lengths, axis=1), axis=1) / optimum.days
-    price = within + jax.lax.cumsum(own, reverse=True) - own
+    price = _running_price(optimum, multipliers, lengths)
 
     given = lengths * totals[:, None]
     used = jnp.cumsum(given.reshape(lengths.size, -1), axis=0).reshape(given.shape)
@@ -229,7 +251,8 @@ def _supply_prices(optimum: _Optimum, run: Rollout) -> tuple[ByResource, Array, 
     rows = optimum.rows(Budget)
     assert rows is not None
     budget, multipliers = rows
-    charged = multipliers[:, 0] / optimum.days + by_resource(pools.price)
+    shared = _stockpile_prices(optimum, totals)
+    charged = multipliers[:, 0] / optimum.days + by_resource(pools.price) + shared
     worth = charged[..., None] - program.split(optimum.shortfalls).allocation
     in_use = ~optimum.reaches(_NEAR * program.split(program.periods.ranges).allocation, amounts)
     uses = _Uses(worth, charged, _has_room(optimum, run, amounts), in_use)
@@ -243,7 +266,7 @@ def _supply_prices(optimum: _Optimum, run: Rollout) -> tuple[ByResource, Array, 
     best_use = jnp.where(uses.has_room, uses.worth, 0.0).max(axis=-1)
     gain = jnp.where(optimum.reaches(totals, budget.held[:, 0]), 0.0, best_use)
     loss = jnp.where(in_use.any(axis=-1), jnp.maximum(uses.charged, best_use), jnp.inf)
-    low, high = _price_ranges(pools, draws_on, runs_out, gain, loss)
+    low, high = _price_ranges(pools, draws_on, runs_out, gain - shared, loss - shared)
 
     # Once units have been given, the solver's own price of the stock fits, so the least is no
     # higher. A higher one is the largest of many slopes, each as rough as the solve.
@@ -251,7 +274,7 @@ def _supply_prices(optimum: _Optimum, run: Rollout) -> tuple[ByResource, Array, 
     of_stock = jnp.minimum(low[:, :resources], jnp.where(drawn_on, stocks.price, jnp.inf))
 
     # The unit comes with its own budget and stock, but must find room in the capacities.
-    value = jnp.maximum(best_use - by_resource(high, resources), of_stock)
+    value = jnp.maximum(best_use - by_resource(high, resources), of_stock + shared)
     return value, jnp.sum(optimum.days * low[:, resources:], axis=0), coverages
 
 

@@ -54,6 +54,8 @@ def rows_of(limit: AbstractLimit, by_step: Float[Array, "within ..."]) -> Array:
 
 
 def first_total(limit: AbstractLimit, scale: Float[Array, "within ..."]) -> Array:
+    if limit.remembers:
+        return limit.first_total()
     return jnp.zeros(scale.shape[1:] if limit.cumulative else 0, scale.dtype)
 
 

@@ -37,8 +37,10 @@ def inside(shares: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 def _even_pace(future: Future) -> Allocations:
     """About what the uniform rule would give if the epidemic stood still. It needs no run."""
 
+    no_force = 0 * future.problem.model.outside_force(future.start)
+
     def at_step(info: StepInfo, days_so_far: Scalar) -> Allocation:
-        feasible = future.feasible_set(info, future.start, jnp.zeros_like(future.start[0]))
+        feasible = future.feasible_set(info, future.start, no_force)
         stock = find(info.limits, Stock)
         if stock is not None:
             paced = jnp.minimum(feasible.budget, stock.received / days_so_far)

@@ -83,7 +83,9 @@ def _holds_back(problem: Problem) -> bool:
         supply.stock is not None or supply.deliveries is not None for supply in problem.supplies
     )
     priced = set(problem.objective.unit_costs) & set(problem.model.resources)
-    return bool(stocked or priced or problem.capacities or problem.objective.running)
+    return bool(
+        stocked or priced or problem.capacities or problem.stockpiles or problem.objective.running
+    )
 
 
 def _resembling(solution: Result, strata: Strata) -> Iterator[list[Orders]]:

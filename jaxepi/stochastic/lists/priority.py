@@ -32,6 +32,9 @@ Waiting = Float[Array, "resource place"]
 _LEAST_WAITING = 1e-6
 
 
+_BEYOND_A_LIST = "capacities", "decision_days", "stockpiles", "a dose that follows another"
+
+
 class PriorityList(AbstractPolicy):
     """Each day's doses go down a list of people, passing over those who are no longer eligible.
 
@@ -96,7 +99,7 @@ class PriorityList(AbstractPolicy):
                 "A list is for doses, which end a person's eligibility, and this problem has none. "
                 "For tests, give each group's or person's amounts in a plan.csv."
             )
-        if keys := [k for k in coupling_keys(problem) if k in ("capacities", "decision_days")]:
+        if keys := [k for k in coupling_keys(problem) if k in _BEYOND_A_LIST]:
             raise InputError(f"A list of people cannot allow for {listing(keys)}. Remove it.")
         check_groups(problem, self._network)
         if self.plan is None:
