@@ -50,7 +50,9 @@ plugins:
               - "!^(outcome_of|lagrangian_of|check_options|scratch_size|warm_started|for_one_solve)$"
               - "!^(local_solver|is_baseline_for|is_open_loop|learns|details|played|cut_short|code)$"
               - "!^(resume|resume_fit|check|observable|counted|guarantees_from_stock|description)$"
-              - "!^(as_declared|with_people|forced_field|sink_compartments|operator|layer_operators)$"
+              - "!^(as_declared|outside_force|with_people|forced_field|sink_compartments|operator|layer_operators)$"
+              - "!^(within|cut|is_among|depletes|moves|living|present|reproduction_numbers|is_on_all|count)$"
+              - "!^(over|expiry|usable_by_day|received)$"
               - "!^(by_person|by_degree|crossed|check_plannable|closure_advice|inputs_read|readings)$"
             docstring_section_style: list
             docstring_options: { warn_unknown_params: false }
@@ -69,6 +71,7 @@ nav:
           - A winter plan: notebooks/7_winter_plan.ipynb
   - How to:
       - Is jaxepi the right tool?: alternatives.md
+      - How do I model a variant, measles or cholera?: diseases.md
       - How do I keep within the beds?: measures.md
       - How do I get a plan that can be announced?: tiers.md
       - Which option is best?: comparing.md

@@ -17,7 +17,8 @@ SCENARIO = """
 parameters = { stay = 4, severity = 0.5, doses = 80, steps = 2 }
 population = { contacts = "contacts.csv", groups = "risk.csv" }
 disease = { r0 = 2.5, initial_infected = 20 }
-vaccination = { per_day = { 0 = 0, 2031-01-11 = "doses" }, start_day = { old = 2031-01-06, default = 9 } }
+vaccination.per_day = { 0 = 0, 2031-01-11 = "doses" }
+vaccination.start_day = { old = 2031-01-06, default = 9 }
 measures.closure.start_day = "2031-01-21"
 constraints = [{ doses = "vaccination", at_least = 0.01, by_day = 2031-02-01 }]
 time = { start_date = 2031-01-01, days = 2031-03-02, step = 0.5 }
@@ -137,3 +138,23 @@ def test_check_draws_every_compartment_and_flow(cli, tmp_path):
     assert set(model["compartments"]) <= {each.text for each in drawn.findall(".//{*}text")}
     curves = [each for each in drawn.findall(".//{*}path") if "Q" in each.get("d")]
     assert len(curves) == 7 + 4  # The flows, and the key.
+
+
+def test_a_severity_a_recovery_and_an_efficacy_that_change(town):
+    def ramp(first, last):
+        return {"days": [0, 60], "values": [first, last]}
+
+    changes = {
+        "disease.beta": 0,
+        "disease.imported": 2,
+        "disease.infectious_days": ramp(20, 40),
+        "vaccination.efficacy": ramp(0.9, 0.3),
+        "objective.name": "deaths",
+        "objective.flows.infection": ramp(0.03, 0.01),
+        "outcomes.deaths": {"flow": "infection", "weight": ramp(0.03, 0.01)},
+    }
+    run = je.simulate(je.load_scenario(town, changes).problem, 10.0)
+    assert (run.outcomes["deaths"].total, 10_000 * run.loss) == approx([120 * 0.02] * 2)
+    assert run["vaccinated"][-1] == approx([600 * 0.6] * 3)
+    # With a wait of 20 + t / 3, the integrating factor is its cube.
+    assert run["infectious"][-1].sum() == approx(20 / 8 + 1.5 * (40 - 20 / 8), rel=1e-4)

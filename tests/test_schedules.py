@@ -143,7 +143,9 @@ def test_the_plan_and_the_worth_of_a_dose_are_those_of_a_linear_programme(solver
     assert oldest_first(first + second)[0] < 1e-6
     best = best_by_matching(DELIVERIES)
     assert (str(found.status), -1e5 * found.loss) == ("converged", approx(best, rel=2e-3))
-    assert found.marginal_value[7, 1] == approx(best_by_matching(DELIVERIES, 1) - best, rel=0.02)
+    # The optimum has a kink here, so any value between its two slopes is a price.
+    gained, lost = (abs(best_by_matching(DELIVERIES, extra) - best) for extra in (1, -1))
+    assert 0.999 * gained < found.marginal_value[7, 1] < 1.001 * lost < 1.05 * gained
 
 
 @pytest.mark.parametrize(

@@ -158,7 +158,7 @@ def _objective_table(figures: Mapping[str, Any]) -> list[Sequence[str]]:
 def print_comparison(figures: Mapping[str, Any]) -> None:
     """The plan beside the fixed rules: the outcomes first, each in its own units."""
     from ..report.sections import on_graph, outcome_tables, outcomes, tiers, uncertainty
-    from ..report.sections.limits import constraint_lines, shared_lines
+    from ..report.sections.limits import constraint_lines, own_use, shared_lines
 
     rates = {"R0": "r0", "edge-based": "edge_based_r0", "on day 0": "r_day_0"}
     disease = ", ".join(
@@ -183,7 +183,7 @@ def print_comparison(figures: Mapping[str, Any]) -> None:
         print(line)
     if figures["discount"] < 1:
         print(f"The loss is discounted by {figures['discount']:g} a day, so it rewards delay.")
-    for resource, use in figures["resources"].items():
+    for resource, use in own_use(figures).items():
         units = f"{capital(unit_name(resource))}s"
         print(f"{units}: {amount(use['used'])} used, {amount(use['unused'])} unused.")
     for line in shared_lines(figures) + constraint_lines(figures) + uncertainty.lines(figures):

@@ -155,7 +155,9 @@ def _check_names(problem: AbstractProblem, flows: tuple[str, ...]) -> None:
     ):
         for name, weight in weights.items():
             position(kind, name, valid)
-            check_per_group(f"The weight of {name!r}", weight, len(model.population.labels))
+            check_per_group(
+                f"The weight of {name!r}", first_value(weight), len(model.population.labels)
+            )
     check_outcomes(objective, problem.outcomes, model, flows)
     for name, supply in zip(model.resources, problem.supplies, strict=True):
         if supply.follows is not None:

@@ -7,21 +7,24 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from .._arrays import Numbers
 from ..models.base import AbstractModel, Allocation, Flows, PerGroup, Scalar, State, by_name
+from ..models.schedule import Schedule, Value, value_at
 from ..population.indexed import by_group
 from .observable import Observable
 
 Named = dict[str, PerGroup]
-Weights = dict[str, Float[Array, "..."]]
+Weights = dict[str, Value | Schedule]
+Levels = dict[str, Value]
 
 
 class Objective(eqx.Module):
     """A sum of costs. The loss is their discounted total, divided by the population.
 
-    With no arguments it counts infections. Each weight is one number, or one for each group.
+    With no arguments it counts infections. Each weight is one number, one for each group, or a
+    `Schedule`.
 
     Args:
         flows: The cost of each person in a flow: `{"infection": fatality_by_group}` counts deaths.
@@ -48,18 +51,18 @@ class Objective(eqx.Module):
     days_in: Weights
     unit_costs: Weights
     squared_costs: Weights
-    running: Callable[[Scalar, Named, Named, Weights], Array] | None
+    running: Callable[[Scalar, Named, Named, Levels], Array] | None
     final: Callable[[Named], Array] | None
     name: str | None = eqx.field(static=True)
 
     def __init__(
         self,
         *,
-        flows: Mapping[str, Numbers] | None = None,
-        days_in: Mapping[str, Numbers] | None = None,
-        unit_costs: Mapping[str, Numbers] | None = None,
-        squared_costs: Mapping[str, Numbers] | None = None,
-        running: Callable[[Scalar, Named, Named, Weights], Array] | None = None,
+        flows: Mapping[str, Numbers | Schedule] | None = None,
+        days_in: Mapping[str, Numbers | Schedule] | None = None,
+        unit_costs: Mapping[str, Numbers | Schedule] | None = None,
+        squared_costs: Mapping[str, Numbers | Schedule] | None = None,
+        running: Callable[[Scalar, Named, Named, Levels], Array] | None = None,
         final: Callable[[Named], Array] | None = None,
         name: str | None = None,
     ):
@@ -74,9 +77,11 @@ class Objective(eqx.Module):
         self.final = _as_pytree(final)
 
 
-def _weights(given: Mapping[str, Numbers] | None) -> Weights:
+def _weights(given: Mapping[str, Numbers | Schedule] | None) -> Weights:
     return {
-        name: by_group(f"The weight of {name!r}", weight, low=-np.inf)
+        name: weight
+        if isinstance(weight, Schedule)
+        else by_group(f"The weight of {name!r}", weight, low=-np.inf)
         for name, weight in (given or {}).items()
     }
 
@@ -88,11 +93,16 @@ def _as_pytree(function: Any) -> Any:
     return jax.tree_util.Partial(function)
 
 
+def weighs_infections_alike(objective: Objective) -> bool:
+    """Whether infection is the only flow, and counts the same in every group and on every day."""
+    weight = objective.flows.get("infection")
+    return len(objective.flows) == 1 and getattr(weight, "ndim", None) == 0
+
+
 def counts_infections(objective: Objective) -> bool:
     """Whether the only harm is infection, and it counts the same in every group."""
     others = objective.days_in, objective.running is not None, objective.final is not None
-    flows = {name: weight.ndim for name, weight in objective.flows.items()}
-    return flows == {"infection": 0} and not any(others)
+    return weighs_infections_alike(objective) and not any(others)
 
 
 def may_be_negative(objective: Objective) -> Bool[Array, ""]:
@@ -126,15 +136,15 @@ def running_costs(
     costs = {}
     for name, weight in objective.flows.items():
         counted = Observable(flow=name, weight=weight)
-        costs[f"flows.{name}"] = counted.by_group(model, state, flows)
+        costs[f"flows.{name}"] = counted.by_group(model, state, flows, time)
     for name, weight in objective.days_in.items():
         counted = Observable(people_in=name, weight=weight)
-        costs[f"days_in.{name}"] = counted.by_group(model, state, flows)
+        costs[f"days_in.{name}"] = counted.by_group(model, state, flows, time)
     for name, weight in objective.unit_costs.items():
         used = units[name] if name in units else strength[name] * sizes
-        costs[f"unit_costs.{name}"] = weight * used
+        costs[f"unit_costs.{name}"] = value_at(weight, time) * used
     for name, weight in objective.squared_costs.items():
-        costs[f"squared_costs.{name}"] = weight * (strength[name] ** 2 * sizes)
+        costs[f"squared_costs.{name}"] = value_at(weight, time) * (strength[name] ** 2 * sizes)
     if objective.running is not None:
         cost = jnp.sum(objective.running(time, by_name(model, state), flows, {**units, **strength}))
         costs["running"] = jnp.zeros_like(sizes) + cost / sizes.size

@@ -11,6 +11,7 @@ from jaxtyping import Int
 from .._arrays import names
 from ..errors import InputError, position
 from ..models.base import AbstractModel, Flows, PerGroup, Scalar, State, by_name
+from ..models.schedule import Schedule, Value, value_at
 from ..population.labels import Labels
 
 Names = str | Sequence[str]
@@ -22,7 +23,7 @@ class Observable(eqx.Module):
     people_in: tuple[str, ...] = eqx.field(static=True)
     flow: tuple[str, ...] = eqx.field(static=True)
     groups: tuple[str, ...] | None = eqx.field(static=True)
-    weight: Scalar | PerGroup | None
+    weight: Value | Schedule | None
 
     def __init__(
         self,
@@ -30,7 +31,7 @@ class Observable(eqx.Module):
         people_in: Names = (),
         flow: Names = (),
         groups: Sequence[object] | None = None,
-        weight: Scalar | PerGroup | None = None,
+        weight: Value | Schedule | None = None,
     ):
         self.people_in = names(people_in)
         self.flow = names(flow)
@@ -48,17 +49,22 @@ class Observable(eqx.Module):
             what = f"people in {' + '.join(self.people_in)}"
         return f"{what} among {', '.join(self.groups)}" if self.groups else what
 
-    def by_group(self, model: AbstractModel, state: State, flows: Flows) -> PerGroup:
+    def by_group(
+        self, model: AbstractModel, state: State, flows: Flows, time: Scalar | float = 0.0
+    ) -> PerGroup:
+        """The time matters only to a weight that is a schedule."""
         people = by_name(model, state) if self.people_in else {}
         parts = [people[name] for name in self.people_in] + [flows[name] for name in self.flow]
         counted = functools.reduce(jnp.add, parts)
         if self.groups is not None:
             is_member = np.isin(np.arange(len(counted)), self.members(model))
             counted = jnp.where(is_member, counted, 0.0)
-        return counted if self.weight is None else self.weight * counted
+        return counted if self.weight is None else value_at(self.weight, time) * counted
 
-    def total(self, model: AbstractModel, state: State, flows: Flows) -> Scalar:
-        return self.by_group(model, state, flows).sum()
+    def total(
+        self, model: AbstractModel, state: State, flows: Flows, time: Scalar | float = 0.0
+    ) -> Scalar:
+        return self.by_group(model, state, flows, time).sum()
 
     def check(self, model: AbstractModel, flows: tuple[str, ...]) -> None:
         """Refuse a compartment, a flow or a group that the model does not have."""

@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 import equinox as eqx
 import numpy as np
 
-from .._arrays import Numbers, check_per_group, traced
+from .._arrays import Numbers, check_per_group, floats, traced
 from ..errors import InputError, about
 from ..models.base import AbstractModel
-from ..population.indexed import by_group
-from .objective import Objective
+from ..models.schedule import Schedule, first_value, knots, value_at, varying
+from .objective import Objective, weighs_infections_alike
 from .observable import Names, Observable
 
 INFECTIONS = "infections"
@@ -28,7 +28,7 @@ class Outcome(eqx.Module):
             peak people a day. Give this or `people_in`.
         people_in: A compartment, or several. Its total is person-days, and its peak people.
         groups: The labels of the groups, regions or ages that count. The default is all.
-        weight: What each person counts for: one number, or one for each group.
+        weight: What each person counts for: one number, one for each group, or a `Schedule`.
 
     Examples:
         >>> town = je.Population([[8, 2], [2, 3]], [1000, 1000], ["young", "old"])
@@ -48,9 +48,9 @@ class Outcome(eqx.Module):
         flow: Names = (),
         people_in: Names = (),
         groups: Sequence[object] | None = None,
-        weight: Numbers | None = None,
+        weight: Numbers | Schedule | None = None,
     ):
-        weights = None if weight is None else by_group("weight", weight)
+        weights = None if weight is None else varying("weight", weight)
         self.observable = Observable(people_in=people_in, flow=flow, groups=groups, weight=weights)
         if bool(self.observable.people_in) == bool(self.observable.flow):
             raise InputError("An outcome needs exactly one of people_in and flow.")
@@ -72,8 +72,7 @@ def own_outcome(objective: Objective) -> tuple[str, Parts]:
     parts = (*flows, *days)
     if parts and objective.name:
         return objective.name, parts
-    axes = {name: weight.ndim for name, weight in objective.flows.items()}
-    if not days and axes in ({}, {"infection": 0}):
+    if not days and (not flows or weighs_infections_alike(objective)):
         return INFECTIONS, (Observable(flow="infection"),)
     return (_HARM if has_costs(objective) else COST), parts
 
@@ -94,8 +93,11 @@ def _is_same(parts: Parts, counted: Observable) -> bool:
         counted.people_in,
         counted.groups,
     )
-    first, second = (1.0 if each.weight is None else each.weight for each in (own, counted))
-    return alike and bool(np.allclose(first, second, atol=0))
+    weights = [
+        floats("weight", 1.0) if each.weight is None else each.weight for each in (own, counted)
+    ]
+    by_day = ([value_at(weight, day) for weight in weights] for day in knots(weights).tolist())
+    return alike and all(np.allclose(first, second, atol=0) for first, second in by_day)
 
 
 def check_outcomes(
@@ -112,7 +114,7 @@ def check_outcomes(
             counted = outcome.observable
             counted.check(model, flows)
             if counted.weight is not None:
-                check_per_group("weight", counted.weight, len(model.population.labels))
+                check_per_group("weight", first_value(counted.weight), len(model.population.labels))
             if name == own_name and not traced(own, counted) and not _is_same(own, counted):
                 raise InputError(
                     "the objective's own outcome has this name, and counts something else. "

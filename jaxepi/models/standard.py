@@ -1,7 +1,7 @@
 """The paper's models with ready options, assembled as a compartment model."""
 
 from dataclasses import dataclass, field, replace
-from typing import Literal, TypeVar
+from typing import Any, Literal, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +13,7 @@ from ..population.indexed import ordered
 from ..population.population import Population
 from .declared.compartments import CompartmentModel
 from .declared.transitions import AbstractTransition, Infection, Intervention, Progression, Targets
+from .schedule import Remainder, Scaled, Schedule, Value
 
 # Ends the names of the compartments whose people get no more doses.
 _CLOSED = "_ineligible"
@@ -42,12 +43,12 @@ class Testing:
     __test__ = False  # Its name would otherwise make pytest collect it.
 
     isolated_transmission: Numbers = 0.1
-    isolated_days: Numbers | None = None
+    isolated_days: Numbers | Schedule | None = None
     avoid_retesting: bool = False
     bias: Numbers | None = None
-    false_negative: Numbers = 0.0
+    false_negative: Numbers | Schedule = 0.0
     false_positive: Numbers | None = None
-    release_days: Numbers | None = None
+    release_days: Numbers | Schedule | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,11 +73,11 @@ class Vaccination:
         80
     """
 
-    efficacy: Numbers | None = None
+    efficacy: Numbers | Schedule | None = None
     protection: Literal["all-or-nothing", "leaky"] = "all-or-nothing"
     refusal: Numbers | None = None
     targeted: bool = True
-    immunity_days: Numbers | None = None
+    immunity_days: Numbers | Schedule | None = None
 
 
 @dataclass
@@ -87,17 +88,17 @@ class _Draft:
     transitions: list[AbstractTransition] = field(default_factory=list)
     infectious: dict[str, Numbers] = field(default_factory=dict)
     # For each compartment that can be infected: where its people go, and their susceptibility.
-    at_risk: dict[str, tuple[str, Numbers]] = field(default_factory=dict)
+    at_risk: dict[str, tuple[str, Any]] = field(default_factory=dict)
 
 
 def standard_model(
     population: Population,
     *,
-    infectious_days: Numbers,
+    infectious_days: Numbers | Schedule,
     r0: ArrayLike | None = None,
     beta: ArrayLike | None = None,
-    latent_days: Numbers | None = None,
-    immunity_days: Numbers | None = None,
+    latent_days: Numbers | Schedule | None = None,
+    immunity_days: Numbers | Schedule | None = None,
     testing: Testing | None = None,
     vaccination: Vaccination | None = None,
 ) -> CompartmentModel:
@@ -129,8 +130,9 @@ def standard_model(
     ).values()
     testing = _in_order(testing, population)
     vaccination = _in_order(vaccination, population)
-    days = floats("infectious_days", infectious_days, positive=True)
-    latent = latent_days is not None and (traced(latent_days) or bool(np.any(latent_days)))
+    days = _checked("infectious_days", infectious_days, positive=True)
+    is_open = traced(latent_days) or isinstance(latent_days, Schedule)
+    latent = latent_days is not None and (is_open or bool(np.any(latent_days)))
     stages = ["exposed", "infectious"] if latent else ["infectious"]
     if testing:
         stages.append("isolated")
@@ -148,7 +150,7 @@ def standard_model(
         infectious = f"infectious{suffix}"
         recovered = f"recovered{suffix}"
         draft.infectious[infectious] = 1.0
-        steps: list[tuple[str, str, Numbers | None, str]] = [
+        steps: list[tuple[str, str, Numbers | Schedule | None, str]] = [
             (infectious, recovered, days, "recovery")
         ]
         if latent:
@@ -185,6 +187,17 @@ def standard_model(
 Options = TypeVar("Options", Testing, Vaccination)
 
 
+def _checked(name: str, value: Numbers | Schedule, **bounds: Any) -> Value | Schedule:
+    if not isinstance(value, Schedule):
+        return floats(name, value, **bounds)
+    floats(name, value.values, **bounds)
+    return value
+
+
+def _rest(share: Value | Schedule) -> Value | Schedule:
+    return Remainder([share]) if isinstance(share, Schedule) else 1 - share
+
+
 def _in_order(options: Options | None, population: Population) -> Options | None:
     if options is None:
         return None
@@ -198,11 +211,11 @@ def _add_vaccination(
     draft.compartments.append("vaccinated")
     moves: dict[str, Targets] = {"susceptible": "vaccinated"}
     if doses.efficacy is not None:
-        efficacy = floats("efficacy", doses.efficacy, high=1.0)
+        efficacy = _checked("efficacy", doses.efficacy, high=1.0)
         if doses.protection == "leaky":
-            draft.at_risk["vaccinated"] = first_stage, 1 - efficacy
+            draft.at_risk["vaccinated"] = first_stage, _rest(efficacy)
         else:
-            moves["susceptible"] = {"vaccinated": efficacy, "unprotected": 1 - efficacy}
+            moves["susceptible"] = {"vaccinated": efficacy, "unprotected": _rest(efficacy)}
     if remembers or doses.refusal is not None or not isinstance(moves["susceptible"], str):
         draft.compartments.append("unprotected")
         draft.at_risk["unprotected"] = first_stage, 1.0
@@ -214,8 +227,10 @@ def _add_vaccination(
     return Intervention("vaccination", eligible=list(moves), moves=moves)
 
 
-def _add_testing(draft: _Draft, tests: Testing, suffixes: list[str], days: Numbers) -> Intervention:
-    found = 1 - floats("false_negative", tests.false_negative, high=1.0)
+def _add_testing(
+    draft: _Draft, tests: Testing, suffixes: list[str], days: Value | Schedule
+) -> Intervention:
+    found = _rest(_checked("false_negative", tests.false_negative, high=1.0))
     moves: dict[str, Targets] = {f"infectious{s}": {f"isolated{s}": found} for s in suffixes}
     if tests.false_positive is not None:
         mistaken = floats("false_positive", tests.false_positive, high=1.0)
@@ -224,7 +239,12 @@ def _add_testing(draft: _Draft, tests: Testing, suffixes: list[str], days: Numbe
         for home, (first_stage, level) in list(draft.at_risk.items()):
             held = f"isolated_{home}"
             draft.compartments.append(held)
-            draft.at_risk[held] = first_stage, shielding * jnp.asarray(level)
+            draft.at_risk[held] = (
+                first_stage,
+                Scaled(level, shielding)
+                if isinstance(level, Schedule)
+                else shielding * jnp.asarray(level),
+            )
             draft.transitions.append(Progression(held, home, days=wait, name="release"))
             moves[home] = {held: mistaken}
     elif tests.release_days is not None:

@@ -59,7 +59,7 @@ def _assumptions(record: Record) -> str:
 def _use(summary: dict[str, Any]) -> list[str]:
     return [
         f"{amount(use['used'])} {unit_name(name)}s are given and {amount(use['unused'])} go unused."
-        for name, use in summary["resources"].items()
+        for name, use in limits.own_use(summary).items()
     ]
 
 

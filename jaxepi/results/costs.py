@@ -7,10 +7,13 @@ import numpy as np
 from ..control.lowered.trajectory import Trajectory
 from ..control.objective import Objective, term_keys
 from ..control.outcomes import COST, INFECTIONS
+from ..models.schedule import Schedule
 
 
 def _is_infection_count(objective: Objective, key: str) -> bool:
-    return key == "flows.infection" and bool(np.all(np.asarray(objective.flows["infection"]) == 1))
+    weight = objective.flows.get("infection")
+    is_fixed = key == "flows.infection" and not isinstance(weight, Schedule)
+    return is_fixed and bool(np.all(np.asarray(weight) == 1))
 
 
 def counts_only_infections(objective: Objective) -> bool:

@@ -52,7 +52,7 @@ def _resolved(place: str, values: Mapping[str, Any], people: People) -> dict[str
     for key, value in values.items():
         with about(f"{place}.{key}"):
             plain = key == "protection" or isinstance(value, bool)
-            resolved[key] = value if plain else people.by_group(value)
+            resolved[key] = value if plain else people.varying(value)
     return resolved
 
 
@@ -131,11 +131,12 @@ def _mean_field(settings: ScenarioFile, people: People) -> AbstractModel:
     if "infectious_days" not in course:
         raise InputError("disease.infectious_days is missing. Add it, or declare a [model].")
     latent = course.get("latent_days", 0)
-    if not traced(latent) and not np.any(latent):
+    if not traced(latent) and not isinstance(latent, Schedule) and not np.any(latent):
         course.pop("latent_days", None)
     with about("disease"):
         # The paper's own models serve wherever the scenario asks for nothing that they lack.
-        if len(course) == 1 and _names_only_paper_flows(settings):
+        is_steady = not isinstance(course["infectious_days"], Schedule)
+        if len(course) == 1 and is_steady and _names_only_paper_flows(settings):
             if doses is None and tests is not None and set(tests) <= {"isolated_transmission"}:
                 return TestingModel(people.population, **strength, **course, **tests)
             if tests is None and doses == {}:

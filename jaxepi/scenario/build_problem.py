@@ -264,7 +264,7 @@ def _targets(section: ConstraintSection, people: People) -> Any:
 
 def _outcome(section: OutcomeSection, people: People) -> Outcome:
     with about("weight"):
-        weight = None if section.weight is None else people.by_group(section.weight)
+        weight = None if section.weight is None else people.varying(section.weight)
     return Outcome(weight=weight, **section.given("people_in", "flow", "groups"))
 
 

@@ -183,9 +183,9 @@ class DriftSection(Section):
 class DiseaseSection(Section):
     r0: Number | None = None
     beta: Number | None = None
-    infectious_days: ByGroup = None
-    latent_days: ByGroup = None
-    immunity_days: ByGroup = None
+    infectious_days: Varying = None
+    latent_days: Varying = None
+    immunity_days: Varying = None
     initial_infected: Cases = None
     transmission: Varying = None
     drift: DriftSection | None = None
@@ -208,20 +208,20 @@ class SupplySection(Section):
 
 class TestingSection(SupplySection):
     isolated_transmission: ByGroup = None
-    isolated_days: ByGroup = None
+    isolated_days: Varying = None
     avoid_retesting: StrictBool | None = None
     bias: Signed | None = None
-    false_negative: ByGroup = None
+    false_negative: Varying = None
     false_positive: ByGroup = None
-    release_days: ByGroup = None
+    release_days: Varying = None
 
 
 class VaccinationSection(SupplySection):
-    efficacy: ByGroup = None
+    efficacy: Varying = None
     protection: Annotated[Literal["all-or-nothing", "leaky"], Keyword] | None = None
     refusal: ByGroup = None
     targeted: StrictBool | None = None
-    immunity_days: ByGroup = None
+    immunity_days: Varying = None
 
 
 class CapacitySection(Section):
@@ -313,17 +313,17 @@ class ModelSection(Section):
 
 class ObjectiveSection(Section):
     name: Annotated[str, Field(max_length=60)] | None = None
-    flows: dict[str, ByGroup] | None = None
-    days_in: dict[str, ByGroup] | None = None
-    unit_costs: dict[str, ByGroup] | None = None
-    squared_costs: dict[str, ByGroup] | None = None
+    flows: dict[str, Varying] | None = None
+    days_in: dict[str, Varying] | None = None
+    unit_costs: dict[str, Varying] | None = None
+    squared_costs: dict[str, Varying] | None = None
 
 
 class OutcomeSection(Section):
     people_in: Names | None = None
     flow: Names | None = None
     groups: Annotated[list[ColumnName], Listed] | None = None
-    weight: ByGroup = None
+    weight: Varying = None
 
 
 class TimeSection(Section):

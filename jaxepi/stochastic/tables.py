@@ -16,7 +16,7 @@ from ..models.declared.compartments import CompartmentModel
 from ..models.declared.structure import beyond_a_graph, leading_to, of_kind
 from ..models.declared.transitions import AbstractTransition, Exposure, Intervention, Progression
 from ..models.initial import spread
-from ..models.schedule import Reciprocal, Schedule, value_at
+from ..models.schedule import Reciprocal, Schedule, first_value, value_at
 from ..population.network import Network
 
 PROGRESSION, INFECTION, FIRST_RESOURCE = range(3)
@@ -181,7 +181,7 @@ def _numbers(problem: Problem, knots: Float[Array, " knot"]) -> dict[str, Array]
         "transmission": model.beta * named(model.infectious),
         "eligibility": jnp.stack([*map(named, [*pools, {}])], axis=1)[:, :-1],
         "people": people_rows(model, problem.initial_state).T,
-        "move": columns(sum(objective.flows[name] for name in names) for names in flows),
+        "move": columns(sum(first_value(objective.flows[name]) for name in names) for names in flows),
         "stay": named(objective.days_in),
         "unit": named(objective.unit_costs, model.resources),
     }
@@ -214,6 +214,9 @@ def check_playable(problem: Problem) -> None:
     lacking = beyond_a_graph(problem.model.as_declared("The simulator"))
     if any(measure.transitions for measure in problem.measures.values()):
         lacking = "a measure on transitions"
+    costs = jax.tree.leaves(problem.objective, lambda part: isinstance(part, Schedule))
+    if any(isinstance(weight, Schedule) for weight in costs):
+        lacking = "costs that change with time"
     if problem.stockpiles or problem.grid.lags:
         lacking = "stockpiles, or a dose that follows another"
     if lacking:

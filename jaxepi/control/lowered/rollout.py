@@ -149,26 +149,29 @@ def observed(
     watched: tuple[Observable, ...],
     after: StepResult,
     by_group: bool = False,
+    time: Scalar | float = 0.0,
 ) -> Float[Array, "observable ..."] | None:
     if not watched:
         return None
     assert after.flows is not None
     model = stages.problem.model
     count = Observable.by_group if by_group else Observable.total
-    return jnp.stack([count(each, model, after.state, after.flows) for each in watched])
+    return jnp.stack([count(each, model, after.state, after.flows, time) for each in watched])
 
 
-def _outcomes(stages: AbstractStages, state: States, flows: Flows) -> Float[Array, "outcome group"]:
+def _outcomes(
+    stages: AbstractStages, state: States, flows: Flows, time: Scalar
+) -> Float[Array, "outcome group"]:
     problem = stages.problem
     rows = [
-        sum(part.by_group(problem.model, state, flows) for part in parts)
+        sum(part.by_group(problem.model, state, flows, time) for part in parts)
         for parts in all_outcomes(problem.objective, problem.outcomes).values()
     ]
     return jnp.array(rows)
 
 
 def _audit(
-    stages: AbstractStages, state: States, after: StepResult
+    stages: AbstractStages, state: States, after: StepResult, time: Scalar
 ) -> tuple[Audit, Float[Array, "outcome group"]]:
     """Also what each outcome comes to in the step, by group."""
     assert after.change is not None and after.terms is not None and after.flows is not None
@@ -176,14 +179,14 @@ def _audit(
     moved = stages.step * people_rows(stages.problem.model, after.change)
     # Days in a compartment are counted as the objective counts them: halfway along an Euler step.
     halfway = state + stages.step / 2 * after.change
-    amounts = stages.step * _outcomes(stages, halfway, after.flows)
+    amounts = stages.step * _outcomes(stages, halfway, after.flows, time)
     audit = Audit(
         costs=after.terms,
         overshoot=jnp.maximum(-people - moved, 0.0).sum(),
         moved=jnp.abs(moved).sum(),
         fewest=people.min(),
         amounts=amounts.sum(axis=1),
-        levels=_outcomes(stages, after.state, after.flows).sum(axis=1),
+        levels=_outcomes(stages, after.state, after.flows, time).sum(axis=1),
     )
     return audit, amounts
 
@@ -217,10 +220,11 @@ def rollout(
         if recording.pools is not None:
             people = people_rows(stages.problem.model, state)
             by_group = tuple(map(recording.pools.sum, (allocation, people, *by_group[2:])))
-        levels = observed(stages, recording.watched, after, recording.by_group)
+        midstep = info.time + stages.step / 2
+        levels = observed(stages, recording.watched, after, recording.by_group, midstep)
         audit = None
         if outcomes is not None:
-            audit, amounts = _audit(stages, state, after)
+            audit, amounts = _audit(stages, state, after, midstep)
             outcomes += amounts
 
         carry = carry._replace(

@@ -52,6 +52,12 @@ def constraint_lines(summary: Mapping[str, Any], priced: bool = True) -> list[st
     return lines
 
 
+def own_use(summary: Mapping[str, Any]) -> dict[str, Any]:
+    """Of the resources with a supply of their own. What a stockpile leaves is told once, apart."""
+    piled = {name for pile in summary["stockpiles"].values() for name in pile["resources"]}
+    return {name: use for name, use in summary["resources"].items() if name not in piled}
+
+
 def shared_lines(summary: Mapping[str, Any], priced: bool = True) -> list[str]:
     """How far each capacity and each measure is used, and what more would be worth."""
     lines = []
@@ -61,7 +67,7 @@ def shared_lines(summary: Mapping[str, Any], priced: bool = True) -> list[str]:
         if priced:
             line += _limit_worth(summary, "One more a day", use)
         lines.append(line)
-    for name, use in summary.get("stockpiles", {}).items():
+    for name, use in summary["stockpiles"].items():
         # Round-off is no loss to tell of.
         fates = [key for key in ("wasted", "expired", "left") if use[key] > 1e-4 * use["supplied"]]
         parts = [f"{amount(use[key])} {key}" for key in ("used", *fates)]

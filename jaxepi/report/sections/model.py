@@ -1,9 +1,10 @@
 """The compartments and flows of a model, as a diagram and in words."""
 
-import itertools
 import math
 from collections.abc import Mapping
 from typing import Any
+
+import numpy as np
 
 from ..html import section
 from ..style import PALETTE
@@ -20,6 +21,7 @@ _GAP = 30
 _MARGIN = 26
 _LONGEST_NAME = 22
 _MOST_DRAWN = 60
+_BOWS = sorted(range(-600, 601, 24), key=abs)
 _PENS = {
     "infection": (PALETTE[1], "none"),
     "progression": (PALETTE[6], "none"),
@@ -92,15 +94,20 @@ def _arrow(start: Point, bend: Point, end: Point, kind: str) -> str:
     )
 
 
-def _flow(start: Point, end: Point, kind: str, width: float, repeats: int) -> str:
-    """One that skips a row, goes back or repeats another bows out, to pass what lies between."""
-    dx = end[0] - start[0]
-    dy = end[1] - start[1]
-    is_direct = round(dy / _ROW) == 1
-    bow = 16 * repeats + (0 if is_direct else width + 0.1 * abs(dy))
-    length = math.hypot(dx, dy)
-    bend = start[0] + dx / 2 + bow * dy / length, start[1] + dy / 2 - bow * dx / length
-    return _arrow(_edge(start, bend, width), bend, _edge(end, bend, width), kind)
+def _bend(start: Point, end: Point, others: list[Point], width: float, taken: list[Point]) -> Point:
+    """The control point of the straightest curve that passes the other boxes, or most of them."""
+    first, last = np.array([start, end])
+    along = last - first
+    aside = np.array([along[1], -along[0]]) / np.linalg.norm(along)
+    bends = (first + last) / 2 + np.outer(_BOWS, aside)
+    share = np.linspace(0, 1, 60)[:, None, None]
+    curves = (1 - share) ** 2 * first + 2 * share * (1 - share) * bends + share**2 * last
+    gaps = np.abs(curves[:, :, None] - np.reshape(others, (-1, 2)))
+    hits = (gaps < (width / 2 + 6, _BOX_HEIGHT / 2 + 4)).all(axis=-1).any(axis=0).sum(axis=-1)
+    # Two flows between the same boxes must not lie on each other.
+    repeats = [any(np.allclose(bend, each) for each in taken) for bend in bends]
+    x, y = bends[np.argmin(np.where(repeats, np.inf, hits))]
+    return float(x), float(y)
 
 
 def _key(kinds: list[str], top: float, left: float) -> list[str]:
@@ -119,22 +126,30 @@ def model_svg(model: Model) -> str:
     width = 20 + _LETTER * min(max(map(len, model["compartments"])), _LONGEST_NAME)
     width = max(width, 48)
     pitch = width + _GAP + 20
-    whole = max(max(map(len, rows)) * pitch + width + 2 * _MARGIN + 6 * len(rows), 320)
     places = {
-        name: (whole / 2 + pitch * (at - (len(row) - 1) / 2), _MARGIN + 20 + _ROW * depth)
+        name: (pitch * (at - (len(row) - 1) / 2), _MARGIN + 20.0 + _ROW * depth)
         for depth, row in enumerate(rows)
         for at, name in enumerate(row)
     }
     parts = []
+    bends: list[Point] = []
+    reach = max(abs(x) for x, _ in places.values()) + width / 2
     drawn = dict.fromkeys((f["from"], f["to"], f["kind"]) for f in model["flows"] if f["to"])
-    for (source, target), same in itertools.groupby(sorted(drawn, key=str), lambda each: each[:2]):
-        x, y = places[target]
-        for repeats, (*_, kind) in enumerate(same):
-            if source is None:
-                left = x - width / 2 - 3
-                parts.append(_arrow((left - 22, y - 22), (left - 12, y - 12), (left, y - 4), kind))
-            else:
-                parts.append(_flow(places[source], (x, y), kind, width, repeats))
+    for source, target, kind in drawn:
+        end = places[target]
+        if source is None:
+            x = end[0] - width / 2 - 3
+            y = end[1]
+            parts.append(_arrow((x - 22, y - 22), (x - 12, y - 12), (x, y - 4), kind))
+            continue
+        start = places[source]
+        others = [place for name, place in places.items() if name not in (source, target)]
+        bend = _bend(start, end, others, width, bends)
+        bends.append(bend)
+        # Halfway along, a curve is halfway to its control point.
+        reach = max(reach, abs(start[0] + end[0]) / 4 + abs(bend[0]) / 2)
+        parts.append(_arrow(_edge(start, bend, width), bend, _edge(end, bend, width), kind))
+    whole = max(2 * (reach + _MARGIN), 320)
     for name, (x, y) in places.items():
         fill = "#fbe3d3" if name in model["infectious"] else "#fff"
         corner = 13 if name in model["reservoirs"] else 2
@@ -145,13 +160,14 @@ def model_svg(model: Model) -> str:
         parts.append(text(x, y + 4, name[:_LONGEST_NAME], "middle"))
     kinds = [kind for kind in _PENS if any(kind == each[2] for each in drawn)]
     top = _MARGIN + _ROW * len(rows)
-    parts += _key(kinds, top - 10, whole / 2 - 135)
+    parts += _key(kinds, top - 10, -135)
     height = top + 18 * math.ceil(len(kinds) / 2)
+    box = f"{-whole / 2:.0f} 0 {whole:.0f} {height}"
     return (
-        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {whole:.0f} {height}" role="img" '
+        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="{box}" role="img" '
         f'aria-label="The compartments and flows" style="max-width:{whole:.0f}px" '
         'font-family="sans-serif" font-size="12" fill="#222">'
-        f'<rect width="100%" height="100%" fill="white"/>{"".join(parts)}</svg>'
+        f'<rect x="{-whole / 2:.0f}" width="100%" height="100%" fill="white"/>{"".join(parts)}</svg>'
     )
 
 
@@ -161,7 +177,7 @@ def model_section(summary: Mapping[str, Any]) -> str:
         return ""
     said = [f"{line[0].upper()}{line[1:]}." for line in flow_lines(model)]
     said += [
-        f"“{name}” has an R0 of {own['r0']:.3g}, and on day 0 an R of {own['r_day_0']:.3g}."
+        f"“{name}” has an R0 of {own['r0']:.3g}. On day 0 its R is {own['r_day_0']:.3g}."
         for name, own in summary["strains"].items()
     ]
     if len(model["compartments"]) > _MOST_DRAWN:

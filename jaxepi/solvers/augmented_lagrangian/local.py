@@ -30,6 +30,8 @@ _MOST_STIFFNESS = 1e8
 # But they let the loss lead, perhaps to where the constraints cannot be met although elsewhere they
 # can. So in every third descent they begin this much stiffer.
 _STRICTER = 1e3
+# Few are eligible for a later dose, so soft rows let it take far more people than there are.
+_STIFFER_FOR_LATER_DOSES = 100.0
 # The multipliers are updated once the last few steps have gained under a share of what that would.
 _STEPS_WATCHED = 10
 _WORTH_UPDATING = 0.1
@@ -82,6 +84,8 @@ class MultiplierDescent(AbstractProgramSolver):
         zero = blank.loss
         rows = blank.multipliers
         stiffness = rows + _FIRST_STIFFNESS * jnp.sqrt(self.program.row_weights)
+        if self.program.stages.problem.grid.lags:
+            stiffness *= _STIFFER_FOR_LATER_DOSES
         stiffness = jnp.where(strict, _STRICTER * stiffness, stiffness)
         still = jnp.zeros(shares.size, shares.dtype)
         return Descent(
