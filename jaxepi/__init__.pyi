@@ -20,8 +20,7 @@ from .control.policy import AbstractPolicy, Controller
 from .control.problem import Problem
 from .control.sensitivity.gradients import check_gradients, loss_and_gradient
 from .control.simulate import simulate
-from .control.stockpile import Stockpile
-from .control.supply import Capacity, Supply
+from .control.supply import Capacity, Stockpile, Supply
 from .control.tiers.levels import Tiers
 from .control.tiers.triggers import Triggers
 from .errors import InputError, InputWarning

@@ -185,7 +185,7 @@ def test_a_sweep_notices_a_file_that_comes_changes_or_goes(
         return {index: {"status": "fixed-rule", "message": ""} for index in chunk}
 
     monkeypatch.setattr("jaxepi.sweeps.workers.run_chunk", run_chunk)
-    monkeypatch.setattr("jaxepi.sweeps.run.sweep_files", lambda dataset: {})
+    monkeypatch.setattr("jaxepi.sweeps.run.sweep_files", lambda *_: {})
     (tmp_path / "done").mkdir()
     prefix = "simple_" if "simple" in history else ""
     write(doses(range(10)), f"done/{prefix}plan.csv")

@@ -21,8 +21,7 @@ from .constraints import Constraint, chances
 from .measures import Measure
 from .objective import Objective
 from .outcomes import Outcome
-from .stockpile import Stockpile
-from .supply import Capacity, Supply
+from .supply import Capacity, Stockpile, Supply
 from .tiers.levels import Tiers
 from .tiers.triggers import Triggers
 from .time_grid import TimeGrid

@@ -30,8 +30,7 @@ from .measures import Measure
 from .objective import Objective
 from .outcomes import Outcome
 from .plan import Plan, as_plan
-from .stockpile import Stockpile
-from .supply import Capacity, Supply, carries_over
+from .supply import Capacity, Stockpile, Supply, carries_over
 from .tiers.levels import Tiers
 from .tiers.triggers import Triggers
 from .time_grid import TimeGrid, whole_steps

@@ -15,8 +15,7 @@ from ..control.constraints import Constraint, Coverage, Limit
 from ..control.measures import Measure
 from ..control.outcomes import Outcome
 from ..control.problem import Problem
-from ..control.stockpile import Stockpile
-from ..control.supply import Capacity, Supply
+from ..control.supply import Capacity, Stockpile, Supply
 from ..control.tiers.levels import Tiers
 from ..control.tiers.triggers import Triggers
 from ..errors import InputError, about, listing

@@ -181,7 +181,9 @@ def _numbers(problem: Problem, knots: Float[Array, " knot"]) -> dict[str, Array]
         "transmission": model.beta * named(model.infectious),
         "eligibility": jnp.stack([*map(named, [*pools, {}])], axis=1)[:, :-1],
         "people": people_rows(model, problem.initial_state).T,
-        "move": columns(sum(first_value(objective.flows[name]) for name in names) for names in flows),
+        "move": columns(
+            sum(first_value(objective.flows[name]) for name in names) for names in flows
+        ),
         "stay": named(objective.days_in),
         "unit": named(objective.unit_costs, model.resources),
     }

@@ -11,8 +11,7 @@ from ..._arrays import lesser, ratio, stack
 from ..._programs import program
 from ...models.base import Allocation, Scalar
 from ..definition import AbstractProblem
-from ..stockpile import Stockpile
-from ..supply import carries_over
+from ..supply import Stockpile, carries_over
 from .allocator import FeasibleSet
 from .base import (
     AbstractLimit,

@@ -167,7 +167,8 @@ def model_svg(model: Model) -> str:
         f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="{box}" role="img" '
         f'aria-label="The compartments and flows" style="max-width:{whole:.0f}px" '
         'font-family="sans-serif" font-size="12" fill="#222">'
-        f'<rect x="{-whole / 2:.0f}" width="100%" height="100%" fill="white"/>{"".join(parts)}</svg>'
+        f'<rect x="{-whole / 2:.0f}" width="100%" height="100%" fill="white"/>'
+        f"{''.join(parts)}</svg>"
     )
 
 
