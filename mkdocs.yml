@@ -51,7 +51,7 @@ plugins:
               - "!^(local_solver|is_baseline_for|is_open_loop|learns|details|played|cut_short|code)$"
               - "!^(resume|resume_fit|check|observable|counted|guarantees_from_stock|description)$"
               - "!^(as_declared|outside_force|with_people|forced_field|sink_compartments|operator|layer_operators)$"
-              - "!^(within|cut|is_among|depletes|moves|living|present|reproduction_numbers|is_on_all|count)$"
+              - "!^(within|highest_hazard|cut|is_among|depletes|moves|living|present|reproduction_numbers|is_on_all|count)$"
               - "!^(over|expiry|usable_by_day|received)$"
               - "!^(by_person|by_degree|crossed|check_plannable|closure_advice|inputs_read|readings)$"
             docstring_section_style: list

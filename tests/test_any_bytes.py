@@ -268,7 +268,48 @@ def test_any_value_of_any_key_of_a_weekly_routine_is_used_or_refused():
         return scenario.problem.initial_state
 
     changes = list(itertools.product(tables, values))
+    sampled = random.Random(0).sample(changes, min(2 * CASES, len(changes)))
+    # A table with few keys might otherwise draw no value that it can take.
+    sampled += [("capacities.clinics.per_day", value) for value in values]
     outcomes = Outcomes()
-    for key, value in random.Random(0).sample(changes, min(2 * CASES, len(changes))):
+    for key, value in sampled:
         outcomes.attempt(tables[key], (key, value), changed, key, value)
     outcomes.check(tables.values())
+
+
+@pytest.mark.slow
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore::jaxepi.InputWarning")
+def test_any_value_of_any_key_of_a_disease_is_used_or_refused():
+    folder = cases.ROOT / "examples/diseases"
+    sections = {
+        "cholera": {
+            "model": schema.ModelSection,
+            **{f"model.transitions.{at}": schema.TransitionSection for at in (1, 5, 6)},
+            "stockpiles.vaccine": schema.StockpileSection,
+            "resources.second_dose": schema.SupplySection,
+            "measures.latrines": schema.MeasureSection,
+        },
+        "measles": {f"model.transitions.{at}": schema.TransitionSection for at in (2, 4, 6)},
+    }
+    bases = {name: je.load_scenario(folder / f"{name}.toml") for name in sections}
+    ramp = {"days": [0, 9], "values": [1, 2]}
+    values = [*VALUES, "I", "water", ["I", "water"], "routine", "2031-01-01", ramp, {"I": ramp}]
+    changes = [
+        (name, f"{table}.{field.alias or key}", value)
+        for name, tables in sections.items()
+        for table, kind in tables.items()
+        for key, field in kind.model_fields.items()
+        for value in values
+    ]
+    changes += [("measles", "parameters.routine", value) for value in values]
+
+    def changed(name, key, value):
+        problem = bases[name].replace({key: value}).problem
+        check_no_nan(problem)
+        return problem.initial_state
+
+    outcomes = Outcomes()
+    for change in changes:
+        outcomes.attempt(change[0], change, changed, *change)
+    outcomes.check(sections)

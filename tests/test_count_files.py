@@ -277,12 +277,16 @@ def test_a_drift_is_fitted_to_censored_counts_alike_by_both_methods(tmp_path):
     cells = ["<10", "<10", "<10", 11, "<10", 13, "<10", "<10"]
     rows = "".join(f"{drifting.saturday(week)},{cell}\n" for week, cell in enumerate(cells))
     (tmp_path / "counts.csv").write_text("date,admissions\n" + rows)
-    loaded = je.load_scenario(scenario, {"fit.observe.admissions.reported": 0.003})
+    changes = {"fit.observe.admissions.reported": 0.003}
+    loaded = je.load_scenario(scenario, changes)
     exact, quick = (je.fit(loaded, method=name, draws=2000) for name in ("nuts", "laplace"))
     last = [np.log(each.series[0].means[:, -1]) for each in (exact, quick)]
     assert last[1].mean() == approx(last[0].mean(), abs=0.3 * last[0].std())
     assert last[1].std() == approx(last[0].std(), rel=0.15)
-    assert np.exp(np.median(last[1])) < 11
+    # Counts below 10 pull the epidemic lower than counts of 10 would.
+    (tmp_path / "counts.csv").write_text("date,admissions\n" + rows.replace("<10", "10"))
+    at_the_bound = je.fit(je.load_scenario(scenario, changes), method="laplace", draws=2000)
+    assert np.log(at_the_bound.series[0].means[:, -1]).mean() > last[1].mean() + 0.5 * last[1].std()
     quick.save(tmp_path / "fit")
 
 

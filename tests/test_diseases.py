@@ -13,6 +13,7 @@ from . import cases
 from .cases import approx
 
 ONE = je.Population([[1.0]], [1e6])
+RECOVERY = je.Progression("I", "R", days=5)
 
 
 def sir_with_births(r0, covered=0.0):
@@ -72,6 +73,17 @@ def test_each_strain_is_imported_as_it_is_told():
     problem = je.Problem(model, imported=3, transmission=0.0, days=20, outcomes=outcomes)
     found = je.simulate(problem).outcomes
     assert (found["new"].total, found["old"].total) == approx([4 * 9.5, 3 * 20])
+
+
+def test_doses_that_empty_a_compartment_leave_room_for_its_imports():
+    steps = [
+        je.Infection("S", "I", imported=1e5),
+        RECOVERY,
+        je.Intervention("vaccination", eligible="S", moves={"S": "R"}),
+    ]
+    model = je.CompartmentModel(ONE, [*"SIR"], steps, infectious="I", beta=0.1)
+    run = je.simulate(je.Problem(model, initial_infected=1, days=9, step=1), 1e7)
+    assert 0 <= run["S"].min() < 1e4
 
 
 @pytest.mark.parametrize(("latent", "infectious"), [(3, 1), (2, 4)])
@@ -255,13 +267,11 @@ def test_people_age_by_their_labels_within_each_region():
     assert end.sum(axis=0) == approx([left[0], 300 - left[0], left[1], 700 - left[1]], rel=1e-5)
 
 
-RECOVERY = je.Progression("I", "R", days=5)
-
-
 @pytest.mark.parametrize(
     ("more", "options", "message"),
     [
         ([je.Infection("S", "I", by="X")], {}, "unknown compartment 'X'"),
+        ([je.Progression("R", "", days=1)], {}, "unknown compartment ''"),
         ([je.Shedding("I", "R", rate=1)], {}, "'R' is no reservoir"),
         ([je.Progression("I", "W", days=2)], {"reservoirs": "W"}, "joins people and a reservoir"),
         ([je.Infection("S", "I", by=["I", "W"])], {"reservoirs": "W"}, "an infection for each"),
@@ -368,3 +378,39 @@ def test_the_examples_plans_beat_every_rule_and_pass_as_feasible(name, cli, tmp_
     assert summary["loss"] < min(rule["loss"] for rule in summary["baselines"].values())
     scored = cli("evaluate", path, "--plan", tmp_path, "--json").json
     assert (scored["feasible"], scored["loss"]) == (True, approx(summary["loss"]))
+
+
+@pytest.mark.slow
+@pytest.mark.thorough
+def test_larvicide_and_traps_are_planned_as_scipy_would():
+    steps = [
+        je.Infection("S", "I", by="Im"),
+        je.Infection("Sm", "Im", by="I"),
+        je.Progression("I", "R", days=7),
+        je.Birth("Sm", 0.3, name="emergence"),
+        je.Death(0.1, ["Sm", "Im"]),
+        je.Intervention("traps", eligible=["Sm", "Im"], moves={"Sm": "caught", "Im": "caught"}),
+    ]
+    vectors = {"Sm": 3, "Im": 0, "caught": 0}
+    model = je.CompartmentModel(ONE, [*"SIR", *vectors], steps, reservoirs=vectors, r0=2)
+    problem = je.Problem(
+        model,
+        je.Supply(stock=6e5, max_rate=0.2),
+        measures={"larvicide": je.Measure(transitions="emergence", max_strength=0.8)},
+        objective=je.Objective(squared_costs={"larvicide": 0.01}),
+        initial_infected=1e4,
+        days=60,
+        step=1,
+        decision_days=30,
+    )
+    found = je.solve(problem)
+
+    def loss(x):
+        amounts, strength = np.repeat(np.reshape(x, (2, 2)), 30, axis=1)
+        plan = je.Plan(2e4 * amounts[:, None, None], strength[:, None])
+        return float(je.simulate(problem, plan).loss)
+
+    bounds = [(0, 1)] * 2 + [(0, 0.8)] * 2
+    stock = {"type": "ineq", "fun": lambda x: 1 - x[0] - x[1]}
+    best = optimize.minimize(loss, [0.3] * 4, bounds=bounds, constraints=stock, tol=1e-10)
+    assert (str(found.status), found.loss) == ("converged", approx(best.fun, rel=1e-3))

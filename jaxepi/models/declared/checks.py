@@ -74,7 +74,8 @@ def _warn_if_unused(model: "CompartmentModel") -> None:
 
 
 def _check_transition(model: "CompartmentModel", move: AbstractTransition) -> None:
-    ends = [end for arrow in move.arrows for end in arrow if end != OUTSIDE]
+    ends = [] if isinstance(move, Birth) else list(move.sources)
+    ends += [] if isinstance(move, Death) else [target for _, target in move.arrows]
     for name in (*ends, *getattr(move, "eligible", ()), *(getattr(move, "by", None) or ())):
         position("compartment", name, model.compartments)
     for value in (*move.shares, *move.own_numbers()):

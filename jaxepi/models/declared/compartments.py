@@ -29,7 +29,7 @@ from ..base import (
 )
 from ..schedule import Schedule, Value, value_at
 from .checks import check_model
-from .demography import Ageing, has_demography
+from .demography import Ageing, Birth, has_demography
 from .next_generation import basic_weights, nobody_immune, strain_radius, unexplained_mix, weights
 from .routes import Weights, dose, has_routes, strains, transmitters
 from .stages import later_stages, stage_changes, staged
@@ -264,7 +264,7 @@ class CompartmentModel(AbstractModel):
         for move, exposure in zip(self.transitions, exposures, strict=True):
             for source in self.living if isinstance(move, Ageing) else move.sources:
                 if move.depletes and source != OUTSIDE:
-                    spare[source] -= move.hazard(source, exposure)
+                    spare[source] -= move.highest_hazard(source, exposure)
         interventions = of_kind(self, Intervention)
         rows = []
         for move in interventions:
@@ -316,8 +316,8 @@ class CompartmentModel(AbstractModel):
         return self
 
     def sink_compartments(self) -> set[str]:
-        # A subclass may read any, and the size of a group that changes is the sum of them all.
-        if type(self) is not CompartmentModel or has_demography(self):
+        # A subclass may read any. Births, and the size of a group that changes, count them all.
+        if type(self) is not CompartmentModel or has_demography(self) or of_kind(self, Birth):
             return set()
         read = {name for move in self.transitions for name in move.sources}
         read |= {name for move in of_kind(self, Intervention) for name in move.eligible}

@@ -122,6 +122,10 @@ class AbstractTransition(eqx.Module):
     def hazard(self, source: str, exposure: Exposure) -> Value | float:
         """The rate at which this transition reaches one person in a compartment it acts on."""
 
+    def highest_hazard(self, source: str, exposure: Exposure) -> Value | float:
+        """With the most that anything besides the `hazard` can take."""
+        return self.hazard(source, exposure)
+
     def arrow_hazards(self, exposure: Exposure) -> Iterator[tuple[str, str, Value]]:
         for (source, target), share in zip(self.arrows, self.shares, strict=True):
             yield source, target, value_at(share, exposure.time) * self.hazard(source, exposure)
@@ -219,6 +223,10 @@ class Infection(AbstractTransition):
 
     def hazard(self, source: str, exposure: Exposure) -> Value:
         return value_at(self.susceptibility, exposure.time) * exposure.force
+
+    def highest_hazard(self, source: str, exposure: Exposure) -> Value:
+        hazard = self.hazard(source, exposure)
+        return hazard if self.imported is None else hazard + 1 / _DAYS_LEFT_TO_IMPORT
 
     def own_numbers(self) -> Sequence[Value | Schedule]:
         optional = self.half_saturation, self.imported, *(self.by or {}).values()

@@ -63,7 +63,7 @@ class TriggerRule(AbstractRule):
         ... )
         >>> rule = je.TriggerRule(enter_at={"closed": 10}, leave_below={"closed": 5})
         >>> (je.simulate(problem, rule).strength[::7, 0] > 0).tolist()
-        [False, False, True, True, False, True]
+        [False, False, True, True, False, False]
     """
 
     name: ClassVar[str] = "trigger-rule"
