@@ -270,7 +270,8 @@ def test_any_value_of_any_key_of_a_weekly_routine_is_used_or_refused():
     changes = list(itertools.product(tables, values))
     sampled = random.Random(0).sample(changes, min(2 * CASES, len(changes)))
     # A table with few keys might otherwise draw no value that it can take.
-    sampled += [("capacities.clinics.per_day", value) for value in values]
+    keys = Counter(tables.values())
+    sampled += [(key, value) for key, value in changes if keys[tables[key]] <= 2]
     outcomes = Outcomes()
     for key, value in sampled:
         outcomes.attempt(tables[key], (key, value), changed, key, value)

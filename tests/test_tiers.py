@@ -174,7 +174,7 @@ def test_draws_a_history_and_a_run_out_against_enumeration(risk):
     assert 0 < kept.mean() < 0.9
     assert solution.status == "converged"
     assert solution.loss == approx(losses[kept].min(), rel=5e-3)
-    assert solution.strength[7, 0] == 0.3  # The history's tier has a week to run.
+    assert solution.strength[7, 0] == approx(0.3)  # The history's tier has a week to run.
 
 
 @pytest.mark.slow
