@@ -50,7 +50,7 @@ plugins:
               - "!^(outcome_of|lagrangian_of|check_options|scratch_size|warm_started|for_one_solve)$"
               - "!^(local_solver|is_baseline_for|is_open_loop|learns|details|played|cut_short|code)$"
               - "!^(resume|resume_fit|check|observable|counted|guarantees_from_stock|description)$"
-              - "!^(as_declared|outside_force|with_people|forced_field|sink_compartments|operator|layer_operators)$"
+              - "!^(as_declared|outside_force|with_people|forced_field|(sink|reservoir)_compartments|operator|layer_operators)$"
               - "!^(within|highest_hazard|cut|is_among|depletes|moves|living|present|reproduction_numbers|is_on_all|count)$"
               - "!^(over|expiry|usable_by_day|received)$"
               - "!^(by_person|by_degree|crossed|check_plannable|closure_advice|inputs_read|readings)$"

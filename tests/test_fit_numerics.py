@@ -138,6 +138,7 @@ def infectious(r0, first):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_large_counts_are_sampled_in_float32_and_only_nuts_loads_numpyro():
     counts = np.random.default_rng(0).poisson(infectious(1.5, 50_000))
     command = [sys.executable, "-c", LARGE_COUNTS, json.dumps(counts.tolist())]

@@ -133,6 +133,8 @@ def vaccinating(graph, doses=1, beta=0.5, **rest):
     return network, je.Problem(model, supply, **{"days": 10, "step": 0.5, **rest})
 
 
+@pytest.mark.slow
+@pytest.mark.thorough
 def test_doses_go_down_the_list_passing_over_those_who_cannot_take_one():
     supply = je.Supply(2, stock=3, start_day=1, max_rate=[1, 1, 0, 1, 1, 1, 1])
     network, problem = vaccinating(nx.path_graph(7), supply, beta=0, initial_infected=["5"])

@@ -70,6 +70,8 @@ def test_a_lockdown_of_ten_strength_days_reaches_the_published_final_size():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_fewest_strength_days_that_flatten_the_curve_are_the_published_ones():
     solution = je.solve(flattening())
     assert (solution.status, solution.loss) == ("converged", approx(2.338, abs=1e-4))

@@ -123,6 +123,7 @@ def test_one_vaccine_follows_its_order_while_the_other_is_optimised():
     assert solution.loss > winter.BEST_KNOWN
 
 
+@pytest.mark.slow
 def test_a_plan_that_strays_from_the_order_is_told_so():
     problem = town(ORDER)
     strength = {"distancing": 0.6}

@@ -173,6 +173,7 @@ def test_a_peak_that_is_past_is_not_credited_to_the_plan(wrong, cli):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_deadline_that_is_past_is_told_and_not_held_against_the_plan(wrong, cli):
     wrong("past-deadline")
     summary, first, ran = written(cli, "plan")

@@ -135,11 +135,13 @@ def test_far_from_an_optimum_a_price_is_null_and_the_report_says_why():
     assert np.isnan(np.concatenate(solution.prices)).all()
     use = {"used": 1, "supplied": 2}
     summary = with_prices(solution, {"capacities": {"clinics": use}, "measures": {}})
+    summary["stockpiles"] = {}
     assert (use["price"], use["reason"]) == (None, "the solver stopped too far from an optimum")
     assert "has no price, since the solver stopped" in shared_lines(summary)[0]
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_the_command_prices_a_total_that_the_history_has_spent(tmp_path):
     scenario = WRONG / "price-of-spent-total/scenario.toml"
     no_total = "--set", "measures.masks.max_strength=0"

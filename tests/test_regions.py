@@ -213,6 +213,7 @@ def test_both_solvers_find_one_weekly_plan_unless_deliveries_fall_within_weeks()
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxepi.InputWarning")
+@pytest.mark.thorough
 def test_a_weekly_plan_that_cautious_caps_hold_back_has_not_converged():
     supply = je.Supply(300, deliveries=[9000] + [0] * 59, max_rate=0.03, max_amount=[900] * 3)
     problem = cases.problem(cases.model("vaccination", r0=2.5), supply, decision_days=7)

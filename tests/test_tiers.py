@@ -77,6 +77,7 @@ def test_the_winters_calendar_is_the_best_of_a_million(tmp_path):
     assert "So keeping to tiers adds" in (out / "report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_a_users_calendar_is_scored_with_the_usual_doses(write, cli):
     file = calendar_file(write, tiered.BEST_CALENDAR)
     found = cli("evaluate", TIERS, "--plan", file, "--json").json

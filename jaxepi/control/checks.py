@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 from .._arrays import check_per_group, traced, tracing
 from .._programs import is_built_in, program
 from ..errors import InputError, about, listing, position, warn
-from ..models.base import AbstractModel, PerGroup, Scalar, State, people_rows, reservoirs_of
+from ..models.base import AbstractModel, PerGroup, Scalar, State, people_rows
 from ..models.declared.compartments import CompartmentModel
 from ..models.declared.demography import Ageing
 from ..models.declared.stages import check_stages
@@ -199,7 +199,7 @@ def _check_start(problem: AbstractProblem) -> None:
     if problem.initial:
         check_initial(problem.model, spread(population, problem.initial_infected), problem.initial)
     for name, counts in problem.initial.items():
-        is_people = name not in reservoirs_of(problem.model)
+        is_people = name not in problem.model.reservoir_compartments()
         if is_people and 0 < (most := np.asarray(counts).max()) < 1 < sizes.sum() / 2:
             warn(
                 f"initial: {name} is at most {most:g} of a person. For a share of each group, a "

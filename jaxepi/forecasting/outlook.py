@@ -13,7 +13,6 @@ from ..control.problem import Problem
 from ..fitting.counts import Counts
 from ..fitting.noise import noisy
 from ..fitting.result import FittedModel
-from ..models.base import reservoirs_of
 from ..models.schedule import value_at
 from ..population.ages import are_ages
 from ..population.strata import region_labels
@@ -81,7 +80,7 @@ def _regions(model: FittedModel) -> tuple[str, ...]:
     counted_apart = all(len(each.counted.groups or ()) == 1 for each in model.series)
     are_places = counted_apart and not are_ages(population.labels) and population.degrees is None
     by_region = drift is not None and drift.region_sd is not None
-    labels = () if reservoirs_of(model.problem.model) else region_labels(population)
+    labels = () if model.problem.model.reservoir_compartments() else region_labels(population)
     return labels if len(labels) > 1 and (population.crossed or by_region or are_places) else ()
 
 
@@ -194,6 +193,8 @@ def _rt(
     together = parts.sum(axis=2)
     by_region = {label: ratio(together[..., at]) for at, label in enumerate(regions)}
     everyone = ratio(together.sum(axis=3))
-    if reservoirs_of(problem.model):  # Of several spectral radii, the largest is that of them all.
+    if (
+        problem.model.reservoir_compartments()
+    ):  # Of several spectral radii, the largest is that of them all.
         everyone = np.max(list(by_strain.values()), axis=0)
     return Rt(days, {None: everyone, **by_region}, by_strain if len(names) > 1 else {})

@@ -149,6 +149,10 @@ class AbstractModel(eqx.Module):
         """
         return self.vector_field(time, state, allocation, force)
 
+    def reservoir_compartments(self) -> tuple[str, ...]:
+        """Those that are not people."""
+        return ()
+
     def sink_compartments(self) -> set[str]:
         """Compartments on which nothing in the model depends, such as the recovered may be."""
         return set()
@@ -159,11 +163,6 @@ class AbstractModel(eqx.Module):
         None unless this is a mean-field model that has an edge-based form.
         """
         return None
-
-
-def reservoirs_of(model: AbstractModel) -> tuple[str, ...]:
-    """The compartments that are not people."""
-    return tuple(getattr(model, "reservoirs", ()))
 
 
 def has_costates(model: AbstractModel) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from .._arrays import ratio
 from ..errors import InputError, listing
 from ..population.population import Population
-from .base import AbstractModel, PerGroup, Scalar, State, people_rows, reservoirs_of
+from .base import AbstractModel, PerGroup, Scalar, State, people_rows
 
 Counts = Mapping[str, Scalar | PerGroup]
 
@@ -35,7 +35,7 @@ def initial_state(model: AbstractModel, infected: PerGroup, initial: Counts) -> 
     nobody = jnp.zeros_like(infected)
     placed = jnp.stack([spread(population, initial.get(c, nobody)) for c in model.compartments])
     is_named = np.isin(model.compartments, list(initial))[:, None]
-    is_people = ~np.isin(model.compartments, reservoirs_of(model))[:, None]
+    is_people = ~np.isin(model.compartments, model.reservoir_compartments())[:, None]
     reservoirs = jnp.where(is_named, placed, people_rows(model, state))
     placed = jnp.where(is_people, placed, 0.0)
     # The model's start is linear in the infected, so one without them tells the two parts apart.
@@ -54,10 +54,12 @@ def check_initial(model: AbstractModel, infected: PerGroup, initial: Counts) -> 
     """Refuse counts that add up to more than a group, or that leave people with no place."""
     population = model.population
     sizes = np.asarray(population.sizes)
-    people = [n for name, n in initial.items() if name not in reservoirs_of(model)]
+    people = [n for name, n in initial.items() if name not in model.reservoir_compartments()]
     counted = sum((np.asarray(spread(population, n)) for n in people), np.array(infected))
     usual = np.asarray(people_rows(model, model.initial_state(0 * infected)))
-    usual = np.where(np.isin(model.compartments, reservoirs_of(model))[:, None], 0.0, usual)
+    usual = np.where(
+        np.isin(model.compartments, model.reservoir_compartments())[:, None], 0.0, usual
+    )
     named = np.isin(model.compartments, list(initial))
     # Where every compartment that people start in is named, none is left to take the rest.
     full = ~usual[~named].any(axis=0)

@@ -315,6 +315,9 @@ class CompartmentModel(AbstractModel):
     def as_declared(self, user: str) -> "CompartmentModel":
         return self
 
+    def reservoir_compartments(self) -> tuple[str, ...]:
+        return tuple(self.reservoirs)
+
     def sink_compartments(self) -> set[str]:
         # A subclass may read any. Births, and the size of a group that changes, count them all.
         if type(self) is not CompartmentModel or has_demography(self) or of_kind(self, Birth):

@@ -14,7 +14,6 @@ from ...control.limits.strengths import StrengthTotal
 from ...control.lowered.heun import StepInfo
 from ...control.lowered.stages import Stages
 from ...control.plan import Allocations
-from ...models.base import reservoirs_of
 
 Vector = Float[Array, " _"]
 
@@ -54,7 +53,7 @@ def _amount_ranges(stages: Stages, firsts: StepInfo) -> Allocations:
     """From what could be given if everyone were eligible, and all the stock so far were left."""
     problem = stages.problem
     everyone = jnp.broadcast_to(problem.model.population.sizes, stages.plan_shape[1:])
-    reservoirs = reservoirs_of(problem.model)
+    reservoirs = problem.model.reservoir_compartments()
     if reservoirs and problem.supplies:
         # What a reservoir may come to hold is not known, so the supply alone sets its range.
         is_reservoir = np.isin(problem.model.compartments, reservoirs)[:, None]
