@@ -3,6 +3,7 @@
 `Problem` adds the checks, which do run it. So the code that runs a problem depends on this alone.
 """
 
+import copy
 from collections import OrderedDict
 from typing import Any, NamedTuple, TypeVar
 
@@ -147,7 +148,10 @@ def is_random(problem: AbstractProblem) -> bool:
 
 
 def with_uncertainty(problem: AnyProblem, uncertainty: Uncertainty | None) -> AnyProblem:
-    return eqx.tree_at(lambda p: p.uncertainty, problem, uncertainty, is_leaf=is_none)
+    # `eqx.tree_at` would walk the whole problem, which adds up over hundreds of blocks of draws.
+    changed = copy.copy(problem)
+    vars(changed).update(uncertainty=uncertainty)
+    return changed
 
 
 def central(problem: AnyProblem) -> AnyProblem:
