@@ -145,7 +145,7 @@ def test_r0_of_ross_and_macdonald_and_its_endemic_level():
 def cholera(**options):
     steps = [
         je.Infection("S", "I", by={"I": 0.5}),
-        je.Infection("S", "I", by="W", half_saturation=2.0),
+        je.Infection("S", "I", by="W", half_saturation=je.Schedule([0, 60], [2, 5])),
         je.Progression("I", "R", rate=0.25),
         je.Shedding("I", "W", rate=3),
         je.Death(0.1, "W"),
@@ -162,9 +162,9 @@ def test_r0_with_water_is_the_sum_of_its_routes_and_a_measure_cuts_one():
     problem = je.Problem(model, initial_infected=1, initial={"W": 5e5}, days=60, measures=measures)
     assert problem.initial_state[:, 0] == approx([1e6 - 1, 1, 0, 5e5, 0])
 
-    def field(_, x):
+    def field(t, x):
         s, i, w = x
-        new = 0.04 * s * (0.5 * i + w / (2 + w))
+        new = 0.04 * s * (0.5 * i + w / (2 + t / 20 + w))
         return [-new, new - 0.25 * i, 0.4 * 3 * i - 0.1 * w - 0.001]
 
     expected = solve_ivp(field, (0, 60), [1 - 1e-6, 1e-6, 0.5], rtol=1e-9, atol=1e-12).y[:, -1]

@@ -290,7 +290,7 @@ class TransitionSection(Section):
     target: Target = Field(None, alias="to")
     susceptibility: Varying = None
     by: Compartments = None
-    half_saturation: ByGroup = None
+    half_saturation: Varying = None
     imported: VaryingCounts = None
     rate: Varying = None
     days: Varying = None

@@ -191,7 +191,8 @@ class CompartmentModel(AbstractModel):
         def along(move: Infection) -> PerGroup:
             spreading = infectiousness(transmitters(self, [move]), people, time)
             met = dose(self, move, spreading, present)
-            return met if move.half_saturation is None else met / (move.half_saturation + met)
+            half = move.half_saturation
+            return met if half is None else met / (value_at(half, time) + met)
 
         return self.beta * jnp.stack([along(move) for move in of_kind(self, Infection)])
 

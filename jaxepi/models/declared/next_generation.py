@@ -139,7 +139,7 @@ def strain_radius(
         own = infectious_days(model, transmitters(model, [move]), 0.0, time)
         days.append(jnp.stack([zeros + _brought(other, own, time) for other in moves]))
         # A small dose meets the slope of its saturating response.
-        slope = 1.0 if move.half_saturation is None else 1 / move.half_saturation
+        slope = 1.0 if move.half_saturation is None else 1 / value_at(move.half_saturation, time)
         exposed = people.get(move.sources[0], zeros)
         at_risk.append(factor * slope * value_at(move.susceptibility, time) * exposed)
     scale = jnp.concatenate(at_risk)

@@ -177,7 +177,7 @@ class Infection(AbstractTransition):
 
     susceptibility: Value | Schedule
     by: dict[str, Value | Schedule] | None
-    half_saturation: Value | None
+    half_saturation: Value | Schedule | None
     imported: Value | Schedule | None
     total_flows: ClassVar = ("infection",)
 
@@ -188,7 +188,7 @@ class Infection(AbstractTransition):
         *,
         susceptibility: Numbers | Schedule = 1.0,
         by: Names | None = None,
-        half_saturation: Numbers | None = None,
+        half_saturation: Numbers | Schedule | None = None,
         imported: Numbers | Schedule | None = None,
         name: str | None = None,
     ):
@@ -198,7 +198,10 @@ class Infection(AbstractTransition):
             self.by = None if by is None else weighted("by", by)
             self.imported = None if imported is None else varying("imported", imported)
             self.half_saturation = None
-            if half_saturation is not None:
+            if isinstance(half_saturation, Schedule):
+                floats("half_saturation", half_saturation.values, positive=True)
+                self.half_saturation = half_saturation
+            elif half_saturation is not None:
                 self.half_saturation = by_group("half_saturation", half_saturation, positive=True)
 
     def within(self, model: "CompartmentModel") -> "Infection":
