@@ -82,9 +82,17 @@ def check_per_group(name: str, value: Float[Array, "..."], groups: int) -> None:
         )
 
 
+def _precision() -> str:
+    """Recent GPUs round a product in float32 to about 3 digits, unless they are told not to.
+
+    A CPU never does, and on JAX 0.12.2, telling it makes a product with a vector 7 times slower.
+    """
+    return "default" if jax.default_backend() == "cpu" else "highest"
+
+
 def dot(a: ArrayLike, b: ArrayLike) -> Float[Array, "..."]:
-    """`a @ b` in full precision. Recent GPUs would otherwise round float32 to about 3 digits."""
-    return jnp.matmul(a, b, precision="highest")
+    """`a @ b` in full precision."""
+    return jnp.matmul(a, b, precision=_precision())
 
 
 def full_precision(function: Function) -> Function:
@@ -92,7 +100,7 @@ def full_precision(function: Function) -> Function:
 
     @functools.wraps(function)
     def wrapped(*arguments: Any, **options: Any) -> Any:
-        with jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision(_precision()):
             return function(*arguments, **options)
 
     return cast(Function, wrapped)

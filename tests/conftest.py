@@ -78,6 +78,15 @@ def shared():
     return Path(folder).resolve()
 
 
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    """Programs are traced as they would be for a GPU. They can then be lowered, but not run."""
+    jax.clear_caches()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    yield
+    jax.clear_caches()
+
+
 class Ran(NamedTuple):
     code: int
     out: str

@@ -156,7 +156,7 @@ def test_a_controller_of_your_own_is_kept_within_the_limits():
 @pytest.mark.parametrize(
     "solver", [je.ProjectedGradient(), cases.slow(je.NeuralControl(r0_range=(1, 2)))]
 )
-def test_every_matrix_product_asks_for_full_precision(solver):
+def test_on_a_gpu_every_matrix_product_asks_for_full_precision(solver, as_on_a_gpu):
     def loss(mobility):
         regions = je.Population.from_mobility(mobility, cases.SIZES).regroup({"a": "01", "b": "2"})
         model = je.VaccinationModel(regions, r0=2, infectious_days=4)

@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, PyTree
 
+from ..._arrays import full_precision
 from ..definition import AbstractProblem, draw_count, in_draw, run_size
 
 # What reverse mode keeps of a run, in numbers for each step, group, and row or resource.
@@ -62,9 +63,8 @@ def over_draws(
             split = NamedSharding(Mesh(np.array(devices), "draw"), PartitionSpec("draw"))
             own = jax.lax.with_sharding_constraint(own, split)
         parts, each = jax.vmap(one, axis_size=width)(*own)
-        return jax.tree.map(
-            lambda x: jnp.tensordot(weights, x, 1, precision="highest"), parts
-        ), each
+        weighted = full_precision(lambda part: jnp.tensordot(weights, part, 1))
+        return jax.tree.map(weighted, parts), each
 
     given = problem.uncertainty.draws.parts, *by_draw
     if numbers.shape == (1, count):

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._arrays import Numbers, ratio
+from ..._arrays import Numbers, full_precision, ratio
 from ...errors import InputError
 from ...models.base import Allocation, Scalar, has_costates
 from ..definition import plan_shape
@@ -43,7 +43,7 @@ def _loss_and_gradient(problem: Problem, plan: Plan, adjoint: Adjoint) -> tuple[
     losses, values = stages.map(in_future)
     loss, weights = jax.value_and_grad(stages.risk.loss)(losses)
     weights *= -problem.step / stages.people
-    gradient = jax.tree.map(lambda x: jnp.tensordot(weights, x, 1, precision="highest"), values)
+    gradient = jax.tree.map(full_precision(lambda x: jnp.tensordot(weights, x, 1)), values)
     return loss, with_empty_run_out(problem, with_empty_past(problem, gradient))
 
 
