@@ -98,6 +98,8 @@ class AbstractProblem(eqx.Module):
 
 AnyProblem = TypeVar("AnyProblem", bound=AbstractProblem)
 
+_MANY_UNKNOWNS = 10_000
+
 
 def is_none(part: Any) -> bool:
     return part is None
@@ -110,6 +112,13 @@ def plan_shape(problem: AbstractProblem) -> tuple[int, int, int]:
 def draw_count(problem: AbstractProblem) -> int:
     """1 if nothing is uncertain."""
     return 1 if problem.uncertainty is None else len(problem.uncertainty.draws.values)
+
+
+def has_many_unknowns(problem: AbstractProblem) -> bool:
+    """Whether closing the optimality gap takes far longer than coming near the least loss."""
+    _, resources, groups = plan_shape(problem)
+    periods = len(problem.grid.ahead.real_steps)
+    return groups > limits.FEW_GROUPS and periods * resources * groups > _MANY_UNKNOWNS
 
 
 def run_size(problem: AbstractProblem) -> int:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..control.definition import has_order, is_large
+from ..control.definition import has_many_unknowns, has_order, is_large
 from ..control.lowered.stages import lower
 from ..control.lowered.trajectory import Trajectory
 from ..control.plan import Plan, ahead
@@ -35,7 +35,7 @@ def _is_worth_having(solution: Result) -> bool:
     )
     has_rival = has_choice and bool(problem.measures) and not has_order(problem)
     is_solved = solution.solver in _SOLVERS and solution.played is None
-    return has_rival and is_solved and not is_large(problem)
+    return has_rival and is_solved and not (is_large(problem) or has_many_unknowns(problem))
 
 
 def priority_baseline(solution: Result, solver: AbstractSolver | None) -> dict[str, Trajectory]:

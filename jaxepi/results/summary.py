@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .._version import __version__
-from ..control.definition import forcing_keys
+from ..control.definition import forcing_keys, has_many_unknowns
 from ..control.limits.supplies import capacities_by_step, sharing, supply_by_step
 from ..control.lowered.trajectory import Trajectory
 from ..control.problem import Problem
@@ -16,6 +16,7 @@ from ..control.sensitivity.accuracy import half_step_loss
 from ..control.simulate import AnyPlan
 from ..models.final_size import closure_advice
 from ..solvers.advice import loses, solution_advice
+from ..solvers.base import MOST_GAP_PRICED
 from ..solvers.breaches import constraint_figures, meets_constraints
 from ..solvers.result import Result
 from ..stochastic.lists.priority import list_advice
@@ -31,6 +32,10 @@ from .uncertainty import chance_advice, cost_of_caution, drift_figures, uncertai
 FORMAT = 1
 GAP_MEANING = "A first-order gap near 0 certifies a stationary point, not a global optimum."
 _GAP_OF_A_CALENDAR = "The gap is that of the amounts. The calendar is the best that a search found."
+_GAP_OF_MANY = (
+    "With so many unknowns, the solver stops once the loss has levelled off, and leaves the gap "
+    "open. Closing it, as prices need, takes a small solver.tolerance and far longer."
+)
 # Less than this share of a supply left over is round-off, and is reported as none.
 _ROUND_OFF = 2e-5
 
@@ -174,6 +179,15 @@ def _grouped_by_degree(problem: Problem, trajectory: Trajectory) -> bool:
     return population.by_degree
 
 
+def _gap_meaning(solution: Result) -> str:
+    if solution.continuous_loss is not None:
+        return _GAP_OF_A_CALENDAR
+    is_wide = solution.gap is not None and float(solution.gap) > MOST_GAP_PRICED
+    if is_wide and str(solution.status) == "converged" and has_many_unknowns(solution.problem):
+        return _GAP_OF_MANY
+    return GAP_MEANING
+
+
 def summarise(solution: Result, baselines: Mapping[str, Trajectory]) -> dict[str, Any]:
     problem = solution.problem
     plan = solution.policy or solution.plan
@@ -193,7 +207,7 @@ def summarise(solution: Result, baselines: Mapping[str, Trajectory]) -> dict[str
         "status": str(solution.status),
         "iterations": int(solution.iterations),
         "gap": None if solution.gap is None else float(solution.gap),
-        "gap_meaning": GAP_MEANING if solution.continuous_loss is None else _GAP_OF_A_CALENDAR,
+        "gap_meaning": _gap_meaning(solution),
         "optima": _optima(solution),
         "half_step_loss": float(half_step_loss(problem, solution.plan)) if exact else None,
         "on_graph": solution.on_graph,

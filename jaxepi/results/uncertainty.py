@@ -8,7 +8,7 @@ import numpy as np
 
 from .._words import percent
 from ..control.constraints import Limit, chance_of
-from ..control.definition import central, draw_count
+from ..control.definition import central, draw_count, has_many_unknowns
 from ..control.draws import central_guess, unseen_blocks
 from ..control.lowered.risk import loss_at_risk
 from ..control.lowered.stages import lower
@@ -209,7 +209,8 @@ def cost_of_caution(problem: Problem, plan: Plan) -> dict[str, Any]:
     kind = solver_class("auto" if problem.tiers is None else "tiers", problem)
     if kind is AugmentedLagrangian:  # In this form, its programs have been compiled already.
         guess = central_guess(problem)
-        solver = kind(restarts=0, tolerance=_ROUGH_GAP).for_one_solve(guess)
+        tolerance = None if has_many_unknowns(problem) else _ROUGH_GAP
+        solver = kind(restarts=0, tolerance=tolerance).for_one_solve(guess)
     else:
         guess = central(problem)
         solver = kind(restarts=0).for_one_solve(guess)

@@ -16,7 +16,7 @@ from ...errors import InputError
 from ...solvers.base import AbstractSolver
 from ...solvers.loop import LoopState
 from ...solvers.pontryagin import PontryaginSweep
-from ...solvers.projected_gradient.solver import ProjectedGradient
+from ...solvers.projected_gradient.solver import USUAL_GAP, ProjectedGradient
 from ...solvers.search import AbstractSearch
 from .archive import filled, named_arrays
 from .checkpoint import Checkpoint
@@ -28,6 +28,10 @@ Arrays = dict[str, np.ndarray]
 def resumed_solve(
     checkpoint: Checkpoint, stages: Stages, solver: AbstractSolver, start: LoopState
 ) -> LoopState:
+    if isinstance(solver, ProjectedGradient) and solver.tolerance is None:
+        # Checkpoints have always held its default as a number.
+        solver = dataclasses.replace(solver, tolerance=USUAL_GAP)
+
     def restore(description: dict[str, Any], arrays: Arrays) -> LoopState:
         stored = solver
         if description["format"] == 1 and isinstance(solver, ProjectedGradient):

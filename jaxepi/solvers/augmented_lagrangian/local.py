@@ -32,15 +32,15 @@ _MOST_STIFFNESS = 1e8
 _STRICTER = 1e3
 # Few are eligible for a later dose, so soft rows let it take far more people than there are.
 _STIFFER_FOR_LATER_DOSES = 100.0
-# The multipliers are updated once the last few steps have gained under a share of what that would.
+# The multipliers are updated once so many steps have gained little beside what that would.
 _STEPS_WATCHED = 10
-_WORTH_UPDATING = 0.1
 _SUFFICIENT_DECREASE = 1e-4
 # A line search has failed when its step is shorter than this share of the first.
 _SHORTEST = 1e-6
 _MOST_FAILURES = 3
 _MOST_OVERDRAFT = 2.0
 _ITERATIONS_TO_POLISH = 1500
+STRETCH = 50
 
 
 class Descent(NamedTuple):
@@ -52,6 +52,7 @@ class Descent(NamedTuple):
         unmet: The rows' at the last update.
         failures: Line searches that have failed in a row.
         scale: Each of its parts is 0 until that has been measured.
+        milestones: The merit at the last two multiples of `STRETCH` iterations, the later first.
     """
 
     at: Evaluation
@@ -64,17 +65,24 @@ class Descent(NamedTuple):
     failures: Int[Array, ""]
     iterations: Int[Array, ""]
     scale: Scale
+    milestones: Float[Array, "2"]
 
 
 class MultiplierDescent(AbstractProgramSolver):
     """A descent that is ahead aims at the gap `aim`, and after a while settles for `tolerance`.
 
     The last digits come slowly where many rows nearly bind, and are not worth a failure.
+
+    Attributes:
+        worth_updating: The share of an update's gain that the last few steps must beat, to go on.
+        leniency: How many times the slack an amount may be above the cap on its rate.
     """
 
     aim: Scalar
 
     patience: ClassVar[int] = 1000
+    worth_updating: ClassVar[float] = 0.1
+    leniency: ClassVar[float] = 1.0
     residual_allowed: ClassVar[float] = 0.55  # Just over the distance that it aims inside a limit.
 
     def _at_start(
@@ -99,6 +107,7 @@ class MultiplierDescent(AbstractProgramSolver):
             failures=jnp.array(0),
             iterations=jnp.array(0),
             scale=scale,
+            milestones=jnp.full(2, jnp.inf, zero.dtype),
         )
 
     def begin(self) -> Beginning:
@@ -125,12 +134,16 @@ class MultiplierDescent(AbstractProgramSolver):
         measuring = worst == 0
         trial = jnp.where(measuring & (unit > 0), 0.0, trial)
         program = self.program.in_units_of(jnp.where(measuring, 1.0, unit))
-        found = evaluate(program, descent.duals, trial)
+        found = evaluate(program, descent.duals, trial, self.slack, self.leniency)
         descent = jax.lax.cond(
             measuring,
             lambda: self._measured(descent, found),
             lambda: self._after_trial(descent, found),
         )
+
+        passed = jnp.roll(descent.milestones, 1).at[0].set(descent.at.merit)
+        milestones = jnp.where(descent.iterations % STRETCH == 0, passed, descent.milestones)
+        descent = descent._replace(milestones=milestones)
 
         answer = descent.at.assessment
         stricter = self._at_start(answer.shares, descent.scale.raised(), descent.pairs)
@@ -185,7 +198,7 @@ class MultiplierDescent(AbstractProgramSolver):
         at = descent.at
         multipliers, stiffness = descent.duals
         dual_gain = jnp.sum((at.estimates - multipliers) ** 2 / (2 * stiffness))
-        slow = descent.merits[-1] - at.merit <= _WORTH_UPDATING * dual_gain
+        slow = descent.merits[-1] - at.merit <= self.worth_updating * dual_gain
         return slow | (at.stationarity <= self.aim / 2)
 
     def _updated(self, descent: Descent) -> Descent:

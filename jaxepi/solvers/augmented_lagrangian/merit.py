@@ -14,16 +14,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ...control.limits.rates import MaxRate
 from ...models.base import Scalar
-from ..shooting.assessment import (
-    LEAST_LOSS,
-    Assessment,
-    box_gap,
-    breaches,
-    penalty,
-    penalty_rates,
-    slack,
-)
+from ..shooting.assessment import LEAST_LOSS, Assessment, box_gap, breaches, penalty, penalty_rates
 from ..shooting.program import Decisions, Program, RowValues
 
 _BISECTIONS = 60
@@ -78,15 +71,24 @@ def _threshold_shift(program: Program, duals: Duals, rows: RowValues) -> Scalar:
     return jax.lax.fori_loop(0, _BISECTIONS, bisect, bracket)[1]
 
 
-def evaluate(program: Program, duals: Duals, shares: Decisions) -> Evaluation:
+def evaluate(
+    program: Program, duals: Duals, shares: Decisions, slack: float, leniency: float
+) -> Evaluation:
+    """A breach of a cap on a rate counts as `leniency` times less than it is."""
     ranges = program.periods.ranges
     (objective, rows), back, loss = jax.vjp(program.run, shares * ranges, has_aux=True)
-    violation, broken = breaches(program, rows)
+    on_rates = program.rows_where(lambda limit: limit.follows_state and not limit.elastic)
+    on_caps = program.rows_where(lambda limit: isinstance(limit, MaxRate))
+
+    def counted(rows: RowValues) -> RowValues:
+        return rows if leniency == 1 else jnp.where(on_caps, rows / leniency, rows)
+
+    violation, broken = breaches(program, counted(rows))
 
     # The method nears a limit from outside. So it aims a little inside a limit on the epidemic,
     # which no cut to the finished plan could mend.
     on_paths = program.rows_where(lambda limit: limit.elastic and limit.follows_state)
-    rows = jnp.where(on_paths, rows + slack(program.stages.problem) / 2, rows)
+    rows = jnp.where(on_paths, rows + slack / 2, rows)
     if program.tails:
         shift = _threshold_shift(program, duals, rows)
         objective += shift
@@ -110,13 +112,12 @@ def evaluate(program: Program, duals: Duals, shares: Decisions) -> Evaluation:
         loss=loss * program.unit,
         gap=stationarity + jnp.sum(estimates * jnp.abs(rows - excess)) / size,
         violation=violation,
-        residual=jnp.where(program.on_tail, 0.0, unmet).max(),
+        residual=jnp.where(program.on_tail, 0.0, counted(unmet)).max(),
         penalty=broken,
         slope=by_decision * program.unit,
         multipliers=estimates * program.unit,
         unit=program.unit,
         rate=program.penalty,
     )
-    on_rates = program.rows_where(lambda limit: limit.follows_state and not limit.elastic)
     overdraft = jnp.where(on_rates, rows, 0.0).max()
     return Evaluation(merit, gradient, estimates, unmet, stationarity, overdraft, assessment)

@@ -18,13 +18,15 @@ from ...models.base import Scalar
 
 Point = Float[Array, " unknown"]
 
-# Each binding row adds one large eigenvalue, which takes a pair to remember. So many pairs are
-# kept, for as long as the unknowns times their square stay within this.
-_WORK = 25_000_000
+# Each binding row adds one large eigenvalue, which takes a pair to remember. So many are kept.
 _FEWEST_PAIRS = 5
 # From 100 rows on, LAPACK factorises in threads, which on a busy machine is ten times slower.
 _MOST_PAIRS = 48
 _MOST_PASSES = 6
+# Beyond so many unknowns, a close model costs more than the gradients that it spares.
+_MOST_UNKNOWNS_MODELLED_CLOSELY = 10_000
+_ROUGH_PAIRS = 9
+_ROUGH_PASSES = 2
 # The least curvature along a step that is believed, as a share of the model's (Powell, 1978).
 _DAMPING = 0.2
 # With no pair yet, the steepest unknown moves by this share of its range.
@@ -32,8 +34,9 @@ _FIRST_STEP = 0.1
 
 
 def pairs_kept(unknowns: int) -> int:
-    affordable = min(np.sqrt(_WORK / unknowns), 2 * unknowns)
-    return int(np.clip(affordable, _FEWEST_PAIRS, _MOST_PAIRS))
+    if unknowns > _MOST_UNKNOWNS_MODELLED_CLOSELY:
+        return _ROUGH_PAIRS
+    return int(np.clip(2 * unknowns, _FEWEST_PAIRS, _MOST_PAIRS))
 
 
 class Pairs(NamedTuple):
@@ -138,5 +141,6 @@ def box_step(pairs: Pairs, point: Point, gradient: Point) -> Step:
     at_zero = (point <= 0) & (gradient > 0)
     at_one = (point >= 1) & (gradient < 0)
     first = (jnp.array(0), at_zero, at_one, *within_box(-gradient / theta), jnp.array(False))
-    last = jax.lax.while_loop(lambda c: ~c[-1] & (c[0] < _MOST_PASSES), one_pass, first)
+    passes = _ROUGH_PASSES if point.size > _MOST_UNKNOWNS_MODELLED_CLOSELY else _MOST_PASSES
+    last = jax.lax.while_loop(lambda c: ~c[-1] & (c[0] < passes), one_pass, first)
     return last[3]

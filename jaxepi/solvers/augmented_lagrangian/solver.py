@@ -8,15 +8,17 @@ import equinox as eqx
 from jaxtyping import ArrayLike
 
 from ..._arrays import Numbers, floats
-from ...control.definition import AbstractProblem, draw_count, has_chance, run_size
+from ...control.definition import AbstractProblem, draw_count, has_many_unknowns, run_size
 from ...control.lowered.stages import Stages
 from ...control.plan import Plan
 from ...control.problem import Problem
 from ...models.base import Scalar
 from ..search import AbstractLocalSolver
 from ..shooting.solver import AbstractConstrainedSolver
-from .discarding import Discarding
+from .large import LargeDescent
 from .local import MultiplierDescent
+from .rounds import Rounds
+from .working_set import needs_working_set
 
 # Above this many steps × resources × groups, there are no restarts unless they are asked for.
 _MOST_CELLS_RESTARTED = 10_000
@@ -32,13 +34,14 @@ class AugmentedLagrangian(AbstractConstrainedSolver):
     also have draws, many groups or over 8 compartments. An iteration costs one run and its adjoint.
     Where the constraints cannot be met, it ends as `InteriorPoint` does.
 
-    With a limit's `chance`, it descends in rounds on a few dozen of the futures, and runs them all
-    in between to choose those again. The solution's `iterations` then counts the rounds.
+    With many draws, or a limit's `chance`, it descends in rounds on a few of the futures, and runs
+    them all in between to choose those again. The solution's `iterations` then counts the rounds.
 
     Args:
         tolerance: Stop at this optimality gap, which adds up the residuals of the KKT conditions.
             The default is 1e-3, or 1e-2 in float32, and for a small problem up to 1,500 iterations
-            go to making it 20 times less. The loss is usually far nearer than the gap.
+            go to making it 20 times less. The loss is usually far nearer than the gap. With over
+            256 groups and 10,000 unknowns, the default is to stop once the loss has levelled off.
         max_iterations: The most gradients, over all descents. The default is 5,000, and 1,000 more
             for each of any `restarts`.
         start: A `Plan`, or units a day, to descend from first.
@@ -86,9 +89,12 @@ class AugmentedLagrangian(AbstractConstrainedSolver):
         cheap = draw_count(problem) * run_size(problem) <= _CHEAP_RUNS
         return floats("tolerance", enough), floats("aim", enough / _POLISH if cheap else enough)
 
+    def _stops_on_the_loss(self, problem: AbstractProblem) -> bool:
+        return self.tolerance is None and has_many_unknowns(problem)
+
     def for_one_solve(self, problem: Problem) -> "AugmentedLagrangian":
         """With the defaults spelt out, it shares programs with the solve for the central guess."""
-        if problem.uncertainty is None:
+        if problem.uncertainty is None or self._stops_on_the_loss(problem):
             return self
         tolerance, aim = self._gaps(problem)
         spelt_out = copy.copy(self)
@@ -101,7 +107,6 @@ class AugmentedLagrangian(AbstractConstrainedSolver):
     def local_solver(self, stages: Stages) -> AbstractLocalSolver:
         tolerance, aim = self._gaps(stages.problem)
         costly = math.prod(stages.plan_shape) > _MOST_CELLS_RESTARTED
-        local = MultiplierDescent(
-            **self._local_options(stages, costly), tolerance=tolerance, aim=aim
-        )
-        return Discarding(local, self.max_iterations) if has_chance(stages.problem) else local
+        kind = LargeDescent if self._stops_on_the_loss(stages.problem) else MultiplierDescent
+        local = kind(**self._local_options(stages, costly), tolerance=tolerance, aim=aim)
+        return Rounds(local, self.max_iterations) if needs_working_set(stages.problem) else local

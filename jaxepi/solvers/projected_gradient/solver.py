@@ -11,7 +11,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from ..._arrays import Numbers, floats, ratio
-from ...control.definition import AbstractProblem, draw_count, plan_shape, with_steps
+from ...control.definition import (
+    AbstractProblem,
+    draw_count,
+    has_many_unknowns,
+    plan_shape,
+    with_steps,
+)
 from ...control.lowered.stages import Stages, lower
 from ...control.objective import counts_infections
 from ...control.plan import Allocations, Plan, ahead, as_allocations, with_empty_past
@@ -27,6 +33,9 @@ from .local import GradientDescent, free_stages
 from .projection import highest_rate
 from .starts import batch_size
 
+USUAL_GAP = 2e-4
+# With many unknowns, the last digits take most of the time, and move the loss by about 0.02%.
+_GAP_OF_MANY = 5e-3
 # The restarts times the unknowns that a default search may cost.
 _SEARCH_CELLS = 100_000
 _USUAL_RESTARTS = 12
@@ -54,7 +63,8 @@ class ProjectedGradient(AbstractSearch):
     multiplier enters the costates. Only a lower loss is accepted.
 
     Args:
-        tolerance: Stop at this optimality gap.
+        tolerance: Stop at this optimality gap. The default is 2e-4, or 5e-3 with over 256 groups
+            and 10,000 unknowns. The loss is usually far nearer than the gap.
         max_iterations: The most trial plans, over all descents. The default is 400, and 150 more
             for each restart.
         adjoint: `"costates"`, `"autodiff"`, or `"auto"` for the first where the model has them.
@@ -78,7 +88,7 @@ class ProjectedGradient(AbstractSearch):
     """
 
     name: ClassVar[str] = "projected-gradient"
-    tolerance: Scalar
+    tolerance: Scalar | None
     start: Allocations | None
     max_iterations: int = eqx.field(static=True)
     adjoint: Adjoint = eqx.field(static=True)
@@ -89,7 +99,7 @@ class ProjectedGradient(AbstractSearch):
     def __init__(
         self,
         *,
-        tolerance: ArrayLike = 2e-4,
+        tolerance: ArrayLike | None = None,
         max_iterations: int | None = None,
         adjoint: Adjoint = "auto",
         start: Plan | Numbers | None = None,
@@ -98,7 +108,7 @@ class ProjectedGradient(AbstractSearch):
         seed: int = 0,
     ):
         check_adjoint(adjoint)
-        self.tolerance = floats("tolerance", tolerance)
+        self.tolerance = None if tolerance is None else floats("tolerance", tolerance)
         start = start.allocation if isinstance(start, Plan) else start
         self.start = None if start is None else floats("start", start)
         self.coarsen = None if coarsen is None else check_count("coarsen", coarsen)
@@ -128,6 +138,11 @@ class ProjectedGradient(AbstractSearch):
         rows *= draw_count(problem)
         return batch_size(plan_shape(problem)) * steps * groups * (rows + 3 * resources + 3)
 
+    def _gap(self, problem: AbstractProblem) -> Scalar:
+        if self.tolerance is not None:
+            return self.tolerance
+        return floats("tolerance", _GAP_OF_MANY if has_many_unknowns(problem) else USUAL_GAP)
+
     def _coarsening(self, problem: AbstractProblem) -> int:
         """How many times longer the steps of a first solve are. 1 means that there is none."""
         if self.start is not None or problem.grid.period:
@@ -156,7 +171,8 @@ class ProjectedGradient(AbstractSearch):
         """Rates from a coarser grid, and by what share each of its restarts ended above them."""
         problem = stages.problem
         iterations = _COARSE_ITERATIONS + _ITERATIONS_A_RESTART * restarts
-        solver = dataclasses.replace(self, max_iterations=iterations, coarsen=1, restarts=restarts)
+        options = {"tolerance": self._gap(problem), "coarsen": 1, "restarts": restarts}
+        solver = dataclasses.replace(self, max_iterations=iterations, **options)
         coarse = lower(with_steps(problem, problem.steps // factor))
         state = run_to_end(coarse, solver).state
         loss = state.best.run.loss
@@ -181,7 +197,13 @@ class ProjectedGradient(AbstractSearch):
             restarts -= coarse_restarts
         given = None if self.start is None else ahead(problem, as_allocations(problem, self.start))
         return GradientDescent(
-            free_stages(stages), self.tolerance, given, coarse, self.adjoint, restarts, self.seed
+            free_stages(stages),
+            self._gap(problem),
+            given,
+            coarse,
+            self.adjoint,
+            restarts,
+            self.seed,
         )
 
     def finish(self, problem: AnyForm, state: SearchState) -> Allocations:

@@ -66,8 +66,12 @@ class AbstractProgramSolver(AbstractLocalSolver):
     def standing(self, answer: Assessment) -> Standing:
         return Standing(answer.loss, answer.violation <= self.slack, answer.penalty)
 
-    def _is_stationary(self, answer: Assessment, gap: Scalar) -> Flag:
-        return (answer.residual <= self.residual_allowed * self.slack) & (answer.gap <= gap)
+    def is_near_optimum(self, descent: Any, answer: Assessment, gap: Scalar) -> Flag:
+        return answer.gap <= gap
+
+    def _is_stationary(self, descent: Any, answer: Assessment, gap: Scalar) -> Flag:
+        rows_hold = answer.residual <= self.residual_allowed * self.slack
+        return rows_hold & self.is_near_optimum(descent, answer, gap)
 
     def _may_be_mended(self, descent: Any, answer: Assessment) -> Flag:
         """Whether the constraints are broken only because that costs too little."""
@@ -78,11 +82,11 @@ class AbstractProgramSolver(AbstractLocalSolver):
 
     def needs_higher_penalty(self, descent: Any, answer: Assessment) -> Flag:
         """Whether a descent is to begin again from here, under a higher penalty."""
-        at_rest = self._is_stationary(answer, self.tolerance) | self.has_stalled(descent)
+        at_rest = self._is_stationary(descent, answer, self.tolerance) | self.has_stalled(descent)
         return at_rest & self._may_be_mended(descent, answer)
 
     def ending(self, descent: Any, answer: Assessment, ahead: Flag) -> Code:
-        stationary = self._is_stationary(answer, self.gap_allowed(descent, ahead))
+        stationary = self._is_stationary(descent, answer, self.gap_allowed(descent, ahead))
         stationary &= ~self._may_be_mended(descent, answer)
         stalled = self.has_stalled(descent) | ~jnp.isfinite(answer.loss)
         return jnp.select(

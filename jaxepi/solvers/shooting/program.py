@@ -9,6 +9,7 @@ future's excess over it (Rockafellar and Uryasev, 2000). So that threshold is on
 the last period, and the last of its rows is the tail's.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 from functools import partial
@@ -63,13 +64,15 @@ class Program(eqx.Module):
     """The programme of a problem, with its loss in multiples of `unit`.
 
     `penalty` is what breaking a constraint by the whole of its bound costs, in that unit. A row
-    that can never bind has a scale of 0, and reads -1.
+    that can never bind has a scale of 0, and reads -1. Where a few futures stand for many, a
+    `correction` is added to the loss's slope by each decision.
     """
 
     stages: Stages
     unit: Scalar
     penalty: Scalar
     periods: Period
+    correction: Decisions | None = None
 
     @classmethod
     def of(cls, stages: Stages) -> "Program":
@@ -77,9 +80,8 @@ class Program(eqx.Module):
         return cls(stages, one, PENALTY * one, periods_of(stages))
 
     def in_units_of(self, unit: Scalar, penalty: Scalar | None = None) -> "Program":
-        return Program(
-            self.stages, unit, self.penalty if penalty is None else penalty, self.periods
-        )
+        penalty = self.penalty if penalty is None else penalty
+        return dataclasses.replace(self, unit=unit, penalty=penalty)
 
     @property
     def limits(self) -> tuple[AbstractLimit, ...]:
@@ -183,9 +185,9 @@ class Program(eqx.Module):
 
     def plan(self, shares: Decisions) -> Plan:
         """For the steps ahead."""
-        return self._by_step(shares * self.periods.ranges)
+        return self.by_step(shares * self.periods.ranges)
 
-    def _by_step(self, decisions: Decisions) -> Plan:
+    def by_step(self, decisions: Decisions) -> Plan:
         return self.split(self.stages.problem.grid.ahead.held(self.periods.with_settled(decisions)))
 
     def shares(self, plan: Plan) -> Decisions:
@@ -250,7 +252,7 @@ class Program(eqx.Module):
     def run(self, decisions: Decisions) -> tuple[tuple[Scalar, RowValues], Scalar]:
         """The objective and the rows, and then the loss."""
         stages = self.stages
-        plan = self._by_step(decisions)
+        plan = self.by_step(decisions)
 
         def in_future(future: Future) -> tuple[Scalar, Array]:
             loss, rows = self.run_in(future, plan)
@@ -259,6 +261,8 @@ class Program(eqx.Module):
         losses, rows = stages.map(in_future)
         loss = stages.risk.loss(losses)
         objective = loss
+        if self.correction is not None:
+            objective += jnp.sum(self.correction * decisions) / self.unit
         if self.tails:
             objective = decisions[-1, -1] - threshold_range(stages) / 2
             tail = jnp.broadcast_to((losses - objective)[:, None, None], (*rows.shape[:2], 1))

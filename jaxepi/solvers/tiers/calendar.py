@@ -4,7 +4,6 @@ The continuous problem is solved first. Each later turn anneals a calendar for t
 then solves for the amounts under that calendar, in all the futures.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
@@ -121,7 +120,7 @@ class TierSearch(AbstractTurns):
             continuous_loss=jnp.zeros_like(stages.step),
             tried=jnp.full((self.max_iterations, periods), -1),
             idle=jnp.array(0),
-            working=WorkingSet.first(stages) if is_sampled else None,
+            working=WorkingSet.first(Program.of(stages)) if is_sampled else None,
         )
 
     def step(
@@ -163,7 +162,7 @@ class TierSearch(AbstractTurns):
         if working is not None:
             # The futures in which the last calendar failed are the ones to heed.
             working = renewed(program, program.shares(state.last), working)
-            few = dataclasses.replace(program, stages=working.of(program.stages))
+            few = working.narrowed(program)
         can_mend = best.feasible & (turn % 2 == 1) & bool(stages.problem.supplies)
         allowance = jnp.where(can_mend, _ALLOWANCE, jnp.zeros_like(best.loss))
         decisions = program.shares(state.best.plan) * program.periods.ranges

@@ -1,12 +1,14 @@
-"""Chance constraints, by sampling and discarding (Campi and Garatti, 2011).
+"""Many futures, of which a descent sees only a working set.
 
-Of N futures, the k that fare worst are discarded, and the plan keeps the limit in the rest. It is
+Each round runs the plan in all N futures, chooses the set again, and descends some way. Guards are
+added as in a cutting-plane method. The slope of the loss is corrected to that of all the futures,
+as in a variance-reduced gradient (Johnson and Zhang, 2013), so the rounds end at the exact optimum.
+
+A chance has too many futures for that, and is met by sampling and discarding (Campi and Garatti,
+2011). The k futures that fare worst are discarded, and the plan keeps the limit in the rest. It is
 then fitted to those, so a fresh future breaks the limit with a chance of about (k + d) / N, where d
-of them bind. So k is (1 - chance) N less d.
-
-A descent sees only a working set. Each round runs the plan in all N futures, chooses the set again,
-and descends some way. The ranking is renewed only for so long, since two futures may take turns at
-being the worse. After that the rounds only add guards, as a cutting-plane method does.
+of them bind. So k is (1 - chance) N less d. The ranking is renewed only for so long, since two
+futures may take turns at being the worse.
 """
 
 import dataclasses
@@ -18,7 +20,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from ..._arrays import select
+from ..._arrays import ratio, select
+from ...control.definition import has_chance
 from ...control.limits.outcomes import PathLimit
 from ...control.lowered.stages import Stages
 from ...control.plan import Plan
@@ -26,17 +29,17 @@ from ...models.base import Scalar
 from .. import status
 from ..base import Outcome
 from ..search import AbstractLocalSolver, Beginning, Code, Count, Flag, Standing
-from ..shooting.assessment import Assessment
-from ..shooting.program import Decisions
+from ..shooting.assessment import Assessment, box_gap
+from ..shooting.program import Decisions, Program
 from ..shooting.starts import Starts
 from .local import Descent, MultiplierDescent
 from .working_set import (
     Survey,
     WorkingSet,
+    best_guards,
     path_excess,
     representatives,
     survey,
-    with_guards,
     worst_futures,
 )
 
@@ -51,7 +54,7 @@ _MOST_RANKINGS = 30
 _STRATIFICATIONS = 3
 
 
-class Rounds(NamedTuple):
+class Round(NamedTuple):
     """A descent over a working set.
 
     Attributes:
@@ -84,7 +87,7 @@ def _pays_penalty(assessment: Assessment) -> Flag:
     return assessment.violation > assessment.residual + _ROUGH
 
 
-class Discarding(AbstractLocalSolver):
+class Rounds(AbstractLocalSolver):
     """One iteration is a round. `whole` is set up for all the futures."""
 
     whole: MultiplierDescent
@@ -100,18 +103,24 @@ class Discarding(AbstractLocalSolver):
     def stages(self) -> Stages:
         return self.whole.program.stages
 
-    def _over(self, working: WorkingSet) -> MultiplierDescent:
-        program = dataclasses.replace(self.whole.program, stages=working.of(self.stages))
-        return dataclasses.replace(self.whole, program=program)
+    @property
+    def _is_exact(self) -> bool:
+        return not has_chance(self.stages.problem)
 
-    def _before_any(self, descent: Descent, spent: Count) -> Rounds:
-        working = WorkingSet.first(self.stages)
+    def _over(self, working: WorkingSet) -> MultiplierDescent:
+        return dataclasses.replace(self.whole, program=working.narrowed(self.whole.program))
+
+    def _first_set(self) -> WorkingSet:
+        return WorkingSet.first(self.whole.program, corrected=self._is_exact)
+
+    def _before_any(self, descent: Descent, spent: Count) -> Round:
+        working = self._first_set()
         zero = jnp.zeros_like(spent)
         fewer = jnp.zeros(working.discarded.shape[1], zero.dtype)
-        return Rounds(descent, working, zero + status.RUNNING, fewer, zero, zero, spent)
+        return Round(descent, working, zero + status.RUNNING, fewer, zero, zero, spent)
 
     def begin(self) -> Beginning:
-        starts, descents, descent, blank = self._over(WorkingSet.first(self.stages)).begin()
+        starts, descents, descent, blank = self._over(self._first_set()).begin()
         rounds = self._before_any(descent, jnp.array(0))
         answer = Reviewed(blank, rounds.working, self.whole.standing(blank), rounds.code)
         return Beginning(starts, descents, rounds, answer)
@@ -123,8 +132,8 @@ class Discarding(AbstractLocalSolver):
         return self.whole.starting_at(starts, point)
 
     def iterate(
-        self, descent: Rounds, fresh: Flag, number: Count, start: Callable[[], Array]
-    ) -> tuple[Rounds, Reviewed]:
+        self, descent: Round, fresh: Flag, number: Count, start: Callable[[], Array]
+    ) -> tuple[Round, Reviewed]:
         """The answer is that of the round before, which only now is run in all the futures."""
         last = select(fresh, self._before_any(descent.descent, descent.spent), descent)
         blank = Assessment.blank(self._over(last.working).program)
@@ -132,12 +141,38 @@ class Discarding(AbstractLocalSolver):
         unsolved = blank._replace(shares=start(), gap=far, violation=far, penalty=far)
         assessment = select(fresh, unsolved, last.descent.at.assessment)
 
-        found = survey(self.whole.program, assessment.shares)
-        chosen = self._chosen(last, assessment, found)
+        program = self.whole.program
+        decisions = assessment.shares * program.periods.ranges
+
+        def losses_in_all(decisions: Decisions) -> tuple[Array, Survey]:
+            found = survey(program, decisions)
+            return found.losses, found
+
+        if self._is_exact:
+            _, slope_of, found = jax.vjp(losses_in_all, decisions, has_aux=True)
+            chosen = self._chosen(last, assessment, found)
+            (correction,) = slope_of(chosen.working.left_out(self.stages))
+            chosen = chosen._replace(
+                descent=self.whole.resumed(chosen.descent),
+                working=chosen.working._replace(correction=correction),
+            )
+            assessment = self._corrected(assessment, last.working, chosen.working)
+        else:
+            found = survey(program, decisions)
+            chosen = self._chosen(last, assessment, found)
         answer = self._reviewed(last, chosen, assessment, found)
         budget = jnp.minimum(_ROUND, self.most_gradients - last.spent)
         budget = jnp.where(answer.code == status.RUNNING, budget, 0)
         return self._descended(chosen, fresh, number, assessment.shares, budget), answer
+
+    def _corrected(self, assessment: Assessment, old: WorkingSet, new: WorkingSet) -> Assessment:
+        """With the slope and the gap of all the futures, once the strata no longer change."""
+        assert old.correction is not None and new.correction is not None
+        ranges = self.whole.program.periods.ranges
+        slope = assessment.slope + new.correction - old.correction
+        before, after = (box_gap(assessment.shares, ranges * s) for s in (assessment.slope, slope))
+        gap = assessment.gap + ratio(after - before, jnp.abs(assessment.loss))
+        return assessment._replace(slope=slope, gap=gap)
 
     def _binding(self, working: WorkingSet, assessment: Assessment) -> Bool[Array, "slot limit"]:
         """Which futures have a multiplier under each limit that can differ between them."""
@@ -149,7 +184,7 @@ class Discarding(AbstractLocalSolver):
         ]
         return jnp.stack(columns, axis=1)
 
-    def _chosen(self, last: Rounds, assessment: Assessment, found: Survey) -> Rounds:
+    def _chosen(self, last: Round, assessment: Assessment, found: Survey) -> Round:
         """With the working set for the next round."""
         binding = self._binding(last.working, assessment)
         fewer = jnp.zeros_like(last.fewer)
@@ -166,16 +201,16 @@ class Discarding(AbstractLocalSolver):
         renewed = fewer, worst_futures(self.stages, found, fewer)
         fewer, discarded = select(ranks | gives_way, renewed, (last.fewer, last.working.discarded))
 
-        strata = representatives(self.stages, found.losses)
-        before = last.working.futures
-        strata = jnp.where(last.rounds < _STRATIFICATIONS, strata, before[: len(strata)])
+        before = last.working
+        strata = representatives(found.losses, len(before.strata))
+        strata = jnp.where(last.rounds < _STRATIFICATIONS, strata, before.strata)
         paths = path_excess(self.stages, found, discarded)
-        futures = with_guards(strata, before, binding.any(axis=1), paths, found.rates)
+        guards = best_guards(strata, before, binding.any(axis=1), paths, found.rates)
         # Other guards would only show again that it cannot be kept.
-        futures = jnp.where(out_of_reach & ~ranks & ~gives_way, before, futures)
+        guards = jnp.where(out_of_reach & ~ranks & ~gives_way, before.guards, guards)
         is_close = (assessment.gap < _ROUGH) & (assessment.violation < _ROUGH)
         is_close |= out_of_reach | (last.code != status.RUNNING)
-        working = WorkingSet(futures, discarded)
+        working = WorkingSet(strata, guards, discarded, before.correction)
         unchanged = jnp.asarray(eqx.tree_equal(working, last.working))
         return last._replace(
             descent=select(unchanged, last.descent, self.whole.resumed(last.descent)),
@@ -186,17 +221,20 @@ class Discarding(AbstractLocalSolver):
         )
 
     def _reviewed(
-        self, last: Rounds, chosen: Rounds, assessment: Assessment, found: Survey
+        self, last: Round, chosen: Round, assessment: Assessment, found: Survey
     ) -> Reviewed:
         """A descent's ending stands if the futures that it did not see would not change it."""
         paths = path_excess(self.stages, found, last.working.discarded)
-        broken = jnp.maximum(paths.max(), found.rates.max())
+        broken = jnp.maximum(paths.max(initial=-1.0), found.rates.max() / self.whole.leniency)
         feasible = jnp.maximum(broken, assessment.violation) <= self.whole.slack
         no_worse = broken <= jnp.maximum(assessment.violation, 0.0) + self.whole.slack
         settled = jnp.all(chosen.working.discarded == last.working.discarded)
         settled &= last.rounds >= _STRATIFICATIONS
+        is_optimal = feasible
+        if self._is_exact:
+            is_optimal &= self.whole.is_near_optimum(last.descent, assessment, self.whole.tolerance)
+        stands = jnp.where(last.code == status.CONVERGED, is_optimal, no_worse)
         # What a few futures cannot keep, all of them cannot either.
-        stands = jnp.where(last.code == status.CONVERGED, feasible, no_worse)
         stands |= last.code == status.INFEASIBLE
         code = jnp.where(settled & stands, last.code, status.RUNNING)
         spent = (code == status.RUNNING) & (last.spent >= self.most_gradients)
@@ -205,15 +243,15 @@ class Discarding(AbstractLocalSolver):
         return Reviewed(assessment, last.working, standing, code)
 
     def _descended(
-        self, rounds: Rounds, fresh: Flag, number: Count, start: Decisions, budget: Count
-    ) -> Rounds:
+        self, rounds: Round, fresh: Flag, number: Count, start: Decisions, budget: Count
+    ) -> Round:
         local = self._over(rounds.working)
 
         def advance(state: tuple[Descent, Code, Count]) -> tuple[Descent, Code, Count]:
             descent, _, done = state
             descent, answer = local.iterate(descent, fresh & (done == 0), number, lambda: start)
-            # No digit beyond the tolerance is worth having, since the futures are a sample.
-            code = local.ending(descent, answer, ahead=jnp.array(False))
+            # Where the futures are a sample, no digit beyond the tolerance is worth having.
+            code = local.ending(descent, answer, ahead=jnp.array(self._is_exact))
             # Far beyond a limit, the penalty is too steep for the last digits to be found.
             hopeless = (code == status.STALLED) & _pays_penalty(answer)
             code = jnp.where(hopeless, status.INFEASIBLE, code)
@@ -231,12 +269,21 @@ class Discarding(AbstractLocalSolver):
     def standing(self, answer: Reviewed) -> Standing:
         return answer.standing
 
-    def ending(self, descent: Rounds, answer: Reviewed, ahead: Flag) -> Code:
+    def ending(self, descent: Round, answer: Reviewed, ahead: Flag) -> Code:
         return answer.code
 
     def outcome(self, starts: Starts, best: Reviewed) -> Outcome:
         return self._over(best.working).outcome(starts, best.assessment)
 
     def lagrangian(self, best: Reviewed, plan: Plan) -> Callable[[Stages], Scalar]:
-        lagrangian = self._over(best.working).lagrangian(best.assessment, plan)
-        return lambda moved: lagrangian(best.working.of(moved))
+        working = best.working
+        of_few = self._over(working).lagrangian(best.assessment, plan)
+
+        def lagrangian(moved: Stages) -> Scalar:
+            if not self._is_exact:
+                return of_few(working.of(moved))
+            program = Program.of(moved)
+            losses = survey(program, best.assessment.shares * program.periods.ranges).losses
+            return of_few(working.of(moved)) + jnp.sum(working.left_out(moved) * losses)
+
+        return lagrangian
