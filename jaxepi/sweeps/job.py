@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -17,9 +18,10 @@ from ..scenario.load import Scenario
 from ..solvers import status
 from ..stochastic.on_graph import in_model
 from .batches import Batches, Row
+from .lines import Tasks, solved_along
 from .memory import scenario_bytes
 from .outcomes import columns
-from .programs import Task
+from .programs import WORST_OPTIMUM, Task
 
 Chunk = Mapping[int, Mapping[str, Any]]
 
@@ -34,6 +36,7 @@ class Job:
     """All that is the same for every point.
 
     A batch has at most `lanes` scenarios on each device, and takes at most `memory` bytes there.
+    If it goes `along_lines`, each chunk is a stretch of a line of the grid.
     """
 
     scenario: Scenario
@@ -42,6 +45,7 @@ class Job:
     same_people: bool
     lanes: int
     memory: float
+    along_lines: bool = False
 
     def lanes_for(self, task: Task) -> int:
         solver = task.solver if self.optimise else None
@@ -65,18 +69,30 @@ def run_chunk(job: Job, chunk: Chunk, stop: threading.Event | None = None) -> di
             rows[index] = {"status": INVALID, "message": str(error)}
             continue
         alike.setdefault(_form(task), {})[index] = task
-    for form, tasks in alike.items():
-        lanes = job.lanes_for(next(iter(tasks.values())))
-        batches = Batches(tasks, form, lanes, job.same_people)
+    for tasks in alike.values():
         try:
-            solved = dict(batches.solved(stop)) if job.optimise else {}
-            scored = {} if job.plan is None else dict(batches.scored())
+            solved = _solved(job, tasks, stop) if job.optimise else {}
+            scored = {} if job.plan is None else dict(_batches(job, tasks).scored())
             for index, task in tasks.items():
                 rows[index] = _row(task, solved.get(index, {}), scored.get(index, {}))
         except jax.errors.JaxRuntimeError as error:
             message = str(error)[:_LONGEST_MESSAGE]
             rows |= {index: {"status": FAILED, "message": message} for index in tasks}
     return rows
+
+
+def _batches(job: Job, tasks: Tasks, lanes: int | None = None) -> Batches:
+    first = next(iter(tasks.values()))
+    return Batches(tasks, _form(first), lanes or job.lanes_for(first), job.same_people)
+
+
+def _solved(job: Job, tasks: Tasks, stop: threading.Event | None) -> dict[int, Row]:
+    def solved(tasks: Tasks, lanes: int | None = None) -> dict[int, Row]:
+        return dict(_batches(job, tasks, lanes).solved(stop))
+
+    if job.along_lines:
+        return solved_along(tasks, solved, alone=partial(solved, lanes=1))
+    return solved(tasks)
 
 
 def _task(job: Job, point: Mapping[str, Any]) -> Task:
@@ -89,6 +105,7 @@ def _task(job: Job, point: Mapping[str, Any]) -> Task:
 
 def _row(task: Task, solved: Row, scored: Row) -> Row:
     code = solved.pop("code", status.FIXED_RULE)
+    solved.pop(WORST_OPTIMUM, None)
     if not scored.pop("stable", True):
         code = status.STEP_TOO_LONG
     ending = status.Status(np.array(code))  # pyright: ignore[reportArgumentType]

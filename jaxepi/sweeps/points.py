@@ -60,6 +60,21 @@ class Points:
         places = zip(self.columns.items(), self.positions(index), strict=True)
         return {key: values[at] for (key, values), at in places}
 
+    def lines(self) -> np.ndarray:
+        """A row of points for each line along the longest axis that leaves the shapes alone.
+
+        Numbers are in order along it. Without such an axis, each point is a line of its own.
+        """
+        every = np.arange(len(self))
+        keys = list(self.columns)
+        axes = [at for at, key in enumerate(keys) if self.is_grid and not key.startswith(_SHAPING)]
+        if not axes:
+            return every[:, None]
+        axis = max(axes, key=self.shape.__getitem__)
+        values = np.array(self.columns[keys[axis]])
+        lines = np.moveaxis(every.reshape(self.shape), axis, -1).reshape(-1, len(values))
+        return lines[:, values.argsort()] if np.issubdtype(values.dtype, np.number) else lines
+
     def order(self) -> np.ndarray:
         """The points, with those of one horizon and population together, to share batches."""
         every = np.arange(len(self))

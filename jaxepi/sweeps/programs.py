@@ -31,6 +31,8 @@ Devices = tuple[Any, ...]
 
 # The iterations that a batch makes before the host looks at which of its members have ended.
 STRIDE = 4
+WORST_OPTIMUM = "worst optimum"
+"""Among a solve's figures, but in no column: the highest loss at which a descent ended."""
 _AXIS = "scenario"
 
 
@@ -146,6 +148,7 @@ def finish(task: Task, state: loop.LoopState) -> Figures:
         "iterations": solution.iterations,
         "achieved": achieved(problem, solution.trajectory, task.steps_after),
         "rules": {},
+        WORST_OPTIMUM: solution.loss if solution.optima is None else solution.optima.max(),
     }
     for at, name in enumerate(baselines(problem)):
         figures["rules"][name] = jax.tree.map(operator.itemgetter(at), rules)

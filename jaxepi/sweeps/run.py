@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -22,8 +22,8 @@ from ..io.text.files import FileLike
 from ..scenario.load import Scenario, load_scenario
 from ..scenario.settings import keys_behind
 from ..stochastic.on_graph import OnGraph, in_model
-from . import workers
-from .job import Chunk, Job
+from . import lines, workers
+from .job import Job
 from .journal import Journal
 from .memory import scenario_bytes
 from .points import Columns, Points, make_points
@@ -148,18 +148,21 @@ def sweep(
         journal = Journal(Path(out), job, points, force)
         for index, row in journal.rows():
             results.add(index, row)
-    order = points.order()
-    waiting = order[~results.finished[order]]
-    done = len(points) - len(waiting)
+    done = int(results.finished.sum())
+
+    # A GPU, or a batch size that was asked for, wants more scenarios at once than a stretch has.
+    one_by_one = batch_size is None and devices == 1 and jax.default_backend() == "cpu"
+    if one_by_one and lines.has_restarts_to_spare(solver):
+        job = dataclasses.replace(job, along_lines=points.lines().shape[1] >= lines.FEWEST)
 
     place = workers.local(job, threads) if scheduler is None else workers.on_dask(job, scheduler)
     with place as pool:
-        chunk_size = lanes * devices
-        if optimise and chunk_size > 1:
-            # No more batches to a chunk than leaves a chunk for every worker.
-            batches_each = len(waiting) // (chunk_size * pool.in_flight())
-            chunk_size *= int(np.clip(batches_each, 1, _BATCHES_A_CHUNK))
-        for rows in pool.run(_chunks(points, waiting, chunk_size)):
+        share = math.ceil((len(points) - done) / pool.in_flight())
+        if job.along_lines:
+            parts = lines.stretches(points, results.finished, max(share, 1))
+        else:
+            parts = _parts(points, results.finished, _chunk_size(job, lanes * devices, share))
+        for rows in pool.run({int(at): points[at] for at in part} for part in parts):
             if journal is not None:
                 journal.add(rows)
             for index, row in rows.items():
@@ -181,9 +184,17 @@ def _varies(scenario: Scenario, points: Points, sections: tuple[str, ...]) -> bo
     return any(place.casefold().startswith(sections) for place in places)
 
 
-def _chunks(points: Points, indices: Sequence[int] | np.ndarray, size: int) -> Iterator[Chunk]:
-    for start in range(0, len(indices), size):
-        yield {int(index): points[index] for index in indices[start : start + size]}
+def _chunk_size(job: Job, batch: int, share: int) -> int:
+    """No more batches to a chunk than make up one worker's `share` of the points."""
+    refills = job.optimise and batch > 1
+    return batch * int(np.clip(share // batch, 1, _BATCHES_A_CHUNK)) if refills else batch
+
+
+def _parts(points: Points, finished: np.ndarray, size: int) -> Iterator[np.ndarray]:
+    order = points.order()
+    waiting = order[~finished[order]]
+    for start in range(0, len(waiting), size):
+        yield waiting[start : start + size]
 
 
 def _lanes(problem: Problem, optimise: bool) -> int:
