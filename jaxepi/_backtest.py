@@ -2,16 +2,20 @@
 
 import datetime
 import os
+import threading
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain, islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ._forecast import NO_DATES, check_date, forecast_method
 from ._version import __version__
+from ._workers import pool, thread_count
 from .errors import InputError, about, check_count, listing, quietly, warn
 from .fitting.estimate import Options, Progress, draw_points
 from .forecasting.calendar import Calendar, Seen
@@ -23,6 +27,7 @@ from .io.tables.counts.series import spacing
 from .report.backtest_page import backtest_advice
 from .scenario.counts.build_fit import Builder, FitData, FitInputs
 from .scenario.load import Scenario, load_certain
+from .scenario.parameters import Parameters
 
 _USUAL_ROUNDS = 12
 # The first forecast has at least these days of counts behind it.
@@ -60,6 +65,8 @@ def backtest(
     rounds: int | None = None,
     seed: int | None = None,
     progress: Progress | None = None,
+    scheduler: Any = None,
+    threads: int | None = None,
 ) -> Backtest:
     """Forecast the counts as `forecast` would have on past dates, and score the result.
 
@@ -71,6 +78,9 @@ def backtest(
             period apart. The default is 12.
         seed: The random seed.
         progress: Called after each date with the number done and their total.
+        scheduler: The address of a Dask scheduler, or a `distributed.Client`, to share the dates.
+        threads: Dates in flight on this machine, which take its devices in turn. The default uses
+            every core.
 
     Examples:
         >>> from pathlib import Path
@@ -109,23 +119,26 @@ def backtest(
         if seed is not None:
             fitting = fitting._replace(seed=seed)
         inputs_read = loaded.inputs_read()  # Each date would add its own lines to this.
-        tables = []
-        scores = []
+        work = partial(_forecast, data.parameters, fitting)
+        threads = thread_count(threads, scheduler, device_each=True)
+        parts = (_Date.of(data, at, *each, options) for at, each in enumerate(chosen))
+        tables = {}
+        scores = {}
         periods = set()
-        for done, (as_of, reference_date) in enumerate(chosen, 1):
-            with about(f"as of {as_of}"):
-                inputs = data.inputs(as_of)
-                found = _forecast(
-                    data, inputs, fitting, options | {"reference_date": reference_date}
-                )
-            periods.add(found.calendar.period)
-            tables.append(hubverse_table(found, everyone))
-            scores += _scores(data, inputs, found, as_of, everyone, fitting.seed)
-            if progress is not None:
-                progress(done, len(chosen))
+        with pool(work, scheduler, threads, device_each=True) as workers:
+            # Threads share what the first date compiles, so they wait for it.
+            first = workers.run(islice(parts, 1 if scheduler is None else 0))
+            for date, found in chain(first, workers.run(parts)):
+                if found is None:
+                    raise InputError(f"every worker that tried the date {date.as_of} died.")
+                periods.add(found.calendar.period)
+                tables[date.number] = hubverse_table(found, everyone)
+                scores[date.number] = _scores(data, date, found, everyone, fitting.seed)
+                if progress is not None:
+                    progress(len(tables), len(chosen))
         if len(periods) > 1:
             raise InputError("the counts' period changes between the dates. Set forecast.period.")
-    scored = pd.concat(scores, ignore_index=True).dropna(subset="count").reset_index(drop=True)
+    scored = _in_order(scores).dropna(subset="count").reset_index(drop=True)
     summary = {
         "format": FORMAT,
         "dates": [as_of.isoformat() for as_of, _ in chosen],
@@ -144,7 +157,11 @@ def backtest(
     summary["warnings"] = backtest_advice(summary)
     for message in summary["warnings"]:
         warn(message)
-    return Backtest(pd.concat(tables, ignore_index=True), scored, summary)
+    return Backtest(_in_order(tables), scored, summary)
+
+
+def _in_order(by_date: dict[int, pd.DataFrame]) -> pd.DataFrame:
+    return pd.concat([by_date[number] for number in sorted(by_date)], ignore_index=True)
 
 
 def _check_keys(data: FitData, options: dict[str, Any]) -> None:
@@ -227,23 +244,50 @@ def _of_one_shape(build: Builder, horizon: float) -> Builder:
     return Builder(build.parameters, read, untils, build.weekday, build.censored)
 
 
+class _Date(NamedTuple):
+    """All that a worker needs for one forecast. `build` is that of `inputs`, filled up."""
+
+    number: int
+    as_of: datetime.date
+    inputs: FitInputs
+    build: Builder
+    options: dict[str, Any]
+
+    @classmethod
+    def of(
+        cls,
+        data: FitData,
+        number: int,
+        as_of: datetime.date,
+        reference_date: datetime.date | None,
+        options: dict[str, Any],
+    ) -> "_Date":
+        with about(f"as of {as_of}"):
+            inputs = data.inputs(as_of)
+        build = inputs.build
+        # A `complete` that is given goes by the place of a count among the last ones.
+        if not any(own.given("complete", "complete_sd") for own in data.section.observe.values()):
+            build = _of_one_shape(build, data.horizon)
+        return cls(number, as_of, inputs, build, options | {"reference_date": reference_date})
+
+
 def _forecast(
-    data: FitData, inputs: FitInputs, fitting: Options, options: dict[str, Any]
+    parameters: Parameters, fitting: Options, date: _Date, stop: threading.Event | None
 ) -> Outlook:
-    build = inputs.build
-    # A `complete` that is given goes by the place of a count among the last ones.
-    if not any(own.given("complete", "complete_sd") for own in data.section.observe.values()):
-        build = _of_one_shape(build, data.horizon)
-    with quietly():
-        model = draw_points(build, inputs.priors, fitting)
-    model = model._replace(start_date=inputs.start_date, known_until=inputs.known_until)
-    calendar = Calendar.after(model.series, inputs.start_date, **options)
-    return outlook(model, calendar, fitting.seed, whole=False)
+    inputs = date.inputs
+    # On a cluster, each date brings a copy of the parameters, which would be traced anew.
+    build = replace(date.build, parameters=parameters)
+    with about(f"as of {date.as_of}"):
+        with quietly():
+            model = draw_points(build, inputs.priors, fitting)
+        model = model._replace(start_date=inputs.start_date, known_until=inputs.known_until)
+        calendar = Calendar.after(model.series, inputs.start_date, **date.options)
+        return outlook(model, calendar, fitting.seed, whole=False)
 
 
-def _scores(
-    data: FitData, inputs: FitInputs, found: Outlook, as_of: datetime.date, everyone: str, seed: int
-) -> list[pd.DataFrame]:
+def _scores(data: FitData, date: _Date, found: Outlook, everyone: str, seed: int) -> pd.DataFrame:
+    inputs = date.inputs
+    as_of = date.as_of
     calendar = found.calendar
     random = np.random.default_rng([seed, 4])
     tables = []
@@ -262,4 +306,4 @@ def _scores(
             "location": target.location or everyone,
         }
         tables.append(pd.DataFrame(columns | score_columns(quantiles(target.values), flat, counts)))
-    return tables
+    return pd.concat(tables)

@@ -18,6 +18,7 @@ from . import style
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"(<!-- not run.*-->\n)?```(python|sh)\n((?s:.*?))```")
+BASE = "_arrays", "_programs", "_version", "_words", "_workers", "errors", "limits"
 LAYERS = [
     *("population", "models", "control", "learning", "solvers", "stochastic", "fitting"),
     "forecasting",
@@ -85,11 +86,7 @@ def test_links_lead_somewhere(page):
 def test_imports_run_one_way():
     def layer(parts):
         name = ".".join(parts[:2] if parts[0] == "io" else parts[:1])
-        return (
-            -1
-            if name in ("_arrays", "_programs", "_version", "_words", "errors", "limits")
-            else LAYERS.index(name)
-        )
+        return -1 if name in BASE else LAYERS.index(name)
 
     for path in ROOT.glob("jaxepi/**/*.py"):
         parts = path.relative_to(ROOT / "jaxepi").with_suffix("").parts

@@ -184,7 +184,7 @@ def test_a_sweep_notices_a_file_that_comes_changes_or_goes(
         ran.extend(chunk)
         return {index: {"status": "fixed-rule", "message": ""} for index in chunk}
 
-    monkeypatch.setattr("jaxepi.sweeps.workers.run_chunk", run_chunk)
+    monkeypatch.setattr("jaxepi.sweeps.run.run_chunk", run_chunk)
     monkeypatch.setattr("jaxepi.sweeps.run.sweep_files", lambda *_: {})
     (tmp_path / "done").mkdir()
     prefix = "simple_" if "simple" in history else ""

@@ -291,7 +291,7 @@ def test_dask_agrees_and_a_killed_worker_costs_only_time(town, tmp_path, alone, 
 def test_an_unreachable_scheduler_gets_one_line(town, tmp_path, address):
     command = _command(town, tmp_path / "out", 2, "--scheduler", address.format(*_free_address()))
     # The command's own process, with less patience.
-    impatient = "from jaxepi.sweeps import workers; workers._CONNECT_SECONDS = 1\n"
+    impatient = "from jaxepi import _workers; _workers._CONNECT_SECONDS = 1\n"
     command[1:3] = "-c", impatient + "from jaxepi.cli.app import main; main()"
     ran = subprocess.run(command, capture_output=True, text=True, timeout=120)
     told = [line for line in ran.stderr.splitlines() if not line.endswith(" s]")]  # Not progress.

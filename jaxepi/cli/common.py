@@ -13,7 +13,7 @@ from .._words import amount
 from ..errors import InputError, InputWarning
 from ..report.style import capital, strategies, total_name, unit_name
 from ..solvers.registry import NAMES
-from .process import keep_traces
+from .process import in_float32, keep_traces
 from .progress import progress_bar, tell
 
 if TYPE_CHECKING:
@@ -44,7 +44,27 @@ SolverName = Annotated[
     str | None,
     typer.Option("--solver", metavar="NAME", help=f"In place of the file's: {', '.join(NAMES)}."),
 ]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+]
 Seed = Annotated[int | None, typer.Option(min=0, max=2**31 - 1, help="The random seed.")]
+
+
+def _choose_precision(context: typer.Context, single: bool) -> bool:
+    if single:
+        context.with_resource(in_float32())
+    return single
+
+
+# It acts as it is parsed, and until the command ends, so a command need only list it.
+Float32 = Annotated[
+    bool,
+    typer.Option(
+        "--float32",
+        callback=_choose_precision,
+        help="Work in single precision, which most GPUs do far faster.",
+    ),
+]
 
 
 @contextmanager

@@ -9,6 +9,7 @@ import typer
 
 from ..errors import InputError, about
 from .common import (
+    Float32,
     Force,
     Json,
     Out,
@@ -119,6 +120,7 @@ def compare(
     seed: Seed = None,
     overrides: Overrides = None,
     force: Force = False,
+    float32: Float32 = False,
     as_json: Json = False,
 ) -> None:
     """Set plans, rules and scenarios side by side. --plan, --solver and --vary may be repeated."""

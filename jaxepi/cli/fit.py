@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from .common import (
+    Float32,
     Force,
     Json,
     Out,
@@ -46,6 +47,7 @@ def fit(
     seed: Seed = None,
     overrides: Overrides = None,
     force: Force = False,
+    float32: Float32 = False,
     as_json: Json = False,
 ) -> None:
     """Estimate scenario keys from counts, and write draws to plan for. Run it again to resume."""

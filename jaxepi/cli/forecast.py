@@ -8,12 +8,14 @@ import typer
 
 from ..errors import InputError
 from .common import (
+    Float32,
     Force,
     Json,
     MeasuresPath,
     Out,
     Overrides,
     ScenarioPath,
+    Scheduler,
     Seed,
     check_flag,
     open_plan,
@@ -23,6 +25,7 @@ from .common import (
     told_warnings,
 )
 from .fit import open_for_fit
+from .process import leave_accelerators_alone
 from .progress import progress_bar, tell
 
 
@@ -46,6 +49,7 @@ def forecast(
     seed: Seed = None,
     overrides: Overrides = None,
     force: Force = False,
+    float32: Float32 = False,
     as_json: Json = False,
 ) -> None:
     """Fit to the counts, and forecast them, the outcomes and Rt."""
@@ -87,12 +91,19 @@ def backtest(
     rounds: Annotated[
         int | None, typer.Option(min=1, help="Or take this many of the latest. [default: 12]")
     ] = None,
+    scheduler: Scheduler = None,
+    threads: Annotated[
+        int | None, typer.Option(help="Dates in flight. [default: one a core]")
+    ] = None,
     seed: Seed = None,
     overrides: Overrides = None,
     force: Force = False,
+    float32: Float32 = False,
     as_json: Json = False,
 ) -> None:
     """Forecast from past dates with the data as then known, and score the result."""
+    if scheduler is not None:
+        leave_accelerators_alone()
     from .._backtest import backtest as run
     from ..io.store.output import check_destination
     from ..report.backtest_page import horizon_rows, verdicts
@@ -105,7 +116,15 @@ def backtest(
         scenario = open_for_fit(path, changes)
         check_destination(out, BACKTEST_FILES, force, scenario.files)
         with progress_bar("Forecasting from each date", "compiling") as progress:
-            found = run(scenario, chosen, rounds=rounds, seed=seed, progress=progress)
+            found = run(
+                scenario,
+                chosen,
+                rounds=rounds,
+                seed=seed,
+                progress=progress,
+                scheduler=scheduler,
+                threads=threads,
+            )
         summary = found.summary
         for note in summary["notes"]:
             tell(f"Note: {note}")

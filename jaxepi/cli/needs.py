@@ -5,7 +5,16 @@ from typing import Annotated
 
 import typer
 
-from .common import Force, Json, Overrides, ScenarioPath, open_scenario, print_json, told_warnings
+from .common import (
+    Float32,
+    Force,
+    Json,
+    Overrides,
+    ScenarioPath,
+    open_scenario,
+    print_json,
+    told_warnings,
+)
 from .progress import progress_bar
 
 
@@ -19,6 +28,7 @@ def needs(
     ] = None,
     overrides: Overrides = None,
     force: Force = False,
+    float32: Float32 = False,
     as_json: Json = False,
 ) -> None:
     """Find the smallest value of a supply key that meets the constraints. Exit 1 if none does."""

@@ -8,6 +8,7 @@ import typer
 from ..errors import about, warn
 from ..report.style import optima_found
 from .common import (
+    Float32,
     Force,
     Json,
     MeasuresPath,
@@ -48,6 +49,7 @@ def plan(
     seed: Seed = None,
     overrides: Overrides = None,
     force: Force = False,
+    float32: Float32 = False,
     as_json: Json = False,
 ) -> None:
     """Find a plan, compare it with the fixed rules, and write it to a folder."""
@@ -103,6 +105,7 @@ def evaluate(
     plan: PlanPath,
     measures: MeasuresPath = None,
     overrides: Overrides = None,
+    float32: Float32 = False,
     as_json: Json = False,
 ) -> None:
     """Score any plan against the fixed rules, and say where it breaks the limits."""
@@ -125,6 +128,7 @@ def simulate(
     measures: MeasuresPath = None,
     overrides: Overrides = None,
     force: Force = False,
+    float32: Float32 = False,
     as_json: Json = False,
 ) -> None:
     """Run the epidemic with no plan, or with a given one, and write it to a folder."""

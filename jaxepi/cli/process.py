@@ -85,6 +85,19 @@ def keep_traces() -> None:
         keep_programs(ExportedPrograms(folder))
 
 
+@contextlib.contextmanager
+def in_float32() -> Iterator[None]:
+    """JAX is left unimported if it can be, since a command may yet have to choose its devices."""
+    if _owned and "jax" not in sys.modules:
+        os.environ["JAX_ENABLE_X64"] = "0"
+        yield
+        return
+    import jax
+
+    with jax.enable_x64(False):
+        yield
+
+
 def leave_accelerators_alone() -> None:
     """For a process that only hands out work. JAX would otherwise claim most of a GPU's memory."""
     os.environ.setdefault("JAX_PLATFORMS", "cpu")

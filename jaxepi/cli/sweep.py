@@ -10,12 +10,14 @@ import typer
 
 from ..errors import InputError
 from .common import (
+    Float32,
     Force,
     Json,
     MeasuresPath,
     Out,
     Overrides,
     ScenarioPath,
+    Scheduler,
     Seed,
     SolverName,
     assignments,
@@ -69,9 +71,7 @@ def sweep(
     ] = None,
     measures: MeasuresPath = None,
     optimise: Annotated[bool, typer.Option(help="With --plan, also solve every point.")] = True,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
-    ] = None,
+    scheduler: Scheduler = None,
     memory_limit: Annotated[float, typer.Option(metavar="GB", help="Memory for batches.")] = 2.0,
     threads: Annotated[
         int | None, typer.Option(help="Batches in flight. [default: one a core]")
@@ -81,6 +81,7 @@ def sweep(
     seed: Seed = None,
     overrides: Overrides = None,
     force: Force = False,
+    float32: Float32 = False,
     as_json: Json = False,
 ) -> None:
     """Solve a scenario over a grid or a table of values. Run it again to resume."""

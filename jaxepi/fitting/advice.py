@@ -63,7 +63,7 @@ def _sampler_advice(summary: dict[str, Any]) -> list[str]:
     if depth["draws_at_limit"]:
         remedy = "Narrow the priors, lengthen the warmup, or fit fewer keys."
         if summary["precision"] != "float64":
-            remedy = f"Rounding may be the cause, so try float64 (JAX_ENABLE_X64=1). {remedy}"
+            remedy = f"Rounding may be the cause, so try float64. {remedy}"
         advice.append(
             f"The sampler reached its limit on tree depth, {depth['limit']}, in "
             f"{depth['draws_at_limit']:,} of {summary['draws']:,} draws, so it moves slowly. "

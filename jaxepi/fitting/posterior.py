@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
 
 from .._arrays import full_precision
@@ -168,12 +169,23 @@ def _predict_all(posterior: Posterior, points: Float[Array, "draw unknown"]) -> 
 
 
 def in_batches(function: Callable[..., Any], problem: Problem, *by_draw: np.ndarray) -> Any:
-    """A compiled function of many draws, in NumPy. Equal batches let one program serve all."""
+    """A compiled function of many draws, in NumPy. Equal batches let one program serve all.
+
+    Each is split among the devices.
+    """
     count = len(by_draw[0])
     batch = int(np.clip(_NUMBERS_AT_ONCE // run_size(problem), 1, _MOST_RUNS_AT_ONCE))
+    split = None
+    # A date of a backtest has been given a device of its own.
+    if jax.local_device_count() > 1 and jax.config.values["jax_default_device"] is None:
+        split = NamedSharding(Mesh(np.array(jax.local_devices()), "draw"), PartitionSpec("draw"))
+        batch *= jax.local_device_count()
     rows = np.resize(np.arange(count), (math.ceil(count / batch), batch))
-    dtype = problem.step.dtype
-    parts = [function(*(jnp.asarray(each[some], dtype) for each in by_draw)) for some in rows]
+
+    def placed(values: np.ndarray) -> Array:
+        return jax.device_put(np.asarray(values, problem.step.dtype), split)
+
+    parts = [function(*(placed(each[some]) for each in by_draw)) for some in rows]
     return jax.tree.map(lambda *each: np.concatenate(each)[:count], *parts)
 
 

@@ -227,6 +227,7 @@ def provenance(
     return {
         "grouped_by_degree": _grouped_by_degree(problem, trajectory),
         "warnings": warnings,
+        "precision": problem.step.dtype.name,
         "versions": {
             "jaxepi": __version__,
             "jax": jax.__version__,

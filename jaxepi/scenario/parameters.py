@@ -75,7 +75,8 @@ class Parameters:
                     with about(key) if place != key else nullcontext():
                         _check_free(settings, place, is_list=np.ndim(values[key]) > 0)
             self._checked[tuple(sorted(values))] = settings
-        settings = self._checked[tuple(sorted(values))]
+        else:
+            settings = self._checked[tuple(sorted(values))]
         for key, value in values.items():
             # An array is put back even if it has been checked as a list, since a percentage in it
             # is always of the group's own people.

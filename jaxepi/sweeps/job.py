@@ -28,6 +28,10 @@ Chunk = Mapping[int, Mapping[str, Any]]
 # The statuses of a point that has no result: its batch crashed, or its values were refused.
 FAILED = "failed"
 INVALID = "invalid"
+LOST = {
+    "status": FAILED,
+    "message": "Every worker that tried this batch died. Lower the memory limit.",
+}
 _LONGEST_MESSAGE = 500
 
 

@@ -4,6 +4,7 @@ import dataclasses
 import math
 import os
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import jax
 import numpy as np
 import xarray as xr
 
+from .._workers import pool, thread_count
 from ..control.definition import coupling_keys, draw_count, keeps_reserve
 from ..control.plan import as_plan
 from ..control.policy import AbstractPolicy
@@ -22,8 +24,8 @@ from ..io.text.files import FileLike
 from ..scenario.load import Scenario, load_scenario
 from ..scenario.settings import keys_behind
 from ..stochastic.on_graph import OnGraph, in_model
-from . import lines, workers
-from .job import Job
+from . import lines
+from .job import LOST, Job, run_chunk
 from .journal import Journal
 from .memory import scenario_bytes
 from .points import Columns, Points, make_points
@@ -101,12 +103,7 @@ def sweep(
         scenario.check_plannable()
     if not memory_limit > 0:
         raise InputError(f"The memory limit must be above 0, not {memory_limit}.")
-    if threads is not None and scheduler is not None:
-        warn("threads has no effect with a scheduler, whose workers have their own.")
-    if threads is None:
-        threads = workers.thread_count()
-    else:
-        threads = check_count("threads", threads, most=4096)
+    threads = thread_count(threads, scheduler)
     if optimise and isinstance(scenario.solver, OnGraph):
         warn(
             "A sweep solves the model alone. Unlike plan, it plays no candidates on the graph for "
@@ -155,14 +152,14 @@ def sweep(
     if one_by_one and lines.has_restarts_to_spare(solver):
         job = dataclasses.replace(job, along_lines=points.lines().shape[1] >= lines.FEWEST)
 
-    place = workers.local(job, threads) if scheduler is None else workers.on_dask(job, scheduler)
-    with place as pool:
-        share = math.ceil((len(points) - done) / pool.in_flight())
+    with pool(partial(run_chunk, job), scheduler, threads) as workers:
+        share = math.ceil((len(points) - done) / workers.in_flight())
         if job.along_lines:
             parts = lines.stretches(points, results.finished, max(share, 1))
         else:
             parts = _parts(points, results.finished, _chunk_size(job, lanes * devices, share))
-        for rows in pool.run({int(at): points[at] for at in part} for part in parts):
+        for chunk, found in workers.run({int(at): points[at] for at in part} for part in parts):
+            rows = {index: dict(LOST) for index in chunk} if found is None else found
             if journal is not None:
                 journal.add(rows)
             for index, row in rows.items():

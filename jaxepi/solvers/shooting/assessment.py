@@ -81,7 +81,7 @@ class Scale(NamedTuple):
 
 def slack(problem: AbstractProblem) -> float:
     """By what share a limit may be broken and still count as met."""
-    return 1e-4 if problem.step.itemsize == 8 else 1e-3
+    return 1e-4 if problem.step.itemsize == 8 else 4e-4
 
 
 def _size(loss: Scalar) -> Scalar:
