@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -79,12 +79,43 @@ print(time.perf_counter() - started, int(peak) * 1024 / 1e9)
     return taken, memory
 
 
+class Ran(NamedTuple):
+    """A whole command. Its times are in seconds, and its peak memory in GB."""
+
+    summary: dict[str, Any]
+    elapsed: float
+    processor: float
+    memory: float
+
+
+def command(folder: Path, name: str, *arguments: object, out: str = "out", **variables: str) -> Ran:
+    """Run in a folder, which holds its cache and its results."""
+    line = [sys.executable, "-m", "jaxepi", name, *map(str, arguments), "--out", out, "--json"]
+    settings = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(folder / "cache")} | variables
+    with open(folder / "printed", "w+") as printed, open(folder / "told", "w+") as told:
+        started = time.perf_counter()
+        process = subprocess.Popen(line, cwd=folder, env=settings, stdout=printed, stderr=told)
+        _, code, used = os.wait4(process.pid, 0)
+        elapsed = time.perf_counter() - started
+    assert code == 0, (folder / "told").read_text()
+    summary = json.loads((folder / "printed").read_text())
+    return Ran(summary, elapsed, used.ru_utime + used.ru_stime, used.ru_maxrss * 1024 / 1e9)
+
+
 def duration(value: float) -> str:
     return f"{1000 * value:.3g} ms" if value < 1 else f"{value:.3g} s"
 
 
 def row(*cells: object) -> None:
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def faster(work: str, ours: float, peer: str, theirs: float, target: str) -> None:
+    row(work, duration(ours), peer, duration(theirs), f"{theirs / ours:,.1f}× the speed", target)
+
+
+def costs(work: str, ours: float, floor: str, least: float, target: str) -> None:
+    row(work, duration(ours), floor, duration(least), f"{ours / least:.2f}× the time", target)
 
 
 def heading(columns: Sequence[str]) -> None:

@@ -1,41 +1,26 @@
 """Whole commands on Italy's winter of 2021, each from a cold cache."""
 
-import json
-import os
-import resource
-import subprocess
-import sys
+import shutil
 import tempfile
-import time
 from pathlib import Path
 
-from common import heading, row, shared
+from common import command, heading, row, shared
 
 
-def processor_seconds() -> float:
-    used = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return used.ru_utime + used.ru_stime
-
-
-def command(title: str, name: str, out: Path, *options: str) -> None:
-    scenario = shared() / "reference/italy_2021/italy.toml"
-    arguments = [sys.executable, "-m", "jaxepi", name, scenario, "--out", out, "--json", *options]
-    with tempfile.TemporaryDirectory() as cache:
-        settings = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
-        used = processor_seconds()
-        started = time.perf_counter()
-        ran = subprocess.run(arguments, env=settings, check=True, capture_output=True)
-        elapsed = time.perf_counter() - started
-    summary = json.loads(ran.stdout)
+def timed(title: str, folder: Path, name: str, out: str, *options: str) -> None:
+    shutil.rmtree(folder / "cache", ignore_errors=True)
+    ran = command(folder, name, shared() / "reference/italy_2021/italy.toml", *options, out=out)
+    summary = ran.summary
     result = f"{summary['status']}, loss {summary['loss']:.7g}" if name == "plan" else ""
-    row(title, f"{elapsed:.0f} s", f"{processor_seconds() - used:.0f} s", result)
+    row(title, f"{ran.elapsed:.0f} s", f"{ran.processor:.0f} s", result)
 
 
 if __name__ == "__main__":
     heading(["command", "elapsed", "processor", "result"])
-    with tempfile.TemporaryDirectory() as folder:
-        fit = Path(folder, "fit")
-        command("`fit --quick`", "fit", fit, "--quick")
-        command("`plan`, 3 draws", "plan", Path(folder, "few"))
-        draws = "--set", f"uncertainty.draws={fit / 'draws.csv'}", "--set", "uncertainty.count=32"
-        command("`plan`, 32 of the fit's draws", "plan", Path(folder, "many"), *draws)
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        timed("`fit --quick`", folder, "fit", "fit", "--quick")
+        timed("`plan`, 3 draws", folder, "plan", "few")
+        draws = f"uncertainty.draws={folder / 'fit/draws.csv'}"
+        many = "--set", draws, "--set", "uncertainty.count=32"
+        timed("`plan`, 32 of the fit's draws", folder, "plan", "many", *many)

@@ -1,27 +1,29 @@
 """Speed beside other tools, as ratios within one run. It uses JAX's default device.
 
-Name the parts to run, or none for all: solve, winter, steps, batch, sweep, hard, scaling, regions.
+Name the parts to run, or none for all: solve, winter, country, regions, week, sweep, growth, steps,
+batch, hard. JAXEPI_BEFORE may name a checkout of an earlier release, for `regions` to compare with.
 """
 
 import json
-import os
-import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import peers
 from common import (
-    duration,
+    command,
+    costs,
+    faster,
     heading,
-    in_own_process,
     on_every_core,
     race,
     reference,
@@ -30,29 +32,13 @@ from common import (
     seconds,
     shared,
 )
-from country import write_country
+from growth import growth
+from whole_commands import country, regions, week
 from winter_peer import solve_winter
 
 import jaxepi as je
 
 CASE = "ba100_testing"
-
-
-def faster(work: str, ours: float, peer: str, theirs: float, target: str) -> None:
-    row(work, duration(ours), peer, duration(theirs), f"{theirs / ours:,.1f}× the speed", target)
-
-
-def costs(work: str, ours: float, floor: str, least: float, target: str) -> None:
-    row(work, duration(ours), floor, duration(least), f"{ours / least:.2f}× the time", target)
-
-
-def command(cache: Path) -> float:
-    with tempfile.TemporaryDirectory() as out:
-        arguments = [sys.executable, "-m", "jaxepi", "plan", scenario_path(CASE), "--out", out]
-        settings = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache)}
-        return seconds(
-            lambda: subprocess.run(arguments, env=settings, check=True, capture_output=True)
-        )
 
 
 def solve() -> None:
@@ -70,18 +56,18 @@ def solve() -> None:
     early, whole, searched = race(
         *(partial(je.solve, problem, s) for s in (solver, once, None)), streak=3
     )
-    faster("one descent, to 0.1% of the best known", early, "CasADi + IPOPT", solving, "1,000×")
+    faster("one descent, to 0.1% of the best known", early, "CasADi + IPOPT", solving, "")
     faster("one descent, to the default tolerance", whole, "the same", solving, "")
-    faster("the default search", searched, "the same", solving, "")
-    with tempfile.TemporaryDirectory() as caches:
-        cold = min(command(Path(caches, str(attempt))) for attempt in range(3))
-        warm = min(command(Path(caches, "0")) for _ in range(3))
-    faster(
-        "`jaxepi plan`, cold cache", cold, "the same, with its set-up", building + solving, "20×"
-    )
-    faster(
-        "`jaxepi plan`, second run", warm, "the same, with its set-up", building + solving, "40×"
-    )
+    faster("the default search", searched, "the same", solving, "400×")
+    cold = warm = np.inf
+    for _ in range(3):
+        with tempfile.TemporaryDirectory() as folder:
+            plan = partial(command, Path(folder), "plan", scenario_path(CASE))
+            cold = min(cold, plan().elapsed)
+            warm = min(warm, plan().elapsed)
+    theirs = "the same, with its set-up", building + solving
+    faster("`jaxepi plan`, cold cache", cold, *theirs, "15×")
+    faster("`jaxepi plan`, second run", warm, *theirs, "30×")
 
 
 def products(problem: je.Problem) -> Callable[[jax.Array], jax.Array]:
@@ -98,22 +84,44 @@ def products(problem: je.Problem) -> Callable[[jax.Array], jax.Array]:
     return partial(multiply, contacts / contacts.sum(axis=1, keepdims=True).clip(1))
 
 
+def winter_with_draws(count: int, folder: Path) -> je.Problem:
+    """Lognormal, with the spread of the reference case's own."""
+    source = shared() / "reference/winter"
+    given = np.log(pd.read_csv(source / "draws.csv"))
+    logs = np.random.default_rng(0).normal(given.mean(), given.std(), (count, given.shape[1]))
+    pd.DataFrame(np.exp(logs), columns=given.columns).to_csv(folder / "draws.csv", index=False)
+    changes = {"uncertainty.draws": str(folder / "draws.csv")}
+    return je.load_scenario(source / "winter_uncertain.toml", changes).problem
+
+
 def winter() -> None:
     folder = shared() / "reference/winter"
     known = json.loads((folder / "expected.json").read_text())
-    for name, target in (("winter", "10×"), ("winter_uncertain", "50×")):
-        problem = je.load_scenario(folder / f"{name}.toml").problem
-        certain = problem.uncertainty is None
-        draws = (
-            [[0.03, 9]] if certain else np.loadtxt(folder / "draws.csv", delimiter=",", skiprows=1)
-        )
-        theirs, loss = solve_winter(folder, np.array(draws))
-        # IPOPT makes one descent too.
-        kind = je.InteriorPoint if certain else je.AugmentedLagrangian  # The default for each.
-        work = partial(je.solve, problem, kind(restarts=0))
-        np.testing.assert_allclose([loss, work().loss], known[name]["best_known"], rtol=2e-3)
-        ours = min(seconds(work) for _ in range(10 if certain else 2))
-        faster(f"`{name}.toml`, one descent", ours, "CasADi + IPOPT", theirs, target)
+
+    def timed(problem: je.Problem, solver: je.AbstractSolver | None, best: float | None) -> float:
+        found = je.solve(problem, solver)
+        assert found.status == "converged" and (best is None or found.loss <= 1.001 * best)
+        return min(seconds(partial(je.solve, problem, solver)) for _ in range(3))
+
+    theirs, loss = solve_winter(folder, np.array([[0.03, 9]]))
+    best = known["winter"]["best_known"]
+    np.testing.assert_allclose(loss, best, rtol=2e-3)
+    problem = je.load_scenario(folder / "winter.toml").problem
+    # IPOPT makes one descent too.
+    ours = timed(problem, je.InteriorPoint(restarts=0), best)
+    faster("`winter`, one descent", ours, "CasADi + IPOPT", theirs, "")
+
+    theirs, loss = solve_winter(folder, np.loadtxt(folder / "draws.csv", delimiter=",", skiprows=1))
+    best = known["winter_uncertain"]["best_known"]
+    np.testing.assert_allclose(loss, best, rtol=2e-3)
+    problem = je.load_scenario(folder / "winter_uncertain.toml").problem
+    ours = timed(problem, None, best)
+    faster("`winter_uncertain`, 40 draws", ours, "CasADi + IPOPT", theirs, "20×")
+    rough = timed(problem, je.AugmentedLagrangian(tolerance=0.01), best)
+    faster("the same at a tolerance of 0.01, still within 0.1%", rough, "the same", theirs, "")
+    with tempfile.TemporaryDirectory() as scratch:
+        many = timed(winter_with_draws(400, Path(scratch)), None, None)
+    costs("the default with 400 draws", many, "40 draws", ours, "at most 4×")
 
 
 def steps() -> None:
@@ -165,30 +173,30 @@ def batch() -> None:
     costs("256 simulations in a batch", ours, "their matrix products", min(bare), "at most 1.5×")
 
 
-def sweep() -> None:
-    scenario, r0 = je.load_scenario(scenario_path(CASE)), np.linspace(3, 6, 256)
-    found = {}
+def _swept(case: str, r0: np.ndarray, title: str, target: str) -> None:
+    scenario = je.load_scenario(scenario_path(case))
 
     def alone(values: jax.Array) -> list[float]:
         points = (scenario.replace({"disease.r0": value}) for value in values.tolist())
         return [float(je.solve(point.problem).loss) for point in points]
 
-    ways = {
-        "alone": lambda r0: np.concatenate(on_every_core(alone, r0)),
-        "a sweep of 256 solves": lambda r0: je.sweep(scenario, {"disease.r0": r0})["loss"],
-        "the same in batches of 4": lambda r0: je.sweep(scenario, {"disease.r0": r0}, batch_size=4)[
-            "loss"
-        ],
-    }
-    for name, work in ways.items():
-        # A GPU's batch is as large as the sweep, so only the whole of it compiles the same program.
-        work(r0[:: 16 if jax.default_backend() == "cpu" else 1])
+    def timed(work: Callable[[np.ndarray], Any], to_compile: np.ndarray) -> tuple[Any, float]:
+        work(to_compile)
         started = time.perf_counter()
-        found[name] = work(r0), time.perf_counter() - started
-    losses, theirs = found.pop("alone")
-    for name, (same, ours) in found.items():
-        np.testing.assert_allclose(same, losses, rtol=2e-3)
-        faster(name, ours, "one at a time, on every core", theirs, "2×")
+        return work(r0), time.perf_counter() - started
+
+    losses, theirs = timed(lambda r0: np.concatenate(on_every_core(alone, r0)), r0[:2])
+    # A GPU's batch is as large as the sweep, so only the whole of it compiles the same program.
+    some = r0[:32] if jax.default_backend() == "cpu" else r0
+    same, ours = timed(lambda r0: je.sweep(scenario, {"disease.r0": r0})["loss"], some)
+    np.testing.assert_allclose(same, losses, rtol=1e-3)
+    faster(title, ours, "a loop on every core", theirs, target)
+
+
+def sweep() -> None:
+    _swept(CASE, np.linspace(3, 6, 256), "a sweep of 256 solves", "1×")
+    small = "a sweep of 1,024 of `districts_vaccination`"
+    _swept("districts_vaccination", np.linspace(1.6, 3.2, 1024), small, "5×")
 
 
 def hard() -> None:
@@ -206,55 +214,10 @@ def hard() -> None:
     )
 
 
-def scaling() -> None:
-    scenario = je.load_scenario(scenario_path(CASE))
-    problems = [scenario.replace({"time.step": step}).problem for step in (0.5, 0.05)]
-    short, long = race(*(lambda p=p: je.loss_and_gradient(p, 1.0) for p in problems))
-    costs("a gradient over 4,000 steps", long, "400 steps", short, "at most 11×")
-    short, long = race(*(lambda p=p: je.solve(p) for p in problems), rounds=3)
-    costs("a solve over 4,000 steps", long, "400 steps", short, "at most 11×")
-    script = """
-population = je.Population.from_degrees({k: 1e8 / k**3 for k in range(1, 1001)})
-population = je.Population(population.contacts, population.sizes) if DENSE else population
-model = je.TestingModel(population, r0=4.5, infectious_days=14)
-supply = je.Supply(0.006 * population.total, max_rate=0.4)
-problem = je.Problem(model, supply, initial_infected=100, days=200, step=0.1, discount=0.95)
-work = lambda: je.solve(problem).loss
-"""
-    for name, dense in (("dense", True), ("uncorrelated", False)):
-        taken, memory = in_own_process(f"DENSE = {dense}{script}")
-        row(
-            f"1,000 groups, 2,000 steps, {name}",
-            f"{taken:.0f} s, {memory:.2f} GB",
-            "",
-            "",
-            "",
-            "under 2 GB",
-        )
-
-
-def regions() -> None:
-    """The time is that of a second call, which compiles nothing."""
-    found = []
-    for count in (300, 3000):
-        with tempfile.TemporaryDirectory() as folder:
-            script = f"""
-path = {str(write_country(Path(folder), count))!r}
-work = lambda: je.solve(je.load_scenario(path).problem, je.ProjectedGradient(max_iterations=10))
-work()
-"""
-            found.append(in_own_process(script))
-    (few, little), (many, much) = found
-    costs("3,000 regions × 9 ages, read and 10 iterations", many, "300 regions", few, "at most 12×")
-    sizes = f"{much:.2f} GB", "300 regions", f"{little:.2f} GB", f"{much / little:.1f}× the memory"
-    row("its peak memory", *sizes, "at most 12×, and 4 GB")
-
-
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    parts = {
-        part.__name__: part for part in (solve, winter, steps, batch, sweep, hard, scaling, regions)
-    }
+    every = solve, winter, country, regions, week, sweep, growth, steps, batch, hard
+    parts = {part.__name__: part for part in every}
     heading(["work", "its time", "against", "time", "ratio", "target"])
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -37,6 +37,7 @@ from hypothesis import HealthCheck, settings
 
 from jaxepi.cli.app import run
 
+from . import dask_cluster
 from .cases import write_town
 
 jax.config.update("jax_enable_x64", True)
@@ -109,6 +110,12 @@ def cli(capsys):
         return Ran(ended.value.code, *capsys.readouterr())
 
     return call
+
+
+@pytest.fixture
+def cluster():
+    with dask_cluster.running() as address_and_worker:
+        yield address_and_worker
 
 
 @pytest.fixture

@@ -9,6 +9,9 @@ import numpy as np
 import pytest
 
 import jaxepi as je
+from jaxepi.fitting import estimate, nuts
+from jaxepi.scenario.counts.build_fit import fit_inputs
+from jaxepi.sweeps import programs
 
 from . import cases, independent, winter
 from .cases import approx
@@ -44,7 +47,38 @@ def gradients(problem):
     return [je.loss_and_gradient(problem, 1.0, adjoint) for adjoint in ("costates", "autodiff")]
 
 
+def swept(batch):
+    devices = tuple(jax.local_devices())
+    state = programs.batched(programs.begin, devices)(batch)
+    state = programs.batched(programs.advance, devices)(batch, state)
+    return programs.batched(programs.finish, devices)(batch, state)
+
+
+def batch_of_a_sweep():
+    problems = [cases.problem(cases.model("vaccination", r0=r0)) for r0 in (2, 3)]
+    tasks = [programs.Task(problem, je.ProjectedGradient(), None, 730) for problem in problems]
+    return programs.stack(tasks, True, tuple(jax.local_devices()))
+
+
+def fitted(posterior, points):
+    """What the Laplace approximation, a forecast's draws and the chains each compile."""
+    point = points[0]
+    curvature = jax.hessian(posterior.potential)(point)
+    with nuts.lenient_promotion():
+        chains = nuts._begin(posterior, point, curvature, points, jax.numpy.array(0), 20, 4)
+        chains = nuts._advance(posterior, chains, jax.numpy.array(24), 20)
+    return jax.vmap(posterior.predict)(points), chains
+
+
+def posterior_of_the_town():
+    inputs = fit_inputs(je.load_scenario(FORMAT_2 / "town.toml"))
+    posterior = estimate._task(inputs.build, inputs.priors, estimate.Options()).posterior
+    return posterior, np.zeros((2, posterior.unknowns))
+
+
 PROGRAMS = {
+    "sweep": lambda: (swept, batch_of_a_sweep()),
+    "fit": lambda: (fitted, *posterior_of_the_town()),
     "gradients": lambda: (gradients, cases.problem("vaccination")),
     "batched solve": lambda: (batched_solve, np.array([2.0, 3.0])),
     "regions by ages": lambda: (national_solve, np.full((3, 100), 50.0)),
@@ -55,7 +89,7 @@ PROGRAMS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PROGRAMS)
-def test_it_lowers_for_cuda_with_no_call_to_the_host(name):
+def test_it_lowers_for_cuda_with_no_call_to_the_host(name, as_on_a_gpu):
     text = for_cuda(*PROGRAMS[name]())
     assert "stablehlo.while" in text
     assert not re.search(ON_THE_HOST, text)
@@ -64,6 +98,17 @@ def test_it_lowers_for_cuda_with_no_call_to_the_host(name):
 def test_a_call_to_the_host_would_be_noticed():
     text = jax.jit(lambda x: jax.pure_callback(np.sin, x, x)).lower(1.0).as_text()
     assert re.search(ON_THE_HOST, text)
+
+
+@pytest.mark.slow
+def test_a_command_works_in_float32_if_asked_and_comes_as_near(town, tmp_path):
+    plan = f"plan {town} --set solver.restarts=0 --out {tmp_path / 'plan'}"
+    (single,) = in_one_process([f"{plan} --float32"])
+    (double,) = in_one_process([f"evaluate {town} --plan {tmp_path / 'plan'}"])
+    problem = cases.problem("vaccination")
+    assert single["precision"] == "float32" and double["feasible"]
+    assert single["loss"] != double["loss"] == approx(single["loss"], rel=1e-4)
+    assert single["loss"] == approx(je.solve(problem).loss, rel=1e-3)
 
 
 SHARED_GRADIENT = """

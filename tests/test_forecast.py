@@ -22,6 +22,7 @@ from jaxepi.forecasting.scores import flat_forecast, weighted_interval_score
 
 from . import browser, cases, drifting
 from .cases import approx
+from .commands import in_one_process
 from .drifting import saturday
 
 # What the tasks.json of the CDC's FluSight hub requires of a quantile forecast.
@@ -427,3 +428,21 @@ def test_a_season_of_a_hub_is_forecast_as_well_as_by_its_ensemble(shared, tmp_pa
     check_as_a_hub_would(tmp_path / "forecast.csv")
     _, _, counts, ratio, inside, *_ = ran.stdout.splitlines()[-1].split("|")
     assert counts.strip() == "5,716" and float(ratio) <= 1 and 90 <= float(inside.strip(" %")) <= 98
+
+
+@pytest.mark.slow
+@pytest.mark.thorough
+def test_a_backtest_is_the_same_on_one_thread_on_two_devices_and_on_a_cluster(tmp_path, cluster):
+    scenario = cases.ROOT / "examples/weekly/weekly.toml"
+    ways = {"alone": "--threads 1", "cluster": f"--scheduler {cluster[0]}", "devices": ""}
+    lines = [
+        f"backtest {scenario} --rounds 3 --out {tmp_path / name} {ways[name]}" for name in ways
+    ]
+    in_one_process(lines[:2])
+    in_one_process(lines[2:], JAX_NUM_CPU_DEVICES="2")
+    alone, *others = (pd.read_csv(tmp_path / name / "forecast.csv") for name in ways)
+    assert (
+        alone["reference_date"].nunique() == 3 and alone["reference_date"].is_monotonic_increasing
+    )
+    for other in others:
+        pd.testing.assert_frame_equal(other, alone, rtol=0.01, atol=1)

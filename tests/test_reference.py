@@ -73,13 +73,15 @@ def test_algorithm_one_reports_cycling_and_keeps_its_best(case):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["ba100_testing", "sbm100_vaccination"])
+@pytest.mark.parametrize("name", [*PAPER, *OTHERS, "winter/winter", "winter/winter_uncertain"])
 @pytest.mark.filterwarnings("ignore:Status")
 @pytest.mark.thorough
-def test_float32_is_as_good(case, name):
-    double = float(je.solve(case(name)[0]).loss)
+def test_float32_is_as_good(shared, name):
+    path = shared / f"reference/{name}.toml"
+    double = float(je.solve(je.load_scenario(path).problem).loss)
     with jax.enable_x64(False):
-        single = je.solve(case(name)[0])
+        single = je.solve(je.load_scenario(path).problem)
     assert single.allocation.dtype == np.float32
-    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(single))
+    assert all(np.isfinite(leaf).all() for leaf in (single.gap, *jax.tree.leaves(single.plan)))
+    assert np.isfinite(single.trajectory.states).all() and np.isfinite(single.marginal_value).all()
     assert float(single.loss) == approx(double, rel=1e-3)

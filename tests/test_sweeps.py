@@ -2,7 +2,6 @@ import functools
 import json
 import os
 import signal
-import socket
 import subprocess
 import sys
 import time
@@ -22,7 +21,7 @@ from jaxepi.control.lowered.run_on import steps_after
 from jaxepi.control.plan import as_plan
 from jaxepi.sweeps import batches, memory, programs
 
-from . import cases
+from . import cases, dask_cluster
 from .cases import approx
 
 GRID = {"disease.r0": [1.5, 2.0, 2.5, 3.0], "vaccination.per_day": [40, 80]}
@@ -244,29 +243,6 @@ def test_a_killed_sweep_on_two_devices_resumes_with_nothing_lost_or_repeated(tow
     xr.testing.assert_allclose(resumed["loss"], je.sweep(town, grid, **PAIRS)["loss"], rtol=1e-4)
 
 
-def _free_address():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return "127.0.0.1", str(probe.getsockname()[1])
-
-
-@pytest.fixture
-def cluster():
-    """The address of two workers and a scheduler, which can import neither jaxepi nor JAX."""
-    host, port = _free_address()
-    address = f"tcp://{host}:{port}"
-    bare = "import runpy, sys; sys.modules.update(jaxepi=None, jax=None)\n"
-    bare += "runpy.run_module('dask', run_name='__main__')"
-    local = "--host", host, "--no-dashboard", "--dashboard-address", f"{host}:0"
-    worker = [sys.executable, "-m", "dask", "worker", address, "--nthreads", "1", "--no-nanny"]
-    scheduler = [sys.executable, "-c", bare, "scheduler", "--port", port]
-    servers = [subprocess.Popen([*command, *local]) for command in (scheduler, worker, worker)]
-    yield address, servers[-1]
-    for server in servers:
-        server.kill()
-        server.wait()
-
-
 @pytest.mark.slow
 @pytest.mark.thorough
 def test_dask_agrees_and_a_killed_worker_costs_only_time(town, tmp_path, alone, cluster):
@@ -289,7 +265,9 @@ def test_dask_agrees_and_a_killed_worker_costs_only_time(town, tmp_path, alone, 
 @pytest.mark.parametrize("address", ["tcp://{}:{}", "tpc://{}:{}"])
 @pytest.mark.thorough
 def test_an_unreachable_scheduler_gets_one_line(town, tmp_path, address):
-    command = _command(town, tmp_path / "out", 2, "--scheduler", address.format(*_free_address()))
+    command = _command(
+        town, tmp_path / "out", 2, "--scheduler", address.format(*dask_cluster.free_address())
+    )
     # The command's own process, with less patience.
     impatient = "from jaxepi import _workers; _workers._CONNECT_SECONDS = 1\n"
     command[1:3] = "-c", impatient + "from jaxepi.cli.app import main; main()"

@@ -183,7 +183,8 @@ def _gap_meaning(solution: Result) -> str:
     if solution.continuous_loss is not None:
         return _GAP_OF_A_CALENDAR
     is_wide = solution.gap is not None and float(solution.gap) > MOST_GAP_PRICED
-    if is_wide and str(solution.status) == "converged" and has_many_unknowns(solution.problem):
+    is_level = solution.solver == "augmented-lagrangian" and str(solution.status) == "converged"
+    if is_wide and is_level and has_many_unknowns(solution.problem):
         return _GAP_OF_MANY
     return GAP_MEANING
 

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Mapping
 import numpy as np
 
 from ..solvers import status
+from ..solvers.advice import loses
 from ..solvers.base import AbstractSolver
 from ..solvers.projected_gradient.solver import ProjectedGradient
 from .batches import Row
@@ -20,7 +21,7 @@ from .programs import WORST_OPTIMUM, Task
 # With fewer points, they are far apart, and a second program is not worth compiling.
 FEWEST = 32
 _MOST = 64
-# Two descents have found one optimum if their losses are within this share.
+# A single descent must come within this share of the search's loss.
 _SAME = 2e-4
 
 Tasks = Mapping[int, Task]
@@ -48,8 +49,9 @@ def _with_one_descent(tasks: Tasks) -> Tasks:
 
 def _agree(searched: Row, descended: Row) -> bool:
     converged = searched["code"] == descended["code"] == status.CONVERGED
-    worst = max(searched[WORST_OPTIMUM], descended["loss"])
-    return converged and worst <= searched["loss"] + _SAME * abs(searched["loss"])
+    best = searched["loss"]
+    has_one_optimum = not loses(searched[WORST_OPTIMUM], best)
+    return converged and has_one_optimum and descended["loss"] <= best + _SAME * abs(best)
 
 
 def solved_along(

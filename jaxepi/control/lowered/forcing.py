@@ -8,13 +8,16 @@ therefore cut to 1 / step, which delays by about a step an infection that was ce
 """
 
 from collections.abc import Callable
+from typing import cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
-from ..._arrays import lesser, ratio
+from ... import limits
+from ..._arrays import Function, lesser, ratio
 from ..._programs import program
 from ...models.base import AbstractModel, Allocation, Flows, Force, PerGroup, Scalar, State
 from ...models.declared.compartments import CompartmentModel
@@ -23,6 +26,20 @@ from ...models.schedule import value_at
 from ...population.population import Population, reweighted
 from ..definition import AbstractProblem
 from ..measures import Strength
+
+_FORCE = "force"
+
+
+def recomputed(step: Function) -> Function:
+    """A step that reverse mode works out again, but for any costly product with the contacts."""
+    policy = jax.checkpoint_policies.save_only_these_names(_FORCE)
+    return cast(Function, eqx.filter_checkpoint(step, policy=policy))
+
+
+def _own_force(model: AbstractModel, time: Scalar, state: State) -> Force:
+    force = model.force_of_infection(time, state)
+    is_costly = len(model.population.labels) > limits.FEW_GROUPS
+    return checkpoint_name(force, _FORCE) if is_costly else force
 
 
 def by_measure(problem: AbstractProblem, strength: Strength | None) -> dict[str, Scalar]:
@@ -124,7 +141,7 @@ def local_force(
     problem: AbstractProblem, time: Scalar, state: State, strength: Strength | None
 ) -> Force:
     """The force of infection without what is imported."""
-    force = model_at(problem, time, strength).force_of_infection(time, state)
+    force = _own_force(model_at(problem, time, strength), time, state)
     return _each_row(factor_at(problem, time, strength), force) * force
 
 
@@ -132,7 +149,7 @@ def force_of_infection(
     problem: AbstractProblem, time: Scalar, state: State, strength: Strength | None
 ) -> Force:
     if not is_forced(problem):
-        return problem.model.force_of_infection(time, state)
+        return _own_force(problem.model, time, state)
     force = local_force(problem, time, state, strength)
     imported = _imported_force(problem, time, state)
     if force.ndim > 1:

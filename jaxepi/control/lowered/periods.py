@@ -4,7 +4,6 @@ A run then keeps only the states at which periods start, and the backward pass w
 again. A stage's amount is the mean over a whole period, so a short last one holds more than that.
 """
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -17,6 +16,7 @@ from ..limits.rates import MaxRate, MinRate
 from ..limits.supplies import Budget, Stock
 from ..plan import Allocations
 from .base import AbstractStages, Forces, States
+from .forcing import recomputed
 from .heun import StepInfo, StepResult
 
 
@@ -139,7 +139,7 @@ class Periods(AbstractStages):
         nothing = jnp.zeros(state.shape[-1], state.dtype)
         given = jax.tree.map(lambda column: column[info.number], (self.within, self._real))
         (state, cost, infections), _ = jax.lax.scan(
-            eqx.filter_checkpoint(advance), (state, nothing, nothing), given
+            recomputed(advance), (state, nothing, nothing), given
         )
         return StepResult(state, cost, infections, nothing)
 

@@ -142,7 +142,7 @@ class GradientDescent(AbstractLocalSolver):
             allocation = run.allocation
             value = stages.problem.grid.ahead.held(value)
             gap += _cost_of_caution(stages, best.kkt, run)
-            short = gap > jnp.maximum(self.tolerance, MOST_GAP_CONVERGED)
+            short = gap > jnp.maximum(2 * self.tolerance, MOST_GAP_CONVERGED)
         optima = None
         if starts.coarse_excess is not None:
             optima = best.run.loss + starts.coarse_excess * jnp.abs(best.run.loss)

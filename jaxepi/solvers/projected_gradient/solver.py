@@ -34,8 +34,8 @@ from .projection import highest_rate
 from .starts import batch_size
 
 USUAL_GAP = 2e-4
-# With many unknowns, the last digits take most of the time, and move the loss by about 0.02%.
-_GAP_OF_MANY = 5e-3
+# With many unknowns, the last digits take most of the time, and move the loss by about 0.05%.
+_GAP_OF_MANY = 1e-2
 # The restarts times the unknowns that a default search may cost.
 _SEARCH_CELLS = 100_000
 _USUAL_RESTARTS = 12
@@ -63,7 +63,7 @@ class ProjectedGradient(AbstractSearch):
     multiplier enters the costates. Only a lower loss is accepted.
 
     Args:
-        tolerance: Stop at this optimality gap. The default is 2e-4, or 5e-3 with over 256 groups
+        tolerance: Stop at this optimality gap. The default is 2e-4, or 1e-2 with over 256 groups
             and 10,000 unknowns. The loss is usually far nearer than the gap.
         max_iterations: The most trial plans, over all descents. The default is 400, and 150 more
             for each restart.

@@ -1,6 +1,5 @@
 """The steps of a trial plan, with nothing cut, so that every limit is left to a row."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +8,7 @@ from jaxtyping import Array, Float, Int
 from ..._arrays import select
 from ...control.limits.base import Course
 from ...control.limits.outcomes import limited
+from ...control.lowered.forcing import recomputed
 from ...control.lowered.future import Future
 from ...control.lowered.heun import StepInfo
 from ...control.lowered.rollout import observed
@@ -68,5 +68,5 @@ def run_steps(
 
     given = infos._replace(strength=strength), days, allocation
     # Working a step out again is quicker than keeping all its parts, and compiles sooner.
-    end, (costs, *followed) = jax.lax.scan(eqx.filter_checkpoint(advance), start, given)
+    end, (costs, *followed) = jax.lax.scan(recomputed(advance), start, given)
     return end, costs.sum(), Course(allocation, strength, *followed)
