@@ -7,13 +7,14 @@ PYTEST = JAX_COMPILATION_CACHE_DIR="$(CACHE)" $(BIN)/python -m pytest -n 2
 
 .PHONY: demo demo-paper test test-slow lint docs
 
-demo: demo/scenario.toml $(VENV)/.has-fit
-	$(BIN)/jaxepi fit demo/scenario.toml --out demo/fit
-	$(BIN)/jaxepi plan demo/scenario.toml --out demo
+demo: demo/scenario.toml
+	$(BIN)/jaxepi forecast demo/scenario.toml --out demo/forecast
+	$(BIN)/jaxepi plan demo/scenario.toml --out demo/plan
+	$(BIN)/python examples/italy/one_page.py demo
 
 # Copied once, so that `make demo` shows what a change to it does.
 demo/scenario.toml: | $(VENV)/.has-fit
-	$(BIN)/jaxepi init demo --example demo
+	$(BIN)/jaxepi init demo --example italy
 
 demo-paper: $(VENV)/.has-fit
 	$(BIN)/jaxepi plan examples/paper_testing.toml --out demo-paper

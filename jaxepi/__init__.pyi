@@ -49,7 +49,7 @@ from .population.reproduction import kiss_r0, uncorrelated_r0
 from .report.save import save_result
 from .results.load import load_result
 from .results.policies import load_policy, save_policy
-from .results.simple_plan import SimplePlan
+from .results.told.simple_plan import SimplePlan
 from .scenario.load import Scenario, load_scenario
 from .solvers.augmented_lagrangian.solver import AugmentedLagrangian
 from .solvers.base import AbstractSolver, Prices

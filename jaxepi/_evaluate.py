@@ -9,8 +9,8 @@ from .control.simulate import AnyPlan, degree_pools_if_large, one_pool_if_large,
 from .errors import InputError, warn
 from .population.network import as_network
 from .results.evaluation import evaluation, played_figures
-from .results.simple_plan import SimplePlan, simple_plan
 from .results.summary import score
+from .results.told.simple_plan import SimplePlan, simple_plan
 from .solvers.advice import run_baselines
 from .solvers.result import Result
 

@@ -8,6 +8,11 @@ def amount(value: float) -> str:
     return f"{value + 0.0:.3g}"  # -0.0 + 0.0 is 0.0.
 
 
+def round_amount(value: float) -> str:
+    """Units that someone is told to give: three digits at most, and whole ones from 2 on."""
+    return amount(float(f"{value:.3g}") if value >= 99.5 else round(value, 0 if value >= 2 else 2))
+
+
 def is_countable(name: str) -> bool:
     """Whether there can be fewer of it, as of deaths, and not only less, as of a cost."""
     return not name.endswith(("cost", "harm"))

@@ -56,12 +56,15 @@ def test_a_missing_extra_is_named_with_its_command(module, extra, arguments, tow
 
 @pytest.mark.slow
 @pytest.mark.optimised
-def test_the_demo_finds_the_truth_keeps_the_beds_and_says_so_on_its_first_screen(tmp_path):
-    lines = re.findall(r"\$\(BIN\)/(jaxepi \w+ demo\b.*)", (ROOT / "Makefile").read_text())
-    for line in sorted(lines, key=lambda line: " init " not in line):
-        ran = subprocess.run(
-            [sys.executable, "-m", *line.split()], cwd=tmp_path, capture_output=True, text=True
-        )
+def test_the_city_finds_the_truth_keeps_the_beds_and_says_so_on_its_first_screen(tmp_path):
+    lines = (
+        "init demo --example demo",
+        "fit demo/scenario.toml --out demo/fit",
+        "plan demo/scenario.toml --out demo",
+    )
+    for line in lines:
+        command = [sys.executable, "-m", "jaxepi", *line.split()]
+        ran = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
         assert ran.returncode == 0 and "Warning" not in ran.stderr, ran.stderr
     folder, truth = tmp_path / "demo", {"disease.beta": 0.031, "initial.infectious.2": 2.2}
     draws = pd.read_csv(folder / "fit/draws.csv")
@@ -90,4 +93,29 @@ def test_the_demo_finds_the_truth_keeps_the_beds_and_says_so_on_its_first_screen
         first = page.inner_text(".answer")
         assert f"({low:.0f} to {high:.0f}) deaths" in first and "from 15 Dec" in first
         assert "the chance of breaking the constraint on people in hospital is" in first
+        assert "Plan again if" in first and "initial.infectious" not in first
         browser.check_layout(page)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+@pytest.mark.thorough
+def test_the_demo_sets_its_forecast_beside_what_happened_and_says_what_is_illustrative(tmp_path):
+    lines = re.findall(r"\$\(BIN\)/(\w+ \S+ demo\b(?!-).*)", (ROOT / "Makefile").read_text())
+    for line in sorted(lines, key=lambda line: " init " not in line):
+        program, first, *rest = line.split()
+        start = ["-m", program, first] if program == "jaxepi" else [ROOT / first]
+        ran = subprocess.run([sys.executable, *start, *rest], cwd=tmp_path, capture_output=True)
+        assert ran.returncode == 0, ran.stderr
+    folder = tmp_path / "demo"
+    beds = pd.read_csv(folder / "counts.csv", index_col=0).iloc[:, 0]
+    forecast = pd.read_csv(folder / "forecast/forecast.csv").query("target == 'beds'")
+    band = forecast.pivot(index="target_end_date", columns="output_type_id", values="value")
+    inside = beds[band.index].between(band[0.025], band[0.975]).sum()
+    assert band.index[0] == "2021-03-01" and (folder / "SOURCES.md").exists()
+    assert set(pd.read_csv(folder / "plan/tiers.csv")["tier"]) <= {"yellow", "orange", "red"}
+    with browser.opened(folder / "report.html", 360) as page:
+        text = page.inner_text("main")
+        told = int(re.search(r"band held (\d+) of the 28 daily", text)[1])
+        assert told == approx(inside, abs=2)  # The two have different draws of the noise.
+        assert "no verdict on what Italy did" in text and "This week, until 7 Mar" in text

@@ -35,17 +35,21 @@ def hovered(page, selector):
 def test_the_page_fits_works_offline_and_can_be_read_by_hovering(saved, width):
     result = je.load_result(saved)
     with browser.opened(saved / "report.html", width) as page:
-        assert re.match(r"What to do\n\nFor .*\n\nGive doses", page.inner_text("main"))
+        assert re.match(
+            r"What to do\n\nFor .*\n\nThis week, until day 6: give 150 doses a day",
+            page.inner_text("main"),
+        )
         assert "There is no interval" in page.inner_text(".answer")
         assert page.locator("img").count() == 0
         browser.check_layout(page)
 
         given = cases.STEP * result["allocation"].sum("resource").to_pandas()
-        weekly = given.sum(axis=1).groupby(given.index // 7).sum()
-        shown = [
-            row[1].replace(",", "").replace("none", "0") for row in browser.rows(page, "#calendar")
-        ]
-        assert [*map(float, shown)] == approx(weekly, rel=5e-3, abs=0.2)
+        pace = given.sum(axis=1).groupby(given.index // 7).mean() / cases.STEP
+        rows = browser.rows(page, "#calendar")
+        starts = [int(row[0].removeprefix("day ")) // 7 for row in rows]
+        for (_, cell), weeks in zip(rows, np.split(pace.values, starts[1:]), strict=True):
+            shown = [*map(float, cell.replace(",", "").replace("none", "0").split(" to "))]
+            assert [shown[0], shown[-1]] == approx([weeks.min(), weeks.max()], rel=5e-3, abs=0.5)
         *_, (_, covered, half_by) = waits = browser.rows(page, "#who-waits")
         assert len(waits) <= 16
         if len(given.columns) < 100:  # Those are told in bands of contacts.

@@ -2,7 +2,7 @@
 
 import datetime
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from ..control.outcomes import INFECTIONS
 from ..results.record import Record
 from ..solvers.breaches import in_futures
+from .sections.dates import day_name
 from .style import PALETTE, capital, loss_name, outcome_title, strategies, total_name, unit_name
 
 # A heat map with more groups than it has pixels for shows only a few, each with its label.
@@ -61,9 +62,22 @@ class HeatMap(NamedTuple):
     days: float
     labels: list[str]
     values: np.ndarray
+    start_date: datetime.date | None = None
 
 
 Chart = LineChart | HeatMap
+
+
+def dated(charts: Iterable[Chart], start_date: datetime.date | str | None) -> list[Chart]:
+    """With dates in place of the numbers of days, if day 0 has one."""
+    if isinstance(start_date, str):
+        start_date = datetime.date.fromisoformat(start_date)
+    return [
+        chart._replace(start_date=start_date)
+        if isinstance(chart, HeatMap) or chart.across == "Day"
+        else chart
+        for chart in charts
+    ]
 
 
 def _most_served(record: Record, resource: int) -> Record:
@@ -172,7 +186,7 @@ def _outcome_chart(record: Record, at: int, name: str) -> LineChart:
     if summary["outcomes"][name]["counts"] == "people_in" and at > 0:
         levels = record["outcome_level"][first:, at]
         return LineChart(capital(name), times[1:], _by_strategy(record, levels))
-    since = f"since day {summary['plan_from']:g}" if summary["plan_from"] else "so far"
+    since = f"since {day_name(summary, summary['plan_from'])}" if summary["plan_from"] else "so far"
     totals = _by_strategy(record, record["outcome_total"][first:, at])
     return LineChart(f"{capital(outcome_title(summary, name))} {since}", times, totals)
 
@@ -249,9 +263,10 @@ def convergence_chart(record: Record) -> LineChart:
 
 def plan_charts(record: Record) -> list[Chart]:
     """The decisions, the first limit if there is one, and the objective's own outcome."""
-    return [
+    charts = [
         *allocation_charts(record),
         *measure_charts(record),
         *limit_charts(record)[:1],
         epidemic_charts(record)[0],
     ]
+    return dated(charts, record.grid.start_date)

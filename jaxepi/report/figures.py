@@ -1,5 +1,6 @@
 """Matplotlib figures. They are made without pyplot, so no window or global state is involved."""
 
+import datetime
 import math
 import textwrap
 import warnings
@@ -51,8 +52,15 @@ def panels(
     return figure, axes
 
 
+def _date_axis(axes: Axes, start_date: datetime.date | None, first: float, last: float) -> None:
+    if start_date is not None:
+        ticks, years = date_ticks(start_date, first, last)
+        axes.set_xticks(list(ticks), list(ticks.values()))
+        axes.set_xlabel(years)
+
+
 def heat_map(axes: Axes, chart: HeatMap) -> None:
-    title, days, labels, values = chart
+    title, days, labels, values, start_date = chart
     top = max(np.nanmax(values), 1e-12)  # A plan that gives nothing still needs a scale.
     image = axes.imshow(
         values.T,
@@ -70,6 +78,7 @@ def heat_map(axes: Axes, chart: HeatMap) -> None:
     # Labels are the user's, and a dollar sign in one must not start a formula.
     axes.set_yticks(ticks, [labels[at][:_LONGEST_LABEL] for at in ticks], parse_math=False)
     axes.set(xlabel="Day", ylabel="Group")
+    _date_axis(axes, start_date, 0, days)
     axes.set_title(title, parse_math=False)
     axes.figure.colorbar(image, ax=axes)
 
@@ -87,10 +96,7 @@ def line_chart(axes: Axes, chart: LineChart) -> None:
         else:
             axes.plot(chart.x, values, color=colour, label=title, linestyle=line_style(dashes))
     axes.set(xlabel=chart.across, title=chart.title, xlim=(chart.x[0], chart.x[-1]))
-    if chart.start_date is not None:
-        ticks, years = date_ticks(chart.start_date, chart.x[0], chart.x[-1])
-        axes.set_xticks(list(ticks), list(ticks.values()))
-        axes.set_xlabel(years)
+    _date_axis(axes, chart.start_date, chart.x[0], chart.x[-1])
     if chart.today is not None:
         axes.axvline(chart.today, color=PALETTE[6], linewidth=0.8)
     if chart.from_zero:

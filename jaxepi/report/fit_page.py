@@ -18,8 +18,9 @@ from ..models.drift import DRAWN_KEYS
 from . import svg
 from .charts import Band, LineChart, Series
 from .forecast_page import NO_DRIFT, assumed, headlines, outlook_sections
-from .html import assumptions, each, page, section
-from .style import PALETTE
+from .html import Markup, assumptions, each, noted, page, section
+from .sections.keys import key_in_words
+from .style import PALETTE, capital
 
 _MOST_CHARTS = 40
 _MOST_LISTED = 20
@@ -168,6 +169,19 @@ def estimates(summary: Mapping[str, Any]) -> list[str]:
     return lines
 
 
+def _in_words(summary: Mapping[str, Any]) -> list[Markup]:
+    """Each estimate under its name in plain words, with its key in small print."""
+    lines = []
+    for line in estimates(summary):
+        key, _, figures = line.rpartition(" is ")
+        words = key_in_words(summary, key)
+        # Such a key ends with its place in a product of columns and numbers, or in a list.
+        if key.startswith("initial.") and key.rpartition(".")[2].isdigit():
+            words = f"the scale of {words}"
+        lines.append(noted(f"{capital(words)} is {figures}", key))
+    return lines
+
+
 def agreement(summary: Mapping[str, Any]) -> list[str]:
     lines = []
     for name, figures in summary["series"].items():
@@ -211,12 +225,12 @@ def fit_html(fit: FitResult) -> str:
         section("Method", [method(summary)]),
         assumptions(summary, _ASSUMPTIONS, []),
     ]
-    opening = f"<ul>{each('li', estimates(summary))}</ul>{each('p', [' '.join(said)])}"
+    opening = f"{each('p', [' '.join(said)])}<ul>{each('li', _in_words(summary))}</ul>"
     return page("Fit to counts", "What the counts say", opening, sections, summary["warnings"])
 
 
 def notebook_html(fit: FitResult) -> str:
     drawn = svg.side_by_side([*series_charts(fit), *parameter_charts(fit)])
-    opening = f"<ul>{each('li', estimates(fit.summary))}</ul>"
+    opening = f"<ul>{each('li', _in_words(fit.summary))}</ul>"
     closing = each("p", [method(fit.summary)])
     return f'<div style="max-width:900px">{opening}{drawn}{closing}</div>'

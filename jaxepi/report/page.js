@@ -2,19 +2,23 @@
 const reading = document.getElementById("reading");
 const shown = (value) => value.toLocaleString("en", { maximumSignificantDigits: 4 });
 
+function day(chart, at) {
+  if (!chart.start_date) return `${chart.across} ${shown(at)}`;
+  const date = new Date(Date.parse(chart.start_date) + 86400000 * at);
+  return date.toLocaleDateString("en-GB", { dateStyle: "medium", timeZone: "UTC" });
+}
+
 function describe(chart, across, up) {
   const at = chart.range[0] + across * (chart.range[1] - chart.range[0]);
   if (chart.cells) {
     const group = Math.floor(up * chart.labels.length);
     const value = chart.cells[Math.floor(across * chart.cells.length)][group];
-    return [`Day ${Math.floor(at)}`, `Group ${chart.labels[group]}`, `${shown(value)} a day per 100`];
+    return [day(chart, Math.floor(at)), `Group ${chart.labels[group]}`, `${shown(value)} a day per 100`];
   }
   const distances = chart.x.map((x) => Math.abs(x - at));
   const nearest = distances.indexOf(Math.min(...distances));
   const values = chart.lines.filter(([, line]) => line[nearest] !== null).map(([title, line]) => `${title}: ${shown(line[nearest])}`);
-  if (!chart.start_date) return [`${chart.across} ${shown(chart.x[nearest])}`, ...values];
-  const date = new Date(Date.parse(chart.start_date) + 86400000 * chart.x[nearest]);
-  return [date.toLocaleDateString("en-GB", { dateStyle: "medium", timeZone: "UTC" }), ...values];
+  return [day(chart, chart.x[nearest]), ...values];
 }
 
 for (const svg of document.querySelectorAll("svg[data-chart]")) {

@@ -1,6 +1,6 @@
 """report.html: one page that needs no network, for someone who will not open a terminal."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from .._words import amount
@@ -32,6 +32,10 @@ _OF_INDIVIDUALS = (
     "The model gives each person's chances. It overstates the spread where there are short loops.",
     "Each unit reaches its person on the day planned.",
 )
+
+
+def _charted(record: Record, title: str, text: list[str], figures: Sequence[charts.Chart]) -> str:
+    return section(title, text, charts.dated(figures, record.grid.start_date))
 
 
 def _on_graph(summary: dict[str, Any]) -> str:
@@ -87,7 +91,9 @@ def _prices(record: Record) -> str:
     lines = limits.price_lines(record)
     if not lines:
         return ""
-    return section("What one more would be worth", [*lines, _ON_VALUE], charts.value_charts(record))
+    return _charted(
+        record, "What one more would be worth", [*lines, _ON_VALUE], charts.value_charts(record)
+    )
 
 
 def _epidemic(record: Record) -> str:
@@ -99,7 +105,7 @@ def _epidemic(record: Record) -> str:
     text += tiers.threshold_lines(summary) + tiers.gain_lines(summary)
     if summary["uncertainty"]:
         text.append(_ON_MEANS)
-    return section("The epidemic", text, charts.epidemic_charts(record))
+    return _charted(record, "The epidemic", text, charts.epidemic_charts(record))
 
 
 def _for_deciding(record: Record) -> Iterator[str]:
@@ -112,7 +118,7 @@ def _for_deciding(record: Record) -> Iterator[str]:
     yield outcome_tables(summary)
     if summary["constraints"]:
         lines = limits.constraint_lines(summary, priced=False)
-        yield section("Limits", lines, charts.limit_charts(record))
+        yield _charted(record, "Limits", lines, charts.limit_charts(record))
     yield _prices(record)
     yield simple_plan(summary)
     if planned and summary["resources"]:
@@ -123,17 +129,17 @@ def _for_checking(record: Record) -> Iterator[str]:
     summary = record.summary
     planned = summary.get("planned", True)
     if planned and summary["resources"]:
-        yield section("Allocation", [_ON_ALLOCATION], charts.allocation_charts(record))
+        yield _charted(record, "Allocation", [_ON_ALLOCATION], charts.allocation_charts(record))
     if planned and summary["measures"]:
-        yield section("Measures", [_ON_MEASURES], charts.measure_charts(record))
+        yield _charted(record, "Measures", [_ON_MEASURES], charts.measure_charts(record))
     if summary["uncertainty"]:
-        yield section("Uncertainty", uncertainty.lines(summary))
+        yield section("Uncertainty", [uncertainty.futures(summary), *uncertainty.lines(summary)])
     yield _epidemic(record)
     if planned:
         use = _use(summary) + limits.shared_lines(summary, priced=False)
-        yield section("Use of the budget", use, charts.budget_charts(record))
+        yield _charted(record, "Use of the budget", use, charts.budget_charts(record))
     if "solver" not in summary:
-        yield section("Compartments", [], charts.compartment_charts(record))
+        yield _charted(record, "Compartments", [], charts.compartment_charts(record))
     elif summary["gap"] is not None:
         yield section("Convergence", [_convergence(summary)], [charts.convergence_chart(record)])
     yield model_section(summary)

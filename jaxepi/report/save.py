@@ -19,6 +19,7 @@ from ..io.store.output import write_results, written_before
 from ..io.tables.people import PEOPLE_FILE, PRIORITY_FILE, people_csv, priority_csv
 from ..io.tables.plans import (
     MEASURES_FILE,
+    ROUNDED,
     SIMPLE,
     epidemic_csv,
     measures_csv,
@@ -41,6 +42,7 @@ if TYPE_CHECKING:
 
 _PLAN_FILES = ("summary.json", "plan.csv", "result.nc", "report.html", "plan.svg")
 _SIMPLE_FILES = [SIMPLE + name for name in ("plan.csv", MEASURES_FILE, PRIORITY_FILE)]
+_ROUNDED_FILES = [ROUNDED + name for name in ("plan.csv", MEASURES_FILE)]
 SIMULATION_FILES = ("summary.json", "epidemic.csv", "result.nc", "report.html")
 
 
@@ -55,7 +57,8 @@ def result_files(folder: Path, problem: Problem, learns: bool) -> list[str]:
         TRIGGERS_FILE: problem.triggers is not None,
     }
     written = [name for name in is_written if is_written[name]]
-    return [*_PLAN_FILES, *written, *written_before(folder, is_written), *_SIMPLE_FILES]
+    others = *_SIMPLE_FILES, *_ROUNDED_FILES
+    return [*_PLAN_FILES, *written, *written_before(folder, is_written), *others]
 
 
 def save_result(
@@ -112,6 +115,7 @@ def save_record(
     files = {
         **_plan_files(problem, solution.plan, policy),
         **dict(zip(_SIMPLE_FILES, simple_files.values(), strict=True)),
+        **_rounded_files(problem, record.rounded),
         **_tier_files(record, solution),
         PEOPLE_FILE: None if network is None else _people(solution, network).encode(),
         "plan.svg": side_by_side(plan_charts(record)).encode(),
@@ -144,6 +148,14 @@ def _plan_files(problem: Problem, plan: Plan | None, policy: Any) -> dict[str, b
     if isinstance(policy, PriorityList):
         texts[PRIORITY_FILE] = priority_csv(policy.people)
     return {name: None if text is None else text.encode() for name, text in texts.items()}
+
+
+def _rounded_files(problem: Problem, rounded: Record | None) -> dict[str, bytes | None]:
+    plan = None
+    if rounded is not None:
+        plan = Plan(rounded["allocation"], rounded["strength"] if problem.measures else None)  # pyright: ignore[reportArgumentType]
+    files = _plan_files(problem, plan, None)
+    return {name: files[name.removeprefix(ROUNDED)] for name in _ROUNDED_FILES}
 
 
 def _tier_files(record: Record, solution: Result) -> dict[str, bytes | None]:

@@ -242,7 +242,7 @@ def _colour_bar(top: float) -> list[str]:
 
 
 def _heat_map(chart: HeatMap) -> str:
-    title, days, labels, values = chart
+    title, days, labels, values, start_date = chart
     columns = min(_MOST_POINTS, _MOST_CELLS // len(labels))
     columns = max(columns, _FEWEST_COLUMNS)
     if len(values) > columns:
@@ -259,7 +259,7 @@ def _heat_map(chart: HeatMap) -> str:
         parts.append(text(frame.left - 5, middle + 4, label, "end"))
     parts += _colour_bar(top)
     numbers = {"labels": labels, "cells": [_rounded(row) for row in values]}
-    return frame.chart(title, "Day", parts, numbers)
+    return frame.chart(title, "Day", parts, numbers, start_date)
 
 
 def draw(chart: Chart) -> str:

@@ -33,8 +33,9 @@ from .costs import costs_by_step
 from .evaluation import evaluation
 from .outcomes import outcome_names
 from .priority import priority_baseline
-from .simple_plan import simple_plan
 from .summary import FORMAT, provenance, summarise
+from .told.rounded import rounded_plan
+from .told.simple_plan import simple_plan
 
 if TYPE_CHECKING:
     import xarray
@@ -86,7 +87,8 @@ _LAYOUT = {
 class Record:
     """Files leave out the arrays that are empty, such as `strength` where there is no measure.
 
-    `first` names the first few people, if the plan is a list. `simple` is the simpler plan.
+    `first` names the first few people, if the plan is a list. `simple` is the simpler plan, and
+    `rounded` the record of the plan in round numbers.
     """
 
     arrays: dict[str, np.ndarray]
@@ -95,12 +97,18 @@ class Record:
     strata: list[Strata]
     first: tuple[str, ...] = ()
     simple: Plan | PriorityList | None = None
+    rounded: "Record | None" = None
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self.arrays[name]
 
     def names(self, dimension: str) -> list[str]:
         return [str(name) for name in self.arrays[dimension]]
+
+    @property
+    def told(self) -> "Record":
+        """The plan that a reader is told to carry out."""
+        return self.rounded or self
 
     @cached_property
     def daily(self) -> np.ndarray:
@@ -213,11 +221,13 @@ def record_of(
         arrays["marginal_value"] = np.asarray(solution.marginal_value)
     arrays["history"] = np.asarray(solution.history)
     summary = summarise(solution, baselines)
-    simple = None
-    if simplify:
-        summary["simple_plan"], simple = simple_plan(solution, summary["baselines"]["none"])
     record = _record(problem, arrays, summary, solution.policy)
-    return replace(record, simple=simple)
+    if not simplify:
+        return record
+    summary["simple_plan"], simple = simple_plan(solution, summary["baselines"]["none"])
+    summary["rounded_plan"], run = rounded_plan(solution)
+    rounded = None if run is None else replace(record, arrays=_arrays(problem, run, {}))
+    return replace(record, simple=simple, rounded=rounded)
 
 
 def simulation_record(problem: Problem, plan: AnyPlan | None) -> Record:

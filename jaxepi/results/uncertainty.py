@@ -23,6 +23,7 @@ from ..solvers.default import fitted_to, solver_class
 from ..solvers.loop import run_to_end
 from ..solvers.registry import baselines
 from ..solvers.result import conclude
+from ..solvers.tiers.calendar import TierSearch
 from .outcomes import interval, outcome_names
 
 # The plan for the central guess only serves as a yardstick.
@@ -207,7 +208,8 @@ def paired_figures(problem: Problem, plan: AnyPlan, rival: AnyPlan) -> dict[str,
 def cost_of_caution(problem: Problem, plan: Plan) -> dict[str, Any]:
     """A plan beside the best one for the central guess: if that guess is right, and over draws."""
     kind = solver_class("auto" if problem.tiers is None else "tiers", problem)
-    if kind is AugmentedLagrangian:  # In this form, its programs have been compiled already.
+    # In this form, their programs have been compiled already.
+    if kind in (AugmentedLagrangian, TierSearch):
         guess = central_guess(problem)
         tolerance = None if has_many_unknowns(problem) else _ROUGH_GAP
         solver = kind(restarts=0, tolerance=tolerance).for_one_solve(guess)

@@ -33,6 +33,7 @@ Days = Float[np.ndarray, "day resource group"]
 MEASURES_FILE = "measures.csv"
 SIMPLE = "simple_"
 """Put before the name of each file of a plan, it gives that of the simpler plan."""
+ROUNDED = "rounded_"
 
 _NEXT_TO_NONE = 1e-6
 
@@ -171,8 +172,10 @@ def _calendar_plan(table: Table, problem: Problem) -> Plan:
 def beside_plan(file: str | os.PathLike[str], name: str) -> Path:
     """Another file of the same plan."""
     path = Path(file)
-    is_simple = path.name.startswith((f"{SIMPLE}plan", f"{SIMPLE}prio"))
-    return path.parent / (SIMPLE + name if is_simple else name)
+    for kind in (SIMPLE, ROUNDED):
+        if path.name.startswith((f"{kind}plan", f"{kind}prio")):
+            return path.parent / (kind + name)
+    return path.parent / name
 
 
 def _read_list(table: Table, problem: Problem, measures: FileLike | None, network: Any) -> Any:

@@ -1,15 +1,20 @@
-"""The first screen: what to do, what that achieves, and how sure it is."""
+"""The first screen: what to do now, what that gains, how sure it is, and what would change it."""
 
 from collections.abc import Mapping
 from typing import Any
 
-from ..._words import amount
+import numpy as np
+
+from ..._words import amount, round_amount
 from ...results.record import Record
 from ...solvers.breaches import in_futures, in_words, where_required
 from ...solvers.registry import RULES
 from ..html import Markup, each
+from ..style import unit_name
 from . import on_graph, outcomes, simple_plan, tiers, uncertainty, wording
-from .dates import period
+from .calendar import strength_in_words, weeks
+from .dates import day_name, period
+from .keys import key_in_words
 
 _INFEASIBLE = "No plan was found that meets the constraints. This one comes closest."
 _NO_INTERVAL = (
@@ -19,7 +24,32 @@ _NO_INTERVAL = (
 # Left alone, the epidemic must pass a limit by this factor for that to be worth saying.
 _CLEARLY_ABOVE = 1.01
 # What comes after the last day, as a share of what is counted. Less is told under the outcomes.
-_WORTH_THE_FIRST_SCREEN = 0.05
+_WORTH_THE_FIRST_SCREEN = 0.25
+_DAYS_TO_REVIEW = 14
+
+
+def _this_week(record: Record) -> list[str]:
+    summary = record.summary
+    stretches = weeks(record)
+    if not stretches:
+        return []
+    week = stretches[0]
+    parts = []
+    for name, pace in zip(record.names("resource"), week.pace, strict=True):
+        units = f"{unit_name(name)}s"
+        parts.append(f"give {round_amount(pace)} {units} a day" if pace else f"give no {units}")
+    if tier := ((summary.get("tiers") or {}).get("calendar") or [None])[0]:
+        last = day_name(summary, tier["end_day"] - 1)
+        parts.append(f"be in the tier “{tier['tier']}”, which lasts until {last}")
+    else:
+        for name, strength in zip(record.names("measure"), week.strengths, strict=True):
+            cut = strength_in_words(strength)
+            parts.append(f"set “{name}” to {cut}" if strength else f"leave “{name}” off")
+    if not parts:
+        return []
+    when = "This week" if week.end - week.first <= 7 else "At first"
+    until = day_name(summary, week.end - 1)
+    return [Markup(each("b", [f"{when}, until {until}: {wording.listed(parts, len(parts))}."]))]
 
 
 def _steps(record: Record) -> list[str]:
@@ -27,9 +57,9 @@ def _steps(record: Record) -> list[str]:
     steps = [_INFEASIBLE] if summary.get("status") == "infeasible" else []
     steps += [in_words(figures) for figures in summary["constraints"] if not figures["met"]]
     if summary.get("planned", True):
-        in_tiers = tiers.what_to_do(summary)
-        steps += in_tiers + wording.who_comes_first(record)
-        steps += [] if in_tiers else wording.measures_taken(record)
+        # A rule that follows the counts has no week that is settled beforehand.
+        steps += tiers.what_to_do(summary) if summary.get("triggers") else _this_week(record.told)
+        steps += wording.who_comes_first(record.told)
     return steps
 
 
@@ -98,7 +128,6 @@ def _achieves(record: Record) -> list[str]:
     return [
         first,
         *tiers.days_in_words(summary),
-        *tiers.cost_of_tiers(summary),
         *outcomes.other_outcomes(summary),
         *outcomes.better_rules(summary),
         *_limits_kept(record),
@@ -114,8 +143,31 @@ def _how_sure(summary: Mapping[str, Any]) -> list[str]:
         )
         return [runs, *played["verdicts"], *uncertainty.risk_lines(summary)]
     if summary["uncertainty"]:
-        return [" ".join([uncertainty.futures(summary), *uncertainty.risk_lines(summary)])]
+        return [" ".join([uncertainty.intervals(summary), *uncertainty.risk_lines(summary)])]
     return [_NO_INTERVAL]
+
+
+def _when_to_plan_again(record: Record) -> list[str]:
+    """A level that can be counted, and that would show the futures planned for to be wrong."""
+    summary = record.summary
+    step = round((summary["plan_from"] + _DAYS_TO_REVIEW) / summary["step"]) - 1
+    if not record["draw_level"].size or step >= len(record["time"]) or summary.get("triggers"):
+        return []
+    low, high = np.quantile(record["draw_level"][:, step, 0], [0.025, 0.975])
+    day = day_name(summary, summary["plan_from"] + _DAYS_TO_REVIEW - 1)
+    return [
+        f"Plan again if the count of {record.names('limit')[0]} on {day} is below "
+        f"{round_amount(low)} or above {round_amount(high)}."
+    ]
+
+
+def _what_would_change_it(record: Record) -> str:
+    summary = record.summary
+    said = _when_to_plan_again(record)
+    influence = (summary["uncertainty"] or {}).get("influence", {}).get("objective")
+    if influence:
+        said.append(f"The outcome depends most on {key_in_words(summary, next(iter(influence)))}.")
+    return " ".join(said) or "A new estimate of transmission, or a change in supply or in a limit."
 
 
 def answer(record: Record) -> str:
@@ -125,6 +177,7 @@ def answer(record: Record) -> str:
     if teaser := simple_plan.teaser(summary):
         achieves.append(Markup(f'{each("span", teaser)} <a href="#a-simpler-plan">See it</a>.'))
     heading = "<h2>What it achieves</h2>" if summary.get("planned", True) else ""
+    change = "<h2>What would change this</h2>" + each("p", [_what_would_change_it(record)])
     return (
         f'<p class="scope">For {amount(summary["people"])} people, {days}</p>'
         + each("p", _steps(record))
@@ -132,4 +185,5 @@ def answer(record: Record) -> str:
         + each("p", achieves)
         + "<h2>How sure this is</h2>"
         + each("p", _how_sure(summary))
+        + (change if "solver" in summary else "")
     )

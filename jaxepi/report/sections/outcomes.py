@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ..._words import amount, is_countable, quantity
+from ..._words import amount, is_countable, quantity, round_amount
 from ...solvers.registry import BASELINES
 from ..style import capital, outcome_title, total_name, unit_name
 from .dates import day_name
@@ -89,7 +89,7 @@ def _uses(figures: Summary) -> dict[str, float]:
 
 
 def what_it_takes(summary: Summary) -> list[str]:
-    uses = [f"{amount(n)} {words}" for words, n in _uses(summary).items()]
+    uses = [f"{round_amount(n)} {words}" for words, n in _uses(summary).items()]
     return [f"The plan takes {listed(uses)}."] if uses and summary.get("planned", True) else []
 
 

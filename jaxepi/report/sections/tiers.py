@@ -198,9 +198,11 @@ def tiers_section(record: Record) -> str:
         cuts = [f"{cut:.0%}" if cut else "off" for cut in strengths.values()]
         rows.append([name, *cuts, f"{days['mean']:g}" if has_calendar else _in_whole(days)])
     text = [
+        *(what_to_do(summary) if has_calendar else []),
         *cost_of_tiers(summary),
         "A measure's figure is the cut in the contacts that it acts on.",
     ]
     if not has_calendar:
         text.append("The calendar below is the mean over the futures, and no order to be given.")
-    return section("Tiers", text, _sample_charts(record), more=table(header, rows))
+    samples = charts.dated(_sample_charts(record), record.grid.start_date)
+    return section("Tiers", text, samples, more=table(header, rows))

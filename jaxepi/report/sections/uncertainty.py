@@ -6,6 +6,7 @@ from typing import Any
 from ..._words import amount, percent
 from ...solvers.registry import BASELINES
 from ..style import capital, outcome_title, total_name
+from .keys import keys_in_words
 from .wording import is_dust, listed
 
 _MOST_KEYS = 4
@@ -26,16 +27,18 @@ def _chance(figures: Mapping[str, Any]) -> str:
     return f"{figures['chance']:.1%} (95% CI {low:.1%} to {high:.1%})"
 
 
+def intervals(summary: Mapping[str, Any]) -> str:
+    count = _draws_judged(summary["uncertainty"])
+    return f"The intervals hold 95% of {count:,} futures, or draws. {drift_line(summary)}"
+
+
 def futures(summary: Mapping[str, Any]) -> str:
-    """What the intervals hold, and what they leave out."""
+    """What the futures differ in, and so what they leave out."""
     found = summary["uncertainty"]
     is_noisy = summary.get("triggers") and summary["triggers"]["noise"] != "none"
-    causes = [*found["keys"], *(["the counts' noise"] if is_noisy or not found["keys"] else [])]
-    most = 4 if is_noisy else 3
-    return (
-        f"The intervals hold 95% of {_draws_judged(found):,} futures, or draws, "
-        f"that differ only in {listed(causes, most)}. {drift_line(summary)}"
-    )
+    causes = keys_in_words(summary, found["keys"])
+    causes += ["the counts' noise"] if is_noisy or not causes else []
+    return f"The futures differ only in {listed(causes, 8)}."
 
 
 def drift_line(summary: Mapping[str, Any]) -> str:

@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..control.definition import has_order, is_large
-from ..control.plan import Plan
-from ..control.problem import Problem
-from ..solvers.breaches import meets_constraints
-from ..solvers.result import Result
-from ..solvers.simplify.orders import Orders
-from ..solvers.simplify.search import allowance, simplest_plan
-from ..stochastic.lists.priority import PriorityList, listed_resources
-from .costs import objective_figures
-from .outcomes import outcome_figures, use_figures
-from .uncertainty import paired_figures
+from ...control.definition import has_order, is_large
+from ...control.plan import Plan
+from ...control.problem import Problem
+from ...solvers.breaches import meets_constraints
+from ...solvers.result import Result
+from ...solvers.simplify.orders import Orders
+from ...solvers.simplify.search import allowance, simplest_plan
+from ...stochastic.lists.priority import PriorityList, listed_resources
+from ..costs import objective_figures
+from ..outcomes import outcome_figures, use_figures
+from ..uncertainty import paired_figures
 
 # A stratum that gets less than this share of what the best served one gets is not named.
 _SLIGHT = 1e-3
