@@ -14,8 +14,8 @@ import pandas as pd
 
 from ...errors import InputError, about, listing, quietly
 from ...io.tables.counts.read_counts import read_counts
-from ...io.tables.group_table import read_groups
 from ...io.tables.group_columns import read_settled
+from ...io.tables.group_table import read_groups
 from ...io.text.files import File
 from ...population.ages import age_bands, bands_from, lowest_ages, why_not_ages
 from ...population.population import Population
