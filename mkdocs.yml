@@ -69,6 +69,8 @@ nav:
           - Learned controllers: notebooks/5_learned_controllers.ipynb
           - Fit, then plan: notebooks/6_fit_then_plan.ipynb
           - A winter plan: notebooks/7_winter_plan.ipynb
+          - A forecast: notebooks/8_forecast.ipynb
+          - Tiers that follow the counts: notebooks/9_triggers.ipynb
   - How to:
       - Is jaxepi the right tool?: alternatives.md
       - How do I model a variant, measles or cholera?: diseases.md
