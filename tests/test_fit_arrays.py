@@ -94,7 +94,7 @@ def test_the_files_name_the_elements_and_a_fit_can_start_from_them(quick, tmp_pa
     assert table["unseen.2.1"].to_numpy() == approx(quick.draws["unseen"][:, 1, 0])
     assert any("do not inform unseen.2.1" in warning for warning in summary["warnings"])
     assert not {"shares.1", "shares.2"} & set(summary["flat_keys"])
-    assert "path.3 is" in (tmp_path / "fit/report.html").read_text()
+    assert "<small>path.3</small>" in (tmp_path / "fit/report.html").read_text()
     with xarray.open_datatree(tmp_path / "fit/posterior.nc", engine="h5netcdf") as data:
         unseen = data["posterior"]["unseen"]
         assert unseen.dims == ("chain", "draw", "unseen_dim_0", "unseen_dim_1")

@@ -67,7 +67,7 @@ def test_the_scenario_fits_the_last_twelve_weeks(start, cli, counts, options, ag
 @pytest.mark.parametrize(
     ("counts", "options", "ages", "message"),
     [
-        (rows("date,in", SATURDAYS, WEEKLY), [], AGES, "--read KEY=VALUE"),
+        (rows("week_ending,in,out", SATURDAYS, [f"{n},9" for n in WEEKLY]), [], AGES, "--read"),
         (BY_WEEK, ["--read", "colour=red"], AGES, "no way to read"),
         (BY_WEEK, ["--example", "demo"], AGES, "no --example"),
         (BY_WEEK, [], "region,people\nnorth,5000\nsouth,9000\n", "no age band"),
@@ -82,6 +82,10 @@ def test_files_that_will_not_do_are_refused(start, tmp_path, counts, options, ag
     ran = start(counts, *options, ages=ages)
     assert ran.code == 2 and message in ran.err
     assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_saturdays_that_may_end_their_weeks_get_a_warning(start):
+    assert 'dated = "end"' in start(rows("date,in", SATURDAYS, WEEKLY)).err
 
 
 @pytest.mark.slow

@@ -22,7 +22,7 @@ from ..io.store.output import replace_files
 
 _CHECKSUM_BYTES = 32
 # A program on so few numbers, if it is run a few times, takes longer to optimise than to run.
-_SMALL_BYTES = 2**26
+_SMALL_BYTES = 2**22
 
 
 class _Slot:

@@ -135,5 +135,5 @@ def init(
         raise InputError(f"{path}: the example has a table of this name. Choose another.")
     _write(path.parent, {path.name: source.read_bytes(), **data}, force)
     steps = _next_steps(path, source.read_text("utf-8")) if is_scenario else [f"python {path}"]
-    tables = f" and {len(data)} other files" if data else ""
+    tables = " and the files that it reads" if data else ""
     print(f"Wrote {path}{tables}. Next: {' && '.join(steps)}")

@@ -4,7 +4,6 @@ import datetime
 import json
 import os
 from collections.abc import Mapping
-from importlib import resources
 from pathlib import Path
 from string import Template
 from typing import Any, NamedTuple
@@ -169,7 +168,7 @@ def starter(
 
     today = recent.start + datetime.timedelta(recent.days)
     deaths_a_day = 0.05 * recent.highest_rate
-    text = Template(resources.files(__package__).joinpath("starter.toml").read_text()).substitute(
+    text = Template(Path(__file__).with_name("starter.toml").read_text("utf-8")).substitute(
         name=scenario.name,
         counts=counts.name,
         ages=ages.name,
