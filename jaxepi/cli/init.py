@@ -27,7 +27,8 @@ def _data(example: Path) -> dict[str, bytes]:
     """The tables that an example names, but for the draws of a fit that has yet to be made."""
     names = re.findall(r'"((?!fit/|forecast/)[\w/]+\.csv)"', example.read_text("utf-8"))
     # Real data goes with its credits and its licence.
-    names += [path.name for path in example.parent.glob("[A-Z]*.*")]
+    credits = *example.parent.glob("SOURCES.md"), *example.parent.glob("LICENSE*")
+    names += [path.name for path in credits]
     return {name: (example.parent / name).read_bytes() for name in names}
 
 
