@@ -56,6 +56,7 @@ def test_a_missing_extra_is_named_with_its_command(module, extra, arguments, tow
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.thorough
 def test_the_city_finds_the_truth_keeps_the_beds_and_says_so_on_its_first_screen(tmp_path):
     lines = (
         "init demo --example demo",

@@ -101,6 +101,7 @@ def test_a_call_to_the_host_would_be_noticed():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_command_works_in_float32_if_asked_and_comes_as_near(town, tmp_path):
     plan = f"plan {town} --set solver.restarts=0 --out {tmp_path / 'plan'}"
     (single,) = in_one_process([f"{plan} --float32"])
@@ -123,6 +124,7 @@ print(work(20.0))
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_four_devices_fit_plan_evaluate_and_sweep_as_one_does(tmp_path, monkeypatch):
     """There are three draws to plan for, and a thousand to test the plan on."""
     case = cases.ROOT / "tests/wrong/fewer-draws-than-devices"

@@ -198,6 +198,7 @@ def test_a_history_counts_only_the_doses_that_somebody_could_take(wrong, cli):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_limit_with_robust_days_is_not_said_to_hold_in_every_draw(wrong, cli):
     wrong("robust-days-claim")
     summary, first, ran = written(cli, "plan")

@@ -225,6 +225,7 @@ def _command(town, out, count, *more):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_killed_sweep_on_two_devices_resumes_with_nothing_lost_or_repeated(town, tmp_path):
     out, settings = tmp_path / "out", os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
     process = subprocess.Popen(_command(town, out, 32, "--batch-size", "1"), env=settings)
