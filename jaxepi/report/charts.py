@@ -68,10 +68,8 @@ class HeatMap(NamedTuple):
 Chart = LineChart | HeatMap
 
 
-def dated(charts: Iterable[Chart], start_date: datetime.date | str | None) -> list[Chart]:
+def dated(charts: Iterable[Chart], start_date: datetime.date | None) -> list[Chart]:
     """With dates in place of the numbers of days, if day 0 has one."""
-    if isinstance(start_date, str):
-        start_date = datetime.date.fromisoformat(start_date)
     return [
         chart._replace(start_date=start_date)
         if isinstance(chart, HeatMap) or chart.across == "Day"

@@ -125,8 +125,8 @@ class File:
     def as_toml(self, options: Mapping[str, Any]) -> str:
         """The scenario's line for this file, with these options. Outside one, just the options."""
         if not self._key:
-            return ", ".join(f"{name} = {_toml(value)}" for name, value in options.items())
-        return f"{self._key} = {_toml({**self._given, **options})}"
+            return ", ".join(f"{name} = {toml_value(value)}" for name, value in options.items())
+        return f"{self._key} = {toml_value({**self._given, **options})}"
 
 
 FileLike = File | str | os.PathLike[str]
@@ -144,10 +144,10 @@ def option(name: str, value: str) -> str:
 
 def toml_entry(key: str, value: Any) -> str:
     is_bare = re.fullmatch(r"[\w-]+", key, re.ASCII)
-    return f"{key if is_bare else _toml(key)} = {_toml(value)}"
+    return f"{key if is_bare else toml_value(key)} = {toml_value(value)}"
 
 
-def _toml(value: Any) -> str:
+def toml_value(value: Any) -> str:
     if isinstance(value, Mapping):
         return "{ " + ", ".join(toml_entry(key, item) for key, item in value.items()) + " }"
     return json.dumps(value, ensure_ascii=False, default=str)

@@ -1,7 +1,6 @@
 """A first scenario for one place, from a file of its admissions and a table of its ages."""
 
 import datetime
-import json
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -15,7 +14,7 @@ from ...errors import InputError, about, listing, quietly
 from ...io.tables.counts.read_counts import read_counts
 from ...io.tables.group_columns import read_settled
 from ...io.tables.group_table import read_groups
-from ...io.text.files import File
+from ...io.text.files import File, toml_value
 from ...population.ages import age_bands, bands_from, lowest_ages, why_not_ages
 from ...population.population import Population
 
@@ -56,15 +55,6 @@ class _Recent(NamedTuple):
     first_rate: float
     highest_rate: float
     notes: list[str]
-
-
-def _toml(value: Any) -> str:
-    if isinstance(value, Mapping):
-        entries = (f"{json.dumps(key)} = {_toml(each)}" for key, each in value.items())
-        return "{ " + ", ".join(entries) + " }"
-    if isinstance(value, list):
-        return "[" + ", ".join(map(_toml, value)) + "]"
-    return str(value) if isinstance(value, datetime.date) else json.dumps(value, ensure_ascii=False)
 
 
 def _two_digits(value: float) -> int:
@@ -172,11 +162,11 @@ def starter(
         name=scenario.name,
         counts=counts.name,
         ages=ages.name,
-        groups=_toml(from_scenario(ages)),
-        contacts=_toml(CONTACTS if contacts is None else from_scenario(contacts)),
+        groups=toml_value(from_scenario(ages)),
+        contacts=toml_value(CONTACTS if contacts is None else from_scenario(contacts)),
         severity=SEVERITY,
-        data=_toml({"file": from_scenario(counts), **options}),
-        column="" if column is None else f", column = {_toml(column)}",
+        data=toml_value({"file": from_scenario(counts), **options}),
+        column="" if column is None else f", column = {toml_value(column)}",
         infected=_two_digits(recent.first_rate / share * (_LATENT_DAYS + _INFECTIOUS_DAYS)),
         latent=_LATENT_DAYS,
         infectious=_INFECTIOUS_DAYS,

@@ -40,7 +40,7 @@ _SHORTEST = 1e-6
 _MOST_FAILURES = 3
 _MOST_OVERDRAFT = 2.0
 _ITERATIONS_TO_POLISH = 1500
-STRETCH = 50
+_STRETCH = 50
 
 
 class Descent(NamedTuple):
@@ -52,7 +52,7 @@ class Descent(NamedTuple):
         unmet: The rows' at the last update.
         failures: Line searches that have failed in a row.
         scale: Each of its parts is 0 until that has been measured.
-        milestones: The merit at the last two multiples of `STRETCH` iterations, the later first.
+        milestones: The merit at the last two multiples of `_STRETCH` iterations, the later first.
     """
 
     at: Evaluation
@@ -142,7 +142,7 @@ class MultiplierDescent(AbstractProgramSolver):
         )
 
         passed = jnp.roll(descent.milestones, 1).at[0].set(descent.at.merit)
-        milestones = jnp.where(descent.iterations % STRETCH == 0, passed, descent.milestones)
+        milestones = jnp.where(descent.iterations % _STRETCH == 0, passed, descent.milestones)
         descent = descent._replace(milestones=milestones)
 
         answer = descent.at.assessment

@@ -35,12 +35,16 @@ _NEAR = 0.05
 Discarded = Bool[Array, "future constraint"]
 
 
+def _guards_by_period(problem: AbstractProblem) -> int:
+    return int(np.clip(len(problem.grid.ahead.real_steps), *_GUARDS))
+
+
 def _sample_sizes(problem: AbstractProblem) -> tuple[int, int]:
     """How many strata and guards, if the strata alone must give the slope of the loss."""
     assert problem.uncertainty is not None
     regions = 0 if problem.drift is None else problem.drift.columns - 1
     strata = int(np.clip(_STRATA_FOR_EACH * (len(problem.uncertainty.keys) + regions), *_STRATA))
-    guards = int(np.clip(len(problem.grid.ahead.real_steps), *_GUARDS))
+    guards = _guards_by_period(problem)
     count = draw_count(problem)
     return (count, 0) if count <= strata + guards else (strata, guards)
 
@@ -48,7 +52,7 @@ def _sample_sizes(problem: AbstractProblem) -> tuple[int, int]:
 def _corrected_sizes(problem: AbstractProblem) -> tuple[int, int]:
     """The same, if that slope is corrected to that of all the futures."""
     assert problem.uncertainty is not None
-    guards = int(np.clip(len(problem.grid.ahead.real_steps), *_GUARDS))
+    guards = _guards_by_period(problem)
     if problem.drift is None:
         # Only futures at an edge of the uncertain numbers can bind, and few numbers have few edges.
         limits = max(len(limited(problem)), 1)
