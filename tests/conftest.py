@@ -2,6 +2,8 @@ import gc
 import json
 import os
 import tempfile
+from importlib import import_module
+from importlib.metadata import version
 from pathlib import Path
 from typing import NamedTuple
 
@@ -51,6 +53,13 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """ArviZ 0.x writes a file on its first import of the day. Two workers at once would collide."""
+    starts_workers = getattr(config.option, "numprocesses", None)
+    if starts_workers and version("arviz").startswith("0."):
+        import_module("arviz")
 
 
 @pytest.fixture(autouse=True)
