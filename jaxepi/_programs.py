@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol, cast
 
 import equinox as eqx
 
-from ._arrays import Function, traced, tracing
+from ._arrays import Function, tracing
 
 
 class Use(NamedTuple):
@@ -22,10 +22,10 @@ class Use(NamedTuple):
 
 
 class Store(Protocol):
-    def compiled(
+    def bound(
         self, function: Callable[..., Any], use: Use, arguments: tuple
-    ) -> Callable[..., Any] | None:
-        """The function for arguments of this form, or None if it cannot be kept."""
+    ) -> Callable[[], Any] | None:
+        """The call, ready to be made. None if an argument is traced, or it cannot be kept."""
 
 
 _store: Store | None = None
@@ -37,19 +37,23 @@ def keep_programs(store: Store | None) -> None:
     _store = store
 
 
-def program(function: Function, donates: bool = False, often: bool = False) -> Function:
+def program(
+    function: Function, donates: bool = False, often: bool | Callable[[Any], bool] = False
+) -> Function:
     """`eqx.filter_jit`, for a function of the package that takes its arguments by position.
 
-    A kept program is not traced again, so it must not warn or have any other effect.
+    A kept program is not traced again, so it must not warn or have any other effect. `often` may
+    be a test of the first argument.
     """
     jitted = eqx.filter_jit(function, donate="all-except-first" if donates else "none")
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        kept = None
-        if _store is not None and not tracing() and not traced(arguments):
-            kept = _store.compiled(function, Use(donates, often), arguments)
-        return (kept or jitted)(*arguments)
+        if _store is not None and not tracing():
+            use = Use(donates, often(arguments[0]) if callable(often) else often)
+            if kept := _store.bound(function, use, arguments):
+                return kept()
+        return jitted(*arguments)
 
     return cast(Function, call)
 

@@ -5,6 +5,7 @@ is a third of a second run. Whatever cannot be kept here is simply traced again.
 """
 
 import contextlib
+import functools
 import hashlib
 import pickle
 import warnings
@@ -16,6 +17,7 @@ import equinox as eqx
 import jax
 import jaxlib.version
 
+from .._arrays import traced
 from .._programs import Use
 from ..errors import InputError
 from ..io.store.output import replace_files
@@ -36,8 +38,8 @@ class _Loaded(NamedTuple):
     leaves: list[Any]
     structure: Any
 
-    def __call__(self, *arguments: Any) -> Any:
-        return _filled(self.leaves, self.structure, self.call(*_parts(arguments)))
+    def __call__(self, first: list, others: list) -> Any:
+        return _filled(self.leaves, self.structure, self.call(first, others))
 
 
 def _without_arrays(tree: Any) -> Any:
@@ -137,13 +139,22 @@ class ExportedPrograms:
         self._environment = _environment()
         self._loaded: dict[Hashable, _Loaded | None] = {}
 
-    def compiled(self, function: Callable[..., Any], use: Use, arguments: tuple) -> _Loaded | None:
-        leaves, structure = jax.tree.flatten(arguments)
-        form = tuple((x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
-        key = function, structure, form
-        if key not in self._loaded:
-            self._loaded[key] = self._find(function, use, arguments, form)
-        return self._loaded[key]
+    def bound(
+        self, function: Callable[..., Any], use: Use, arguments: tuple
+    ) -> Callable[[], Any] | None:
+        # Taking a problem apart costs as much as a small run, so it is done only once.
+        first, of_first = jax.tree.flatten(arguments[0])
+        others, of_others = jax.tree.flatten(arguments[1:])
+        if traced(first, others):
+            return None
+        form = tuple((x.shape, x.dtype) if eqx.is_array(x) else x for x in first + others)
+        key = function, of_first, of_others, form
+        loaded = self._loaded.get(key, _Slot)
+        if loaded is _Slot:
+            loaded = self._loaded[key] = self._find(function, use, arguments, form)
+        if not isinstance(loaded, _Loaded):
+            return None
+        return functools.partial(loaded, _arrays(first), _arrays(others))
 
     def _find(self, function: Any, use: Use, arguments: tuple, form: tuple) -> _Loaded | None:
         named = function.__module__, function.__qualname__, self._environment, form

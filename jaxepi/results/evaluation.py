@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._programs import program
-from ..control.definition import central
+from ..control.draws import central_guess
 from ..control.limits.base import AbstractLimit, Course
 from ..control.limits.outcomes import limited
 from ..control.lowered.rollout import Recording, feasible_sets, replay
@@ -83,7 +83,7 @@ def _is_broken(check: _Check) -> np.ndarray:
 
 
 def _breaches(problem: Problem, plan: Plan) -> Iterator[str]:
-    stages = lower(central(problem))
+    stages = lower(central_guess(problem))
     sides = jax.device_get(_sides(stages, plan))
     # Those on totals are told first, since they are what a supply is known by.
     pairs = sorted(zip(stages.infos.limits, sides, strict=True), key=lambda p: not p[0].on_totals)

@@ -4,6 +4,7 @@ What an order gives depends on the measures, since those decide who is still eli
 take turns: the amounts are settled, the rest is solved for, and so on until the amounts stay put.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import floats
+from .._arrays import floats, lesser, numpy_for
 from .._programs import program
 from ..control.definition import AbstractProblem
 from ..control.limits.allocator import scaled_to_budget
@@ -20,6 +21,7 @@ from ..control.limits.base import PerResource
 from ..control.lowered.base import Observation
 from ..control.lowered.closed_loop import run_policy
 from ..control.lowered.stages import Settled, Stages, lower
+from ..control.lowered.trajectory import is_run_often
 from ..control.measures import Strength
 from ..control.plan import Plan, after_history
 from ..control.policy import AbstractPolicy
@@ -40,11 +42,16 @@ MOST_TURNS = 6
 _SETTLED = 5e-4
 
 
-class _InOrder(AbstractPolicy):
-    """A plan for the steps ahead, but with some resources given by their ranks."""
+class InOrderPolicy(AbstractPolicy):
+    """A plan for the steps ahead, but with some resources given by their ranks.
+
+    Attributes:
+        per_day: The most units that those are given at.
+    """
 
     plan: Plan
-    ranks: Ranks
+    ranks: Float[Array, "step resource group"]
+    per_day: Float[Array, "step resource"]
     ordered: Ordered
 
     def choose_strength(self, problem: Problem, observation: Observation) -> Strength:
@@ -53,19 +60,29 @@ class _InOrder(AbstractPolicy):
     def allocate(
         self, problem: Problem, observation: Observation, memory: PerResource
     ) -> tuple[Allocation, PerResource]:
+        step = observation.info.number - problem.grid.first
         feasible = observation.feasible
-        wanted = self.plan.allocation[observation.info.number - problem.grid.first]
-        others = scaled_to_budget(feasible, feasible.lower, wanted)
-        filled, memory = fill_tiers(jnp.atleast_2d(self.ranks), feasible, memory)
+        others = scaled_to_budget(feasible, feasible.lower, self.plan.allocation[step])
+        # The minimum rates are met, however slow the pace.
+        most = jnp.maximum(self.per_day[step], feasible.lower.sum(axis=-1))
+        paced = feasible._replace(budget=lesser(feasible.budget, most))
+        filled, memory = fill_tiers(self.ranks[step], paced, memory)
         return jnp.where(self.ordered[:, None], filled, others), memory
 
 
-@program
+@partial(program, often=is_run_often)
+def carried_out(stages: Stages, policy: InOrderPolicy) -> Plan:
+    """For the steps ahead. With draws, a group gets what it can take in every one."""
+    run = run_policy(stages.open_loop, policy)
+    return Plan(run.allocation, run.strength)
+
+
 def in_order(stages: Stages, plan: Plan, ranks: Ranks, ordered: Ordered) -> Plan:
-    """A plan for the steps ahead, in which the ordered resources go as far down their ranks as
-    they can. With draws, a group gets what it can take in every one."""
-    run = run_policy(stages.open_loop, _InOrder(plan, ranks, ordered))
-    return Plan(run.allocation, plan.strength)
+    """A plan for the steps ahead, with the ordered resources as far down their ranks as they go."""
+    by_step = numpy_for(ranks).broadcast_to(ranks, stages.plan_shape)
+    unlimited = np.full(stages.plan_shape[:2], np.inf, by_step.dtype)
+    policy = InOrderPolicy(plan, *jax.device_put((by_step, unlimited)), ordered)
+    return plan._replace(allocation=carried_out(stages, policy).allocation)
 
 
 def ordered_supplies(problem: AbstractProblem) -> Ordered:
@@ -91,6 +108,7 @@ def with_amounts(stages: Stages, plan: Plan, ordered: Ordered) -> Settled:
     )
 
 
+@program
 def has_settled(before: Plan, after: Plan, share: float = _SETTLED) -> Bool[Array, ""]:
     return abs(after.allocation - before.allocation).sum() <= share * after.allocation.sum()
 

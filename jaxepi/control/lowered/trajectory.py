@@ -288,11 +288,15 @@ def trajectory_of(stages: Stages, plan: AbstractPolicy | Plan, rough: bool = Fal
     reserve = with_rough_reserve if rough else with_reserve
     if stages.pools is not None or not stages.keeps_reserve or isinstance(plan, Plan):
         reserve = with_first_reserve
-    # Tuning measures and testing on draws each take hundreds of runs.
-    often = stages.problem.measures or stages.problem.uncertainty is not None
-    return (_run_often if often else _run_seldom)(stages, plan, reserve)
+    return _trajectory(stages, plan, reserve)
 
 
+def is_run_often(stages: Stages) -> bool:
+    """Tuning measures and testing on draws each take hundreds of runs."""
+    return bool(stages.problem.measures) or stages.problem.uncertainty is not None
+
+
+@partial(program, often=is_run_often)
 def _trajectory(stages: Stages, plan: AbstractPolicy | Plan, reserve: Callable) -> Trajectory:
     problem = stages.problem
     recording = Recording(limited(problem), audit=True, pools=stages.pools)
@@ -340,7 +344,3 @@ def _trajectory(stages: Stages, plan: AbstractPolicy | Plan, reserve: Callable) 
         _outcome_names=tuple(all_outcomes(problem.objective, problem.outcomes)),
         _has_draws=problem.uncertainty is not None,
     )
-
-
-_run_seldom = program(_trajectory)
-_run_often = program(_trajectory, often=True)

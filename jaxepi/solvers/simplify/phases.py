@@ -1,21 +1,13 @@
-"""Cutting the planned days into a few phases, and a policy that follows one order in each."""
+"""Cutting the planned days into a few phases."""
 
 import math
 from collections.abc import Iterator
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
-from ..._arrays import lesser
 from ...control.definition import AbstractProblem
-from ...control.limits.base import PerResource
-from ...control.lowered.base import Observation
-from ...control.measures import Strength, Strengths
-from ...control.policy import AbstractPolicy
 from ...control.problem import Problem
-from ...models.base import Allocation
-from ..rules import fill_tiers
 
 MOST_PHASES = 4
 # The work of finding the phases grows with the square of the places at which they may start.
@@ -23,29 +15,6 @@ _MOST_BOUNDS = 120
 
 Bounds = Int[np.ndarray, " bound"]
 """The step at which each phase starts, and the end of the last."""
-
-
-class PhasedPriority(AbstractPolicy):
-    """In each phase, each resource fills its own tiers at no more than `per_day`."""
-
-    phase: Int[Array, " step"]
-    tiers: Float[Array, "phase resource group"]
-    per_day: Float[Array, "phase resource"]
-    strength: Strengths | None
-
-    def choose_strength(self, problem: Problem, observation: Observation) -> Strength:
-        assert self.strength is not None
-        return self.strength[observation.info.number]
-
-    def allocate(
-        self, problem: Problem, observation: Observation, memory: PerResource
-    ) -> tuple[Allocation, PerResource]:
-        phase = self.phase[observation.info.number]
-        feasible = observation.feasible
-        # The minimum rates are met, however slow the pace.
-        most = jnp.maximum(self.per_day[phase], feasible.lower.sum(axis=-1))
-        paced = feasible._replace(budget=lesser(feasible.budget, most))
-        return fill_tiers(self.tiers[phase], paced, memory)
 
 
 def phase_by_step(problem: AbstractProblem, bounds: Bounds) -> Int[np.ndarray, " step"]:

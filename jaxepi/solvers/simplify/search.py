@@ -10,10 +10,12 @@ from ...control.constraints import Limit
 from ...control.draws import central_guess
 from ...control.lowered.stages import Stages, lower
 from ...control.lowered.trajectory import SLACK, Trajectory, trajectory_of
+from ...control.plan import Plan, ahead, with_empty_past
 from ...control.problem import Problem
+from ..in_order import InOrderPolicy, carried_out
 from ..result import Result
 from .orders import Orders, candidate_orders
-from .phases import MOST_PHASES, PhasedPriority, phase_by_step
+from .phases import phase_by_step
 from .strengths import ByStep, candidate_strengths
 
 # A simple plan may add this share to the loss,
@@ -38,16 +40,14 @@ def run_simple(
 ) -> Trajectory:
     """With draws, the amounts are those that the orders give under the central `guess`."""
     problem = stages.problem
-    # Padded, so that any number of phases share one compiled program.
-    phases = np.minimum(np.arange(MOST_PHASES), len(orders.tiers) - 1)
-    numbers = (orders.tiers[phases], orders.per_day[phases], strength)
+    first = problem.grid.first
+    phase = phase_by_step(problem, orders.bounds)[first:]
+    wanted = Plan(np.zeros(stages.plan_shape), ahead(problem, strength))
+    numbers = wanted, orders.tiers[phase], orders.per_day[phase]
     numbers = jax.tree.map(lambda part: np.asarray(part, problem.step.dtype), numbers)
-    arrays = jax.device_put((phase_by_step(problem, orders.bounds), *numbers))
-    policy = PhasedPriority(*arrays)
-    found = trajectory_of(guess, policy)
-    if problem.uncertainty is not None:
-        found = trajectory_of(stages, found.plan)
-    return found
+    every = np.ones(len(problem.supplies), bool)
+    plan = carried_out(guess, InOrderPolicy(*jax.device_put((*numbers, every))))
+    return trajectory_of(stages, with_empty_past(problem, plan))
 
 
 def _loss(problem: Problem, found: Trajectory, mendable: bool = False) -> float:
