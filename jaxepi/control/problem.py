@@ -7,12 +7,12 @@ from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
 from .. import limits
-from .._arrays import Numbers, floats, number, traced
+from .._arrays import Numbers, floats, number, numpy_for, traced
 from ..errors import InputError, about, listing, position
 from ..models.base import AbstractModel, Scalar
 from ..models.drift import Drift
@@ -213,11 +213,13 @@ def _past(
     with about("history"):
         allocation, strength = as_plan(problem, 0.0 if done is None else done)
     if strength is None:
-        strength = jnp.zeros((problem.steps, 0), allocation.dtype)
-    past = jnp.arange(problem.steps) < first
-    allocation = jnp.where(past[:, None, None], allocation, 0.0)
-    strength = jnp.where(past[:, None], strength, 0.0)
-    return dataclasses.replace(problem.grid, first=first), History(past, allocation, strength)
+        strength = np.zeros((problem.steps, 0), allocation.dtype)
+    xp = numpy_for(allocation, strength)
+    past = np.arange(problem.steps) < first
+    allocation = xp.where(past[:, None, None], allocation, 0.0)
+    strength = xp.where(past[:, None], strength, 0.0)
+    history = History(*jax.device_put((past, allocation, strength)))
+    return dataclasses.replace(problem.grid, first=first), history
 
 
 def _optional(key: str, given: Any, kind: type) -> Any:

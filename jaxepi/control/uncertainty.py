@@ -72,7 +72,7 @@ def split_draws(draws: Draws, count: int) -> tuple[Draws, Draws | None]:
     """The first so many, and any others."""
 
     def some(rows: slice) -> Draws:
-        return jax.tree.map(lambda leaf: jnp.asarray(numpy_for(leaf).asarray(leaf)[rows]), draws)
+        return jax.tree.map(lambda leaf: jax.device_put(numpy_for(leaf).asarray(leaf)[rows]), draws)
 
     has_more = len(draws.values) > count
     return some(slice(count)), some(slice(count, None)) if has_more else None

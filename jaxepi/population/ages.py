@@ -1,5 +1,6 @@
 """Age bands in their many spellings, and fitting one division of ages to another."""
 
+import functools
 import math
 import re
 import unicodedata
@@ -52,6 +53,7 @@ def plain(label: str) -> str:
     return re.sub(r"\s+", " ", re.sub("[‐-―−~〜]", "-", text)).strip()
 
 
+@functools.lru_cache(maxsize=1024)  # A scenario with draws is built many times.
 def age_band(label: str) -> Band | None:
     """The ages that a label such as `[0,5)`, `0–4`, `Y5-9`, `75+`, `≥80` or `7` stands for."""
     text = re.sub(r"\s", "", plain(label[:60]))

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .. import limits
 from .._arrays import Numbers, dot, floats, numpy_for, ratio, traced
+from .._programs import program
 from ..errors import InputError, listing, position, warn
 from .contacts import (
     AbstractOperator,
@@ -257,18 +258,25 @@ class Population(eqx.Module):
             members: For each new label, the old labels that it holds. Each appears once in all.
         """
         merge = merging(self.labels, members).astype(self.sizes.dtype)
-        sizes = dot(merge, self.sizes)
-
-        def merged(population: Population) -> Float[Array, "new new"]:
-            met = jax.vmap(population.mix, out_axes=1)(merge)
-            return ratio(dot(merge, self.sizes[:, None] * met), sizes[:, None])
-
+        contacts, sizes = _merged(self, jax.device_put(merge))
         if self.layers:
-            alone = zip(self.layers, jnp.eye(len(self.layers), dtype=sizes.dtype), strict=True)
-            contacts = {name: merged(reweighted(self, weights)) for name, weights in alone}
-        else:
-            contacts = merged(self)
+            contacts = dict(zip(self.layers, contacts, strict=True))
         return Population(contacts, sizes, list(members), check_orientation=False)
+
+
+@program
+def _merged(population: Population, merge: Float[Array, "new group"]) -> tuple[Any, Array]:
+    """The new groups' contacts, as a list by layer if there are any, and their sizes."""
+    sizes = dot(merge, population.sizes)
+
+    def contacts(part: Population) -> Float[Array, "new new"]:
+        met = jax.vmap(part.mix, out_axes=1)(merge)
+        return ratio(dot(merge, population.sizes[:, None] * met), sizes[:, None])
+
+    if not population.layers:
+        return contacts(population), sizes
+    each_alone = jnp.eye(len(population.layers), dtype=sizes.dtype)
+    return [contacts(reweighted(population, weights)) for weights in each_alone], sizes
 
 
 def _labels(

@@ -4,7 +4,6 @@ What an order gives depends on the measures, since those decide who is still eli
 take turns: the amounts are settled, the rest is solved for, and so on until the amounts stay put.
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -21,7 +20,6 @@ from ..control.limits.base import PerResource
 from ..control.lowered.base import Observation
 from ..control.lowered.closed_loop import run_policy
 from ..control.lowered.stages import Settled, Stages, lower
-from ..control.lowered.trajectory import is_run_often
 from ..control.measures import Strength
 from ..control.plan import Plan, after_history
 from ..control.policy import AbstractPolicy
@@ -70,7 +68,7 @@ class InOrderPolicy(AbstractPolicy):
         return jnp.where(self.ordered[:, None], filled, others), memory
 
 
-@partial(program, often=is_run_often)
+@program
 def carried_out(stages: Stages, policy: InOrderPolicy) -> Plan:
     """For the steps ahead. With draws, a group gets what it can take in every one."""
     run = run_policy(stages.open_loop, policy)

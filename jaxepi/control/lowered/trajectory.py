@@ -291,12 +291,12 @@ def trajectory_of(stages: Stages, plan: AbstractPolicy | Plan, rough: bool = Fal
     return _trajectory(stages, plan, reserve)
 
 
-def is_run_often(stages: Stages) -> bool:
+def _is_run_often(stages: Stages) -> bool:
     """Tuning measures and testing on draws each take hundreds of runs."""
     return bool(stages.problem.measures) or stages.problem.uncertainty is not None
 
 
-@partial(program, often=is_run_often)
+@partial(program, often=_is_run_often)
 def _trajectory(stages: Stages, plan: AbstractPolicy | Plan, reserve: Callable) -> Trajectory:
     problem = stages.problem
     recording = Recording(limited(problem), audit=True, pools=stages.pools)
