@@ -36,7 +36,7 @@ def test_the_page_fits_works_offline_and_can_be_read_by_hovering(saved, width):
     result = je.load_result(saved)
     with browser.opened(saved / "report.html", width) as page:
         assert re.match(
-            r"What to do\n\nFor .*\n\nThis week, until day 6: give 150 doses a day",
+            r"What to do\n\nFor .*\n\nThis week, until day 6, on average: give 150 doses a day",
             page.inner_text("main"),
         )
         assert "There is no interval" in page.inner_text(".answer")

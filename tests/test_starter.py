@@ -84,6 +84,22 @@ def test_files_that_will_not_do_are_refused(start, tmp_path, counts, options, ag
     assert len(list(tmp_path.iterdir())) == 2
 
 
+def test_the_first_of_a_few_weeks_is_fitted_too(start, cli):
+    ran = start(rows("week_ending,admissions", SATURDAYS[:3], WEEKLY[:3]))
+    assert ran.code == 0 and "Left out" not in ran.err
+    assert cli("check", "scenario.toml", "--out", "read").code == 0
+    assert pd.read_csv("read/counts.csv")["count"].tolist() == WEEKLY[:3].tolist()
+
+
+def test_a_matrix_of_ones_own_stands_for_the_guess(start, cli, tmp_path):
+    ages = "age,people\n0-49,600000\n50+,300000\n"
+    (tmp_path / "met.csv").write_text("age,0-49,50+\n0-49,9,1\n50+,2,4\n")
+    assert start(BY_WEEK, "--contacts", "met.csv", ages=ages).code == 0
+    assert not (tmp_path / "guessed_contacts.csv").exists()
+    checked = cli("check", "scenario.toml")
+    assert "met.csv" in checked.out and "add up to 6 to 10" in checked.out
+
+
 def test_saturdays_that_may_end_their_weeks_get_a_warning(start):
     assert 'dated = "end"' in start(rows("date,in", SATURDAYS, WEEKLY)).err
 

@@ -149,9 +149,8 @@ def _bin_edges(draws: np.ndarray, low: float, high: float) -> np.ndarray:
     return np.union1d([first, *fine, last], coarse[(coarse < first) | (coarse > last)])
 
 
-def estimates(summary: Mapping[str, Any]) -> list[str]:
-    """A long array gets one line."""
-    lines = []
+def _estimated(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    """Each key and its figures. A long array is told as one."""
     by_key = itertools.groupby(
         summary["parameters"].items(), lambda item: item[0].rpartition(".")[0]
     )
@@ -159,27 +158,23 @@ def estimates(summary: Mapping[str, Any]) -> list[str]:
         elements = dict(group)
         if len(elements) > _MOST_LISTED and f"{key}.1" in elements:
             medians = [figures["median"] for figures in elements.values()]
-            lines.append(f"{key} is from {min(medians):.4g} to {max(medians):.4g}, by element.")
+            yield key, f"from {min(medians):.4g} to {max(medians):.4g}, by element"
             continue
         for name, figures in elements.items():
             low, high = figures["interval"]
-            lines.append(
-                f"{name} is {figures['median']:.4g} (95% interval {low:.4g} to {high:.4g})."
-            )
-    return lines
+            yield name, f"{figures['median']:.4g} (95% interval {low:.4g} to {high:.4g})"
+
+
+def estimates(summary: Mapping[str, Any]) -> list[str]:
+    return [f"{key} is {figures}." for key, figures in _estimated(summary)]
 
 
 def _in_words(summary: Mapping[str, Any]) -> list[Markup]:
     """Each estimate under its name in plain words, with its key in small print."""
-    lines = []
-    for line in estimates(summary):
-        key, _, figures = line.rpartition(" is ")
-        words = key_in_words(summary, key)
-        # Such a key ends with its place in a product of columns and numbers, or in a list.
-        if key.startswith("initial.") and key.rpartition(".")[2].isdigit():
-            words = f"the scale of {words}"
-        lines.append(noted(f"{capital(words)} is {figures}", key))
-    return lines
+    return [
+        noted(f"{capital(key_in_words(summary, key))} is {figures}.", key)
+        for key, figures in _estimated(summary)
+    ]
 
 
 def agreement(summary: Mapping[str, Any]) -> list[str]:

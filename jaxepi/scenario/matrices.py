@@ -144,9 +144,8 @@ def in_order(matrix: Matrix, table: GroupTable, labels: list[str], notes: list[s
     values = matrix.values
     given = matrix.labels or []
     totals = values.sum(1)
-    matrix.table.reading.found.append(
-        f"{matrix.size} groups, with rows that add up to {totals.min():,.4g} to {totals.max():,.4g}"
-    )
+    span = " to ".join(dict.fromkeys(f"{total:,.4g}" for total in (totals.min(), totals.max())))
+    matrix.table.reading.found.append(f"{matrix.size} groups, with rows that add up to {span}")
     others = table.other_labels() if labels == table.labels else {}
     with about(matrix.table.file):
         if matrix.by_pair and given and len(given) < len(labels):

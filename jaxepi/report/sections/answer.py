@@ -12,7 +12,7 @@ from ...solvers.registry import RULES
 from ..html import Markup, each
 from ..style import unit_name
 from . import on_graph, outcomes, simple_plan, tiers, uncertainty, wording
-from .calendar import strength_in_words, weeks
+from .calendar import changes_within_weeks, strength_in_words, weeks
 from .dates import day_name, period
 from .keys import key_in_words
 
@@ -49,7 +49,9 @@ def _this_week(record: Record) -> list[str]:
         return []
     when = "This week" if week.end - week.first <= 7 else "At first"
     until = day_name(summary, week.end - 1)
-    return [Markup(each("b", [f"{when}, until {until}: {wording.listed(parts, len(parts))}."]))]
+    mean = ", on average" if changes_within_weeks(summary) else ""
+    said = f"{when}, until {until}{mean}: {wording.listed(parts, len(parts))}."
+    return [Markup(each("b", [said]))]
 
 
 def _steps(record: Record) -> list[str]:

@@ -85,6 +85,11 @@ def weeks(record: Record) -> list[Stretch]:
     return found
 
 
+def changes_within_weeks(summary: Mapping[str, Any]) -> bool:
+    """Whether a week's figures may be means of days that differ."""
+    return summary["decision_days"] % 7 != 0
+
+
 def _phases(stretches: list[Stretch]) -> list[list[Stretch]]:
     """Runs of weeks that are each much like the first of them."""
     phases: list[list[Stretch]] = []
@@ -121,6 +126,8 @@ def _row(record: Record, phase: list[Stretch]) -> list[str]:
 def _key(record: Record) -> str:
     """How to read the table."""
     sentences = []
+    if changes_within_weeks(record.summary):
+        sentences.append("The figures are weekly means, and the files have each day's.")
     if len(record.strata[0].names) > 1 and record["resource"].size:
         sentences.append("Under each amount are those who get most of it.")
     if record["strength"].size:

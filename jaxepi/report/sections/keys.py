@@ -39,11 +39,21 @@ def _of_transition(summary: Mapping[str, Any], number: int, field: str, target: 
     return by_field.get(field, f"the {field} of “{source}”")
 
 
+def _is_factor(summary: Mapping[str, Any], key: str) -> bool:
+    """Whether a key is a number by which a column is multiplied, as in ["infectious_now", 1.2]."""
+    given = summary.get("scenario", {})
+    for name in key.split(".")[:-1]:
+        given = given.get(name) if isinstance(given, Mapping) else None
+    return isinstance(given, list) and isinstance(given[0], str)
+
+
 def key_in_words(summary: Mapping[str, Any], key: str) -> str:
     """The elements of an array all have the words of the whole."""
     if found := _TRANSITION.fullmatch(key):
         return _of_transition(summary, int(found[1]), found[2], found[3])
     whole = re.sub(r"(\.\d+)+$", "", key)
+    if _is_factor(summary, key):
+        return f"the scale of {key_in_words(summary, whole)}"
     for pattern, words in _WORDS:
         if found := re.fullmatch(pattern, whole):
             return found.expand(words).replace("_", " ")

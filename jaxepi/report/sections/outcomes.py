@@ -89,7 +89,12 @@ def _uses(figures: Summary) -> dict[str, float]:
 
 
 def what_it_takes(summary: Summary) -> list[str]:
-    uses = [f"{round_amount(n)} {words}" for words, n in _uses(summary).items()]
+    doses = len(summary["units_used"])
+    # Units are whole, but a measure at part strength makes parts of a day.
+    uses = [
+        f"{round_amount(n) if at < doses else amount(n)} {words}"
+        for at, (words, n) in enumerate(_uses(summary).items())
+    ]
     return [f"The plan takes {listed(uses)}."] if uses and summary.get("planned", True) else []
 
 

@@ -6,7 +6,7 @@ from typing import Any
 from ..._words import amount, percent
 from ...solvers.registry import BASELINES
 from ..style import capital, outcome_title, total_name
-from .keys import keys_in_words
+from .keys import key_in_words, keys_in_words
 from .wording import is_dust, listed
 
 _MOST_KEYS = 4
@@ -136,7 +136,9 @@ def lines(summary: Mapping[str, Any]) -> list[str]:
         if not by_key:
             continue
         strongest = list(by_key.items())[:_MOST_KEYS]
-        ranked = ", ".join(f"{key} ({value:+.2f})" for key, value in strongest)
+        ranked = "; ".join(
+            f"{key_in_words(summary, key)} ({key}, {value:+.2f})" for key, value in strongest
+        )
         what = f"the {name}" if outcome == "objective" else f"the peak of {outcome}"
         said.append(f"What matters most for {what}, by rank correlation: {ranked}.")
     return said

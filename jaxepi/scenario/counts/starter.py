@@ -3,6 +3,7 @@
 import datetime
 import os
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from string import Template
 from typing import Any, NamedTuple
@@ -17,14 +18,14 @@ from ...io.tables.group_table import read_groups
 from ...io.text.files import File, toml_value
 from ...population.ages import age_bands, bands_from, lowest_ages, why_not_ages
 from ...population.population import Population
+from ..schema import DataSection, FileSection
 
 CONTACTS = "guessed_contacts.csv"
 SEVERITY = "guessed_severity.csv"
 # The options of `read_counts` that a scenario's `fit.data` takes too.
 OPTIONS = (
-    *("date_column", "end_column", "version_column", "day_first", "date_unit", "weeks", "year"),
-    *("where", "cumulative", "period", "dated", "group_column", "rolling", "missing", "totals"),
-    *("catch_up", "line_list", "per", "hidden_below"),
+    "where",
+    *(key for key in DataSection.model_fields if key not in FileSection.model_fields),
 )
 
 _LATENT_DAYS = 2
@@ -98,12 +99,17 @@ def _only_column(path: Path) -> str | None:
 
 
 def _recent(path: Path, people: Population, column: Any, options: Mapping[str, Any]) -> _Recent:
-    read = read_counts(
-        path, column, flow="admitted", name="admissions", population=people, **options
+    read_from = partial(
+        read_counts, path, column, flow="admitted", name="admissions", population=people, **options
     )
+    with quietly():
+        first_date = read_from().start_date
+    if first_date is None:
+        raise InputError(f"{path}: a forecast needs dates, and this has only the numbers of days.")
+    # A count that is dated by its end begins before the file's first date.
+    day_zero = first_date - datetime.timedelta(_MOST_DAYS_FITTED)
+    read = read_from(start_date=day_zero)
     with about(path):
-        if read.start_date is None:
-            raise InputError("a forecast needs dates, and this has only the numbers of days.")
         parts = [np.stack([each.days, each.period, each.values]) for each in read.series]
         starts, periods, values = np.hstack(parts).astype(float)
         end = int((starts + periods).max())
@@ -115,9 +121,9 @@ def _recent(path: Path, people: Population, column: Any, options: Mapping[str, A
         weekly = np.convolve(daily.sum(axis=1), np.ones(7) / 7, "valid")
         if not weekly.any():
             raise InputError("its recent counts are all 0, so there is nothing to fit.")
-    start = read.start_date + datetime.timedelta(first)
-    notes = [note for note in read.notes if not note.startswith("Day 0")]
-    return _Recent(start, end - first, daily.sum(), max(weekly[0], 0.1), weekly.max(), notes)
+    start = day_zero + datetime.timedelta(first)
+    first_rate = max(weekly[0], 0.1)
+    return _Recent(start, end - first, daily.sum(), first_rate, weekly.max(), list(read.notes))
 
 
 def starter(
