@@ -22,6 +22,15 @@ CLIPPED = """[...document.querySelectorAll("svg text")].filter((text) => {
 DASHES = """[...document.querySelectorAll("svg")].map((chart) =>
     [...chart.querySelectorAll("path[stroke-dasharray][d$=h26]")]
         .map((key) => key.getAttribute("stroke-dasharray")))"""
+NUMBERS_CUT = """[...document.querySelectorAll("section:not(#assumptions) td")].flatMap((cell) =>
+    [...cell.childNodes].filter((node) => node.nodeType === Node.TEXT_NODE).flatMap((node) =>
+        [...node.data.matchAll(/[0-9][0-9,.]*/g)].filter((number) => {
+            const range = new Range();
+            range.setStart(node, number.index);
+            range.setEnd(node, number.index + number[0].length);
+            return range.getClientRects().length > 1;
+        }).map((number) => number[0])))"""
+A4_WITHIN_MARGINS = {"width": 703, "height": 1032}
 
 
 @contextmanager
@@ -42,12 +51,23 @@ def opened(file, width):
         assert all(url.startswith(("file:", "data:")) for url in requests)
 
 
+def check_tables(page):
+    """On the screen and on paper, the page is wide enough and no number is cut in two."""
+    screen = page.viewport_size
+    for media, size in (("print", A4_WITHIN_MARGINS), ("screen", screen)):
+        page.emulate_media(media=media)
+        page.set_viewport_size(size)
+        assert page.evaluate("document.documentElement.scrollWidth") <= size["width"]
+        assert page.evaluate(NUMBERS_CUT) == []
+    page.emulate_media(media="null")
+
+
 def check_layout(page):
     """The answer fits the first screen, nothing is cut off, and no line needs its colour."""
     box = page.locator(".answer").bounding_box()
     assert box["y"] + box["height"] <= HEIGHT
-    assert page.evaluate("document.documentElement.scrollWidth") <= page.viewport_size["width"]
     assert page.evaluate(CLIPPED) == []
+    check_tables(page)
     dashes = page.evaluate(DASHES)
     assert any(dashes) and all(len(set(each)) == len(each) for each in dashes)
 

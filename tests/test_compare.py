@@ -14,7 +14,7 @@ from jaxepi.comparing.frontier import Point, frontier
 from jaxepi.comparing.futures import on_the_same_futures
 from jaxepi.sweeps.trade_off import trade_off
 
-from . import cases, independent, tiered
+from . import browser, cases, independent, tiered
 from .cases import approx
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxepi.InputWarning")
@@ -81,7 +81,9 @@ def test_the_command_scores_a_plan_in_each_variant_beside_the_rules(town, write,
     assert table["chance_best"].sum() == 1
     summary = json.loads((out / "summary.json").read_text())
     assert (summary["format"], summary["best"]) == (1, table["chance_best"].idxmax())
-    assert "breaks a limit" in (out / "report.html").read_text()
+    page = (out / "report.html").read_text("utf-8")
+    assert "breaks a limit" in page
+    assert "These break a limit: “vaccination per day = 5”." in page
     assert "holds a comparison" in cli("simulate", town, "--out", out).err
 
 
@@ -197,3 +199,5 @@ def test_solvers_and_variants_are_solved_as_plan_would(town, cli, tmp_path):
     assert options["vaccination.per_day = 80, auto"]["loss"] == approx(planned["loss"])
     assert options["vaccination.per_day = 80, uniform"]["verdict"].endswith("dominated")
     assert "Uniform" not in options
+    with browser.opened(tmp_path / "out/report.html", 360) as page:
+        browser.check_tables(page)

@@ -1,6 +1,7 @@
 """A comparison in words and tables, for the terminal and for its page."""
 
 import base64
+import re
 from collections.abc import Mapping, Sequence
 from html import escape
 from typing import Any
@@ -10,6 +11,7 @@ from ..control.outcomes import COST
 from ..report.figures import Mark, TradeOff, png_bytes, trade_off_figure
 from ..report.html import assumptions, each, noted, page, section, table
 from ..report.sections.dates import period
+from ..report.sections.keys import key_in_words
 from ..report.style import capital, unit_name
 from .figures import STRENGTH_DAYS, UNITS
 
@@ -231,6 +233,12 @@ def _assumed(summary: Summary) -> list[str]:
     return said
 
 
+def _without_keys(summary: Summary, lines: list[str]) -> list[str]:
+    """A variant is named by its keys, as in "disease.r0 = 2". The tables keep those names."""
+    key = re.compile(r"[a-z_]+(\.[^ .]+)+(?= = )")
+    return [key.sub(lambda found: key_in_words(summary, found[0]), line) for line in lines]
+
+
 def comparison_html(summary: Summary) -> str:
     options = summary["options"]
     end = summary["days"] + summary["run_out_days"]
@@ -243,7 +251,9 @@ def comparison_html(summary: Summary) -> str:
         [name, amount(_total(summary, name)["mean"]), _limits(own), _chance_best(own)]
         for name, own in options.items()
     ]
-    opening = f'<p class="scope">{scope}</p>' + each("p", headlines(summary))
+    opening = f'<p class="scope">{scope}</p>' + each(
+        "p", _without_keys(summary, headlines(summary))
+    )
     opening += table(header, [row[: len(header)] for row in rows])
     sections = [
         _outcomes(summary),

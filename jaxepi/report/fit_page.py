@@ -69,10 +69,10 @@ def _coming_weeks(fit: FitResult) -> tuple[list[str], list[str]]:
     except InputError as error:  # The fit itself is sound, and must not be lost.
         return [f"The coming weeks are not shown. {error}"], []
     figures = outlook_figures(found)
-    said = [*headlines(figures), *assumed(model.problem, follows_plan=False)]
+    taken = assumed(model.problem, follows_plan=False)
     if model.problem.drift is None:
-        said.append(NO_DRIFT)
-    return said, outlook_sections(figures, found)
+        taken.append(NO_DRIFT)
+    return [*headlines(figures), " ".join(taken)], outlook_sections(figures, found)
 
 
 def _series_chart(series: Predicted) -> LineChart:
@@ -220,7 +220,7 @@ def fit_html(fit: FitResult) -> str:
         section("Method", [method(summary)]),
         assumptions(summary, _ASSUMPTIONS, []),
     ]
-    opening = f"{each('p', [' '.join(said)])}<ul>{each('li', _in_words(summary))}</ul>"
+    opening = f"{each('p', said)}<ul>{each('li', _in_words(summary))}</ul>"
     return page("Fit to counts", "What the counts say", opening, sections, summary["warnings"])
 
 

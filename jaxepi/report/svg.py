@@ -14,7 +14,7 @@ import numpy as np
 from PIL import Image
 
 from .._words import amount
-from .charts import Chart, HeatMap, LineChart
+from .charts import Band, Chart, HeatMap, LineChart
 from .style import BAND_SHADE, HEAT, PALETTE, columns_for, date_ticks
 
 # Lengths are in the units of the view box. The title and the legend go in the top margin.
@@ -136,8 +136,21 @@ def _vertical_range(curves: list[np.ndarray], from_zero: bool) -> tuple[float, f
     return bottom, high + margin
 
 
+def _widened(chart: LineChart) -> LineChart:
+    """A line or a band at one place alone would draw nothing, so it is held to either side."""
+    beside = np.array([np.nan, 1.0, np.nan])
+    series = [
+        line._replace(values=line.values * (beside if line.as_points else np.ones(3)))
+        for line in chart.series
+    ]
+    bands = [Band(title, low.repeat(3), high.repeat(3)) for title, low, high in chart.bands]
+    return chart._replace(x=chart.x + np.array([-0.5, 0.0, 0.5]), series=series, bands=bands)
+
+
 def _line_chart(chart: LineChart) -> str:
     """Up to eight lines, told apart by colour and by dashes. Points may have gaps, as NaN."""
+    if len(chart.x) == 1:
+        chart = _widened(chart)
     title, x, series, across, from_zero, bands, start_date, today, levels = chart
     # Thinning must not cut off a line's peak.
     evenly = np.linspace(0, len(x) - 1, _MOST_POINTS).round().astype(int)
@@ -194,8 +207,6 @@ def _line_chart(chart: LineChart) -> str:
             dashes = " ".join(map(str, line.dashes)) if line.dashes else "none"
             pen += f'stroke-width="2" stroke-dasharray="{dashes}"'
             path = "L".join(points(lines[at]))
-            if len(x) == 1:
-                path += "h4"  # One point alone would draw nothing.
             stroke = "h26"
         parts.append(f'<path d="M{path}" {pen}/>')
         parts += key(at, line.title, pen, stroke)

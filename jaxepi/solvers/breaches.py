@@ -1,6 +1,6 @@
 """Whether a run meets its constraints and, if not, which breaks, when and by how much."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,9 @@ from ..control.lowered.trajectory import SLACK, Details, Trajectory
 from ..control.problem import Problem
 from ..models.schedule import Schedule
 from . import status
+
+DayNames = Callable[..., str]
+"""The words for one day, or for two."""
 
 # In place of a bound of 0, to measure an excess against.
 _TINY = 1e-9
@@ -146,13 +149,18 @@ def _count(value: float) -> str:
     return f"{value:,.0f}" if value >= 999.5 else f"{value:.4g}"
 
 
-def _coverage_in_words(figures: Mapping[str, Any]) -> str:
+def by_number(*days: float) -> str:
+    numbers = " and ".join(f"{day:g}" for day in days)
+    return f"day {numbers}" if len(days) == 1 else f"days {numbers}"
+
+
+def _coverage_in_words(figures: Mapping[str, Any], named: DayNames) -> str:
     verdict = "met" if figures["met"] else "missed"
     was = "was" if figures["before_plan"] else "is"
     had = "had" if figures["before_plan"] else "has"
     words = (
         f"The {figures['name']} {was} {verdict}: group {figures['group']!r} {had} "
-        f"{figures['value']:.1%} by day {figures['day']:g}, against at least "
+        f"{figures['value']:.1%} by {named(figures['day'])}, against at least "
         f"{figures['bound']:.1%}."
     )
     others = len(figures["groups_short"]) - 1
@@ -163,15 +171,15 @@ def _coverage_in_words(figures: Mapping[str, Any]) -> str:
     return words
 
 
-def _reached(figures: Mapping[str, Any]) -> str:
-    return f"{_count(figures['value'])} on day {figures['day']:g}"
+def _reached(figures: Mapping[str, Any], named: DayNames) -> str:
+    return f"{_count(figures['value'])} on {named(figures['day'])}"
 
 
 def in_futures(figures: Mapping[str, Any]) -> str:
     return f"in {percent(figures['chance'])} of futures"
 
 
-def where_required(figures: Mapping[str, Any]) -> str:
+def where_required(figures: Mapping[str, Any], named: DayNames) -> str:
     """In which draws a limit with `robust_days` must hold, and what the others come to."""
     first, last = figures["robust_days"]
     window = f"from {first:g} to {last:g} days into" if first else f"for the first {last:g} days of"
@@ -180,14 +188,14 @@ def where_required(figures: Mapping[str, Any]) -> str:
     draws = in_futures(figures) if "chance" in figures else "in every draw"
     return (
         f"By robust_days, it must hold {draws} only {window} the plan, and otherwise in the "
-        f"central draw. The worst draw {outcome} {_reached(worst)}."
+        f"central draw. The worst draw {outcome} {_reached(worst, named)}."
     )
 
 
-def _limit_in_words(figures: Mapping[str, Any]) -> str:
+def _limit_in_words(figures: Mapping[str, Any], named: DayNames) -> str:
     bound = figures["bound"]
     draw = " in the worst draw" if figures["in_worst_draw"] else ""
-    worst = f"{_reached(figures)}{draw}, against at most {_count(bound)}"
+    worst = f"{_reached(figures, named)}{draw}, against at most {_count(bound)}"
     if figures["met"]:
         where = f" {in_futures(figures)}" if "chance" in figures else ""
         where = " where it must" if "robust_days" in figures else where
@@ -196,7 +204,7 @@ def _limit_in_words(figures: Mapping[str, Any]) -> str:
         first, last = figures["days_over"]
         share = f" ({figures['excess'] / bound:.1%})" if bound else ""
         words = (
-            f"The limit on {figures['name']} breaks between days {first:g} and {last:g}. At worst "
+            f"The limit on {figures['name']} breaks between {named(first, last)}. At worst "
             f"it is {worst}: {_count(figures['excess'])} too many{share}."
         )
         if "chance" in figures:
@@ -205,17 +213,17 @@ def _limit_in_words(figures: Mapping[str, Any]) -> str:
                 f"hold {in_futures(figures)}, and does in {figures['held_in']:.1%}."
             )
     if "robust_days" in figures:
-        words += f" {where_required(figures)}"
+        words += f" {where_required(figures, named)}"
     past = figures.get("in_history")
     if past and not past["met"]:
         draw = " in some futures" if "chance" in figures else draw
-        words += f" It was broken before the plan starts, with {_reached(past)}{draw}."
+        words += f" It was broken before the plan starts, with {_reached(past, named)}{draw}."
     return words
 
 
-def in_words(figures: Mapping[str, Any]) -> str:
-    is_coverage = figures["kind"] == "at_least"
-    return _coverage_in_words(figures) if is_coverage else _limit_in_words(figures)
+def in_words(figures: Mapping[str, Any], named: DayNames = by_number) -> str:
+    told = _coverage_in_words if figures["kind"] == "at_least" else _limit_in_words
+    return told(figures, named)
 
 
 def breach_advice(constraints: list[dict[str, Any]]) -> list[str]:

@@ -13,7 +13,7 @@ from ..html import Markup, each
 from ..style import unit_name
 from . import on_graph, outcomes, simple_plan, tiers, uncertainty, wording
 from .calendar import changes_within_weeks, strength_in_words, weeks
-from .dates import day_name, period
+from .dates import day_name, day_names, period
 from .keys import key_in_words
 
 _INFEASIBLE = "No plan was found that meets the constraints. This one comes closest."
@@ -57,7 +57,8 @@ def _this_week(record: Record) -> list[str]:
 def _steps(record: Record) -> list[str]:
     summary = record.summary
     steps = [_INFEASIBLE] if summary.get("status") == "infeasible" else []
-    steps += [in_words(figures) for figures in summary["constraints"] if not figures["met"]]
+    broken = [figures for figures in summary["constraints"] if not figures["met"]]
+    steps += [in_words(figures, day_names(summary)) for figures in broken]
     if summary.get("planned", True):
         # A rule that follows the counts has no week that is settled beforehand.
         steps += tiers.what_to_do(summary) if summary.get("triggers") else _this_week(record.told)
@@ -105,7 +106,7 @@ def _limits_kept(record: Record) -> list[str]:
             line += f"; left alone, that {verb} reach {amount(peak)}"
         line += "."
         if "robust_days" in figures:
-            line += f" {where_required(figures)}"
+            line += f" {where_required(figures, day_names(summary))}"
         if not figures.get("in_history", figures)["met"]:
             line += " The limit was broken before the plan starts."
         lines.append(line)

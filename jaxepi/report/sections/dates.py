@@ -5,6 +5,8 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from ...solvers.breaches import DayNames, by_number
+
 # A time that is a whole day but for rounding must not fall into the day beside it.
 _ROUNDING = 1e-4
 
@@ -18,6 +20,12 @@ def day_name(summary: Mapping[str, Any], day: float, year: bool = False) -> str:
     if year or summary["days"] + summary["run_out_days"] > 365:
         return f"{date.day} {date:%b} {date.year}"
     return f"{date.day} {date:%b}"
+
+
+def day_names(summary: Mapping[str, Any]) -> DayNames:
+    if not summary["start_date"]:
+        return by_number
+    return lambda *days: " and ".join(day_name(summary, day) for day in days)
 
 
 def period(summary: Mapping[str, Any], start: float, end: float, year: bool = False) -> str:

@@ -10,7 +10,7 @@ from ...results.record import Record
 from ...solvers.breaches import in_words
 from ...solvers.result import TOO_FAR
 from ..style import loss_name, unit_name
-from .dates import day_name
+from .dates import day_name, day_names
 
 
 def _worth(summary: Mapping[str, Any], easing: str, price: float, units: float = 1) -> str:
@@ -45,7 +45,7 @@ def _constraint_worth(summary: Mapping[str, Any], figures: Mapping[str, Any]) ->
 def constraint_lines(summary: Mapping[str, Any], priced: bool = True) -> list[str]:
     lines = []
     for figures in summary["constraints"]:
-        line = in_words(figures)
+        line = in_words(figures, day_names(summary))
         if priced:
             line += _constraint_worth(summary, figures)
         lines.append(line)

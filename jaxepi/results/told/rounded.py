@@ -1,6 +1,6 @@
 """The plan in round numbers, as people are told it. It is checked and scored like any other."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,22 +31,31 @@ class Rounding(NamedTuple):
     Attributes:
         keeps_totals: Whether a day's total is rounded and then shared out, or each amount is
             rounded down.
-        strength: What strengths are multiples of.
-        upwards: Whether those are rounded up, or else so that their running total never grows.
     """
 
     digits: int
     keeps_totals: bool
-    strength: float
+
+
+class StrengthRounding(NamedTuple):
+    """To multiples of `unit`: `upwards`, or else so that their running total never grows."""
+
+    unit: float
     upwards: bool
 
 
-_ROUNDEST_FIRST = (
-    Rounding(2, keeps_totals=True, strength=0.01, upwards=True),
-    Rounding(3, keeps_totals=True, strength=0.01, upwards=False),
-    Rounding(4, keeps_totals=False, strength=0.01, upwards=True),
-    Rounding(4, keeps_totals=False, strength=0.001, upwards=True),
-    Rounding(6, keeps_totals=False, strength=0.001, upwards=False),
+# Each has the roundest first.
+_OF_AMOUNTS = (
+    Rounding(2, keeps_totals=True),
+    Rounding(3, keeps_totals=True),
+    Rounding(4, keeps_totals=False),
+    Rounding(6, keeps_totals=False),
+)
+_OF_STRENGTHS = (
+    StrengthRounding(0.01, upwards=True),
+    StrengthRounding(0.01, upwards=False),
+    StrengthRounding(0.001, upwards=True),
+    StrengthRounding(0.001, upwards=False),
 )
 
 
@@ -70,27 +79,38 @@ def round_amounts(daily: Amounts, rounding: Rounding) -> Amounts:
     return unit * (whole + (ranks < spare[..., None]))
 
 
-def _round_strength(problem: Problem, strength: np.ndarray, rounding: Rounding) -> np.ndarray:
+def _round_strength(
+    problem: Problem, strength: np.ndarray, rounding: StrengthRounding
+) -> np.ndarray:
     grid = problem.grid.ahead
-    units = grid.by_period(strength[problem.grid.first :])[:, 0] / rounding.strength
+    units = grid.by_period(strength[problem.grid.first :])[:, 0] / rounding.unit
     if rounding.upwards:
         whole = np.ceil(units - _DUST)
     else:
         whole = np.diff(np.floor(units.cumsum(axis=0) + 1e-9), axis=0, prepend=0.0)
-    ahead = grid.held(rounding.strength * np.maximum(whole, 0.0))
+    ahead = grid.held(rounding.unit * np.maximum(whole, 0.0))
     return np.concatenate([strength[: problem.grid.first], ahead])
 
 
-def _candidates(problem: Problem, plan: Plan) -> Iterator[Plan]:
+def _strengths(problem: Problem, plan: Plan) -> Sequence[np.ndarray | None]:
+    if plan.strength is None:
+        return [None]
+    strength = np.asarray(plan.strength, float)
+    if problem.tiers is not None:  # A tier's are the user's own.
+        return [strength]
+    return [_round_strength(problem, strength, rounding) for rounding in _OF_STRENGTHS]
+
+
+def candidates(problem: Problem, plan: Plan) -> Iterator[Plan]:
+    """Every pair, since strengths that need fine steps are no reason to tell of 999 doses."""
     grid = problem.grid
     planned = np.asarray(problem.planned)[:, None, None]
     daily = grid.by_day(np.where(planned, np.asarray(plan.allocation, float), 0.0))
-    for rounding in _ROUNDEST_FIRST:
+    strengths = _strengths(problem, plan)
+    for rounding in _OF_AMOUNTS:
         amounts = np.where(planned, grid.by_step(round_amounts(daily, rounding)), 0.0)
-        strength = None if plan.strength is None else np.asarray(plan.strength, float)
-        if strength is not None and problem.tiers is None:  # A tier's are the user's own.
-            strength = _round_strength(problem, strength, rounding)
-        yield Plan(amounts, strength)  # pyright: ignore[reportArgumentType]
+        for strength in strengths:
+            yield Plan(amounts, strength)  # pyright: ignore[reportArgumentType]
 
 
 def _why_not(solution: Result) -> str | None:
@@ -110,7 +130,7 @@ def rounded_plan(solution: Result) -> Rounded:
         return Rounded({"reason": reason})
     problem = solution.problem
     best = float(solution.loss)
-    for plan in _candidates(problem, solution.plan):
+    for plan in candidates(problem, solution.plan):
         run = simulate(problem, plan)
         is_good = float(run.loss) <= best + _ALLOWED * abs(best) and meets_constraints(run)
         if is_good and not plan_breaches(problem, plan, run):
