@@ -216,7 +216,8 @@ def _limit_in_words(figures: Mapping[str, Any], named: DayNames) -> str:
         words += f" {where_required(figures, named)}"
     past = figures.get("in_history")
     if past and not past["met"]:
-        draw = " in some futures" if "chance" in figures else draw
+        if "chance" in figures or "robust_days" in figures:
+            draw = " in some futures"
         words += f" It was broken before the plan starts, with {_reached(past, named)}{draw}."
     return words
 

@@ -108,7 +108,8 @@ def _limits_kept(record: Record) -> list[str]:
         if "robust_days" in figures:
             line += f" {where_required(figures, day_names(summary))}"
         if not figures.get("in_history", figures)["met"]:
-            line += " The limit was broken before the plan starts."
+            was = "may have been" if summary["uncertainty"] else "was"
+            line += f" The limit {was} broken before the plan starts."
         lines.append(line)
     return lines
 

@@ -34,6 +34,9 @@ _STAY_DAYS = 7
 _MOST_DAYS_FITTED = 84
 _FEWEST_DAYS_FITTED = 21
 _DAYS_PLANNED = 84
+_DAYS_RUN_OUT = 56
+# Beds, as a multiple of those in use. A rising wave fills more before any measure can act.
+_ROOM_TO_GROW = 3
 _USUAL_SHARE_ADMITTED = 0.01
 # The share admitted is raised if the counts would otherwise have infected more people than this.
 _MOST_INFECTED = 0.1
@@ -179,9 +182,11 @@ def starter(
         stay=_STAY_DAYS,
         doses=_two_digits(0.002 * people),
         cost=f"{20 * deaths_a_day / people:.1e}",
-        beds=_two_digits(2 * _STAY_DAYS * recent.highest_rate),
+        beds=_two_digits(_ROOM_TO_GROW * _STAY_DAYS * recent.highest_rate),
         start=recent.start,
         today=today,
         days=today + datetime.timedelta(_DAYS_PLANNED),
+        run_out=_DAYS_RUN_OUT,
+        counted=_DAYS_PLANNED + _DAYS_RUN_OUT,
     )
     return Starter(text, tables, recent.notes)
