@@ -1,4 +1,4 @@
-"""Refit and replan the winter case every two weeks, against truths that the planner cannot see.
+"""Refit and replan the winter case every week, against truths that the planner cannot see.
 
 β and the hospital stay are lognormal, with σ of 5% and 10%. Beds are reported daily, with
 negative-binomial noise of size 50. Some truths also have a surprise that the planner's model lacks.
@@ -26,7 +26,7 @@ jax.config.update("jax_enable_x64", True)
 
 WINTER = Path(__file__).parents[1] / "examples" / "winter"
 PRIORS = {"beta": {"lognormal": [np.log(0.03), 0.05]}, "stay": {"lognormal": [np.log(9), 0.1]}}
-DAYS, EVERY, BEDS, SIZE = 140, 14, 300, 50
+DAYS, BEDS, SIZE = 140, 300, 50
 DAY = np.arange(DAYS + 1.0)
 SEASON = np.interp(DAY, [0, 56, 140], [1, 1.2, 0.9])
 ONES = np.ones_like(DAY)
@@ -75,7 +75,7 @@ def varied(problem: je.Problem, beta: float, stay: float) -> je.Problem:
 def robust_days(day: int, options: argparse.Namespace) -> tuple[int, int]:
     """The last plan that can still act on the beds answers for them to the end."""
     first, last = options.robust_days
-    return first, last if day + EVERY + first < DAYS else max(last, DAYS - day)
+    return first, last if day + options.replan_days + first < DAYS else max(last, DAYS - day)
 
 
 def replanning_from(day: int, done: je.Plan, options: argparse.Namespace) -> je.Problem:
@@ -131,10 +131,11 @@ def replanned(surprise: str, seed: int, options: argparse.Namespace) -> je.Plan:
     counts = np.zeros(DAYS)
     draws = prior_draws(random)
     plan = je.Plan()
-    for day in range(0, DAYS, EVERY):
+    # A plan that was made any later could no longer act on the beds.
+    for day in range(0, DAYS - options.robust_days[0], options.replan_days):
         problem = replanning_from(day, plan, options)
         if day:
-            new = slice(day - EVERY, day)
+            new = slice(day - options.replan_days, day)
             beds = np.asarray(je.simulate(truth, in_half_days(plan))["H"]).sum(axis=1)[:-1:2]
             counts[new] = random.poisson(beds[new] * noise[new])
             build = jax.tree_util.Partial(observed, problem, counts, np.array(float(day)))
@@ -211,11 +212,12 @@ def main() -> None:
     parser.add_argument("--wrong-truths", type=int, default=10, help="For each surprise.")
     parser.add_argument("--surprises", nargs="+", choices=SURPRISES, default=[*SURPRISES])
     parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--sd", type=float, default=0.02)
+    parser.add_argument("--replan-days", type=int, choices=[7, 14, 21, 28], default=7)
+    parser.add_argument("--sd", type=float, default=0.065)
     parser.add_argument("--keep", type=float, default=1.0)
-    parser.add_argument("--every", type=float, default=7.0)
+    parser.add_argument("--every", type=float, default=DAYS, help="One knot is a trend.")
     parser.add_argument("--chance", type=float, default=0.95)
-    parser.add_argument("--robust-days", type=int, nargs=2, default=[18, 24])
+    parser.add_argument("--robust-days", type=int, nargs=2, default=[20, 22])
     parser.add_argument("--later-margin", type=float, default=0.14)
     parser.add_argument("--processes", type=int, default=2)
     options = parser.parse_args()

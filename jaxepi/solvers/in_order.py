@@ -79,7 +79,7 @@ def in_order(stages: Stages, plan: Plan, ranks: Ranks, ordered: Ordered) -> Plan
     """A plan for the steps ahead, with the ordered resources as far down their ranks as they go."""
     by_step = numpy_for(ranks).broadcast_to(ranks, stages.plan_shape)
     unlimited = np.full(stages.plan_shape[:2], np.inf, by_step.dtype)
-    policy = InOrderPolicy(plan, *jax.device_put((by_step, unlimited)), ordered)
+    policy = InOrderPolicy(plan, jax.device_put(by_step), jax.device_put(unlimited), ordered)
     return plan._replace(allocation=carried_out(stages, policy).allocation)
 
 
