@@ -23,7 +23,6 @@ from .forecasting.figures import EVERYONE, FORMAT, hubverse_table, quantiles
 from .forecasting.outlook import Outlook, outlook
 from .forecasting.scores import flat_forecast, score_columns, score_figures
 from .io.tables.counts.entry import Entry
-from .io.tables.counts.series import spacing
 from .report.backtest_page import backtest_advice
 from .scenario.counts.build_fit import Builder, FitData, FitInputs
 from .scenario.load import Scenario, load_certain
@@ -232,20 +231,8 @@ def _seen(entry: Entry, name: str, day: float, origin: float) -> Seen | None:
     return Seen(series.days - origin, series.period, values)
 
 
-def _of_one_shape(build: Builder, horizon: float) -> Builder:
-    """Fill each series up with counts that are not fitted, so that every date shares a program."""
-    read = []
-    untils = []
-    for entry, each in build.read:
-        count = len(each.series.days)
-        places = np.arange(max(int(horizon // spacing(each.series)) + 1, count))
-        read.append((entry, each.taking(np.minimum(places, count - 1))))
-        untils.append(np.where(places < count, horizon + 1, 0.0))
-    return Builder(build.parameters, read, untils, build.weekday, build.censored)
-
-
 class _Date(NamedTuple):
-    """All that a worker needs for one forecast. `build` is that of `inputs`, filled up."""
+    """All that a worker needs for one forecast. `build` is that of `inputs`, padded."""
 
     number: int
     as_of: datetime.date
@@ -264,10 +251,8 @@ class _Date(NamedTuple):
     ) -> "_Date":
         with about(f"as of {as_of}"):
             inputs = data.inputs(as_of)
-        build = inputs.build
-        # A `complete` that is given goes by the place of a count among the last ones.
-        if not any(own.given("complete", "complete_sd") for own in data.section.observe.values()):
-            build = _of_one_shape(build, data.horizon)
+        # Every date then shares a program.
+        build = inputs.build.padded(data.horizon)
         return cls(number, as_of, inputs, build, options | {"reference_date": reference_date})
 
 

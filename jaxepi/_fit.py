@@ -124,7 +124,9 @@ def fit(
         assert loaded.sections.fit is not None
         in_scenario = loaded.sections.fit.given(*Options._fields)
         options = Options(**(in_scenario | given))
-        found = estimate(inputs.build, inputs.priors, options, earlier, progress, checkpoint)
+        found = estimate(
+            inputs.build, inputs.priors, options, earlier, progress, checkpoint, inputs.padded
+        )
     assert found.model is not None
     model = found.model._replace(start_date=inputs.start_date, known_until=inputs.known_until)
     found.summary.update(

@@ -30,6 +30,9 @@ STATE_SIZE_BY_PERSON = 200_000_000
 FEW_GROUPS = 256
 """Up to this many, a matrix is held dense, and R0 is found by squaring it."""
 
+QUARTER = 91
+"""Counts and history are padded to whole quarters of so many days, so that few shapes arise."""
+
 
 def cores() -> int:
     """Those that this process may use."""

@@ -103,7 +103,7 @@ def test_a_users_calendar_is_scored_with_the_usual_doses(write, cli):
 def test_a_calendar_serves_as_a_history(write):
     file = calendar_file(write, [0, 2, 1])
     problem = je.load_scenario(TIERS, {"time.history": str(file)}).problem
-    assert problem.grid.first == 42
+    assert np.sum(~problem.planned) == 42
     np.testing.assert_allclose(
         problem.history.strength[:42], tiered.LEVELS[[0, 2, 1]].repeat(14, 0)
     )

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..control.constraints import chance_of
+from ..control.definition import first_step
 from ..control.lowered.trajectory import SLACK, ByFuture
 from ..control.outcomes import COST
 from ..control.problem import Problem
@@ -107,7 +108,7 @@ def _cost(run: Run, name: str) -> np.ndarray:
     uses = _uses(run)
     if name == COST:
         terms = [each for key, each in run.futures.costs.items() if key.startswith(_COST_TERMS)]
-        parts = [np.asarray(each)[:, run.problem.grid.first :].sum(axis=1) for each in terms]
+        parts = [np.asarray(each)[:, first_step(run.problem) :].sum(axis=1) for each in terms]
     elif name in uses:
         parts = list(uses[name].values())
     else:
@@ -213,7 +214,7 @@ def comparison_figures(runs: Mapping[str, Run], reference: str, outcome: str, co
     return {
         "futures": len(runs[reference].futures.loss),
         "unseen": first.uncertainty is not None and first.uncertainty.unseen is not None,
-        "plan_from": round(first.grid.first * step, 6),
+        "plan_from": round(first_step(first) * step, 6),
         "days": round(first.grid.last * step, 6),
         "run_out_days": round((first.steps - first.grid.last) * step, 6),
         "reference": reference,

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..control.definition import with_uncertainty
+from ..control.definition import first_step, with_uncertainty
 from ..control.problem import Problem
 from ..control.uncertainty import DRIFT_KEY, Draws
 from ..errors import InputError, about
@@ -70,7 +70,7 @@ def _in_futures_of(case: Case, source: Case) -> Problem:
 
 def _span(problem: Problem) -> tuple[float, float]:
     step = float(problem.step)
-    return round(problem.grid.first * step, 6), round(problem.steps * step, 6)
+    return round(first_step(problem) * step, 6), round(problem.steps * step, 6)
 
 
 def on_the_same_futures(cases: Mapping[str, Case]) -> dict[str, Problem]:

@@ -17,7 +17,7 @@ from ..models.edge_based import EdgeBased
 from ..models.initial import check_initial, spread
 from ..models.schedule import first_value
 from .constraints import Constraint, Coverage
-from .definition import AbstractProblem, keeps_reserve
+from .definition import AbstractProblem, first_step, keeps_reserve
 from .limits.kinds import day_zero_needs
 from .limits.supplies import (
     SupplySchedule,
@@ -31,6 +31,7 @@ from .lowered.forcing import at_risk, changing_layers, is_forced, with_layer_wei
 from .lowered.reserve import least_minimums
 from .lowered.stages import lower
 from .outcomes import check_outcomes
+from .plan import with_empty_past
 from .supply import ranks_in
 
 
@@ -50,7 +51,7 @@ def check_problem(problem: AbstractProblem) -> None:
         _check_history(problem)
         if problem.tiers is not None:
             with about("tiers"):
-                first_day = problem.grid.first * float(problem.step)
+                first_day = first_step(problem) * float(problem.step)
                 problem.tiers.check_strengths(problem.measures, first_day)
         if is_forced(problem):
             _check_response(problem)
@@ -255,8 +256,7 @@ def _at_the_start(
 
 @program
 def _least_needs(problem: AbstractProblem) -> Float[Array, "step resource"]:
-    needs = least_minimums(lower(problem).first_future)
-    return jnp.pad(needs, ((problem.grid.first, 0), (0, 0)))
+    return with_empty_past(problem, least_minimums(lower(problem).first_future))
 
 
 def _check_minimums(problem: AbstractProblem) -> None:
@@ -293,7 +293,7 @@ def _check_history(problem: AbstractProblem) -> None:
     if problem.history is None or not problem.supplies:
         return
     used = np.asarray(problem.history.allocation).sum(axis=(0, 2)) * float(problem.step)
-    last = max(problem.grid.first - 1, 0)
+    last = max(first_step(problem) - 1, 0)
     received = supply_by_step(problem, after_history=False).received[last]
     for name, spent, had in zip(problem.model.resources, used, received, strict=True):
         if spent > had * (1 + 1e-4):

@@ -10,9 +10,11 @@ from typing import Any, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .. import limits
+from .._arrays import traced
 from ..errors import InputError, listing
 from ..models.base import AbstractModel, PerGroup, Scalar, State
 from ..models.drift import Drift
@@ -87,7 +89,7 @@ class AbstractProblem(eqx.Module):
     @property
     def planned(self) -> Bool[Array, " step"]:
         """Which steps the plan answers for: those from `plan_from` on."""
-        return jnp.arange(self.steps) >= self.grid.first
+        return jnp.ones(self.steps, bool) if self.history is None else ~self.history.past
 
     @property
     def initial_state(self) -> State:
@@ -103,6 +105,23 @@ _MANY_UNKNOWNS = 10_000
 
 def is_none(part: Any) -> bool:
     return part is None
+
+
+def first_step(problem: AbstractProblem) -> Any:
+    """That of `plan_from`. It is an integer, unless the history is both padded and traced."""
+    grid = problem.grid
+    if problem.history is None or grid.earliest == grid.latest:
+        return grid.earliest
+    past = problem.history.past
+    return past.sum() if traced(past) else int(np.count_nonzero(np.asarray(past)))
+
+
+def first_day(problem: AbstractProblem) -> Scalar:
+    return problem.step * jnp.asarray(first_step(problem), problem.step.dtype)
+
+
+def share_past(problem: AbstractProblem) -> Any:
+    return first_step(problem) / problem.steps
 
 
 def plan_shape(problem: AbstractProblem) -> tuple[int, int, int]:
@@ -253,7 +272,8 @@ def check_plannable(problem: AbstractProblem) -> None:
     check_chances(problem)
     if not problem.supplies and not problem.measures:
         raise InputError("There is nothing to plan: the problem has no resource and no measure.")
-    if problem.grid.first == problem.grid.last:
+    first = first_step(problem)
+    if not traced(first) and first == problem.grid.last:
         raise InputError("There is nothing to plan: plan_from is the end of the horizon.")
 
 

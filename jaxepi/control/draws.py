@@ -15,9 +15,17 @@ from jaxtyping import Array, ArrayLike, Float
 from .. import limits
 from .._arrays import Numbers, floats, number, numpy_for, traced, tracing
 from ..errors import InputError, about, check_count, check_seed, listing, warn
-from ..models.drift import DRAWN_KEYS, after_fit
+from ..models.drift import DRAWN_KEYS, PATH, after_fit, fitted_path
 from .constraints import chances
-from .definition import central, draw_count, is_none, is_random, plan_shape, with_uncertainty
+from .definition import (
+    central,
+    draw_count,
+    is_none,
+    is_random,
+    plan_shape,
+    share_past,
+    with_uncertainty,
+)
 from .problem import Problem
 from .uncertainty import (
     CHANCE_MARGIN,
@@ -29,6 +37,7 @@ from .uncertainty import (
     futures_needed,
     split_draws,
     unseen_count,
+    with_fitted_paths,
     with_own_futures,
 )
 
@@ -127,9 +136,12 @@ def with_draws(
             with about(f"draw {row + 1}"):
                 built({key: column[row] for key, column in columns.items()})
     used = np.concatenate([chosen, spare])
-    parts = _varying_parts(built, {key: jnp.asarray(each[used]) for key, each in columns.items()})
+    parts = _varying_parts(built, {key: jnp.asarray(columns[key][used]) for key in keys})
     found = Draws(jnp.asarray(values[used]), parts)
-    found = with_own_futures(guess.drift, guess.triggers, guess.grid, found, check_seed(seed or 0))
+    if guess.drift is not None and PATH in columns:
+        found = with_fitted_paths(guess.drift, found, fitted_path(columns)[used])
+    seed = check_seed(seed or 0)
+    found = with_own_futures(guess.drift, guess.triggers, share_past(guess), found, seed)
     if guess.drift is not None:
         keys += (DRIFT_KEY,)
     planned, unseen = split_draws(found, len(chosen))

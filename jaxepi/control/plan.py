@@ -1,6 +1,7 @@
 """A plan: amounts and strengths for every step."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Numbers, Tree, floats, traced
+from .._arrays import Numbers, Tree, floats, numpy_for, traced
 from ..errors import InputError, position
 from ..population.indexed import index_of, order_of, ordered
 from .definition import AbstractProblem, plan_shape
@@ -121,20 +122,42 @@ def with_empty_run_out(problem: AbstractProblem, by_step: Tree) -> Tree:
     return jax.tree.map(lambda part: _before_run_out(problem, part, part.ndim), by_step)
 
 
+def _where_planned(problem: AbstractProblem, start: int, planned: Any, past: Any) -> Any:
+    """Choose among values for the steps from `start` on. NumPy's arrays stay so, if they can."""
+    if problem.history is None or problem.grid.earliest == problem.grid.latest:
+        return planned
+    xp = numpy_for(problem.history.past, past) if isinstance(planned, np.ndarray) else jnp
+    is_past = xp.asarray(problem.history.past)[start : start + len(planned)]
+    return xp.where(is_past.reshape(-1, *[1] * (planned.ndim - 1)), past, planned)
+
+
 def ahead(problem: AbstractProblem, by_step: Tree) -> Tree:
-    """The part of any arrays by step that is still to be planned."""
-    first = problem.grid.first
-    return jax.tree.map(lambda part: part[first:], by_step) if first else by_step
+    """The part of any arrays by step that a solver sees. Its steps that are past hold zeros."""
+    earliest = problem.grid.earliest
+
+    def cut(part: Any) -> Any:
+        kept = part[earliest:] if earliest else part
+        return _where_planned(problem, earliest, kept, np.zeros((), part.dtype))
+
+    return jax.tree.map(cut, by_step)
+
+
+def after_past(problem: AbstractProblem, past: Array, rest: Array) -> Array:
+    """Values from day 0, from some that reach to `plan_from` or beyond, and those ahead."""
+    earliest = problem.grid.earliest
+    either = problem.grid.latest - earliest
+    middle = _where_planned(problem, earliest, rest[:either], past[earliest : earliest + either])
+    return jnp.concatenate([past[:earliest], middle, rest[either:]])
 
 
 def with_empty_past(problem: AbstractProblem, by_step: Tree) -> Tree:
-    """Arrays over the steps ahead, with zeros for the steps before them."""
-    first = problem.grid.first
+    """Arrays over the steps ahead, with zeros for all that are past."""
+    latest = problem.grid.latest
 
-    def padded(part: Array) -> Array:
-        return jnp.concatenate([jnp.zeros((first, *part.shape[1:]), part.dtype), part])
+    def from_day_zero(part: Array) -> Array:
+        return after_past(problem, jnp.zeros((latest, *part.shape[1:]), part.dtype), part)
 
-    return jax.tree.map(padded, by_step) if first else by_step
+    return jax.tree.map(from_day_zero, by_step) if latest else by_step
 
 
 def after_history(problem: AbstractProblem, plan: Plan) -> Plan:
@@ -143,8 +166,7 @@ def after_history(problem: AbstractProblem, plan: Plan) -> Plan:
         return plan
     _, allocation, strength = problem.history
     done = Plan(allocation, None if plan.strength is None else strength)
-    first = problem.grid.first
-    return jax.tree.map(lambda past, rest: jnp.concatenate([past[:first], rest]), done, plan)
+    return jax.tree.map(partial(after_past, problem), done, plan)
 
 
 def with_history(problem: AbstractProblem, plan: Plan) -> Plan:

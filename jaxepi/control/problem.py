@@ -23,7 +23,7 @@ from ..population.population import Population
 from ..population.strata import region_labels
 from .checks import check_problem
 from .constraints import Constraint
-from .definition import AbstractProblem, History, is_random
+from .definition import AbstractProblem, History, is_large, is_random, share_past
 from .lowered.base import AbstractStages
 from .lowered.forcing import r_day_0
 from .measures import Measure
@@ -166,7 +166,9 @@ class Problem(AbstractProblem):
             self.grid, self.history = _past(self, plan_from, history)
         check_problem(self)
         if is_random(self):
-            self.uncertainty = chance_alone(self.drift, self.triggers, self.grid, self.constraints)
+            self.uncertainty = chance_alone(
+                self.drift, self.triggers, share_past(self), self.constraints
+            )
 
     @property
     def r_day_0(self) -> Scalar | None:
@@ -218,8 +220,12 @@ def _past(
     past = np.arange(problem.steps) < first
     allocation = xp.where(past[:, None, None], allocation, 0.0)
     strength = xp.where(past[:, None], strength, 0.0)
-    history = History(*jax.device_put((past, allocation, strength)))
-    return dataclasses.replace(problem.grid, first=first), history
+    with jax.ensure_compile_time_eval():
+        is_past = jax.device_put(past)
+    history = History(is_past, *jax.device_put((allocation, strength)))
+    # Padding costs a large problem more than compiling does. The search for tiers cannot skip it.
+    padded = not is_large(problem) and problem.tiers is None
+    return problem.grid.planning_from(first, padded), history
 
 
 def _optional(key: str, given: Any, kind: type) -> Any:

@@ -1,5 +1,6 @@
 """The one place that relates integration steps, days and dates."""
 
+import dataclasses
 import datetime
 import math
 from typing import Any, NamedTuple
@@ -28,8 +29,9 @@ class Intervals(NamedTuple):
 class TimeGrid(eqx.Module):
     """Equal integration steps from day 0, in decision periods of `period` steps, or else of one.
 
-    A step need not divide a day, or the horizon end at midnight. The plan starts at step `first`.
-    From step `run_out_from` on, nothing is done. A period starts at each of those, and the one
+    A step need not divide a day, or the horizon end at midnight. The plan starts at some step from
+    `earliest` to `latest`. Only the history says which, so next week's has the same shapes. From
+    step `run_out_from` on, nothing is done. A period starts at `earliest` and there, and the one
     before is cut short if need be. If any dose follows another, `lags` has each resource's least
     interval in steps.
     """
@@ -38,7 +40,8 @@ class TimeGrid(eqx.Module):
     steps: int = eqx.field(static=True)
     start_date: datetime.date | None = eqx.field(static=True, default=None)
     period: int | None = eqx.field(static=True, default=None)
-    first: int = eqx.field(static=True, default=0)
+    earliest: int = eqx.field(static=True, default=0)
+    latest: int = eqx.field(static=True, default=0)
     run_out_from: int | None = eqx.field(static=True, default=None)
     lags: tuple[int, ...] = eqx.field(static=True, default=())
 
@@ -76,21 +79,42 @@ class TimeGrid(eqx.Module):
             run_out_from=steps if run_out else None,
         )
 
+    def planning_from(self, first: int, padded: bool) -> "TimeGrid":
+        """If `padded`, it is the same for every first step of a period within one quarter."""
+        if not padded or first == 0:
+            return dataclasses.replace(self, earliest=first, latest=first)
+        quarter = max(round(limits.QUARTER / float(self.step)), 1)
+        before = (first - 1) // quarter * quarter
+        earliest = before + (first - before) % (self.period or 1)
+        return dataclasses.replace(self, earliest=earliest, latest=min(before + quarter, self.last))
+
     def with_steps(self, steps: int) -> "TimeGrid":
         """The same horizon, cut into another number of steps."""
-        period = self.period and self.period * steps // self.steps
-        first = -(-self.first * steps // self.steps)  # A step that is partly past counts as past.
-        run_out_from = self.run_out_from and max(self.run_out_from * steps // self.steps, first)
-        step = self.step * (self.steps / steps)
-        lags = tuple(-(-lag * steps // self.steps) for lag in self.lags)
-        return TimeGrid(step, steps, self.start_date, period, first, run_out_from, lags)
+
+        def rounded_up(count: int) -> int:
+            return -(-count * steps // self.steps)
+
+        earliest = rounded_up(self.earliest)  # A step that is partly past counts as past.
+        run_out_from = self.run_out_from and self.run_out_from * steps // self.steps
+        return dataclasses.replace(
+            self,
+            step=self.step * (self.steps / steps),
+            steps=steps,
+            period=self.period and self.period * steps // self.steps,
+            earliest=earliest,
+            latest=rounded_up(self.latest),
+            run_out_from=run_out_from and max(run_out_from, earliest),
+            lags=tuple(map(rounded_up, self.lags)),
+        )
 
     def first_steps(self, steps: int) -> "TimeGrid":
         """The horizon cut short."""
-        run_out_from = self.run_out_from if self.last < steps else None
-        first = min(self.first, steps)
-        return TimeGrid(
-            self.step, steps, self.start_date, self.period, first, run_out_from, self.lags
+        return dataclasses.replace(
+            self,
+            steps=steps,
+            earliest=min(self.earliest, steps),
+            latest=min(self.latest, steps),
+            run_out_from=self.run_out_from if self.last < steps else None,
         )
 
     @property
@@ -100,10 +124,10 @@ class TimeGrid(eqx.Module):
 
     @property
     def ahead(self) -> "TimeGrid":
-        """The steps that are not past, counted from the first of them."""
-        run_out_from = self.run_out_from and self.run_out_from - self.first
-        steps = self.steps - self.first
-        return TimeGrid(self.step, steps, None, self.period, 0, run_out_from, self.lags)
+        """The steps from `earliest` on, counted from there."""
+        run_out_from = self.run_out_from and self.run_out_from - self.earliest
+        steps = self.steps - self.earliest
+        return TimeGrid(self.step, steps, None, self.period, 0, 0, run_out_from, self.lags)
 
     @property
     def horizon(self) -> Scalar:
@@ -118,7 +142,7 @@ class TimeGrid(eqx.Module):
     def period_bounds(self) -> Int[np.ndarray, " bound"]:
         """The step at which each period starts, and the end of the last."""
         period = self.period or 1
-        planned = np.arange(self.first % period, self.last, period)
+        planned = np.arange(self.earliest % period, self.last, period)
         run_out = np.arange(self.last, self.steps, period)
         return np.unique(np.concatenate([[0], planned, run_out, [self.steps]]))
 

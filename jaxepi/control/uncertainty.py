@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from .. import limits
 from .._arrays import floats, numpy_for, ratio
@@ -16,7 +16,6 @@ from ..models.base import Scalar
 from ..models.drift import Drift
 from .constraints import Constraint, chances
 from .tiers.triggers import Triggers
-from .time_grid import TimeGrid
 
 USUAL_COUNT = 64
 MOST_UNSEEN = 1000
@@ -90,13 +89,13 @@ def drift_shocks(
 
 
 def with_own_futures(
-    drift: Drift | None, triggers: Triggers | None, grid: TimeGrid, draws: Draws, seed: int
+    drift: Drift | None, triggers: Triggers | None, share_past: Any, draws: Draws, seed: int
 ) -> Draws:
     """Give each draw a drift of its own, and its own noise in the counts that are watched."""
     if triggers is not None and triggers.luck is not None:
         luck = triggers.drawn_luck(seed, len(draws.values))
         draws = _with_part(draws, "triggers", triggers, lambda each: each.luck, luck)
-    return draws if drift is None else _with_drift(drift, grid, draws, seed)
+    return draws if drift is None else _with_drift(drift, share_past, draws, seed)
 
 
 def _with_part(draws: Draws, name: str, own: Any, where: Callable, by_draw: Any) -> Draws:
@@ -105,14 +104,23 @@ def _with_part(draws: Draws, name: str, own: Any, where: Callable, by_draw: Any)
     return Draws(draws.values, draws.parts | {name: varying})
 
 
-def _with_drift(drift: Drift, grid: TimeGrid, draws: Draws, seed: int) -> Draws:
+def with_fitted_paths(drift: Drift, draws: Draws, paths: Float[ArrayLike, "draw knot _"]) -> Draws:
+    padded = floats("The drift's path", drift.padded(paths), low=-np.inf)
+    return _with_part(draws, "drift", drift, lambda each: each.path, padded)
+
+
+def _with_drift(drift: Drift, share_past: Any, draws: Draws, seed: int) -> Draws:
+    xp = numpy_for(drift, draws, share_past)
     shocks = drift_shocks(seed, len(draws.values), *drift.shocks.shape).astype(drift.sd.dtype)
+    # The last moves are padding, which would lead beyond the horizon.
+    is_within = np.arange(len(drift.shocks)) < drift.knots - xp.asarray(drift.known)
+    shocks = xp.where(is_within[None, :, None], shocks, 0)
     draws = _with_part(draws, "drift", drift, lambda each: each.shocks, shocks)
     by_knot = _common_levels(eqx.combine(draws.parts["drift"], drift))
-    first = min(drift.knots * grid.first // grid.steps, drift.knots - 1)
-    level = by_knot[first + 1 :].mean(axis=0)
-    values = numpy_for(draws.values, level).column_stack([draws.values, level])
-    return Draws(values, draws.parts)
+    # The margin keeps rounding from taking a knot away.
+    passed = xp.minimum(drift.knots * share_past + 1e-6, drift.knots - 1)
+    level = by_knot.mean(axis=0, where=(np.arange(len(by_knot)) > passed)[:, None])
+    return Draws(xp.column_stack([draws.values, level]), draws.parts)
 
 
 def fresh_draws(draws: Draws, turn: Int[Array, ""], key: PRNGKeyArray) -> Draws:
@@ -133,9 +141,15 @@ def _common_levels(drawn: Drift) -> Any:
     """By knot and draw. The shocks have an axis of draws, and the other arrays may have one."""
     xp = numpy_for(drawn)
     sd, keep, path, shocks = map(xp.asarray, (drawn.sd, drawn.keep, drawn.path, drawn.shocks))
-    levels = list(xp.broadcast_to(path[..., 0], (len(shocks), path.shape[-2])).T)
-    for shock in shocks[..., 0].T:
-        levels.append(keep * levels[-1] + sd * shock)
+    fitted = xp.broadcast_to(path[..., 0], (len(shocks), drawn.knots + 1)).T
+    if not shocks.shape[1]:
+        return fitted
+    since_known = np.arange(drawn.knots + 1) - xp.asarray(drawn.known).astype(int)
+    moves = shocks[..., 0].T[xp.maximum(since_known - 1, 0)]
+    levels = [fitted[0]]
+    for knot in range(1, drawn.knots + 1):
+        moved = keep * levels[-1] + sd * moves[knot]
+        levels.append(xp.where(since_known[knot] > 0, moved, fitted[knot]))
     return xp.stack(levels)
 
 
@@ -152,12 +166,12 @@ def most_central(uncertainty: Uncertainty, drift: Drift | None) -> Int[Array, ""
 def chance_alone(
     drift: Drift | None,
     triggers: Triggers | None,
-    grid: TimeGrid,
+    share_past: Any,
     constraints: Sequence[Constraint],
 ) -> Uncertainty:
     """The futures of a problem of which no number is uncertain."""
     count = futures_needed(constraints) or USUAL_COUNT
     nothing = floats("draws", np.zeros((count + unseen_count(constraints), 0)))
-    draws = with_own_futures(drift, triggers, grid, Draws(nothing, {}), 0)
+    draws = with_own_futures(drift, triggers, share_past, Draws(nothing, {}), 0)
     keys = () if drift is None else (DRIFT_KEY,)
     return Uncertainty(*split_draws(draws, count), None, None, keys, USUAL_MEMORY)

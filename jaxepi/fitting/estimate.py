@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from .. import limits
 from .._version import __version__
 from ..control.problem import Problem
 from ..control.simulate import simulate
@@ -52,6 +53,7 @@ class _Task(NamedTuple):
     posterior: Posterior
     problem: Problem
     series: list[Counts]
+    unpadded: list[Counts]
     options: Options
     random: np.random.Generator
 
@@ -85,10 +87,14 @@ def estimate(
     earlier: Mapping[str, np.ndarray] | None,
     progress: Progress | None,
     checkpoint: Any,
+    padded: Build | None = None,
 ) -> FitResult:
-    """`earlier` holds the draws of an earlier fit, in a column for each element."""
-    task = _task(build, priors, options)
-    posterior, problem, series, _, random = task
+    """`earlier` holds the draws of an earlier fit, in a column for each element.
+
+    `padded` is compiled in place of `build`. Its series begin with counts that are not fitted.
+    """
+    task = _task(build, priors, options, padded)
+    posterior, problem, _, series, _, random = task
     start = None if earlier is None else _first_point(posterior, earlier)
     sample = _sample(task, start, progress, checkpoint)
     points = np.concatenate(sample.points)
@@ -98,7 +104,7 @@ def estimate(
     central, _ = posterior.built(_values(posterior, np.median(points, axis=0)))
     simulate(central)  # It refuses a step that is too long.
     by_count = found.means, found.count_sizes, found.log_likelihoods
-    means, count_sizes, log_likelihoods = (by_series(series, each) for each in by_count)
+    means, count_sizes, log_likelihoods = (_without_padding(task, each) for each in by_count)
     parts = zip(series, found.sizes.T, means, count_sizes, log_likelihoods, strict=True)
     predicted = [Predicted.of(*each, random) for each in parts]
     drift = _drift_draws(task, found)
@@ -115,10 +121,15 @@ def estimate(
     return FitResult(draws, summary, posterior.priors, predicted, sample.statistics, model)
 
 
+def _without_padding(task: _Task, by_count: np.ndarray) -> list[np.ndarray]:
+    pairs = zip(by_series(task.series, by_count), task.unpadded, strict=True)
+    return [values[:, -len(each.days) :] for values, each in pairs]
+
+
 def _sample(
     task: _Task, start: np.ndarray | None, progress: Progress | None, checkpoint: Any
 ) -> _Sample:
-    posterior, problem, series, options, random = task
+    posterior, problem, series, _, options, random = task
     if problem.drift is None:
         modes = find_modes(posterior, problem, random, start)
         if options.method == "laplace":
@@ -135,22 +146,29 @@ def _sample(
     return _Sample(points[None], [mode], {}, error=error)
 
 
-def _task(build: Build, priors: Mapping[str, Any], options: Options) -> _Task:
+def _task(
+    build: Build, priors: Mapping[str, Any], options: Options, padded: Build | None = None
+) -> _Task:
     position("method", options.method, ("nuts", "laplace"))
     check_count("draws", options.draws, least=16, most=1_000_000)
     checked = tuple(as_prior(key, prior) for key, prior in priors.items())
     unknowns = sum(prior.unknowns for prior in checked)
     posterior = Posterior(build, checked, tuple(priors), unknowns)
     _check_names(posterior)
-    problem, series = posterior.built(_values(posterior, np.zeros(unknowns)))
-    check_series(problem, series)
+    middle = _values(posterior, np.zeros(unknowns))
+    problem, unpadded = posterior.built(middle)
+    check_series(problem, unpadded)
+    series = unpadded
+    if padded is not None:
+        posterior = dataclasses.replace(posterior, build=padded)
+        _, series = posterior.built(middle)
     # Only the series, once built, can say how many sizes are left to fit.
     sizes = sum(map(needs_size, series))
     knots = (0, 0) if problem.drift is None else (problem.drift.knots, problem.drift.columns)
     unknowns += sizes + math.prod(knots)
     posterior = dataclasses.replace(posterior, unknowns=unknowns, knots=knots)
     random = np.random.default_rng(check_seed(options.seed))
-    return _Task(posterior, problem, series, options, random)
+    return _Task(posterior, problem, series, unpadded, options, random)
 
 
 def _check_names(posterior: Posterior) -> None:
@@ -191,9 +209,10 @@ def _by_laplace(task: _Task, modes: list[Mode]) -> _Sample:
 
 
 def _steps_needed(problem: Problem, series: list[Counts]) -> int:
-    """Enough to reach the last count that is fitted."""
-    # The margin keeps rounding from adding a step.
-    steps = math.ceil(last_fitted(series) / float(problem.step) - 1e-6)
+    """Enough to reach the last count that is fitted, in whole quarters."""
+    # The margins keep rounding from adding a quarter or a step.
+    days = limits.QUARTER * math.ceil(last_fitted(series) / limits.QUARTER - 1e-6)
+    steps = math.ceil(days / float(problem.step) - 1e-6)
     return int(np.clip(steps, 1, problem.steps))
 
 
@@ -204,7 +223,7 @@ def _by_nuts(task: _Task, modes: list[Mode], progress: Progress | None, checkpoi
         raise InputError(
             f'NUTS needs {error.name}. {install("fit")} Or use the method "laplace" (--quick).'
         ) from error
-    posterior, problem, series, options, random = task
+    posterior, problem, series, _, options, random = task
     count = check_count("chains", options.chains, most=options.draws // 4)
     warmup = check_count("warmup", options.warmup)
     shape = count, warmup, math.ceil(options.draws / count)
@@ -220,7 +239,7 @@ def _by_nuts(task: _Task, modes: list[Mode], progress: Progress | None, checkpoi
             progress(int(chains.done), total)
 
     def resume(chains: nuts.Chains) -> nuts.Chains:
-        inputs = problem, series, posterior.priors, posterior.keys, options
+        inputs = problem, task.unpadded, posterior.priors, posterior.keys, options
         return chains if checkpoint is None else checkpoint.resume_fit(inputs, chains)
 
     try:

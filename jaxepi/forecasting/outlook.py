@@ -100,11 +100,13 @@ def outlook(
     kept = len(model.points) * (steps + with_rt * len(rt_days) * len(regions))
     remedy = "Take fewer draws, lengthen the step, or forecast fewer days."
     limits.check("draws × steps", kept, 10 * limits.DRAWS_TIMES_STEPS, remedy)
+    padded_days = np.pad(rt_days, (0, -len(rt_days) % limits.QUARTER), "edge")
+    rt_steps = np.minimum(np.round(padded_days / step).astype(int), steps - 1)
     asked = Asked(
         done=what_is_done(model, steps, plan),
         counts=[calendar.counts_like(each) for each in model.series],
         whole=whole,
-        rt_steps=np.minimum(np.round(rt_days / step).astype(int), steps - 1) if with_rt else None,
+        rt_steps=rt_steps if with_rt else None,
         regions=len(regions) or 1,
     )
     runs = run_draws(model, calendar, asked, seed)
@@ -118,7 +120,11 @@ def outlook(
     passing = [
         _passing(limit, calendar, times, of_limits[..., at]) for at, limit in enumerate(ceilings)
     ]
-    rt = _rt(problem, rt_days, regions, runs.brought_and_spent) if with_rt else None
+    rt = (
+        _rt(problem, rt_days, regions, runs.brought_and_spent[:, : len(rt_days)])
+        if with_rt
+        else None
+    )
     return Outlook(calendar, targets, rt, passing)
 
 

@@ -11,10 +11,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import full_precision
+from ..control.definition import first_step
 from ..control.limits.outcomes import limited
 from ..control.lowered.base import Observation
 from ..control.lowered.future import Future
-from ..control.lowered.heun import StepInfo
+from ..control.lowered.heun import idle_infos
 from ..control.lowered.rollout import Recording, rollout
 from ..control.observable import Observable
 from ..control.outcomes import all_outcomes
@@ -69,7 +70,7 @@ def what_is_done(model: FittedModel, steps: int, plan: Plan | None) -> Plan:
     """The history as far as it was known. Then the plan, or else the last measures and no doses."""
     problem = model.problem
     counted = steps_until(problem, float(last_fitted(model.series)))
-    known = problem.grid.first
+    known = first_step(problem)
     if model.known_until < np.inf:
         known = min(known, steps_until(problem, model.known_until))
     now = max(counted, known)
@@ -105,10 +106,7 @@ def _run(posterior: Posterior, asked: Asked, point: Point, shocks: Knots) -> Run
     others = (*limited(problem), *sum(outcome_parts(problem).values(), ())) if asked.whole else ()
 
     allocation, strength = asked.done
-    numbers = jnp.arange(len(allocation))
-    times = problem.step * numbers.astype(point.dtype)
-    ones = jnp.ones_like(times)
-    infos = StepInfo(numbers, times, ones, ones, (), strength, strength)
+    infos = idle_infos(problem, jnp.arange(len(allocation)), strength)
     future = Future(problem, problem.initial_state, jnp.zeros_like(problem.step), infos)
 
     def follow(observation: Observation, wanted: Array, _: None) -> tuple:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -53,8 +54,10 @@ class Drift(eqx.Module):
     sd: Scalar
     keep: Scalar
     region_sd: Scalar | None
-    # The knots that are known, from day 0, and the standard normal moves to those that follow.
+    # The knots from day 0, how many after it are known, and the standard normal moves to those that
+    # follow. Both arrays are padded to the horizon, so that a longer fit changes no shape.
     path: Knots
+    known: Scalar
     shocks: Knots
     every: float = eqx.field(static=True)
 
@@ -73,6 +76,7 @@ class Drift(eqx.Module):
         self.region_sd = None if region_sd is None else number("region_sd", region_sd, high=1.0)
         self.every = float(floats("every", number("every", every), positive=True))
         self.path = _zeros(1, 1)
+        self.known = floats("known", 0)
         self.shocks = _zeros(0, 1)
 
     @property
@@ -80,14 +84,9 @@ class Drift(eqx.Module):
         return self.path.shape[1]
 
     @property
-    def known(self) -> int:
-        """The knots after day 0 that are known."""
-        return len(self.path) - 1
-
-    @property
     def knots(self) -> int:
         """Those after day 0, known or not."""
-        return self.known + len(self.shocks)
+        return self.path.shape[-2] - 1
 
     @property
     def scales(self) -> Float[Array, " column"]:
@@ -107,27 +106,34 @@ class Drift(eqx.Module):
         knots = self.knots_until(days)
         remedy = "Set the drift's knots further apart with every."
         limits.check("knots of the drift", knots, limits.KNOTS, remedy)
-        return self._with(_zeros(1, columns), _zeros(knots, columns))
+        return self._with(_zeros(knots + 1, columns), 0, _zeros(knots, columns))
+
+    def padded(self, path: Float[Array | np.ndarray, "*draw knot column"]) -> Any:
+        """Knots after day 0, with zeros for day 0 and for any others up to the horizon."""
+        later = max(self.knots - path.shape[-2], 0)
+        return numpy_for(path).pad(path, [(0, 0)] * (path.ndim - 2) + [(1, later), (0, 0)])
 
     def following(self, path: Float[Array | np.ndarray, "_ column"]) -> "Drift":
         """With these knots after day 0 known, and no move at the others."""
-        from_day_zero = numpy_for(path).pad(path, ((1, 0), (0, 0)))
-        shocks = _zeros(max(self.knots - len(path), 0), self.columns)
-        return self._with(floats("The drift's path", from_day_zero, low=-np.inf), shocks)
+        whole = floats("The drift's path", self.padded(path), low=-np.inf)
+        shocks = _zeros(self.knots if len(path) < self.knots else 0, self.columns)
+        return self._with(whole, len(path), shocks)
 
-    def _with(self, path: Knots, shocks: Knots) -> "Drift":
-        return eqx.tree_at(lambda drift: (drift.path, drift.shocks), self, (path, shocks))
+    def _with(self, path: Knots, known: int, shocks: Knots) -> "Drift":
+        parts = path, floats("known", known), shocks
+        return eqx.tree_at(lambda drift: (drift.path, drift.known, drift.shocks), self, parts)
 
     def with_shocks(self, shocks: Knots) -> "Drift":
-        return self._with(self.path, shocks)
+        return eqx.tree_at(lambda drift: drift.shocks, self, shocks)
 
     def log_factors(self, time: Scalar) -> Float[Array, " column"]:
         """After the last move, x fades as `keep` says."""
         place = time / self.every
         knots = jnp.floor(place) + jnp.arange(2, dtype=place.dtype)
         shares = 1 - jnp.abs(knots - place)
-        since_known = jnp.maximum(knots - self.known, 0)
-        last_known = self.path[jnp.minimum(knots.astype(int), self.known)]
+        known = jax.lax.stop_gradient(self.known)
+        since_known = jnp.maximum(knots - known, 0)
+        last_known = self.path[jnp.minimum(knots, known).astype(int)]
         found = dot(shares * self.keep**since_known, last_known)
         if not len(self.shocks):
             return found
@@ -142,6 +148,12 @@ class Drift(eqx.Module):
         if self.region_sd is None:
             return jnp.exp(logs[0])
         return jnp.repeat(jnp.exp(logs[0] + logs[1:]), groups // (self.columns - 1))
+
+
+def fitted_path(draws: Mapping[str, Any]) -> Float[Array | np.ndarray, "*draw knot column"]:
+    xp = numpy_for(dict(draws))
+    common = xp.asarray(draws[PATH])[..., None]
+    return xp.concatenate([common, draws[REGION_PATH]], axis=-1) if REGION_PATH in draws else common
 
 
 def after_fit(drift: Drift | None, draw: Mapping[str, Any]) -> Drift | None:
@@ -164,7 +176,7 @@ def after_fit(drift: Drift | None, draw: Mapping[str, Any]) -> Drift | None:
             f"The drift was fitted with every = {draw[EVERY]:g}, not {drift.every:g}. Use that, "
             "or fit again."
         )
-    path = numpy_for(dict(draw)).column_stack([draw[key] for key in wanted[1:]])
+    path = fitted_path(draw)
     if path.shape[1] != drift.columns:
         raise InputError(
             f"The drift was fitted in {path.shape[1] - 1} regions, not {drift.columns - 1}."

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._programs import program
+from ..control.definition import first_step
 from ..control.draws import central_guess
 from ..control.limits.base import AbstractLimit, Course
 from ..control.limits.outcomes import limited
@@ -190,7 +191,7 @@ def evaluation(
     units = np.asarray(with_history(problem, arrays).allocation).sum(axis=2) * float(problem.step)
     for at, (resource, use) in enumerate(figures["resources"].items()):
         use["planned"] = float(units[:, at].sum())
-        total = units[problem.grid.first :, at].sum()
+        total = units[first_step(problem) :, at].sum()
         unused = total - figures["units_used"][resource]
         if unused > 1e-3 * total:
             warnings.append(

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..control.definition import has_many_unknowns, has_order, is_large
+from ..control.definition import first_step, has_many_unknowns, has_order, is_large
 from ..control.lowered.stages import lower
 from ..control.lowered.trajectory import Trajectory
 from ..control.plan import Plan, ahead
@@ -81,7 +81,7 @@ def gain_figures(figures: Mapping[str, Any]) -> dict[str, float | None] | None:
 
 
 def order_breaches(problem: Problem, plan: Plan) -> Iterator[str]:
-    if not has_order(problem) or problem.grid.first == problem.steps:
+    if not has_order(problem) or first_step(problem) == problem.steps:
         return
     given = ahead(problem, plan)
     due = np.asarray(in_own_order(lower(problem), given).allocation)

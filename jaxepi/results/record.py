@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..control.constraints import Limit
-from ..control.definition import is_large
+from ..control.definition import first_step, is_large
 from ..control.limits.supplies import capacities_by_step, supply_by_step
 from ..control.lowered.risk import breaches_allowed
 from ..control.lowered.trajectory import Trajectory
@@ -287,7 +287,7 @@ def _limits(problem: Problem, runs: Mapping[str, Trajectory]) -> dict[str, Any]:
 
 def _outcomes(problem: Problem, runs: Mapping[str, Trajectory]) -> dict[str, Any]:
     amounts = np.stack([np.asarray(run.details.outcomes.amounts) for run in runs.values()], axis=-1)
-    amounts[: problem.grid.first] = 0.0
+    amounts[: first_step(problem)] = 0.0
     levels = [np.asarray(run.details.outcomes.levels) for run in runs.values()]
     return {
         "outcome": np.array(outcome_names(problem), object),

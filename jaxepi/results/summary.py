@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .._version import __version__
-from ..control.definition import forcing_keys, has_many_unknowns
+from ..control.definition import first_step, forcing_keys, has_many_unknowns
 from ..control.limits.supplies import capacities_by_step, sharing, supply_by_step
 from ..control.lowered.trajectory import Trajectory
 from ..control.problem import Problem
@@ -146,7 +146,7 @@ def comparison(
         "tiers": tier_figures(problem, trajectory),
         "triggers": trigger_figures(problem, trajectory),
         "decision_days": (problem.grid.period or 1) * step,
-        "plan_from": round(problem.grid.first * step, 6),
+        "plan_from": round(first_step(problem) * step, 6),
         "drift": drift_figures(problem),
         "uncertainty": uncertainty_figures(problem, trajectory, baselines, plan),
         "baselines": {name: score(problem, run) for name, run in baselines.items()},

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
+from ..control.definition import first_step
 from ..control.lowered.trajectory import Trajectory
 from ..control.plan import Plan, with_history
 from ..control.problem import Problem
@@ -44,7 +45,7 @@ def tier_figures(problem: Problem, trajectory: Trajectory) -> dict[str, Any] | N
     names = problem.tiers.names
     levels = problem.tiers.table(problem.measures)
     step = float(problem.step)
-    first = problem.grid.first
+    first = first_step(problem)
     by_future = np.asarray(trajectory.details.futures.tier)[:, : problem.grid.last]
     ahead = by_future[:, first:]
     calendar = None
@@ -100,8 +101,8 @@ def trigger_figures(problem: Problem, trajectory: Trajectory) -> dict[str, Any] 
     rows = zip(names[1:], trigger.enter_at, trigger.leave_below, strict=True)
     before, lasted = stay_so_far(problem, jax.device_put(trigger.levels))
     now = None
-    if problem.grid.first < problem.grid.last:
-        called_for = np.asarray(trajectory.details.futures.tier)[:, problem.grid.first]
+    if first_step(problem) < problem.grid.last:
+        called_for = np.asarray(trajectory.details.futures.tier)[:, first_step(problem)]
         shares = np.bincount(called_for) / len(called_for)
         recent = triggers.recent
         now = {
@@ -134,7 +135,7 @@ def tier_breaches(problem: Problem, plan: Plan) -> Iterator[str]:
     strength = np.asarray(with_history(problem, plan).strength)[: problem.grid.last]
     tiers = np.asarray(tier_of(levels, strength))
     between = np.abs(strength - levels[tiers]).max(axis=1) > 10 * SAME_STRENGTH
-    between[: problem.grid.first] = False
+    between[: first_step(problem)] = False
     if between.any():
         yield (
             f"tiers: on day {int(between.argmax() * step)} the plan's strengths are those of no "
@@ -144,7 +145,7 @@ def tier_breaches(problem: Problem, plan: Plan) -> Iterator[str]:
     *ended, _ = stays(tiers)
     for tier, start, end in ended:
         days = (end - start) * step
-        if end >= problem.grid.first and not has_lasted(days, problem.tiers.min_days):
+        if end >= first_step(problem) and not has_lasted(days, problem.tiers.min_days):
             yield (
                 f"tiers: on day {int(end * step)} the plan leaves {problem.tiers.names[tier]!r} "
                 f"after {days:g} days, but min_days is {float(problem.tiers.min_days):g}. It is "

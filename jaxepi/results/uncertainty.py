@@ -150,7 +150,7 @@ def drift_figures(problem: Problem) -> dict[str, Any] | None:
         "keep": float(drift.keep),
         "every": drift.every,
         "region_sd": None if drift.region_sd is None else float(drift.region_sd),
-        "fitted_until": drift.known * drift.every,
+        "fitted_until": float(drift.known) * drift.every,
     }
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._programs import program
-from ..control.definition import has_order
+from ..control.definition import first_step, has_order
 from ..control.limits.strengths import strength_ceilings
 from ..control.limits.supplies import capacities_by_step, supply_by_step
 from ..control.lowered.trajectory import Trajectory
@@ -158,7 +158,7 @@ def history_advice(problem: Problem, trajectory: Trajectory) -> list[str]:
         return []
     step = float(problem.step)
     stated = np.asarray(problem.history.allocation).sum(axis=(0, 2)) * step
-    taken = np.asarray(trajectory.allocation)[: problem.grid.first].sum(axis=(0, 2)) * step
+    taken = np.asarray(trajectory.allocation)[: first_step(problem)].sum(axis=(0, 2)) * step
     return [
         f"{name}: {units - placed:,.6g} of the history's {units:,.6g} units go unused, because too "
         f"few eligible people are left to take them. Only {placed:,.0f} count as given, but all "

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._words import percent
 from ..control.constraints import Coverage, Limit
+from ..control.definition import first_step
 from ..control.limits.outcomes import is_past
 from ..control.lowered.risk import within_robust_days
 from ..control.lowered.trajectory import SLACK, Details, Trajectory
@@ -89,7 +90,7 @@ def _limit_figures(
     levels = np.asarray(details.levels[number])
     excess = np.asarray(details.excess[number])
     bounds = bound_by_step(problem, limit)
-    first = problem.grid.first
+    first = first_step(problem)
     # At no level at all the excess is -1, as it is throughout the past.
     worst = first + int(excess[first:].argmax()) if first < problem.steps else first - 1
     days = [_end_of_step(problem, step) for step in np.flatnonzero(excess > slack).tolist()]

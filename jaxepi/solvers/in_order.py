@@ -53,12 +53,12 @@ class InOrderPolicy(AbstractPolicy):
     ordered: Ordered
 
     def choose_strength(self, problem: Problem, observation: Observation) -> Strength:
-        return self.plan.strength[observation.info.number - problem.grid.first]
+        return self.plan.strength[observation.info.number - problem.grid.earliest]
 
     def allocate(
         self, problem: Problem, observation: Observation, memory: PerResource
     ) -> tuple[Allocation, PerResource]:
-        step = observation.info.number - problem.grid.first
+        step = observation.info.number - problem.grid.earliest
         feasible = observation.feasible
         others = scaled_to_budget(feasible, feasible.lower, self.plan.allocation[step])
         # The minimum rates are met, however slow the pace.

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import floats
-from ..control.definition import AbstractProblem
+from ..control.definition import AbstractProblem, first_day, first_step
 from ..control.limits.outcomes import limited
 from ..control.lowered.base import Observation
 from ..control.lowered.forcing import vector_field
@@ -35,10 +35,9 @@ def watched(problem: AbstractProblem, counts: bool = False) -> Observable:
 
 def stay_so_far(problem: AbstractProblem, levels: Levels) -> tuple[Tier, Scalar]:
     """The tier in force where the plan starts, and for how many days it has been."""
-    past = jnp.zeros((0, len(problem.measures)), problem.step.dtype)
-    if problem.history is not None:
-        past = problem.history.strength[: problem.grid.first]
-    tier, steps = last_stay(levels, past)
+    if problem.history is None:
+        return jnp.array(0), jnp.zeros_like(problem.step)
+    tier, steps = last_stay(levels, problem.history.strength, first_step(problem))
     return tier, steps * problem.step
 
 
@@ -82,7 +81,7 @@ class Trigger(eqx.Module):
 
     def first_memory(self, problem: AbstractProblem) -> TriggerMemory:
         _, days = stay_so_far(problem, self.levels)
-        since = problem.grid.first * problem.step - days
+        since = first_day(problem) - days
         if not self.counts:
             return TriggerMemory(since, None, None)
         nothing = jnp.zeros_like(problem.model.eligible(problem.initial_state))
@@ -119,7 +118,7 @@ class Trigger(eqx.Module):
                 wanted = self._allowed(problem, observation, wanted)
             return self.levels[wanted], jnp.where(wanted == tier, memory.since, info.time)
 
-        is_due = problem.grid.starts_period(info.number) & (info.number >= problem.grid.first)
+        is_due = problem.grid.starts_period(info.number) & (info.number >= first_step(problem))
         strength, since = jax.lax.cond(is_due, review, lambda: (in_force, memory.since))
         return strength, memory._replace(since=since)
 

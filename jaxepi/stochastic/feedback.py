@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._arrays import full_precision
+from ..control.definition import first_step
 from ..control.limits.base import PerResource
 from ..control.lowered.base import Observation
 from ..control.lowered.closed_loop import Memory, act, first_memory, run_policy, strength_law
@@ -28,7 +29,7 @@ from ..control.problem import Problem
 def _decide(future: Future, policy: AbstractPolicy, info: StepInfo, *by_run: Any) -> tuple:
     problem = future.problem
     done = only_history(problem)
-    is_past = info.number < problem.grid.first
+    is_past = info.number < first_step(problem)
 
     def choose(observation: Observation, memory: Memory) -> tuple[Strength, Memory]:
         chosen, memory = strength_law(future, policy)(observation, memory)

@@ -12,7 +12,7 @@ from ..._arrays import dot, ratio
 from ...models.base import PerGroup, Scalar
 from ...models.schedule import value_at
 from ..constraints import Coverage, Limit
-from ..definition import AbstractProblem
+from ..definition import AbstractProblem, first_day
 from ..observable import Observable
 from .base import AbstractLimit, ByStep, Course
 
@@ -80,8 +80,8 @@ def deadline_of(problem: AbstractProblem, coverage: Coverage) -> Scalar:
 
 def is_past(problem: AbstractProblem, coverage: Coverage) -> Bool[Array, ""]:
     """Whether its deadline comes before anything that is planned."""
-    first = problem.grid.first
-    return (deadline_of(problem, coverage) <= problem.step * first * (1 + 1e-6)) & (first > 0)
+    today = first_day(problem)
+    return (deadline_of(problem, coverage) <= today * (1 + 1e-6)) & (today > 0)
 
 
 def _targets(problem: AbstractProblem, coverage: Coverage) -> PerGroup:
@@ -118,7 +118,7 @@ class CoverageFloor(AbstractOutcomeLimit):
         counted = 1 - problem.grid.share_after(deadline_of(problem, coverage))
         owed = _targets(problem, coverage)
         if taken is not None:
-            days = problem.step * counted[: problem.grid.first]
+            days = problem.step * counted[: problem.grid.latest]
             had = jnp.sum(days[None, :, None] * _per_member(problem, coverage, taken), axis=1)
             owed -= jnp.take_along_axis(had, had.argmin(axis=0)[None], axis=0)[0]
         return cls(number, counted, jnp.broadcast_to(owed, (problem.steps, len(owed))))

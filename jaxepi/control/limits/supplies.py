@@ -80,6 +80,8 @@ def supply_schedule(problem: AbstractProblem, after_history: bool = True) -> Sup
             received = jnp.maximum(pile.received(grid) - drawn, 0.0)
         if received is not unlimited:
             budget = jnp.where(received > 0, budget, 0.0)
+        if after_history and problem.history is not None:
+            budget = jnp.where(problem.planned, budget, 0.0)
         budgets.append(budget)
         receipts.append(received)
     return SupplySchedule(active, stack(budgets, unlimited).T, stack(receipts, unlimited).T)

@@ -44,6 +44,8 @@ class Observation(NamedTuple):
 class AbstractStages(eqx.Module):
     """A start, a step, costs and limits, over stages of equal length that are all to be planned.
 
+    The first few may be padding, in which no time passes and the limits allow nothing.
+
     Attributes:
         problem: What was lowered.
         start: The state at the first stage. The history has been run.

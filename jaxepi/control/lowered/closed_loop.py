@@ -106,19 +106,21 @@ def _memory_after_history(stages: AbstractStages, policy: AbstractPolicy) -> Mem
     problem = stages.problem
     memory = first_memory(stages, policy)
     # But for counts, the package's own policies remember nothing that needs the past to be run.
-    if problem.grid.first == 0 or (is_built_in(policy) and problem.triggers is None):
+    if problem.grid.latest == 0 or (is_built_in(policy) and problem.triggers is None):
         return memory
     past = Future.of_history(problem)
 
-    def watch(observation: Observation, done: Allocation, memory: Memory) -> tuple:
+    def watch(observation: Observation, done: Allocation, before: Memory) -> tuple:
+        memory = before
         # `used` counts the units of the plan alone.
         seen = observation._replace(used=jnp.zeros_like(observation.used))
         if problem.measures:
             _, memory = strength_law(past, policy)(seen, memory)
         _, memory = act(past, policy, seen, memory)
+        memory = select(observation.info.length > 0, memory, before)
         return past.takeable(observation, done), memory, memory
 
-    _, memories = rollout(past, watch, only_history(problem)[: problem.grid.first], memory)
+    _, memories = rollout(past, watch, only_history(problem)[: problem.grid.latest], memory)
     return jax.tree.map(lambda by_step: by_step[-1], memories)
 
 
@@ -155,7 +157,7 @@ def run_within_limits(
 
     def choose(observation: Observation, held: Allocation | None) -> tuple:
         assert strength is not None
-        wanted = strength[observation.info.number - stages.problem.grid.first]
+        wanted = strength[observation.info.number - stages.problem.grid.earliest]
         return _held_strength(stages, observation.info, wanted), held
 
     held = _nothing_held(stages)

@@ -2,14 +2,22 @@
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 
 from ...models.base import Allocation, Force, PerGroup, Scalar, State
 from ..definition import AbstractProblem
 from .base import AbstractStages
 from .forcing import force_of_infection, vector_field
-from .heun import StepInfo, StepResult, cost_rates, heun_step, step_infos, summed, terminal_cost
+from .heun import (
+    StepInfo,
+    StepResult,
+    cost_rates,
+    heun_step,
+    infos_between,
+    step_infos,
+    summed,
+    terminal_cost,
+)
 
 
 class Future(AbstractStages):
@@ -31,7 +39,7 @@ class Future(AbstractStages):
     def of_history(cls, problem: AbstractProblem) -> "Future":
         """The steps before the plan starts."""
         whole = cls.from_day_zero(problem)
-        infos = jax.tree.map(lambda part: part[: problem.grid.first], whole.infos)
+        infos = infos_between(whole.infos, ~problem.planned, slice(problem.grid.latest))
         return dataclasses.replace(whole, infos=infos)
 
     def force(self, info: StepInfo, state: State) -> Force:

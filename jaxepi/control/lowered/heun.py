@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._arrays import full_precision
 from ...models.base import Allocation, Flows, Force, PerGroup, Scalar, State
@@ -14,7 +14,7 @@ from ..limits.base import find
 from ..limits.kinds import Limits, limits_of
 from ..limits.outcomes import Taken
 from ..limits.strengths import Ceiling
-from ..measures import Strength
+from ..measures import Strength, Strengths
 from ..objective import final_cost, running_costs
 from .forcing import by_measure, force_of_infection, vector_field
 
@@ -29,6 +29,7 @@ class StepInfo(NamedTuple):
         limits: Each kind of limit, at this step.
         strength: Each measure's strength during the step; None if there are no measures.
         strength_days: Its strength-days before the step.
+        length: In days. A step that is only padding has none, and so changes nothing.
     """
 
     number: Int[Array, "*step"]
@@ -38,6 +39,7 @@ class StepInfo(NamedTuple):
     limits: Limits
     strength: Float[Array, "*step measure"] | None
     strength_days: Float[Array, "*step measure"] | None
+    length: Float[Array, "*step"]
 
     @property
     def max_strength(self) -> Float[Array, "*step measure"] | None:
@@ -63,7 +65,30 @@ def step_infos(problem: AbstractProblem, taken: Taken | None = None) -> StepInfo
         limits=limits_of(problem, taken),
         strength=strength,
         strength_days=strength_days,
+        length=jnp.full(problem.steps, problem.step),
     )
+
+
+def infos_between(infos: StepInfo, counted: Bool[Array, " step"], steps: slice) -> StepInfo:
+    """Some steps, of which those that are not `counted` are padding."""
+    infos = infos._replace(length=jnp.where(counted, infos.length, 0.0))
+    return jax.tree.map(lambda part: part[steps], infos)
+
+
+def infos_by_period(problem: AbstractProblem, infos: StepInfo) -> StepInfo:
+    """The steps ahead, by period and step within it. A short period is padded."""
+    grid = problem.grid.ahead
+    within = jax.tree.map(grid.by_period, infos)
+    return within._replace(length=jnp.where(grid.real_steps, within.length, 0.0))
+
+
+def idle_infos(
+    problem: AbstractProblem, numbers: Int[Array, " step"], strength: Strengths | None
+) -> StepInfo:
+    """Steps with no limits and no discount, which may lie beyond the horizon."""
+    times = problem.step * numbers.astype(problem.step.dtype)
+    ones = jnp.ones_like(times)
+    return StepInfo(numbers, times, ones, ones, (), strength, strength, problem.step * ones)
 
 
 class StepResult(NamedTuple):
@@ -138,7 +163,7 @@ def heun_step(
     known_stage_force: Force | None = None,
 ) -> StepResult:
     """Hold the allocation constant. The new state is the mean of the old and two Euler steps on."""
-    step = problem.step
+    step = info.length
     strength = info.strength
     start = info.time
     end = start + step

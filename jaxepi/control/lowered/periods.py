@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._arrays import lesser, ratio, select
+from ..._arrays import lesser, ratio
 from ...models.base import Allocation, PerGroup, Scalar
 from ..definition import AbstractProblem
 from ..limits.base import AbstractLimit, find
@@ -17,7 +17,7 @@ from ..limits.supplies import Budget, Stock
 from ..plan import Allocations
 from .base import AbstractStages, Forces, States
 from .forcing import recomputed
-from .heun import StepInfo, StepResult
+from .heun import StepInfo, StepResult, infos_by_period
 
 
 class Periods(AbstractStages):
@@ -34,7 +34,7 @@ class Periods(AbstractStages):
 
     def __init__(self, steps: AbstractStages):
         self.steps = steps
-        self.within = jax.tree.map(steps.problem.grid.ahead.by_period, steps.infos)
+        self.within = infos_by_period(steps.problem, steps.infos)
         firsts = jax.tree.map(lambda column: column[:, 0], self.within)
         self.infos = firsts._replace(
             number=jnp.arange(len(self._real)), limits=self._limits(firsts)
@@ -127,17 +127,15 @@ class Periods(AbstractStages):
     ) -> StepResult:
         amounts = allocation / self._shares[info.number]
 
-        def advance(carry: tuple, given: tuple[StepInfo, Scalar]) -> tuple[tuple, None]:
+        def advance(carry: tuple, info: StepInfo) -> tuple[tuple, None]:
             state, cost, infections = carry
-            info, real = given
             force = self.steps.force(info, state)
             most = self.steps.feasible_set(info, state, force).upper
             after = self.steps.advance(info, state, lesser(amounts, most), force)
-            onward = after.state, cost + after.cost, infections + after.infections
-            return select(real > 0, onward, carry), None
+            return (after.state, cost + after.cost, infections + after.infections), None
 
         nothing = jnp.zeros(state.shape[-1], state.dtype)
-        given = jax.tree.map(lambda column: column[info.number], (self.within, self._real))
+        given = jax.tree.map(lambda column: column[info.number], self.within)
         (state, cost, infections), _ = jax.lax.scan(
             recomputed(advance), (state, nothing, nothing), given
         )

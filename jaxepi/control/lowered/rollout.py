@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._arrays import full_precision
+from ..._arrays import full_precision, select
 from ...models.base import Allocation, Flows, PerGroup, Scalar, people_rows
 from ...population.individuals import Pools
+from ..definition import first_step
 from ..limits.allocator import FeasibleSet
 from ..limits.base import AbstractLimit, Course, PerResource
 from ..measures import Strength, Strengths
@@ -105,12 +106,12 @@ class Carry(NamedTuple):
         totals = {at: limit.first_total() for at, limit in limits if limit.remembers} or None
         if not problem.measures:
             return cls(used, None, None, memory, totals)
-        if problem.history is None or problem.grid.first == 0:
+        if problem.history is None or problem.grid.latest == 0:
             nothing = jnp.zeros(len(problem.measures), used.dtype)
             return cls(used, nothing, nothing, memory, totals)
         done = problem.history.strength
         spent = problem.step * done.sum(axis=0)
-        return cls(used, done[problem.grid.first - 1], spent, memory, totals)
+        return cls(used, done[first_step(problem) - 1], spent, memory, totals)
 
 
 def with_strength(
@@ -171,15 +172,16 @@ def _outcomes(
 
 
 def _audit(
-    stages: AbstractStages, state: States, after: StepResult, time: Scalar
+    stages: AbstractStages, info: StepInfo, state: States, after: StepResult
 ) -> tuple[Audit, Float[Array, "outcome group"]]:
     """Also what each outcome comes to in the step, by group."""
     assert after.change is not None and after.terms is not None and after.flows is not None
+    time = info.time + info.length / 2
     people = people_rows(stages.problem.model, state)
-    moved = stages.step * people_rows(stages.problem.model, after.change)
+    moved = info.length * people_rows(stages.problem.model, after.change)
     # Days in a compartment are counted as the objective counts them: halfway along an Euler step.
-    halfway = state + stages.step / 2 * after.change
-    amounts = stages.step * _outcomes(stages, halfway, after.flows, time)
+    halfway = state + info.length / 2 * after.change
+    amounts = info.length * _outcomes(stages, halfway, after.flows, time)
     audit = Audit(
         costs=after.terms,
         overshoot=jnp.maximum(-people - moved, 0.0).sum(),
@@ -206,8 +208,9 @@ def rollout(
         infos = infos._replace(strength=strength)
 
     def advance(carried: tuple, scanned: tuple[StepInfo, Any]) -> tuple[tuple, tuple]:
-        rows, cost, outcomes, carry = carried
+        rows, cost, outcomes, before = carried
         planned, stage_input = scanned
+        carry = before
         info = _what_is_left(planned, carry.totals)
         state = jnp.concatenate(rows)
         if callable(strength):
@@ -224,7 +227,7 @@ def rollout(
         levels = observed(stages, recording.watched, after, recording.by_group, midstep)
         audit = None
         if outcomes is not None:
-            audit, amounts = _audit(stages, state, after, midstep)
+            audit, amounts = _audit(stages, info, state, after)
             outcomes += amounts
 
         carry = carry._replace(
@@ -232,6 +235,8 @@ def rollout(
             memory=memory,
             totals=_totals_after(stages, planned, carry.totals, allocation),
         )
+        if stages.problem.grid.earliest < stages.problem.grid.latest:
+            carry = select(info.length > 0, carry, before)
         carried = split_rows(after.state), cost + after.cost, outcomes, carry
         return carried, (by_group, (info.strength, levels, audit), record)
 

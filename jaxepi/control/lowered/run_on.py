@@ -13,7 +13,7 @@ from ..definition import AbstractProblem, plan_shape, run_size
 from ..limits.outcomes import excess_over, limited
 from .base import Observation
 from .future import Future
-from .heun import StepInfo
+from .heun import idle_infos
 from .over_draws import over_draws
 from .risk import Risk
 from .rollout import Recording, rollout
@@ -52,14 +52,6 @@ def steps_after(problem: AbstractProblem) -> int:
     return min(max(round(_DAYS / float(problem.step)), 1), _MOST_STEPS)
 
 
-def _idle_infos(problem: AbstractProblem, steps: int) -> StepInfo:
-    numbers = problem.steps + jnp.arange(steps)
-    times = problem.step * numbers.astype(problem.step.dtype)
-    ones = jnp.ones_like(times)
-    strength = jnp.zeros((steps, len(problem.measures)), times.dtype) if problem.measures else None
-    return StepInfo(numbers, times, ones, ones, (), strength, strength)
-
-
 def _worst(peaks: Peak) -> Peak:
     at = peaks.excess.argmax()
     return Peak(*(figure[at] for figure in peaks))
@@ -68,7 +60,9 @@ def _worst(peaks: Peak) -> Peak:
 @program
 def run_on(problem: AbstractProblem, ends: Float[Array, "future row group"], steps: int) -> RunOn:
     """From the state in which each future ended."""
-    infos = _idle_infos(problem, steps)
+    no_measures = jnp.zeros((steps, len(problem.measures)), problem.step.dtype)
+    numbers = problem.steps + jnp.arange(steps)
+    infos = idle_infos(problem, numbers, no_measures if problem.measures else None)
     days = infos.time + problem.step
     nothing = jnp.zeros(plan_shape(problem)[1:], days.dtype)
     limits = [each for each in problem.constraints if isinstance(each, Limit)]

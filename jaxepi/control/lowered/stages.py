@@ -17,7 +17,7 @@ from ..limits.outcomes import limited
 from ..plan import Plan, ahead, only_history
 from .base import AbstractStages, Forces, States
 from .future import Future
-from .heun import StepInfo, StepResult, step_infos
+from .heun import StepInfo, StepResult, infos_between, step_infos
 from .over_draws import map_draws, over_draws
 from .risk import Risk
 from .rollout import Recording, Rollout, replay
@@ -177,17 +177,18 @@ def _least(by_future: Float[Array, "future resource group"]) -> Allocation:
 
 @program
 def _lowered_parts(problem: AbstractProblem, pools: Pools | None) -> tuple:
-    first = problem.grid.first
+    latest = problem.grid.latest
 
     def run_history(draw: AbstractProblem) -> tuple:
-        if first == 0:
+        if latest == 0:
             return draw.initial_state, jnp.zeros_like(draw.step), None
         recording = Recording(limited(draw), audit=True, pools=pools)
-        run = replay(Future.of_history(draw), only_history(draw)[:first], recording=recording)
+        run = replay(Future.of_history(draw), only_history(draw)[:latest], recording=recording)
         return run.final_state, run.costs.sum(), run
 
     start, cost, past = map_draws(run_history, problem)
-    infos = ahead(problem, step_infos(problem, None if past is None else past.allocation))
+    infos = step_infos(problem, None if past is None else past.allocation)
+    infos = infos_between(infos, problem.planned, slice(problem.grid.earliest, None))
     return start, cost.mean(), infos, cost, past, Risk.of(problem), Settled.nothing(problem)
 
 

@@ -20,7 +20,7 @@ from ..limits.outcomes import limited, outcome_limits
 from ..measures import Strengths
 from ..objective import final_cost
 from ..outcomes import all_outcomes
-from ..plan import Allocations, Plan, ahead
+from ..plan import Allocations, Plan, after_past, ahead
 from ..policy import AbstractPolicy
 from ..tiers.levels import tier_of
 from .closed_loop import run_policy
@@ -205,12 +205,12 @@ def worst_excess(
     return jnp.concatenate([jnp.zeros(1, problem.step.dtype), *excess]).max()
 
 
-def _from_day_zero(past: Rollout | None, run: Rollout) -> Rollout:
+def _from_day_zero(problem: AbstractProblem, past: Rollout | None, run: Rollout) -> Rollout:
     if past is None:
         return run
     by_step = "allocation", "states", "infections", "strength", "levels", "audit"
     joined = {
-        name: jax.tree.map(partial(jnp.append, axis=0), getattr(past, name), getattr(run, name))
+        name: jax.tree.map(partial(after_past, problem), getattr(past, name), getattr(run, name))
         for name in by_step
     }
     return run._replace(costs=past.costs + run.costs, **joined)
@@ -227,16 +227,14 @@ def is_stable(future: Future, run: Rollout) -> Bool[Array, ""]:
 
 
 def _tally(problem: AbstractProblem, audit: Audit) -> Tally:
-    first = problem.grid.first
-    levels = jnp.where(problem.planned[:, None], audit.levels, -jnp.inf)
-    highest = levels.argmax(axis=0)
-    if first == problem.steps:  # No step is left to have a peak in.
-        highest = jnp.full_like(highest, first - 1)
+    planned = problem.planned[:, None]
+    highest = jnp.where(planned, audit.levels, -jnp.inf).argmax(axis=0)
+    highest = jnp.where(planned[-1], highest, problem.steps - 1)  # If no step is left for a peak.
     return Tally(
-        total=audit.amounts[first:].sum(axis=0),
+        total=audit.amounts.sum(axis=0, where=planned),
         peak=jnp.take_along_axis(audit.levels, highest[None], axis=0)[0],
         peak_day=problem.times[highest + 1],
-        before=audit.amounts[:first].sum(axis=0),
+        before=audit.amounts.sum(axis=0, where=~planned),
     )
 
 
@@ -250,7 +248,7 @@ def _by_future(problem: AbstractProblem, run: Rollout) -> ByFuture:
     tier = None
     if problem.tiers is not None and run.strength is not None:
         tier = tier_of(problem.tiers.table(problem.measures), run.strength).astype(jnp.int8)
-    first = problem.grid.first
+    planned = problem.planned[:, None]
     strength = (
         jnp.zeros((problem.steps, 0), run.loss.dtype) if run.strength is None else run.strength
     )
@@ -262,8 +260,8 @@ def _by_future(problem: AbstractProblem, run: Rollout) -> ByFuture:
         excess=excess,
         outcomes=_tally(problem, run.audit),
         tier=tier,
-        units=problem.step * run.allocation[first:].sum(axis=(0, 2)),
-        strength_days=problem.step * strength[first:].sum(axis=0),
+        units=problem.step * run.allocation.sum(axis=2).sum(axis=0, where=planned),
+        strength_days=problem.step * strength.sum(axis=0, where=planned),
     )
 
 
@@ -306,7 +304,7 @@ def _trajectory(stages: Stages, plan: AbstractPolicy | Plan, reserve: Callable) 
             run = run_policy(future, plan, reserve, recording)
         else:
             run = replay(future, *ahead(problem, plan), recording)
-        run = _from_day_zero(past, run)
+        run = _from_day_zero(problem, past, run)
         states = people_rows(problem.model, run.states)
         final = people_rows(problem.model, run.final_state)
         if stages.pools is not None:

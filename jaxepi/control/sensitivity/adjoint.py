@@ -115,8 +115,8 @@ def _back_by_costates(stages: AbstractStages, at: _StepRecord, costate: State) -
     As in `_back_by_autodiff`, it gives the earlier costate, and the values of the controls.
     """
     problem = stages.problem
-    step = problem.step
     info, state, allocation, force, stage_force = at
+    step = info.length
     stage = state + step * problem.model.vector_field(info.time, state, allocation, force)[0]
     controls = allocation, info.strength
     late, *late_controls = _hamiltonian_gradient(

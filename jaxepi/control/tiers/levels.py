@@ -113,9 +113,12 @@ def tier_of(
     return jnp.where(covers.any(axis=-1), covers.argmax(axis=-1), len(levels) - 1)
 
 
-def last_stay(levels: Levels, past: Float[Array, "past measure"]) -> tuple[Int[Array, ""], Scalar]:
-    """The tier in which some steps end, and how many of them it has lasted."""
-    if not len(past):
-        return jnp.array(0), jnp.zeros((), levels.dtype)
-    tiers = tier_of(levels, past)[::-1]
-    return tiers[0], jnp.cumprod((tiers == tiers[0]).astype(levels.dtype)).sum()
+def last_stay(
+    levels: Levels, strength: Float[Array, "step measure"], steps: Int[Array, ""] | int
+) -> tuple[Int[Array, ""], Scalar]:
+    """The tier in which the first so many steps end, and how many of them it has lasted."""
+    tiers = tier_of(levels, strength)
+    numbers = jnp.arange(len(tiers))
+    last = jnp.where(steps > 0, tiers[steps - 1], 0)
+    began = jnp.where((tiers != last) & (numbers < steps), numbers + 1, 0).max()
+    return last, (steps - began).astype(levels.dtype)

@@ -176,7 +176,8 @@ class Triggers(eqx.Module):
             normal, factor = self.luck[jnp.round(edges[:-1]).astype(int) + self.average_days].T
             counts = poisson_quantile(counts * factor, normal)
         if self.recent is not None:
-            ago = jnp.round(grid.first * grid.step - edges[:-1]).astype(int)
+            # With tiers, the history is not padded.
+            ago = jnp.round(grid.earliest * grid.step - edges[:-1]).astype(int)
             counts = jnp.where(ago > 0, self.recent[-ago], counts)
         return counts.mean()
 

@@ -54,8 +54,8 @@ def _as_stored(module: eqx.Module) -> tuple[str, dict[str, Any]]:
     elif isinstance(module, Supply):
         del fields["guarantees_from_stock"]
     elif isinstance(module, TimeGrid):
-        del fields["first"]  # The history tells it.
-        fields["lead"] = -module.first % (module.period or 1) or None
+        del fields["earliest"], fields["latest"]  # The history tells them.
+        fields["lead"] = -module.earliest % (module.period or 1) or None
     elif isinstance(module, Observable) and module.weight is None:
         del fields["weight"]
         return _as_stored(Limit(at_most=0.0, **fields))

@@ -59,7 +59,7 @@ def _migrated(stages: Stages, solver: AbstractSolver, start: LoopState, arrays: 
         return named_arrays(_from_best_point(stages, solver, start, arrays))
     if isinstance(solver, PontryaginSweep):  # With draws, its runs kept no forces.
         for name in ("latest", "best"):
-            amounts = arrays[f".state.{name}.allocation"][stages.problem.grid.first :]
+            amounts = arrays[f".state.{name}.allocation"][stages.problem.grid.earliest :]
             run = replay(stages.open_loop, jnp.asarray(amounts, stages.step.dtype))
             arrays |= {f".state.{name}{path}": leaf for path, leaf in named_arrays(run).items()}
     wanted = named_arrays(start)
@@ -71,7 +71,7 @@ def _migrated(stages: Stages, solver: AbstractSolver, start: LoopState, arrays: 
 
 def _without_past(stages: Stages, array: np.ndarray, wanted: Any) -> np.ndarray:
     """The axis of the steps is the one that is too long by those of the history."""
-    first = stages.problem.grid.first
+    first = stages.problem.grid.earliest
     if wanted is None or wanted.ndim != array.ndim:
         return array
     sizes = zip(array.shape, wanted.shape, strict=True)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from ...control.definition import plan_shape, without_run_out
+from ...control.definition import first_step, plan_shape, without_run_out
 from ...control.lowered.stages import lower
 from ...control.plan import Plan, ahead, as_plan, with_empty_past
 from ...control.problem import Problem
@@ -162,7 +162,7 @@ def _calendar_plan(table: Table, problem: Problem) -> Plan:
     if beside.is_file():
         return Plan(_amounts(_read(File(beside)), problem), strengths)
     plan = as_plan(problem, Plan(0.0, strengths))
-    if not problem.supplies or problem.grid.first == problem.steps:
+    if not problem.supplies or first_step(problem) == problem.steps:
         return plan
     ranks = usual_order(problem).tiers
     every = jnp.ones(len(problem.supplies), bool)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from ...control.definition import first_step
 from ...control.measures import Strengths
 from ...control.problem import Problem
 from ...control.tiers.levels import tier_of
@@ -25,7 +26,7 @@ def tiers_csv(strength: Strengths, problem: Problem) -> str:
     """A row for each period that is planned."""
     assert problem.tiers is not None
     grid = problem.grid
-    starts = [step for step in grid.period_bounds.tolist() if grid.first <= step < grid.last]
+    starts = [step for step in grid.period_bounds.tolist() if grid.earliest <= step < grid.last]
     tiers = tier_of(problem.tiers.table(problem.measures), np.asarray(strength)[starts])
     names = problem.tiers.names
     rows = (
@@ -80,8 +81,8 @@ def read_calendar(table: Table, problem: Problem) -> Float[np.ndarray, "step mea
     with about(table.file):
         tiers = _tiers_named(table, problem)
         starts = np.round(calendar_days(table, problem) / float(problem.step))
-        if starts.min() > problem.grid.first:
-            first_day = problem.grid.first * float(problem.step)
+        if starts.min() > first_step(problem):
+            first_day = first_step(problem) * float(problem.step)
             raise InputError(f"no tier is given for day {first_day:g}. Add a row for it.")
     assert problem.tiers is not None
     order = np.argsort(starts)

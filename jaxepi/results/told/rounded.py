@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ...control.definition import is_large
+from ...control.definition import first_step, is_large
 from ...control.lowered.trajectory import Trajectory
-from ...control.plan import Plan
+from ...control.plan import Plan, ahead
 from ...control.problem import Problem
 from ...control.simulate import simulate
 from ...solvers.breaches import meets_constraints
@@ -83,13 +83,14 @@ def _round_strength(
     problem: Problem, strength: np.ndarray, rounding: StrengthRounding
 ) -> np.ndarray:
     grid = problem.grid.ahead
-    units = grid.by_period(strength[problem.grid.first :])[:, 0] / rounding.unit
+    units = grid.by_period(ahead(problem, strength))[:, 0] / rounding.unit
     if rounding.upwards:
         whole = np.ceil(units - _DUST)
     else:
         whole = np.diff(np.floor(units.cumsum(axis=0) + 1e-9), axis=0, prepend=0.0)
-    ahead = grid.held(rounding.unit * np.maximum(whole, 0.0))
-    return np.concatenate([strength[: problem.grid.first], ahead])
+    first = first_step(problem)
+    rounded = grid.held(rounding.unit * np.maximum(whole, 0.0))
+    return np.concatenate([strength[:first], rounded[first - problem.grid.earliest :]])
 
 
 def _strengths(problem: Problem, plan: Plan) -> Sequence[np.ndarray | None]:

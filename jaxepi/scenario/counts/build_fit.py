@@ -2,12 +2,15 @@
 
 import dataclasses
 import datetime
+import math
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
 
+from ... import limits
 from ..._arrays import numpy_for
+from ...control.definition import History, is_none
 from ...control.limits.strengths import strength_ceilings
 from ...control.limits.supplies import supply_by_step
 from ...control.problem import Problem
@@ -16,6 +19,7 @@ from ...fitting.correlated import Weekdays
 from ...fitting.counts import Counts
 from ...fitting.priors import AbstractPrior
 from ...io.tables.counts.entry import Entry
+from ...io.tables.counts.series import spacing
 from ...io.tables.counts.table import (
     CountTable,
     NamedSeries,
@@ -40,7 +44,7 @@ Read = list[tuple[str, NamedSeries]]
 class Builder(eqx.Module):
     """Call it with the keys' values for the problem and its counts.
 
-    The counts are its leaves, so that those of another week compile nothing.
+    The counts and the history are its leaves, so that those of another week compile nothing.
 
     Attributes:
         untils: For each series, the time from which its counts are not fitted.
@@ -52,10 +56,12 @@ class Builder(eqx.Module):
     read: Read
     untils: list[np.ndarray | None]
     weekday: np.ndarray
+    history: History | None
     censored: frozenset[str] = eqx.field(static=True)
 
     def __call__(self, **values: Any) -> tuple[Problem, list[Counts]]:
         problem = self.parameters.problem(**values)
+        problem = eqx.tree_at(lambda each: each.history, problem, self.history, is_leaf=is_none)
         section = self.parameters.settings(values).fit
         assert section is not None
         options = {entry: self._options(entry, section) for entry in section.observe}
@@ -64,6 +70,19 @@ class Builder(eqx.Module):
             with about(f"observe.{entry}"):
                 series.append(read.counts(entry in self.censored, until=until, **options[entry]))
         return problem, series
+
+    def padded(self, days: float) -> "Builder":
+        """With room for the counts of so many days. The padding comes first, and is not fitted."""
+        read = []
+        untils = []
+        for (entry, each), until in zip(self.read, self.untils, strict=True):
+            count = len(each.series.days)
+            room = max(int(days // spacing(each.series)) + 1, count)
+            places = np.arange(count - room, count)
+            read.append((entry, each.taking(np.maximum(places, 0))))
+            after_all = np.max(each.series.days + each.series.period) + 1
+            untils.append(np.where(places < 0, 0.0, after_all if until is None else until))
+        return dataclasses.replace(self, read=read, untils=untils)
 
     def _options(self, entry: str, section: FitSection) -> dict[str, Any]:
         own = section.observe[entry]
@@ -87,6 +106,7 @@ class FitInputs:
         origin: Day 0, among the days of the file.
         known_until: The time from which nothing was known.
         how: For each series, how it was read.
+        padded: `build`, in the shape that it has in every week of a quarter.
     """
 
     build: Builder
@@ -96,6 +116,7 @@ class FitInputs:
     known_until: float
     notes: list[str]
     how: dict[str, list[str]]
+    padded: Builder
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -170,10 +191,12 @@ class FitData:
         censored = frozenset(
             name for name, own in self.entries.items() if np.any(own.most > own.least)
         )
-        build = Builder(self.parameters, read, untils, weekday, censored)
+        build = Builder(self.parameters, read, untils, weekday, problem.history, censored)
         known_until = min(until, last_day + 1 - origin)
         notes = list(dict.fromkeys(notes))
-        return FitInputs(build, self.priors, start_date, origin, known_until, notes, how)
+        quarters = limits.QUARTER * math.ceil(_end(read, np.inf) / limits.QUARTER)
+        padded = build.padded(section.window or min(quarters, self.horizon))
+        return FitInputs(build, self.priors, start_date, origin, known_until, notes, how, padded)
 
     def _day(self, until: datetime.date | float) -> float:
         if self.section.window is not None and not isinstance(until, datetime.date):

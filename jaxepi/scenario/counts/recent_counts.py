@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._arrays import floats
-from ...control.definition import is_none
+from ...control.definition import first_step, is_none
 from ...control.observable import Observable
 from ...control.problem import Problem
 from ...errors import warn
@@ -17,7 +17,12 @@ from .build_fit import Read
 def watched_entry(section: FitSection | None, problem: Problem) -> str | None:
     """The entry of `observe` whose counts the rule is to take as its latest, if there is one."""
     triggers = problem.triggers
-    if section is None or triggers is None or triggers.recent is not None or not problem.grid.first:
+    if (
+        section is None
+        or triggers is None
+        or triggers.recent is not None
+        or not first_step(problem)
+    ):
         return None
     for name, series in section.observe.items():
         if Observable(**series.given("people_in", "flow", "groups")) == triggers.counted:
@@ -37,7 +42,7 @@ def _by_day(series: Series, days: np.ndarray, is_flow: bool) -> Float[np.ndarray
 def with_recent(problem: Problem, entry: str, read: Read, notes: list[str]) -> Problem:
     triggers = problem.triggers
     assert triggers is not None
-    today = round(problem.grid.first * float(problem.step))
+    today = round(first_step(problem) * float(problem.step))
     days = np.arange(today - triggers.average_days, today)
     is_flow = bool(triggers.counted.flow)
     parts = [_by_day(each.series, days, is_flow) for name, each in read if name == entry]

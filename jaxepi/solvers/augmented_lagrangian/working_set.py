@@ -153,7 +153,7 @@ def survey(program: Program, decisions: Decisions) -> Survey:
 
 def worst_futures(stages: Stages, found: Survey, fewer: Int[Array, " constraint"]) -> Discarded:
     """Those that each chance allows to break its limit, but for so many `fewer`."""
-    risk = stages.risk.at(slice(stages.problem.grid.first, None))
+    risk = stages.risk.at(slice(stages.problem.grid.earliest, None))
     discarded = _nobody(stages)
     for number, excess in found.paths.items():
         allowed = breaches_allowed(stages.problem.constraints[number], stages.count)
@@ -166,7 +166,7 @@ def worst_futures(stages: Stages, found: Survey, fewer: Int[Array, " constraint"
 def path_excess(stages: Stages, found: Survey, discarded: Discarded) -> Float[Array, "future cell"]:
     """The most in each period and under each `Limit`, where a future answers for it."""
     grid = stages.problem.grid
-    risk = stages.risk.at(slice(grid.first, None))
+    risk = stages.risk.at(slice(grid.earliest, None))
     cells = [found.rates[:, :0]]
     for number, excess in found.paths.items():
         counted = jnp.where(risk.without(discarded[:, number]), excess, -1.0)

@@ -152,7 +152,7 @@ class ProjectedGradient(AbstractSearch):
         if problem.steps % factor:
             raise InputError(f"coarsen = {factor} does not divide the {problem.steps} steps.")
         # A long step that is partly past counts as past, which may leave none to plan.
-        return factor if problem.steps - problem.grid.first >= factor else 1
+        return factor if problem.steps - problem.grid.earliest >= factor else 1
 
     def _restarts(self, problem: AbstractProblem) -> int:
         if self.restarts is not None:

@@ -11,7 +11,7 @@ from ..._arrays import lesser
 from ...control.limits.base import find, finite
 from ...control.limits.kinds import feasible_within
 from ...control.limits.strengths import StrengthTotal
-from ...control.lowered.heun import StepInfo
+from ...control.lowered.heun import StepInfo, infos_by_period
 from ...control.lowered.stages import Stages
 from ...control.plan import Allocations
 
@@ -71,9 +71,10 @@ def _amount_ranges(stages: Stages, firsts: StepInfo) -> Allocations:
 
 
 def periods_of(stages: Stages) -> Period:
-    grid = stages.problem.grid.ahead
+    problem = stages.problem
+    grid = problem.grid.ahead
     real = grid.real_steps
-    infos = jax.tree.map(grid.by_period, stages.infos)
+    infos = infos_by_period(problem, stages.infos)
     firsts = jax.tree.map(lambda column: column[:, 0], infos)
     is_last = jnp.arange(len(real)) == len(real) - 1
 
@@ -92,11 +93,11 @@ def periods_of(stages: Stages) -> Period:
         ranges.append(threshold_range(stages) * is_last[:, None].astype(amounts.dtype))
 
     def by_period(scale: Array) -> Array:
-        counts = real.reshape(real.shape + (1,) * (scale.ndim - 1))
+        counts = (infos.length > 0).reshape(real.shape + (1,) * (scale.ndim - 1))
         return jnp.where(counts, grid.by_period(scale), 0.0)
 
     by_step = grid.held(amounts)
-    scales = tuple(by_period(each.scale(stages.problem, by_step)) for each in stages.infos.limits)
+    scales = tuple(by_period(each.scale(problem, by_step)) for each in stages.infos.limits)
     days = jnp.where(real, stages.step, 0.0)
     tops = jnp.hstack(ranges)
     return Period(infos, days, is_last, tops, _settled_decisions(stages, tops.shape[1]), scales)

@@ -150,7 +150,7 @@ class Program(eqx.Module):
                     steps = required
                     if discarded is not None and isinstance(limit, PathLimit):
                         steps &= ~(discarded[limit.number] & risk.robust)
-                    steps = grid.ahead.by_period(steps[grid.first :])
+                    steps = grid.ahead.by_period(steps[grid.earliest :])
                     binds &= jnp.expand_dims(steps, tuple(range(2, scale.ndim)))
                 columns.append(binds.reshape(len(scale), -1))
             return jnp.hstack([*columns, jnp.repeat(self.periods.is_last[:, None], self.tails, 1)])
@@ -222,7 +222,7 @@ class Program(eqx.Module):
         """One period of one future: the next flat `Carry`, the objective, the rows and the loss."""
         before = self.first_carry(future)[1](start)
         plan = self.split(period.with_settled(decision))
-        state, cost, course = run_steps(future, before.state, period.infos, period.days, plan)
+        state, cost, course = run_steps(future, before.state, period.infos, plan)
         ends = future.past_cost + future.terminal_cost(with_sinks(future, state))
         loss = (cost + jnp.where(period.is_last, ends, 0.0)) / (future.people * self.unit)
         rows, totals = self.limit_rows(future, period, course, before.totals)
@@ -240,7 +240,7 @@ class Program(eqx.Module):
         grid = self.stages.problem.grid.ahead
         days = jnp.full(grid.steps, self.stages.step)
         start = future.start[rows_that_matter(future)]
-        state, cost, course = run_steps(future, start, future.infos, None, plan)
+        state, cost, course = run_steps(future, start, future.infos, plan)
         cost += future.past_cost + future.terminal_cost(with_sinks(future, state))
         rows = []
         for limit, scale in zip(future.infos.limits, self.periods.scales, strict=True):

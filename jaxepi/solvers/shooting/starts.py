@@ -49,7 +49,7 @@ def _even_pace(future: Future) -> Allocations:
         lasting = feasible.eligible / future.problem.grid.horizon
         return scaled_to_budget(feasible, feasible.lower, lasting)
 
-    days_so_far = future.infos.time + future.step - future.infos.time[0]
+    days_so_far = jnp.maximum(jnp.cumsum(future.infos.length), future.step)
     return jax.vmap(at_step)(future.infos, days_so_far)
 
 
@@ -66,8 +66,10 @@ def _timings(problem: Problem) -> Float[Array, "timing step measure"]:
     if not limited.any():
         return even[None]
 
+    passed = jnp.cumsum(ahead(problem, problem.planned).astype(even.dtype)) - 1
+
     def burst(centre: float) -> Strengths:
-        nearness = 2 - jnp.abs(jnp.linspace(0, 1, len(even), dtype=even.dtype) - centre)
+        nearness = 2 - jnp.abs(ratio(passed, passed[-1]) - centre)
         nothing = jnp.zeros_like(even.T)
         filled = sort_and_fill(nearness[None] + nothing, nothing, ceilings.T, left).T
         return jnp.where(limited[None], filled, even)

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..._arrays import select
 from ...control.limits.base import Course
 from ...control.limits.outcomes import limited
 from ...control.lowered.forcing import recomputed
@@ -14,7 +13,6 @@ from ...control.lowered.heun import StepInfo
 from ...control.lowered.rollout import observed
 from ...control.plan import Plan
 from ...models.base import Scalar, State
-from .periods import Vector
 
 
 def rows_that_matter(future: Future) -> Int[np.ndarray, " row"]:
@@ -36,15 +34,13 @@ def with_sinks(future: Future, kept: Float[Array, "_ group"]) -> State:
 
 
 def run_steps(
-    future: Future, start: Float[Array, "_ group"], infos: StepInfo, days: Vector | None, plan: Plan
+    future: Future, start: Float[Array, "_ group"], infos: StepInfo, plan: Plan
 ) -> tuple[Array, Scalar, Course]:
     """Carry out a plan as it stands: the rows that matter at the end, the cost, and the course.
 
-    The plan is by step, or else held for them all. Steps of 0 `days` change nothing.
+    The plan is by step, or else held for them all.
     """
     watched = limited(future.problem)
-    if future.problem.grid.ahead.real_steps.all():
-        days = None
     steps = len(infos.number)
     allocation = jnp.broadcast_to(plan.allocation, (steps, *plan.allocation.shape[-2:]))
     strength = plan.strength
@@ -52,21 +48,18 @@ def run_steps(
         strength = jnp.broadcast_to(strength, (steps, strength.shape[-1]))
 
     def advance(kept: Array, given: tuple) -> tuple[Array, tuple]:
-        info, days, amounts = given
+        info, amounts = given
         state = with_sinks(future, kept)
         force = future.force(info, state)
         feasible = future.feasible_set(info, state, force)
         after = future.advance(info, state, amounts, force)
         rows = jnp.unstack(after.state)
         onward = jnp.stack([rows[row] for row in rows_that_matter(future).tolist()])
-        cost = after.cost
-        if days is not None:
-            onward, cost = select(days > 0, (onward, cost), (kept, jnp.zeros_like(cost)))
         # A trial may overdraw the eligible, and must then still see the way back.
         upper = feasible.max_rate * future.eligible(state)
-        return onward, (cost, feasible.lower, upper, observed(future, watched, after))
+        return onward, (after.cost, feasible.lower, upper, observed(future, watched, after))
 
-    given = infos._replace(strength=strength), days, allocation
+    given = infos._replace(strength=strength), allocation
     # Working a step out again is quicker than keeping all its parts, and compiles sooner.
     end, (costs, *followed) = jax.lax.scan(recomputed(advance), start, given)
     return end, costs.sum(), Course(allocation, strength, *followed)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._programs import program
-from ...control.definition import plan_shape
+from ...control.definition import first_step, plan_shape
 from ...control.lowered.heun import StepInfo
 from ...control.lowered.stages import Stages, lower
 from ...control.plan import Allocations, ahead, with_empty_past
@@ -128,7 +128,7 @@ def candidate_orders(solution: Result) -> Iterator[Orders]:
     """The fixed rules, and then orders drawn from the plan, with ever more phases."""
     problem = solution.problem
     _, resources, groups = plan_shape(problem)
-    one_phase = np.array([problem.grid.first, problem.grid.last])
+    one_phase = np.array([first_step(problem), problem.grid.last])
     unlimited = np.full((1, resources), np.inf)
     if not resources:
         yield Orders(one_phase, np.zeros((1, 0, groups)), unlimited)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float, Int
 
-from ...control.definition import AbstractProblem
+from ...control.definition import AbstractProblem, first_step
 from ...control.problem import Problem
 
 MOST_PHASES = 4
@@ -24,7 +24,7 @@ def phase_by_step(problem: AbstractProblem, bounds: Bounds) -> Int[np.ndarray, "
 
 def _possible_bounds(problem: Problem) -> Bounds:
     """The starts of decision periods or else of days, thinned out if there are very many."""
-    first = problem.grid.first
+    first = first_step(problem)
     last = problem.grid.last
     steps_a_day = max(round(1 / float(problem.step)), 1)
     period = problem.grid.period or steps_a_day

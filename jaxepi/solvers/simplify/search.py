@@ -40,8 +40,7 @@ def run_simple(
 ) -> Trajectory:
     """With draws, the amounts are those that the orders give under the central `guess`."""
     problem = stages.problem
-    first = problem.grid.first
-    phase = phase_by_step(problem, orders.bounds)[first:]
+    phase = ahead(problem, phase_by_step(problem, orders.bounds))
     wanted = Plan(np.zeros(stages.plan_shape), ahead(problem, strength))
     numbers = wanted, orders.tiers[phase], orders.per_day[phase]
     numbers = jax.tree.map(lambda part: np.asarray(part, problem.step.dtype), numbers)

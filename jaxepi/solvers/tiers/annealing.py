@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..._arrays import select
-from ...control.definition import run_size
+from ...control.definition import first_step, run_size
 from ...control.limits.outcomes import PathLimit
 from ...control.limits.strengths import StrengthTotal
 from ...control.lowered.stages import Stages
@@ -61,7 +61,7 @@ class Calendars(NamedTuple):
         assert ceilings is not None
         allowed = jnp.all(levels[None] <= ceilings[planned, :1] + SAME_STRENGTH, axis=-1)
         before, lasted = stay_so_far(problem, levels)
-        if problem.grid.first == 0:  # With no past, any tier can be the first.
+        if first_step(problem) == 0:  # With no past, any tier can be the first.
             lasted += jnp.inf
         days = program.periods.days[planned].sum(axis=1)
         return cls(levels, days, allowed, problem.tiers.min_days, before, lasted)

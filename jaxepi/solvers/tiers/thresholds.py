@@ -26,7 +26,7 @@ from ...control.lowered.reserve import with_first_reserve
 from ...control.lowered.rollout import Recording, replay
 from ...control.lowered.stages import Stages, lower
 from ...control.lowered.trajectory import SLACK, constraint_outcomes, in_worst_future
-from ...control.plan import Plan, ahead, as_plan, with_empty_past
+from ...control.plan import Plan, after_past, ahead, as_plan, with_empty_past
 from ...control.problem import Problem, problem_of
 from ...control.uncertainty import fresh_draws
 from ...errors import check_count, check_seed
@@ -100,7 +100,7 @@ def _standing(stages: Stages, doses: TieredPriority, point: Point) -> Standing:
         run = run_policy(future, policy, with_first_reserve, Recording(limited(problem)))
         allocation, levels = with_empty_past(problem, (run.allocation, run.levels))
         if past is not None:
-            allocation = allocation.at[: problem.grid.first].set(past)
+            allocation = after_past(problem, past, run.allocation)
         course = Course(allocation, observed=levels)
         return None, (run.loss, *constraint_outcomes(future.problem, course))
 
