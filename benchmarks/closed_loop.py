@@ -78,14 +78,23 @@ def robust_days(day: int, options: argparse.Namespace) -> tuple[int, int]:
     return first, last if day + options.replan_days + first < DAYS else max(last, DAYS - day)
 
 
-def replanning_from(day: int, done: je.Plan, options: argparse.Namespace) -> je.Problem:
-    """Beyond the robust days, the limit leaves the margin that later plans will want to have.
+def planned_beds(day: int, options: argparse.Namespace) -> je.Schedule:
+    """The limit that the plan of `day` is held to.
 
-    The planner's own model takes steps of a day, which halves its work.
+    Until a week before the robust days it is lifted: those patients are already infected, and only
+    a lockdown could save a bed or two. After them it leaves the margin that later plans will want.
     """
+    first, last = robust_days(day, options)
+    lifted = max(first - 7, 0)
+    ahead = np.array([lifted, lifted + 1, last, last + 7])
+    shares = np.array([2, 1, 1, 1 - options.later_margin])
+    return je.Schedule(day + ahead, BEDS * shares)
+
+
+def replanning_from(day: int, done: je.Plan, options: argparse.Namespace) -> je.Problem:
+    """The planner's own model takes steps of a day, which halves its work."""
     base = winter()
-    last = day + robust_days(day, options)[1]
-    beds = je.Schedule([last, last + 7], [BEDS, BEDS * (1 - options.later_margin)])
+    beds = planned_beds(day, options)
     kept = "initial", "transmission", "measures", "capacities", "objective"
     return je.Problem(
         base.model,
@@ -213,7 +222,7 @@ def main() -> None:
     parser.add_argument("--surprises", nargs="+", choices=SURPRISES, default=[*SURPRISES])
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--replan-days", type=int, choices=[7, 14, 21, 28], default=7)
-    parser.add_argument("--sd", type=float, default=0.065)
+    parser.add_argument("--sd", type=float, default=0.075)
     parser.add_argument("--keep", type=float, default=1.0)
     parser.add_argument("--every", type=float, default=DAYS, help="One knot is a trend.")
     parser.add_argument("--chance", type=float, default=0.95)

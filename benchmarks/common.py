@@ -92,6 +92,8 @@ def command(folder: Path, name: str, *arguments: object, out: str = "out", **var
     """Run in a folder, which holds its cache and its results."""
     line = [sys.executable, "-m", "jaxepi", name, *map(str, arguments), "--out", out, "--json"]
     settings = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(folder / "cache")} | variables
+    # An installed package has its bytecode. Without it, importing takes three times as long.
+    settings.pop("PYTHONDONTWRITEBYTECODE", None)
     with open(folder / "printed", "w+") as printed, open(folder / "told", "w+") as told:
         started = time.perf_counter()
         process = subprocess.Popen(line, cwd=folder, env=settings, stdout=printed, stderr=told)

@@ -23,7 +23,7 @@ from .. import status
 from ..base import MOST_GAP_CONVERGED, Outcome
 from ..search import AbstractLocalSolver, Beginning, Code, Count, Flag, Standing
 from .descent import Descent, descend
-from .starts import Starts, choose_starts, perturbations, perturbed
+from .starts import Coarse, Starts, choose_starts, perturbations, perturbed
 
 # A descent that is behind the best need only show which optimum it leads to.
 _TRAILING_GAP = 5e-4
@@ -69,14 +69,14 @@ class GradientDescent(AbstractLocalSolver):
 
     Attributes:
         given: The user's start, in units a day at each step ahead.
-        coarse: Makes a solve on longer steps, and gives its rates and its `coarse_excess`.
+        coarse: Makes a solve on longer steps.
         restarts: Descents after the first, other than those of that solve.
     """
 
     stages: AbstractStages
     tolerance: Scalar
     given: Allocations | None
-    coarse: Callable[[], tuple[Allocations, Array]] | None
+    coarse: Callable[[], Coarse] | None
     adjoint: Adjoint = eqx.field(static=True)
     restarts: int = eqx.field(static=True)
     seed: int = eqx.field(static=True)
@@ -96,9 +96,10 @@ class GradientDescent(AbstractLocalSolver):
 
     def begin(self) -> Beginning:
         stages = self.stages
-        guess, excess = (None, None) if self.coarse is None else self.coarse()
-        starts = choose_starts(stages, guess, self.restarts, self.seed)
-        starts = starts._replace(coarse_excess=excess)
+        coarse = None if self.coarse is None else self.coarse()
+        starts = choose_starts(stages, coarse, self.restarts, self.seed)
+        if coarse is not None:
+            starts = starts._replace(coarse_excess=coarse.excess)
         if self.given is not None:
             run = replay(stages, self._by_stage(self.given))
             rates = ratio(run.allocation, feasible_sets(stages, run).eligible)

@@ -8,7 +8,7 @@ from typing import ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import ArrayLike
 
 from ..._arrays import Numbers, floats, ratio
 from ...control.definition import (
@@ -31,7 +31,7 @@ from ..open_loop import check_supplies_alone
 from ..search import AbstractSearch, SearchState
 from .local import GradientDescent, free_stages
 from .projection import highest_rate
-from .starts import batch_size
+from .starts import Coarse, batch_size
 
 USUAL_GAP = 2e-4
 # With many unknowns, the last digits take most of the time, and move the loss by about 0.05%.
@@ -165,16 +165,13 @@ class ProjectedGradient(AbstractSearch):
         least = 1 if counts_infections(problem.objective) else 2
         return int(np.clip(_SEARCH_CELLS // math.prod(plan_shape(problem)), least, _USUAL_RESTARTS))
 
-    def _coarse_solve(
-        self, stages: Stages, factor: int, restarts: int
-    ) -> tuple[Allocations, Array]:
-        """Rates from a coarser grid, and by what share each of its restarts ended above them."""
+    def _coarse_solve(self, stages: Stages, factor: int, restarts: int) -> Coarse:
         problem = stages.problem
         iterations = _COARSE_ITERATIONS + _ITERATIONS_A_RESTART * restarts
         options = {"tolerance": self._gap(problem), "coarsen": 1, "restarts": restarts}
         solver = dataclasses.replace(self, max_iterations=iterations, **options)
         coarse = lower(with_steps(problem, problem.steps // factor))
-        state = run_to_end(coarse, solver).state
+        state, _, _, history = run_to_end(coarse, solver)
         loss = state.best.run.loss
         optima = jnp.where(jnp.isfinite(state.optima), state.optima, loss)
         excess = ratio(jnp.sort(optima)[1:] - loss, jnp.abs(loss))
@@ -183,7 +180,7 @@ class ProjectedGradient(AbstractSearch):
         spent = active.budget_spent[..., None] & ~active.at_min
         rates = jnp.nan_to_num(active.rate + jnp.where(spent, highest_rate(stages), 0))
         finer = jnp.repeat(with_empty_past(coarse.problem, rates), factor, axis=0)
-        return ahead(problem, finer), excess
+        return Coarse(ahead(problem, finer), loss, history[0] - loss, excess)
 
     def local_solver(self, stages: Stages) -> GradientDescent:
         problem = stages.problem

@@ -27,6 +27,23 @@ _SHARE_PERTURBED = 0.1
 _MOST_CANDIDATES = 1024
 _NOT_WORTH_BATCHING = 5
 _CELLS_AT_ONCE = 1_000_000
+# The longer steps are trusted if their error is below this share of what their solve gained.
+_ERROR_IN_GAIN = 0.2
+
+
+class Coarse(NamedTuple):
+    """What a solve on longer steps came to.
+
+    Attributes:
+        rates: On the problem's own steps.
+        gain: By how much its loss is below that of its best start.
+        excess: The share by which each of its restarts ended above that loss.
+    """
+
+    rates: Allocations
+    loss: Scalar
+    gain: Scalar
+    excess: Float[Array, " restart"]
 
 
 class Starts(NamedTuple):
@@ -122,15 +139,35 @@ def _best_of_each_basin(
     return order[jax.lax.top_k(nearest_better * discount, count)[1]]
 
 
+def _guess_or_rule(stages: AbstractStages, starts: Starts, coarse: Coarse) -> Int[Array, ""]:
+    """The rules are run only if the longer steps erred by enough to hide that one is better."""
+
+    def is_unsure(carry: tuple[Array, Array]) -> Array:
+        number, losses = carry
+        confirmed = jnp.abs(losses[0] - coarse.loss) < _ERROR_IN_GAIN * coarse.gain
+        return (number < len(losses)) & ~confirmed
+
+    def run(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        number, losses = carry
+        loss = projected_rollout(stages, Trial.of(starts.rates(stages, number))).loss
+        return number + 1, losses.at[number].set(jnp.nan_to_num(loss, nan=jnp.inf))
+
+    unknown = jnp.full(len(starts.tiers), jnp.inf, coarse.loss.dtype)
+    return jax.lax.while_loop(is_unsure, run, (jnp.array(0), unknown))[1].argmin()
+
+
 def choose_starts(
-    stages: AbstractStages, guess: Allocations | None, restarts: int, seed: int
+    stages: AbstractStages, coarse: Coarse | None, restarts: int, seed: int
 ) -> Starts:
     """Run the guess, rules and other orders in batches, and keep some for half the restarts."""
     tiers = rules = _rules(stages)
-    if guess is None:
+    if coarse is None:
         guess = jnp.zeros(stages.plan_shape, rules.dtype)
     else:
+        guess = coarse.rates
         tiers = jnp.concatenate([jnp.full_like(rules[:1], jnp.nan), rules])
+        if not restarts:
+            return Starts(guess, tiers[_guess_or_rule(stages, Starts(guess, tiers), coarse)][None])
     trusted = len(tiers) - 1  # The last rule gives nothing.
     # One restart keeps only the best candidate, and without a stock that is seldom a new one.
     more = min(_CANDIDATES_A_RESTART * restarts, _MOST_CANDIDATES)
