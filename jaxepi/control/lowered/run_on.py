@@ -1,5 +1,6 @@
 """What follows the last day, if nothing more is done."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -57,7 +58,7 @@ def _worst(peaks: Peak) -> Peak:
     return Peak(*(figure[at] for figure in peaks))
 
 
-@program
+@partial(program, often=True)
 def run_on(problem: AbstractProblem, ends: Float[Array, "future row group"], steps: int) -> RunOn:
     """From the state in which each future ended."""
     no_measures = jnp.zeros((steps, len(problem.measures)), problem.step.dtype)

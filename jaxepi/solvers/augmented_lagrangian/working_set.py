@@ -26,8 +26,8 @@ _STRATA = 8, 64
 # About one future can bind in each decision period.
 _GUARDS = 16, 48
 _GUARDS_FOR_EACH = 3
-# With a correction, the strata need only give the loss about the right curvature.
-_CORRECTED_STRATA = 2
+# With a correction, the strata need only give the loss about the right curvature, and one does.
+_CORRECTED_STRATA = 1
 _LEAST_THINNING = 3
 # A limit is worth a guard in each period where some future comes within this share of it.
 _NEAR = 0.05
