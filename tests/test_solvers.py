@@ -11,6 +11,9 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 import jaxepi as je
+from jaxepi.control.lowered.periods import Periods
+from jaxepi.control.lowered.rollout import replay
+from jaxepi.control.lowered.stages import lower
 
 from . import cases, independent
 from .cases import approx
@@ -142,6 +145,9 @@ def test_importing_changes_no_setting_and_loads_no_file_library():
 import sys, jax
 before = dict(jax.config.values)
 import jaxepi as je
+from jaxepi.control.lowered.periods import Periods
+from jaxepi.control.lowered.rollout import replay
+from jaxepi.control.lowered.stages import lower
 je.solve, je.simulate, je.Population, je.TestingModel, je.check_gradients
 assert all(jax.config.values[name] == value for name, value in before.items())
 assert not {"matplotlib", "pandas", "xarray", "networkx", "pydantic"} & set(sys.modules)
@@ -158,3 +164,27 @@ def test_a_coarse_start_begins_next_to_the_same_optimum():
     )
     assert started.loss == approx(plain.loss, rel=2e-4)
     assert started.history[0] < 1.001 * plain.loss < plain.history[2]
+
+
+def test_the_steps_of_a_period_merge_into_those_of_a_coarser_problem():
+    def loss(step, coarsen):
+        slow = cases.model("vaccination", r0=1.5)  # No cap binds, which would follow the step.
+        problem = cases.problem(slow, step=step, decision_days=8, discount=0.99)
+        periods = Periods(lower(problem).open_loop, coarsen)
+        return replay(periods, jnp.full(periods.plan_shape, 5.0)).loss
+
+    assert loss(0.5, coarsen=4) == approx(loss(2, coarsen=1), rel=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.thorough
+@pytest.mark.parametrize(("decision_days", "coarsen"), [(7, 4), (30, 60), (None, 30)])
+def test_a_coarse_solve_leads_to_the_optimum_even_if_its_steps_are_far_too_long(
+    decision_days, coarsen
+):
+    problem = cases.problem("testing", decision_days=decision_days, plan_from=3, history=20.0)
+    plain, started = (
+        je.solve(problem, je.ProjectedGradient(coarsen=n, restarts=0)) for n in (1, coarsen)
+    )
+    assert started.loss == approx(plain.loss, rel=2e-4)
+    assert started.history[0] <= plain.history[0] * (1 + 1e-12)

@@ -76,7 +76,7 @@ def plan(
             # They come first, so that a step that is too long is refused before any training.
             with progress_bar("Running the fixed rules"):
                 baselines = None if plays else run_baselines(scenario.problem)
-            with progress_bar("Solving", "compiling") as progress:
+            with progress_bar("Solving", "compiling, and choosing a start") as progress:
                 solution = solve(scenario.problem, method, progress=progress, checkpoint=checkpoint)
             with progress_bar("Checking the plan, and seeking a simpler one"):
                 record = record_of(solution, baselines, solver=None if plays else method)

@@ -6,6 +6,7 @@ again. A stage's amount is the mean over a whole period, so a short last one hol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..._arrays import lesser, ratio
@@ -25,20 +26,20 @@ class Periods(AbstractStages):
 
     Attributes:
         steps: The same problem, step by step.
-        within: Its infos, by period and step within it.
+        within: Its infos, by period and step within it. With `coarsen`, so many make one step.
     """
 
     steps: AbstractStages
     within: StepInfo
     infos: StepInfo
 
-    def __init__(self, steps: AbstractStages):
+    def __init__(self, steps: AbstractStages, coarsen: int = 1):
         self.steps = steps
-        self.within = infos_by_period(steps.problem, steps.infos)
-        firsts = jax.tree.map(lambda column: column[:, 0], self.within)
-        self.infos = firsts._replace(
-            number=jnp.arange(len(self._real)), limits=self._limits(firsts)
-        )
+        within = infos_by_period(steps.problem, steps.infos)
+        firsts = jax.tree.map(lambda column: column[:, 0], within)
+        limits = self._limits(firsts, find(within.limits, Stock))
+        self.infos = firsts._replace(number=jnp.arange(len(self._real)), limits=limits)
+        self.within = within if coarsen == 1 else _merged(within, coarsen)
 
     @property
     def problem(self) -> AbstractProblem:
@@ -68,14 +69,13 @@ class Periods(AbstractStages):
     def _shares(self) -> Float[Array, " period"]:
         return self._real.mean(axis=1)
 
-    def _limits(self, firsts: StepInfo) -> tuple[AbstractLimit, ...]:
+    def _limits(self, firsts: StepInfo, stock: Stock | None) -> tuple[AbstractLimit, ...]:
         rates = find(firsts.limits, MaxRate)
         daily = find(firsts.limits, Budget)
         assert rates is not None and daily is not None
         opened = self._shares[:, None, None] * rates.open
         budget = self._shares[:, None] * daily.held
         limits = MaxRate(opened), Budget(budget, budget), MinRate(opened)
-        stock = find(self.within.limits, Stock)
         if stock is None:
             return limits
         most = jax.lax.stop_gradient(self.step * budget)
@@ -143,6 +143,17 @@ class Periods(AbstractStages):
 
     def terminal_cost(self, state: States) -> Scalar:
         return self.steps.terminal_cost(state)
+
+
+def _merged(within: StepInfo, most: int) -> StepInfo:
+    """Each period in fewer steps, of about equal length, and each of at `most` so many."""
+    count = within.length.shape[1]
+    parts = np.array_split(np.arange(count), -(-count // most))
+    firsts = jax.tree.map(lambda column: column[:, np.array([part[0] for part in parts])], within)
+    return firsts._replace(
+        length=jnp.stack([within.length[:, part].sum(axis=1) for part in parts], axis=1),
+        next_weight=within.next_weight[:, np.array([part[-1] for part in parts])],
+    )
 
 
 def _usable_stock(

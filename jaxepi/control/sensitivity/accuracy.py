@@ -1,5 +1,6 @@
 """How much of a plan's loss is owed to the length of the step."""
 
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -24,7 +25,7 @@ def step_matters(loss: Any, finer: Any) -> Any:
     return abs(finer - loss) > 0.01 * abs(loss)
 
 
-@program
+@partial(program, often=True)
 def half_step_loss(problem: AbstractProblem, plan: Plan) -> Scalar:
     """The loss of a plan at half the step. Units that a tighter cap holds up are given later."""
     plan = with_history(problem, plan)

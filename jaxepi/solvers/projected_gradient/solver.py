@@ -18,6 +18,7 @@ from ...control.definition import (
     plan_shape,
     with_steps,
 )
+from ...control.lowered.periods import Periods
 from ...control.lowered.stages import Stages, lower
 from ...control.objective import counts_infections
 from ...control.plan import Allocations, Plan, ahead, as_allocations, with_empty_past
@@ -43,6 +44,7 @@ _FEW_GROUPS = 8
 _ITERATIONS_A_RESTART = 150
 _COARSE_STEPS = 150
 _COARSE_ITERATIONS = 200
+_COARSENING_IN_PERIODS = 4
 _CELLS_WORTH_COARSENING = 100_000
 
 
@@ -72,7 +74,8 @@ class ProjectedGradient(AbstractSearch):
         coarsen: Without a `start`, get one by solving with steps this many times longer. That is
             several times faster, but compiles a second program. 1 turns it off. The default
             leaves 150 steps or more, and is off below 600 steps. Above 50,000 steps × resources ×
-            groups, the restarts are made on the longer steps too.
+            groups, the restarts are made on the longer steps too. With `decision_days`, the default
+            is 4 with over 256 groups and 10,000 unknowns, and off otherwise.
         restarts: The effort of the search: descents after the first. The default is 12. With over
             8 groups, it falls to 1 or 2 as steps × resources × groups grows from 8,000 to 50,000.
             With draws or `decision_days` it is 2, or 0 with over 8 groups.
@@ -124,8 +127,6 @@ class ProjectedGradient(AbstractSearch):
         check_supplies_alone(
             problem, f"The solver {self.name!r}", self.adjoint, but="decision_days"
         )
-        if problem.grid.period and (self.coarsen or 1) > 1:
-            raise InputError("coarsen does not go with decision_days. Remove one of them.")
 
     def for_one_solve(self, problem: Problem) -> "ProjectedGradient":
         """A coarse solve takes longer to compile than it saves, unless the problem is large."""
@@ -145,8 +146,11 @@ class ProjectedGradient(AbstractSearch):
 
     def _coarsening(self, problem: AbstractProblem) -> int:
         """How many times longer the steps of a first solve are. 1 means that there is none."""
-        if self.start is not None or problem.grid.period:
+        if self.start is not None:
             return 1
+        if problem.grid.period:
+            usual = min(_COARSENING_IN_PERIODS, -(-problem.grid.period // 2))
+            return self.coarsen or (usual if has_many_unknowns(problem) else 1)
         factors = range(problem.steps // _COARSE_STEPS, 3, -1)
         factor = self.coarsen or next((n for n in factors if problem.steps % n == 0), 1)
         if problem.steps % factor:
@@ -168,9 +172,14 @@ class ProjectedGradient(AbstractSearch):
     def _coarse_solve(self, stages: Stages, factor: int, restarts: int) -> Coarse:
         problem = stages.problem
         iterations = _COARSE_ITERATIONS + _ITERATIONS_A_RESTART * restarts
-        options = {"tolerance": self._gap(problem), "coarsen": 1, "restarts": restarts}
-        solver = dataclasses.replace(self, max_iterations=iterations, **options)
-        coarse = lower(with_steps(problem, problem.steps // factor))
+        options = {"tolerance": self._gap(problem), "max_iterations": iterations}
+        options |= {"restarts": restarts, "adjoint": self.adjoint, "seed": self.seed}
+        if problem.grid.period:
+            coarse = stages
+            solver = _CoarseInPeriods(coarsen=factor, **options)
+        else:
+            coarse = lower(with_steps(problem, problem.steps // factor))
+            solver = ProjectedGradient(coarsen=1, **options)
         state, _, _, history = run_to_end(coarse, solver)
         loss = state.best.run.loss
         optima = jnp.where(jnp.isfinite(state.optima), state.optima, loss)
@@ -179,8 +188,10 @@ class ProjectedGradient(AbstractSearch):
         active = state.best.kkt.active_set
         spent = active.budget_spent[..., None] & ~active.at_min
         rates = jnp.nan_to_num(active.rate + jnp.where(spent, highest_rate(stages), 0))
-        finer = jnp.repeat(with_empty_past(coarse.problem, rates), factor, axis=0)
-        return Coarse(ahead(problem, finer), loss, history[0] - loss, excess)
+        if not problem.grid.period:
+            finer = jnp.repeat(with_empty_past(coarse.problem, rates), factor, axis=0)
+            rates = ahead(problem, finer)
+        return Coarse(rates, loss, history[0] - loss, excess)
 
     def local_solver(self, stages: Stages) -> GradientDescent:
         problem = stages.problem
@@ -205,3 +216,13 @@ class ProjectedGradient(AbstractSearch):
 
     def finish(self, problem: AnyForm, state: SearchState) -> Allocations:
         return super().finish(problem, state).allocation
+
+
+class _CoarseInPeriods(ProjectedGradient):
+    """The coarse solve of a problem with decision periods, which has the same unknowns."""
+
+    def local_solver(self, stages: Stages) -> GradientDescent:
+        problem = stages.problem
+        periods = Periods(stages.open_loop, self.coarsen or 1)
+        options = self.adjoint, self._restarts(problem), self.seed
+        return GradientDescent(periods, self._gap(problem), None, None, *options)
