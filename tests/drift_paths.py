@@ -51,6 +51,8 @@ def run(levels, r0, strength, doses=None, step=1.0):
 
 
 def planned_knots(problem, sd, keep, past=()):
-    """From the moves that a problem has drawn."""
-    shocks = np.asarray(problem.uncertainty.draws.parts["drift"].shocks)
-    return knots(shocks[..., 0], sd, keep, past)
+    """From the moves that a problem has drawn. They are padded with a 0 for each past knot."""
+    shocks = np.asarray(problem.uncertainty.draws.parts["drift"].shocks)[..., 0]
+    moves, padding = np.split(shocks, [shocks.shape[1] - len(past)], axis=1)
+    assert not padding.any()
+    return knots(moves, sd, keep, past)

@@ -159,3 +159,17 @@ def test_next_weeks_fit_and_plan_compile_nothing(tmp_path, quick, drift):
 
     kept = week(35)
     assert kept and week(42) == kept
+
+
+@pytest.mark.slow
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore::jaxepi.InputWarning")
+def test_a_sweep_over_the_first_day_has_the_figures_of_single_solves(town):
+    scenario = je.load_scenario(town, {"time.plan_from": 5, "solver.restarts": 0})
+    days = [0, 5, 12]
+    swept = je.sweep(scenario, {"time.plan_from": days})
+    for at, day in enumerate(days):
+        alone = je.solve(scenario.replace({"time.plan_from": day}).problem, scenario.solver)
+        assert float(swept["loss"][at]) == approx(float(alone.loss), rel=1e-4)
+        total = float(alone.outcomes["infections"].total)
+        assert float(swept["infections"][at]) == approx(total, rel=1e-3)

@@ -113,7 +113,7 @@ def first_step(problem: AbstractProblem) -> Any:
     if problem.history is None or grid.earliest == grid.latest:
         return grid.earliest
     past = problem.history.past
-    return past.sum() if traced(past) else int(np.count_nonzero(np.asarray(past)))
+    return past.sum() if traced(past) else np.asarray(past).sum(axis=-1).item()
 
 
 def first_day(problem: AbstractProblem) -> Scalar:
