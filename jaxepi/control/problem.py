@@ -223,9 +223,8 @@ def _past(
     with jax.ensure_compile_time_eval():
         is_past = jax.device_put(past)
     history = History(is_past, *jax.device_put((allocation, strength)))
-    # Padding costs a large problem more than compiling does. The search for tiers cannot skip it.
-    padded = not is_large(problem) and problem.tiers is None
-    return problem.grid.planning_from(first, padded), history
+    # Padding would cost a large problem more than compiling does.
+    return problem.grid.planning_from(first, padded=not is_large(problem)), history
 
 
 def _optional(key: str, given: Any, kind: type) -> Any:

@@ -111,7 +111,9 @@ class Trigger(eqx.Module):
             if problem.triggers is None or memory.watched is None:
                 indicator = self._level(problem, observation, memory)
             else:
-                indicator = problem.triggers.indicator(problem.grid, memory.watched, info.time)
+                indicator = problem.triggers.indicator(
+                    problem.grid, memory.watched, info.time, first_day(problem)
+                )
             tier = tier_of(self.levels, in_force)
             wanted = self.next_tier(tier, indicator, info.time - memory.since)
             if problem.tiers is not None:

@@ -165,8 +165,8 @@ class Triggers(eqx.Module):
             factor = np.random.default_rng([seed, 4]).gamma(self.size, 1 / self.size, shape)
         return np.stack([normal.T, factor.T], axis=-1).astype(self.luck.dtype)
 
-    def indicator(self, grid: TimeGrid, watched: Watched, time: Scalar) -> Scalar:
-        """The mean count of the days that end at this time."""
+    def indicator(self, grid: TimeGrid, watched: Watched, time: Scalar, today: Scalar) -> Scalar:
+        """The mean count of the days that end at this time. The plan starts `today`."""
         edges = time + jnp.arange(-self.average_days, 1, dtype=time.dtype)
         delay = as_mixture(self.delay)
         happened = watched.by(grid, edges[:, None] - delay.days[None])
@@ -176,8 +176,7 @@ class Triggers(eqx.Module):
             normal, factor = self.luck[jnp.round(edges[:-1]).astype(int) + self.average_days].T
             counts = poisson_quantile(counts * factor, normal)
         if self.recent is not None:
-            # With tiers, the history is not padded.
-            ago = jnp.round(grid.earliest * grid.step - edges[:-1]).astype(int)
+            ago = jnp.round(today - edges[:-1]).astype(int)
             counts = jnp.where(ago > 0, self.recent[-ago], counts)
         return counts.mean()
 

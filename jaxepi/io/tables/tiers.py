@@ -26,7 +26,8 @@ def tiers_csv(strength: Strengths, problem: Problem) -> str:
     """A row for each period that is planned."""
     assert problem.tiers is not None
     grid = problem.grid
-    starts = [step for step in grid.period_bounds.tolist() if grid.earliest <= step < grid.last]
+    first = first_step(problem)
+    starts = [step for step in grid.period_bounds.tolist() if first <= step < grid.last]
     tiers = tier_of(problem.tiers.table(problem.measures), np.asarray(strength)[starts])
     names = problem.tiers.names
     rows = (

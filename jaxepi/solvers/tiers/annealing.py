@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..._arrays import select
-from ...control.definition import first_step, run_size
+from ...control.definition import run_size
 from ...control.limits.outcomes import PathLimit
 from ...control.limits.strengths import StrengthTotal
 from ...control.lowered.stages import Stages
@@ -39,6 +39,7 @@ class Calendars(NamedTuple):
     """What a problem allows of a calendar.
 
     Attributes:
+        days: The length of each period. The first few may be padding, which has none.
         allowed: Whether the ceilings on measures let each tier be in force.
         before: The tier in force where the plan starts, and `lasted` its days by then.
     """
@@ -61,9 +62,9 @@ class Calendars(NamedTuple):
         assert ceilings is not None
         allowed = jnp.all(levels[None] <= ceilings[planned, :1] + SAME_STRENGTH, axis=-1)
         before, lasted = stay_so_far(problem, levels)
-        if first_step(problem) == 0:  # With no past, any tier can be the first.
+        if problem.grid.latest == 0:  # With no past, any tier can be the first.
             lasted += jnp.inf
-        days = program.periods.days[planned].sum(axis=1)
+        days = program.periods.infos.length[planned].sum(axis=1)
         return cls(levels, days, allowed, problem.tiers.min_days, before, lasted)
 
     def mended(self, wanted: Calendar) -> Calendar:
@@ -77,7 +78,8 @@ class Calendars(NamedTuple):
             chosen = jnp.where(has_lasted(lasted, self.min_days), next_tier, tier)
             # An endless stay stands for none at all.
             goes_on = (chosen == tier) & jnp.isfinite(lasted)
-            return (chosen, jnp.where(goes_on, lasted, 0.0) + days), chosen
+            onward = chosen, jnp.where(goes_on, lasted, 0.0) + days
+            return select(days > 0, (onward, chosen), (state, jnp.zeros_like(tier)))
 
         start = self.before.astype(wanted.dtype), self.lasted
         return jax.lax.scan(follow, start, (wanted, self.days))[1]
@@ -94,9 +96,10 @@ class Calendars(NamedTuple):
     def moved(self, calendar: Calendar, luck: Float[Array, "3 2"]) -> Calendar:
         """One stretch goes to a neighbouring tier. Half the time, another goes the other way."""
         for_starts, for_lengths, (for_sign, for_second) = luck
-        starts = (len(calendar) * for_starts).astype(int)
+        padding = jnp.sum(self.days == 0)
+        starts = padding + ((len(calendar) - padding).astype(luck.dtype) * for_starts).astype(int)
         # Lengths are geometric, and about as long as the shortest stay.
-        usual = jnp.maximum(self.min_days / self.days[0], 1.0)
+        usual = jnp.maximum(self.min_days / self.days[padding], 1.0)
         lengths = 1 + (-usual * jnp.log1p(-for_lengths)).astype(int)
         lengths = jnp.where(for_second < 0.5, lengths, lengths.at[1].set(0))
         sign = jnp.where(for_sign < 0.5, 1, -1)
@@ -107,7 +110,8 @@ class Calendars(NamedTuple):
         return calendar
 
     def strengths(self, calendar: Calendar, periods: int) -> Float[Array, "period measure"]:
-        return jnp.pad(self.levels[calendar], ((0, periods - len(calendar)), (0, 0)))
+        strengths = jnp.where(self.days[:, None] > 0, self.levels[calendar], 0.0)
+        return jnp.pad(strengths, ((0, periods - len(calendar)), (0, 0)))
 
 
 class Chain(NamedTuple):
