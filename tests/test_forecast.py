@@ -306,10 +306,13 @@ def test_places_share_derivatives_and_a_backtest_is_the_forecast_of_its_day(tmp_
     assert len(both) == 3 * 4 * 23
     assert both["value_x"].to_numpy() == approx(both["value_y"].to_numpy(), rel=0.08)
 
-    posterior, _, series, points, *_ = found.fit.model
+    posterior, _, _, points, *_ = found.fit.model
+    series = posterior.at(jax.numpy.asarray(points[0])).series
     jacobian = Jacobian.probed(posterior, series, points[0], posterior.unknowns)
     dense = jax.jacfwd(lambda x: jax.numpy.log(posterior.predict(x).means))(points[1])
-    assert jacobian.at(points[1]).slopes.toarray() == approx(np.asarray(dense), abs=1e-9)
+    assert len(jacobian.counts) == 3 * 6  # The others are padding.
+    dense = np.asarray(dense)[jacobian.counts]
+    assert jacobian.at(points[1]).slopes.toarray() == approx(dense, abs=1e-9)
     assert jacobian.colours.max() + 1 == 2 + 6 + 1 + 6  # What is shared, and one place's own.
 
     found.save(tmp_path / "forecast")

@@ -114,6 +114,13 @@ def test_a_fitted_drift_has_one_shape_however_long_it_is():
     assert futures(3) == futures(4)
 
 
+def test_the_futures_of_a_drift_are_the_same_when_its_numbers_are_traced():
+    def means(sd):
+        return replanned(24, limits=False, drift=je.Drift(sd)).uncertainty.draws.values
+
+    assert_alike(jax.jit(means)(0.05), means(0.05))
+
+
 def test_padded_counts_are_not_fitted_and_leave_the_last_ones_incomplete():
     changes = {"fit.as_of": 34, "fit.observe.admissions.complete": [0.9, 0.5]}
     inputs = fit_inputs(load_certain(DEMO / "demo.toml", changes))

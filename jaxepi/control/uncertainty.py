@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .. import limits
 from .._arrays import floats, numpy_for, ratio
@@ -104,7 +104,9 @@ def _with_part(draws: Draws, name: str, own: Any, where: Callable, by_draw: Any)
     return Draws(draws.values, draws.parts | {name: varying})
 
 
-def with_fitted_paths(drift: Drift, draws: Draws, paths: Float[ArrayLike, "draw knot _"]) -> Draws:
+def with_fitted_paths(
+    drift: Drift, draws: Draws, paths: Float[Array | np.ndarray, "draw knot _"]
+) -> Draws:
     padded = floats("The drift's path", drift.padded(paths), low=-np.inf)
     return _with_part(draws, "drift", drift, lambda each: each.path, padded)
 
@@ -113,12 +115,12 @@ def _with_drift(drift: Drift, share_past: Any, draws: Draws, seed: int) -> Draws
     xp = numpy_for(drift, draws, share_past)
     shocks = drift_shocks(seed, len(draws.values), *drift.shocks.shape).astype(drift.sd.dtype)
     # The last moves are padding, which would lead beyond the horizon.
-    is_within = np.arange(len(drift.shocks)) < drift.knots - xp.asarray(drift.known)
+    is_within = np.arange(len(drift.shocks)) < drift.knots - xp.asarray(drift.known).astype(int)
     shocks = xp.where(is_within[None, :, None], shocks, 0)
     draws = _with_part(draws, "drift", drift, lambda each: each.shocks, shocks)
     by_knot = _common_levels(eqx.combine(draws.parts["drift"], drift))
     # The margin keeps rounding from taking a knot away.
-    passed = xp.minimum(drift.knots * share_past + 1e-6, drift.knots - 1)
+    passed = xp.minimum(xp.asarray(drift.knots * share_past + 1e-6).astype(int), drift.knots - 1)
     level = by_knot.mean(axis=0, where=(np.arange(len(by_knot)) > passed)[:, None])
     return Draws(xp.column_stack([draws.values, level]), draws.parts)
 

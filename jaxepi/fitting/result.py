@@ -95,6 +95,7 @@ class FittedModel(NamedTuple):
     """What it takes to run the draws on into the future.
 
     Attributes:
+        posterior: Its own series may be padded.
         problem: At the middle of the priors, as the `series` are.
         known_until: The time from which the problem's history was not yet known.
     """
