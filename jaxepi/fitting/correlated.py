@@ -1,6 +1,7 @@
 """Priors of arrays whose elements are alike, and not independent."""
 
 import abc
+from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -22,7 +23,7 @@ class AbstractCorrelated(AbstractPrior):
     marginal: eqx.AbstractVar[Prior]
 
     @abc.abstractmethod
-    def scores(self, parts: Array | np.ndarray) -> Array:
+    def scores(self, parts: Array | np.ndarray) -> Any:
         """Along the last axis."""
 
     @abc.abstractmethod
@@ -63,7 +64,7 @@ class Pooled(AbstractCorrelated):
     def unknowns(self) -> int:
         return 1 + self.count
 
-    def scores(self, parts: Array | np.ndarray) -> Array:
+    def scores(self, parts: Array | np.ndarray) -> Any:
         common = self.shared**0.5 * parts[..., :1]
         return numpy_for(parts).add(common, (1 - self.shared) ** 0.5 * parts[..., 1:])
 
@@ -90,7 +91,7 @@ class Weekdays(AbstractCorrelated):
     def unknowns(self) -> int:
         return 6
 
-    def scores(self, parts: Array | np.ndarray) -> Array:
+    def scores(self, parts: Array | np.ndarray) -> Any:
         return numpy_for(parts).matmul(parts, (7 / 6) ** 0.5 * _CONTRASTS.astype(parts.dtype))
 
     def part_of(self, scores: Float[np.ndarray, " element"]) -> Float[np.ndarray, " unknown"]:

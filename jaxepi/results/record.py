@@ -165,7 +165,8 @@ class Record:
         from scipy.io import netcdf_file
 
         stream = BytesIO()
-        with netcdf_file(stream, "w", version=2) as file:
+        # The stream is closed first. Or closing the file would write it again, into a copy.
+        with netcdf_file(stream, "w", version=2) as file, stream:
             for name, value in self._attributes().items():
                 setattr(file, name, value)
             if self["people"].nbytes >= _LARGEST_FIXED_ARRAY:
