@@ -28,7 +28,8 @@ def tiers_csv(strength: Strengths, problem: Problem) -> str:
     grid = problem.grid
     first = first_step(problem)
     starts = [step for step in grid.period_bounds.tolist() if first <= step < grid.last]
-    tiers = tier_of(problem.tiers.table(problem.measures), np.asarray(strength)[starts])
+    # Of every step, since the number of periods that are left would be a new shape each week.
+    tiers = np.asarray(tier_of(problem.tiers.table(problem.measures), np.asarray(strength)))[starts]
     names = problem.tiers.names
     rows = (
         f"{round(step * float(grid.step), 6):.12g},{csv_cell(names[tier])}\n"
