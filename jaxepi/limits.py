@@ -1,5 +1,6 @@
 """Limits on the size of input. Each is checked before the memory it guards is taken."""
 
+import math
 import os
 
 from .errors import InputError
@@ -32,6 +33,11 @@ FEW_GROUPS = 256
 
 QUARTER = 91
 """Counts and history are padded to whole quarters of so many days, so that few shapes arise."""
+
+
+def whole_quarters(days: float) -> int:
+    """Days, rounded up. The margin keeps round-off from adding a quarter."""
+    return QUARTER * math.ceil(days / QUARTER - 1e-6)
 
 
 def cores() -> int:

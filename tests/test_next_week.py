@@ -10,7 +10,10 @@ import pytest
 from pytest import approx
 
 import jaxepi as je
-from jaxepi.scenario.counts.build_fit import fit_inputs
+from jaxepi.fitting.estimate import Options, draw_points
+from jaxepi.forecasting.calendar import Calendar
+from jaxepi.forecasting.outlook import outlook
+from jaxepi.scenario.counts.build_fit import FitData, fit_inputs
 from jaxepi.scenario.load import load_certain
 
 from . import cases
@@ -130,6 +133,25 @@ def test_padded_counts_are_not_fitted_and_leave_the_last_ones_incomplete():
     for name in ("days", "values", "period", "complete"):
         np.testing.assert_array_equal(getattr(padded, name)[-35:], getattr(plain, name))
     assert not padded.until[:-35].any() and np.all(padded.until[-35:] >= 35)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxepi.InputWarning")
+def test_a_forecast_that_reaches_the_next_quarter_compiles_nothing(tmp_path, caplog):
+    folder = shutil.copytree(DEMO, tmp_path / "city")
+    dates = pd.date_range("2031-11-03", periods=70)
+    pd.DataFrame({"date": dates, "admissions": 30}).to_csv(folder / "admissions.csv", index=False)
+    data = FitData.of(load_certain(folder / "demo.toml"))
+
+    def days_of_rt(as_of):
+        inputs = data.inputs(as_of)
+        model = draw_points(inputs.padded, inputs.priors, Options("laplace", draws=16))
+        return len(outlook(model, Calendar.after(model.series, inputs.start_date), 0).rt.days)
+
+    assert days_of_rt(62) < 91
+    with jax.log_compiles():
+        assert days_of_rt(69) > 91
+    assert "_run_all" not in caplog.text
 
 
 @pytest.mark.slow

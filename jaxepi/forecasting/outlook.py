@@ -100,7 +100,9 @@ def outlook(
     kept = len(model.points) * (steps + with_rt * len(rt_days) * len(regions))
     remedy = "Take fewer draws, lengthen the step, or forecast fewer days."
     limits.check("draws × steps", kept, 10 * limits.DRAWS_TIMES_STEPS, remedy)
-    padded_days = np.pad(rt_days, (0, -len(rt_days) % limits.QUARTER), "edge")
+    # As many are added as to the counts, so that both change shape in the same week.
+    counted = calendar.last_counted + 1
+    padded_days = np.pad(rt_days, (0, limits.whole_quarters(counted) - counted), "edge")
     rt_steps = np.minimum(np.round(padded_days / step).astype(int), steps - 1)
     asked = Asked(
         done=what_is_done(model, steps, plan),
@@ -120,11 +122,7 @@ def outlook(
     passing = [
         _passing(limit, calendar, times, of_limits[..., at]) for at, limit in enumerate(ceilings)
     ]
-    rt = (
-        _rt(problem, rt_days, regions, runs.brought_and_spent[:, : len(rt_days)])
-        if with_rt
-        else None
-    )
+    rt = _rt(problem, rt_days, regions, runs.brought_and_spent) if with_rt else None
     return Outlook(calendar, targets, rt, passing)
 
 
@@ -189,11 +187,12 @@ def _rt(
     problem: Problem,
     days: np.ndarray,
     regions: tuple[str, ...],
-    parts: Float[np.ndarray, "draw day strain 2 region"],
+    parts: Float[np.ndarray, "draw _ strain 2 region"],
 ) -> Rt:
     def ratio(own: Float[np.ndarray, "draw day 2"]) -> np.ndarray:
         return own[..., 0] / np.where(own[..., 1] > 0, own[..., 1], np.nan)
 
+    parts = parts[:, : len(days)]  # The rest is padding.
     names = strain_names(problem.model)
     by_strain = {name: ratio(parts[:, :, at].sum(axis=3)) for at, name in enumerate(names)}
     together = parts.sum(axis=2)
