@@ -210,8 +210,8 @@ def _by_laplace(task: _Task, modes: list[Mode]) -> _Sample:
 
 def _steps_needed(problem: Problem, series: list[Counts]) -> int:
     """Enough to reach the last count that is fitted, in whole quarters."""
-    # The margins keep rounding from adding a quarter or a step.
-    days = limits.QUARTER * math.ceil(last_fitted(series) / limits.QUARTER - 1e-6)
+    days = limits.whole_quarters(float(last_fitted(series)))
+    # The margin keeps rounding from adding a step.
     steps = math.ceil(days / float(problem.step) - 1e-6)
     return int(np.clip(steps, 1, problem.steps))
 

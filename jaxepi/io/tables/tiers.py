@@ -29,7 +29,8 @@ def tiers_csv(strength: Strengths, problem: Problem) -> str:
     first = first_step(problem)
     starts = [step for step in grid.period_bounds.tolist() if first <= step < grid.last]
     # Of every step, since the number of periods that are left would be a new shape each week.
-    tiers = np.asarray(tier_of(problem.tiers.table(problem.measures), np.asarray(strength)))[starts]
+    by_step = tier_of(problem.tiers.table(problem.measures), np.asarray(strength))
+    tiers = np.asarray(by_step)[starts]
     names = problem.tiers.names
     rows = (
         f"{round(step * float(grid.step), 6):.12g},{csv_cell(names[tier])}\n"

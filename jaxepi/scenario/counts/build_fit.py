@@ -2,7 +2,6 @@
 
 import dataclasses
 import datetime
-import math
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -106,7 +105,7 @@ class FitInputs:
         origin: Day 0, among the days of the file.
         known_until: The time from which nothing was known.
         how: For each series, how it was read.
-        padded: `build`, in the shape that it has in every week of a quarter.
+        room: The days of counts that `padded` has room for.
     """
 
     build: Builder
@@ -116,7 +115,12 @@ class FitInputs:
     known_until: float
     notes: list[str]
     how: dict[str, list[str]]
-    padded: Builder
+    room: float
+
+    @property
+    def padded(self) -> Builder:
+        """`build`, in the shape that it has in every week of a quarter."""
+        return self.build.padded(self.room)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -194,9 +198,8 @@ class FitData:
         build = Builder(self.parameters, read, untils, weekday, problem.history, censored)
         known_until = min(until, last_day + 1 - origin)
         notes = list(dict.fromkeys(notes))
-        quarters = limits.QUARTER * math.ceil(_end(read, np.inf) / limits.QUARTER)
-        padded = build.padded(section.window or min(quarters, self.horizon))
-        return FitInputs(build, self.priors, start_date, origin, known_until, notes, how, padded)
+        room = section.window or min(limits.whole_quarters(_end(read, np.inf)), self.horizon)
+        return FitInputs(build, self.priors, start_date, origin, known_until, notes, how, room)
 
     def _day(self, until: datetime.date | float) -> float:
         if self.section.window is not None and not isinstance(until, datetime.date):

@@ -167,7 +167,8 @@ def choose_starts(
         guess = coarse.rates
         tiers = jnp.concatenate([jnp.full_like(rules[:1], jnp.nan), rules])
         if not restarts:
-            return Starts(guess, tiers[_guess_or_rule(stages, Starts(guess, tiers), coarse)][None])
+            best = _guess_or_rule(stages, Starts(guess, tiers), coarse)
+            return Starts(guess, tiers[best][None])
     trusted = len(tiers) - 1  # The last rule gives nothing.
     # One restart keeps only the best candidate, and without a stock that is seldom a new one.
     more = min(_CANDIDATES_A_RESTART * restarts, _MOST_CANDIDATES)
