@@ -95,6 +95,11 @@ def dot(a: ArrayLike, b: ArrayLike) -> Float[Array, "..."]:
     return jnp.matmul(a, b, precision=_precision())
 
 
+def group_sum(values: Float[Array, "*batch group"]) -> Float[Array, "*batch"]:
+    """The sum over the last axis, as a product, which a CPU does in half the time."""
+    return dot(values, jnp.ones(values.shape[-1], values.dtype))
+
+
 def full_precision(function: Function) -> Function:
     """The same for every product inside a function, such as those of a user's model or network."""
 

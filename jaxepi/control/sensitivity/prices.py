@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._arrays import dot
+from ..._arrays import group_sum
 from ...models.base import Scalar
 from ..limits.allocator import FeasibleSet
 from ..limits.supplies import PerStepResource
@@ -31,12 +31,11 @@ def budget_prices(
     """
     extra = feasible.upper - feasible.lower
     spare = feasible.budget - feasible.lower.sum(axis=-1)
-    ones = jnp.ones(value.shape[-1], value.dtype)  # A product is quicker than a sum.
 
     def bisect(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
         middle = (low + high) / 2
-        short = dot(jnp.where(value > middle[..., None], extra, 0.0), ones) > spare
+        short = group_sum(jnp.where(value > middle[..., None], extra, 0.0)) > spare
         return jnp.where(short, middle, low), jnp.where(short, high, middle)
 
     top = jnp.max(jnp.where(extra > 0, value, 0.0), axis=-1, initial=0.0)

@@ -21,6 +21,9 @@ from .lbfgs import History
 from .line_search import Backtracking
 from .projection import Trial, highest_rate, project_onto_stock, projected_rollout
 
+# The first step moves a rate by this share of the highest, for each typical value that it is worth.
+_FIRST_STEP = 1 / 3
+
 _kkt_residual = eqx.filter_jit(kkt_residual)  # So that `begin` and `descend` share one trace.
 
 
@@ -61,8 +64,9 @@ def descend(
 ) -> Descent:
     """Try one point: the rates that `start` gives at first, and then the line search's next."""
     old = descent.kkt
+    first_scale = _FIRST_STEP * highest_rate(stages)
     trial, scale = jax.lax.cond(
-        fresh, lambda: (Trial.of(start()), highest_rate(stages)), lambda: _propose(stages, descent)
+        fresh, lambda: (Trial.of(start()), first_scale), lambda: _propose(stages, descent)
     )
     run = projected_rollout(stages, trial, descent.run if stages.keeps_reserve else None)
     accepted = fresh | (run.loss < descent.run.loss)

@@ -6,11 +6,12 @@ curvature, as on leaving a saddle, the direction also goes on along it (Moré an
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 
-from ..._arrays import ratio
+from ..._arrays import group_sum, ratio
 from ...control.limits.supplies import PerStepResource
 from ...control.lowered.base import AbstractStages
 from ...control.lowered.rollout import Rollout
@@ -20,6 +21,10 @@ from ...models.base import Scalar
 from .lbfgs import History, inverse_hessian_product
 
 _EXTRAPOLATION = 2.0
+# About how long a change in a rate goes on being felt.
+_DAYS_FELT = 5.0
+# Over more steps than this, sharpening would mostly magnify the kinks at the bounds.
+_MOST_STEPS_FELT = 2.0
 
 
 def diagonal_scaling(kkt: KKTResidual, eligible: Allocations) -> PerStepResource:
@@ -29,7 +34,7 @@ def diagonal_scaling(kkt: KKTResidual, eligible: Allocations) -> PerStepResource
     steps move at one pace.
     """
     weights = kkt.active_set.rate * eligible + 1e-9 * eligible
-    typical = ratio(jnp.sum(weights * jnp.abs(kkt.value), axis=-1), weights.sum(axis=-1))
+    typical = ratio(group_sum(weights * jnp.abs(kkt.value)), group_sum(weights))
     typical = jnp.maximum(typical, kkt.active_set.stock_price)
     floor = jnp.finfo(typical.dtype).eps * typical.max(axis=0, keepdims=True)
     return jnp.where(floor > 0, jnp.maximum(typical, floor), 1.0)
@@ -48,10 +53,10 @@ def _null_space_projection(
     step that ends with no stock in hand.
     """
     spent = kkt.active_set.budget_spent
-    free = people.sum(axis=-1)
+    free = group_sum(people)
     if stages.stock is None:
         response = ratio(spent.astype(free.dtype), free)
-        return lambda change: change - (response * jnp.sum(people * change, axis=-1))[..., None]
+        return lambda change: change - (response * group_sum(people * change))[..., None]
     steps = len(spent)
     own = jnp.arange(steps)[:, None]
     used = stages.step * jnp.cumsum(run.allocation.sum(axis=-1), axis=0)
@@ -64,7 +69,27 @@ def _null_space_projection(
         return by_resource(values, constraint)
 
     response = ratio(jnp.where(spent | (until < steps), 1 / scaling, 0.0), total(free / scaling))
-    return lambda change: change - (response * total(jnp.sum(people * change, axis=-1)))[..., None]
+    return lambda change: change - (response * total(group_sum(people * change)))[..., None]
+
+
+def _sharpened(
+    stages: AbstractStages, rate: Allocations, weights: Allocations, change: Allocations
+) -> Allocations:
+    """A rough inverse of the Hessian times a change, in the metric `weights`.
+
+    What a group's rate does to its people fades at some pace a, to which the rate itself adds. So
+    the Hessian is about exp(−a |t − s|), whose inverse is a − (d²/dt²) / a.
+    """
+    steps_felt = jnp.minimum(_DAYS_FELT / stages.step, _MOST_STEPS_FELT)
+    # The barrier keeps the padding out of the loop below, which a CPU can then vectorise.
+    padded = jax.lax.optimization_barrier(
+        [jnp.pad(part, ((1, 1), (0, 0), (0, 0))) for part in (weights, change)]
+    )
+    bend = sum(
+        jnp.minimum(weights, padded[0][neighbours]) * (padded[1][neighbours] - change)
+        for neighbours in (slice(None, -2), slice(2, None))
+    )
+    return (1 + _DAYS_FELT * rate) * change - steps_felt**2 * ratio(bend, weights)
 
 
 def descent_direction(
@@ -88,14 +113,27 @@ def descent_direction(
     def tangent(change: Allocations) -> Allocations:
         return jnp.where(free, keep_totals(change), 0.0)
 
+    def precondition(y: Allocations) -> Allocations:
+        return tangent(y * (jnp.abs(run.loss) * inverse))
+
+    def dot(a: Allocations, b: Allocations) -> Scalar:
+        return jnp.sum(group_sum(weights * a * b))
+
+    weights = people * scaling[..., None]
+    sharpened = partial(_sharpened, stages, kkt.active_set.rate, weights)
+    s, y = history.pair(0)
+    y = precondition(y)
+    curvature = jnp.where(history.added > 0, dot(s, y), 0.0)
+    # These are the scales at which each guess at the inverse Hessian fits the newest pair best.
+    plain = ratio(curvature, dot(y, y))
+    sharp = ratio(curvature, dot(y, sharpened(y)))
+    scale = jnp.clip(jnp.where(plain > 0, plain, scale), 1e-6, 1e4)
+
+    def initial(change: Allocations) -> Allocations:
+        return scale * jnp.where(plain > 0, ratio(sharp, plain) * sharpened(change), change)
+
     steepest = kkt.value * inverse
     reduced = tangent(steepest)
-    newton, scale, curvature = inverse_hessian_product(
-        history,
-        reduced,
-        scale,
-        dot=lambda a, b: jnp.sum(scaling * jnp.sum(people * a * b, axis=-1)),
-        precondition=lambda y: tangent(y * (jnp.abs(run.loss) * inverse)),
-    )
-    newton += jnp.where(curvature < 0, _EXTRAPOLATION * history.newest_step, 0.0)
+    newton = inverse_hessian_product(history, reduced, initial, dot, precondition)
+    newton += jnp.where(curvature < 0, _EXTRAPOLATION * s, 0.0)
     return tangent(newton) + scale * (steepest - reduced), scale

@@ -36,9 +36,10 @@ class History(NamedTuple):
         )
         return History(s, y, jnp.where(condition, self.added + 1, self.added))
 
-    @property
-    def newest_step(self) -> Allocations:
-        return self.s[(self.added - 1) % _PAIRS]
+    def pair(self, age: Int[Array, ""] | int) -> tuple[Allocations, Allocations]:
+        """The newest is of age 0."""
+        at = (self.added - 1 - age) % _PAIRS
+        return self.s[at], self.y[at]
 
     def cleared(self, condition: Bool[Array, ""]) -> "History":
         return self._replace(added=jnp.where(condition, 0, self.added))
@@ -47,37 +48,29 @@ class History(NamedTuple):
 def inverse_hessian_product(
     history: History,
     vector: Allocations,
-    scale: Scalar,
+    initial: Callable[[Allocations], Allocations],
     dot: Callable[[Allocations, Allocations], Scalar],
     precondition: Callable[[Allocations], Allocations],
-) -> tuple[Allocations, Scalar, Scalar]:
-    """H · vector, the scale γ of the initial H = γI, and the newest pair's curvature sᵀy.
+) -> Allocations:
+    """H · vector, where H is the `initial` one after an update by each pair of positive curvature.
 
-    γ is sᵀy / yᵀy for the newest pair, or `scale` if its curvature is not positive.
-    Such pairs are skipped. `precondition` maps each y into the space in which `dot` measures.
+    `precondition` maps each y into the space in which `dot` measures.
     """
     kept = jnp.minimum(history.added, _PAIRS)
 
-    def pair(age: Array) -> tuple[Allocations, Allocations]:
-        at = (history.added - 1 - age) % _PAIRS
-        return history.s[at], precondition(history.y[at])
-
     def newest_first(age: Array, carry: tuple) -> tuple:
-        q, alphas, curvatures, scale = carry
-        s, y = pair(age)
+        q, alphas, curvatures = carry
+        s, y = history.pair(age)
+        y = precondition(y)
         curvature = dot(s, y)
         alpha = ratio(dot(s, q), curvature)
-        gamma = ratio(curvature, dot(y, y))
-        scale = jnp.where((age == 0) & (gamma > 0), gamma, scale)
-        return q - alpha * y, alphas.at[age].set(alpha), curvatures.at[age].set(curvature), scale
+        return q - alpha * y, alphas.at[age].set(alpha), curvatures.at[age].set(curvature)
 
     def oldest_first(index: Array, r: Allocations) -> Allocations:
         age = kept - 1 - index
-        s, y = pair(age)
-        return r + (alphas[age] - ratio(dot(y, r), curvatures[age])) * s
+        s, y = history.pair(age)
+        return r + (alphas[age] - ratio(dot(precondition(y), r), curvatures[age])) * s
 
     unset = jnp.zeros(_PAIRS, vector.dtype)
-    start = vector, unset, unset, scale
-    q, alphas, curvatures, scale = jax.lax.fori_loop(0, kept, newest_first, start)
-    scale = jnp.clip(scale, 1e-6, 1e4)
-    return jax.lax.fori_loop(0, kept, oldest_first, scale * q), scale, curvatures[0]
+    q, alphas, curvatures = jax.lax.fori_loop(0, kept, newest_first, (vector, unset, unset))
+    return jax.lax.fori_loop(0, kept, oldest_first, initial(q))
