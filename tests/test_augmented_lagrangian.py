@@ -42,8 +42,13 @@ def test_a_step_minimises_the_dense_bfgs_model_within_the_box(seed):
     point = random.uniform(-0.3, 1.3, UNKNOWNS).clip(0, 1)
     gradient = random.normal(size=UNKNOWNS)
 
-    dense = np.eye(UNKNOWNS) * np.linalg.norm(turns[-1]) / np.linalg.norm(steps[-1])
-    for s, y in zip(steps[-2 * UNKNOWNS :], turns[-2 * UNKNOWNS :], strict=True):
+    kept = np.stack([steps, turns])[:, -2 * UNKNOWNS :]
+    moved = np.linalg.norm(kept / np.linalg.norm(kept[0], axis=1, keepdims=True), axis=1)
+    moved = np.hypot(moved / np.sqrt(np.mean(moved**2, axis=1, keepdims=True)), 0.1)
+    stretch = np.sqrt(moved[1] / moved[0])
+    size = np.linalg.norm(turns[-1] / stretch) / np.linalg.norm(steps[-1] * stretch)
+    dense = size * np.diag(stretch**2)
+    for s, y in zip(*kept, strict=True):
         dense += np.outer(y, y) / (s @ y) - np.outer(dense @ s, dense @ s) / (s @ dense @ s)
     root = np.linalg.cholesky(dense).T
     best = lsq_linear(root, -np.linalg.solve(root.T, gradient), (-point, 1 - point), "bvls").x

@@ -1,8 +1,8 @@
 """A limited-memory BFGS model of the merit function, and its minimum within the unit box.
 
-The Hessian is kept in compact form, B = θI − W M Wᵀ with W = [Y, θS] (Byrd, Nocedal and Schnabel,
-1994). Unlike the two-loop recursion, that form can be inverted on any subset of the unknowns, which
-is what bounds call for.
+The Hessian is kept in compact form, B = Θ − W M Wᵀ with Θ diagonal and W = [Y, ΘS] (Byrd, Nocedal
+and Schnabel, 1994). Unlike the two-loop recursion, that form can be inverted on any subset of the
+unknowns, which is what bounds call for.
 """
 
 from typing import NamedTuple
@@ -31,6 +31,8 @@ _ROUGH_PASSES = 2
 _DAMPING = 0.2
 # With no pair yet, the steepest unknown moves by this share of its range.
 _FIRST_STEP = 0.1
+# Each unknown, and its slope, is taken to have moved by at least this share of the usual amount.
+_LEAST_MOVE = 0.1
 
 
 def pairs_kept(unknowns: int) -> int:
@@ -77,23 +79,33 @@ class Step(NamedTuple):
     expected: Point
 
 
-def _compact(pairs: Pairs, gradient: Point) -> tuple[Scalar, Array, Array]:
-    """θ, Wᵀ and the inverse of M. Slots that are not in use add nothing to B."""
+def _moves(changes: Float[Array, "pair unknown"]) -> Point:
+    """The root mean square of each unknown's changes, as a multiple of that of them all."""
+    squares = jnp.sum(changes**2, axis=0)
+    return jnp.sqrt(ratio(squares, squares.mean()) + _LEAST_MOVE**2)
+
+
+def _compact(pairs: Pairs, gradient: Point) -> tuple[Point, Array, Array]:
+    """The diagonal of Θ, Wᵀ and the inverse of M. Slots that are not in use add nothing to B."""
     count = len(pairs.s)
     age = (pairs.added - 1 - jnp.arange(count)) % count
     in_use = age < pairs.added
     s = jnp.where(in_use[:, None], pairs.s, 0.0)
     y = jnp.where(in_use[:, None], pairs.y, 0.0)
-    # |y| / |s|, the geometric mean of the two usual choices.
-    newest = jnp.linalg.norm(y[(pairs.added - 1) % count])
-    theta = jnp.where(pairs.added > 0, newest, jnp.abs(gradient).max() / _FIRST_STEP)
-    theta = jnp.maximum(theta, jnp.finfo(theta.dtype).eps)
+    # A strength curves the merit far more than a late dose does. The pairs show by how much.
+    relative = _moves(y) / _moves(s)
+    # |y| / |s| in that metric, the geometric mean of the two usual choices.
+    newest = (pairs.added - 1) % count
+    size = jnp.sqrt(ratio(jnp.sum(y[newest] ** 2 / relative), jnp.sum(s[newest] ** 2 * relative)))
+    size = jnp.where(pairs.added > 0, size, jnp.abs(gradient).max() / _FIRST_STEP)
+    theta = jnp.maximum(size, jnp.finfo(size.dtype).eps) * relative
+    expected = theta[None] * s
 
     products = dot(s, y.T)
     later = jnp.where(age[:, None] < age[None], products, 0.0)
-    middle = jnp.block([[-jnp.diag(jnp.diag(products)), later.T], [later, theta * dot(s, s.T)]])
+    middle = jnp.block([[-jnp.diag(jnp.diag(products)), later.T], [later, dot(expected, s.T)]])
     unused = jnp.tile(~in_use, 2).astype(s.dtype)
-    return theta, jnp.concatenate([y, theta * s]), middle + jnp.diag(unused)
+    return theta, jnp.concatenate([y, expected]), middle + jnp.diag(unused)
 
 
 def box_step(pairs: Pairs, point: Point, gradient: Point) -> Step:
@@ -126,8 +138,9 @@ def box_step(pairs: Pairs, point: Point, gradient: Point) -> Step:
         right = jnp.where(free, -gradient - times_hessian(to_bounds), 0.0)
         # Woodbury's identity, on the free unknowns.
         free_basis = jnp.where(free[None], basis, 0.0)
-        inner = theta * middle - dot(free_basis, free_basis.T)
-        correction = dot(jnp.linalg.solve(inner, dot(free_basis, right)), free_basis)
+        scaled = free_basis / theta[None]
+        inner = middle - dot(scaled, free_basis.T)
+        correction = dot(jnp.linalg.solve(inner, dot(scaled, right)), free_basis)
         change = to_bounds + (right + correction) / theta
 
         step, gain = within_box(change)
