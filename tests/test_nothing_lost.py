@@ -181,8 +181,8 @@ def test_a_sweep_notices_a_file_that_comes_changes_or_goes(
     ran = []
 
     def run_chunk(job, chunk, stop):
-        ran.extend(chunk)
-        return {index: {"status": "fixed-rule", "message": ""} for index in chunk}
+        ran.extend(chunk.points)
+        return {index: {"status": "fixed-rule", "message": ""} for index in chunk.points}
 
     monkeypatch.setattr("jaxepi.sweeps.run.run_chunk", run_chunk)
     monkeypatch.setattr("jaxepi.sweeps.run.sweep_files", lambda *_: {})

@@ -8,9 +8,12 @@ import shutil
 import jax
 import numpy as np
 import pytest
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
 from scipy.optimize import brentq
 
 import jaxepi as je
+from jaxepi.results.after_horizon import Totals, is_over, verdict_advice
 
 from . import cases
 from .cases import ROOT, approx
@@ -121,6 +124,17 @@ def test_the_cost_of_a_measure_is_never_called_deaths(wrong, cli):
     # The same scenario breaks its limit afterwards, which `needs` must not keep quiet.
     ran = cli("needs", "scenario.toml", "--vary", "constraints.1.at_most")
     assert "breaks after the last day" in ran.err
+
+
+@settings(max_examples=500)
+@given(st.lists(st.floats(0, 2), min_size=4, max_size=4), st.floats(0, 0.02))
+def test_where_the_epidemic_is_over_no_rule_can_change_the_verdict(figures, to_come):
+    rules = {
+        key: Totals(now, now + more)
+        for key, now, more in zip(("none", "uniform"), figures[:2], figures[2:], strict=True)
+    }
+    assume(is_over(1.0, to_come))
+    assert not verdict_advice("deaths", 365, Totals(1.0, 1 + to_come), rules)
 
 
 @pytest.mark.slow

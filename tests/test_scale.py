@@ -8,11 +8,13 @@ import pandas as pd
 import pytest
 
 import jaxepi as je
+from jaxepi._workers import pool
 from jaxepi.solvers import status
 from jaxepi.solvers.augmented_lagrangian import working_set
 from jaxepi.sweeps import lines
 from jaxepi.sweeps.points import Points
 from jaxepi.sweeps.programs import WORST_OPTIMUM, Task
+from jaxepi.sweeps.run import _chunks_of_rows
 
 from . import cases, winter
 from .cases import approx
@@ -106,10 +108,11 @@ def test_lines_follow_the_longest_axis_in_order_and_leave_out_what_is_done():
         assert (
             len({(points[at]["vaccination.per_day"], points[at]["time.days"]) for at in line}) == 1
         )
-    finished = np.arange(24) % 5 == 0
-    parts = list(lines.stretches(points, finished, 2))
-    assert sorted(np.concatenate(parts)) == np.flatnonzero(~finished).tolist()
-    assert max(map(len, parts)) == 2
+    assert not list(lines.stretches(points, np.zeros(24, bool)))
+    finished = np.arange(200) % 5 == 0
+    parts = list(lines.stretches(Points({"disease.r0": [*range(200)]}, is_grid=True), finished))
+    assert np.concatenate(parts).tolist() == np.flatnonzero(~finished).tolist()
+    assert list(map(len, parts)) == [54, 53, 53]
     assert Points({"disease.r0": [1, 2]}, is_grid=False).lines().shape == (2, 1)
 
 
@@ -124,7 +127,7 @@ def test_lines_follow_the_longest_axis_in_order_and_leave_out_what_is_done():
     ],
 )
 def test_restarts_are_spared_only_where_three_searches_show_no_need(fault, at, searched):
-    def solved(tasks):
+    def solved(tasks, lanes):
         rows = {}
         for point, task in tasks.items():
             once = task.solver.restarts == 0
@@ -137,12 +140,20 @@ def test_restarts_are_spared_only_where_three_searches_show_no_need(fault, at, s
             }
         return rows
 
-    tasks = dict.fromkeys(range(20), Task(None, je.ProjectedGradient(), None, 1))
-    rows = lines.solved_along(tasks, solved, solved)
-    assert sorted(rows) == sorted(tasks)
-    assert {point for point, row in rows.items() if row["searched"]} == searched
-    asked = dict.fromkeys(range(20), Task(None, je.ProjectedGradient(restarts=12), None, 1))
-    assert all(row["searched"] for row in lines.solved_along(asked, solved, solved).values())
+    def searched_by(solver):
+        def work(chunk, stop):
+            return chunk.search(dict.fromkeys(chunk.points, Task(None, solver, None, 1)), solved)
+
+        points = Points({"disease.r0": [*range(20)]}, is_grid=True)
+        with pool(work, None, 2) as workers:
+            chunks = list(_chunks_of_rows(workers, points, np.ones(20, bool), [np.arange(20)], 4))
+        rows = [pair for chunk in chunks for pair in chunk.items()]
+        assert sorted(point for point, _ in rows) == [*range(20)]
+        assert max(map(len, chunks)) == 4
+        return {point for point, row in rows if row["searched"]}
+
+    assert searched_by(je.ProjectedGradient()) == searched
+    assert searched_by(je.ProjectedGradient(restarts=12)) == set(range(20))
 
 
 @pytest.mark.slow
@@ -154,4 +165,4 @@ def test_a_long_sweep_has_the_losses_of_full_searches(town):
     alone = [je.solve(cases.problem(cases.model("vaccination", r0=each))) for each in r0]
     np.testing.assert_allclose(found["loss"], [each.loss for each in alone], rtol=2e-4)
     assert 3 * found["iterations"].sum() < sum(int(each.iterations) for each in alone)
-    assert WORST_OPTIMUM not in found
+    assert not {WORST_OPTIMUM, lines.ONE_WILL_DO} & set(found)

@@ -71,7 +71,7 @@ def test_threads_that_arrive_together_build_one_program(monkeypatch):
     built = []
 
     @functools.cache
-    def slowly(function, devices):
+    def slowly(function, devices, tuned):
         built.append(function)
         time.sleep(0.05)
         return function

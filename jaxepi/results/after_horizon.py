@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Array, Bool
 
 from .._words import amount, quantity
 from ..control.constraints import Limit
 from ..control.lowered.run_on import Peak, RunOn, run_on, steps_after
 from ..control.lowered.trajectory import SLACK, Trajectory
 from ..control.problem import Problem
+from ..models.base import Scalar
 from ..solvers.breaches import meets_constraints
 from ..solvers.registry import BASELINES
 from .outcomes import interval, outcome_names
@@ -35,6 +37,14 @@ class Totals(NamedTuple):
 
 def until_day(problem: Problem) -> float:
     return round((problem.steps + steps_after(problem)) * float(problem.step), 4)
+
+
+def is_over(total: Scalar, to_come: Scalar) -> Bool[Array, ""]:
+    """Whether a plan leaves so little to come that the verdict stands, however the rules go on.
+
+    This holds for an outcome that is never negative.
+    """
+    return to_come <= _SLIGHT / 2 * total
 
 
 def _changed_verdict(name: str, plan: Totals, rules: Mapping[str, Totals]) -> str | None:

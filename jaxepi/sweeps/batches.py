@@ -1,5 +1,6 @@
 """Running tasks of one form in batches, which are refilled as their members converge."""
 
+import os
 import threading
 from collections.abc import Hashable, Iterator, Mapping
 from concurrent.futures import CancelledError
@@ -59,9 +60,10 @@ class Batches:
 
     def _run(self, function: Any, *arguments: Any) -> Any:
         """Call a program. Threads take turns at the first call, so that only one builds it."""
+        tuned = "XLA_FLAGS" not in os.environ  # The user's own flags are not overruled.
         first = (function, self._form) not in _compiled
         with _FIRST_CALL if first else nullcontext():
-            result = batched(function, self._devices)(*arguments)
+            result = batched(function, self._devices, tuned)(*arguments)
         _compiled.add((function, self._form))
         return result
 

@@ -3,8 +3,7 @@
 import threading
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,12 +17,10 @@ from ..scenario.load import Scenario
 from ..solvers import status
 from ..stochastic.on_graph import in_model
 from .batches import Batches, Row
-from .lines import Tasks, solved_along
+from .lines import Search, Tasks
 from .memory import scenario_bytes
 from .outcomes import columns
 from .programs import WORST_OPTIMUM, Task
-
-Chunk = Mapping[int, Mapping[str, Any]]
 
 # The statuses of a point that has no result: its batch crashed, or its values were refused.
 FAILED = "failed"
@@ -40,7 +37,6 @@ class Job:
     """All that is the same for every point.
 
     A batch has at most `lanes` scenarios on each device, and takes at most `memory` bytes there.
-    If it goes `along_lines`, each chunk is a stretch of a line of the grid.
     """
 
     scenario: Scenario
@@ -49,12 +45,18 @@ class Job:
     same_people: bool
     lanes: int
     memory: float
-    along_lines: bool = False
 
     def lanes_for(self, task: Task) -> int:
         solver = task.solver if self.optimise else None
         each = scenario_bytes(task.problem, solver, self.same_people)
         return int(np.clip(self.memory // each, 1, self.lanes))
+
+
+class Chunk(NamedTuple):
+    """The values of some points, by their numbers, and how to search them for optima."""
+
+    points: Mapping[int, Mapping[str, Any]]
+    search: Search
 
 
 def _form(task: Task) -> Hashable:
@@ -64,9 +66,12 @@ def _form(task: Task) -> Hashable:
 
 
 def run_chunk(job: Job, chunk: Chunk, stop: threading.Event | None = None) -> dict[int, Row]:
+    def solve(tasks: Tasks, lanes: int | None) -> dict[int, Row]:
+        return dict(_batches(job, tasks, lanes).solved(stop)) if tasks else {}
+
     rows: dict[int, Row] = {}
     alike: dict[Hashable, dict[int, Task]] = {}
-    for index, point in chunk.items():
+    for index, point in chunk.points.items():
         try:
             task = _task(job, point)
         except InputError as error:
@@ -75,7 +80,7 @@ def run_chunk(job: Job, chunk: Chunk, stop: threading.Event | None = None) -> di
         alike.setdefault(_form(task), {})[index] = task
     for tasks in alike.values():
         try:
-            solved = _solved(job, tasks, stop) if job.optimise else {}
+            solved = chunk.search(tasks, solve) if job.optimise else {}
             scored = {} if job.plan is None else dict(_batches(job, tasks).scored())
             for index, task in tasks.items():
                 rows[index] = _row(task, solved.get(index, {}), scored.get(index, {}))
@@ -88,15 +93,6 @@ def run_chunk(job: Job, chunk: Chunk, stop: threading.Event | None = None) -> di
 def _batches(job: Job, tasks: Tasks, lanes: int | None = None) -> Batches:
     first = next(iter(tasks.values()))
     return Batches(tasks, _form(first), lanes or job.lanes_for(first), job.same_people)
-
-
-def _solved(job: Job, tasks: Tasks, stop: threading.Event | None) -> dict[int, Row]:
-    def solved(tasks: Tasks, lanes: int | None = None) -> dict[int, Row]:
-        return dict(_batches(job, tasks, lanes).solved(stop))
-
-    if job.along_lines:
-        return solved_along(tasks, solved, alone=partial(solved, lanes=1))
-    return solved(tasks)
 
 
 def _task(job: Job, point: Mapping[str, Any]) -> Task:

@@ -19,12 +19,18 @@ from .points import Points
 from .programs import WORST_OPTIMUM, Task
 
 # With fewer points, they are far apart, and a second program is not worth compiling.
-FEWEST = 32
+_FEWEST = 32
 _MOST = 64
 # A single descent must come within this share of the search's loss.
 _SAME = 2e-4
 
+ONE_WILL_DO = "one descent will do"
+"""Among the figures of a point that was solved both ways, but in no column."""
+
 Tasks = Mapping[int, Task]
+Solve = Callable[[Tasks, int | None], dict[int, Row]]
+"""Runs tasks in batches of so many lanes, or else of the usual number."""
+Search = Callable[[Tasks, Solve], dict[int, Row]]
 
 
 def has_restarts_to_spare(solver: AbstractSolver | None) -> bool:
@@ -32,18 +38,27 @@ def has_restarts_to_spare(solver: AbstractSolver | None) -> bool:
     return isinstance(solver, ProjectedGradient) and solver.restarts is None
 
 
-def stretches(points: Points, finished: np.ndarray, most: int) -> Iterator[np.ndarray]:
-    """The unfinished points of each line in order, in equal parts of at most so many."""
-    for line in points.lines():
+def stretches(points: Points, finished: np.ndarray) -> Iterator[np.ndarray]:
+    """The unfinished points of each line in order, in equal parts, if there are enough of them."""
+    lines = points.lines()
+    if lines.shape[1] < _FEWEST:
+        return
+    for line in lines:
         left = line[~finished[line]]
-        if left.size:
-            yield from np.array_split(left, -(-left.size // min(most, _MOST)))
+        if left.size >= _FEWEST // 2:
+            yield from np.array_split(left, -(-left.size // _MOST))
+
+
+def ends_and_middle(stretch: np.ndarray) -> np.ndarray:
+    return stretch[[0, len(stretch) // 2, -1]]
 
 
 def _with_one_descent(tasks: Tasks) -> Tasks:
+    """Those that have restarts to spare. The solver may differ from point to point."""
     return {
         point: task._replace(solver=dataclasses.replace(task.solver, restarts=0))
         for point, task in tasks.items()
+        if has_restarts_to_spare(task.solver)
     }
 
 
@@ -54,23 +69,20 @@ def _agree(searched: Row, descended: Row) -> bool:
     return converged and has_one_optimum and descended["loss"] <= best + _SAME * abs(best)
 
 
-def solved_along(
-    tasks: Tasks,
-    solved: Callable[[Tasks], dict[int, Row]],
-    alone: Callable[[Tasks], dict[int, Row]],
-) -> dict[int, Row]:
-    """The tasks are a stretch, in order. `solved` runs some in batches, and `alone` one by one."""
-    order = list(tasks)
-    if len(order) < FEWEST // 2 or not has_restarts_to_spare(tasks[order[0]].solver):
-        return solved(tasks)
-    tried = {point: tasks[point] for point in (order[0], order[len(order) // 2], order[-1])}
-    between = {point: task for point, task in tasks.items() if point not in tried}
-    searched = alone(tried)
-    descended = alone(_with_one_descent(tried))
-    if not all(_agree(searched[point], descended[point]) for point in tried):
-        return searched | solved(between)
-    rows = solved(_with_one_descent(between))
-    short = {
-        point: between[point] for point, row in rows.items() if row["code"] != status.CONVERGED
-    }
-    return searched | rows | (alone(short) if short else {})
+def in_full(tasks: Tasks, solved: Solve) -> dict[int, Row]:
+    return solved(tasks, None)
+
+
+def both_ways(tasks: Tasks, solved: Solve) -> dict[int, Row]:
+    """The rows of full searches, which say whether `ONE_WILL_DO`."""
+    searched = solved(tasks, 1)
+    for point, descended in solved(_with_one_descent(tasks), 1).items():
+        searched[point][ONE_WILL_DO] = _agree(searched[point], descended)
+    return searched
+
+
+def by_one_descent(tasks: Tasks, solved: Solve) -> dict[int, Row]:
+    """Where that does not converge, the search is made after all."""
+    rows = solved(_with_one_descent(tasks), None)
+    rows = {point: row for point, row in rows.items() if row["code"] == status.CONVERGED}
+    return rows | solved({point: task for point, task in tasks.items() if point not in rows}, 1)

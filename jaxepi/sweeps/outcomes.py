@@ -1,8 +1,11 @@
 """The columns of a sweep that give outcomes, what a plan takes, and what follows the horizon."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -19,6 +22,7 @@ from ..results.after_horizon import (
     verdict_advice,
 )
 from ..results.outcomes import outcome_names
+from ..solvers.base import zeros_like_result
 
 # With more groups than this, a row does not give each.
 MOST_GROUPS = 32
@@ -47,9 +51,14 @@ def _labels(problem: Problem) -> tuple[str, ...]:
     return population.labels if few else ()
 
 
-def achieved(problem: Problem, run: Trajectory, steps_after: int) -> Achieved:
+def achieved(
+    problem: Problem, run: Trajectory, steps_after: int, runs_on: Bool[Array, ""] | bool = True
+) -> Achieved:
+    """Unless it `runs_on`, nothing is taken to follow the last day."""
     tally = run.details.futures.outcomes
-    after = run_on(problem, run.details.ends, steps_after)
+    follow = partial(run_on, problem, run.details.ends, steps_after)
+    nothing = zeros_like_result(follow)._replace(stable=jnp.array(True))
+    after = jax.lax.cond(runs_on, follow, lambda: nothing)
     return Achieved(
         total=tally.total.mean(axis=0),
         peak=tally.peak.mean(axis=0),

@@ -14,10 +14,12 @@ from jaxtyping import Array, ArrayLike, Int
 
 from ..control.lowered.stages import lower
 from ..control.lowered.trajectory import trajectory_of, worst_excess
+from ..control.objective import may_be_negative
 from ..control.plan import Plan, as_plan
 from ..control.policy import AbstractPolicy
 from ..control.problem import Problem
 from ..control.sensitivity.accuracy import half_step_loss
+from ..results.after_horizon import is_over
 from ..solvers import loop
 from ..solvers.base import AbstractSolver
 from ..solvers.registry import baselines
@@ -30,7 +32,7 @@ Figures = dict[str, Any]
 Devices = tuple[Any, ...]
 
 # The iterations that a batch makes before the host looks at which of its members have ended.
-STRIDE = 4
+STRIDE = 8
 WORST_OPTIMUM = "worst optimum"
 """Among a solve's figures, but in no column: the highest loss at which a descent ended."""
 _AXIS = "scenario"
@@ -87,8 +89,13 @@ def refilled(lanes: Any, others: Any, sources: np.ndarray, devices: Devices) -> 
 
 
 @functools.cache
-def batched(function: Callable[..., Any], devices: Devices) -> Callable[..., Any]:
-    """`function(task, *rest)` for a batch. Each device runs its own part, at its own pace."""
+def batched(
+    function: Callable[..., Any], devices: Devices, tuned: bool = False
+) -> Callable[..., Any]:
+    """`function(task, *rest)` for a batch. Each device runs its own part, at its own pace.
+
+    One that is `tuned` has its own options for the compiler, so it cannot be part of another.
+    """
 
     def program(batch: Batch, *rest: Any) -> Any:
         arrays, others = eqx.partition(batch.shared, eqx.is_array)
@@ -118,7 +125,9 @@ def batched(function: Callable[..., Any], devices: Devices) -> Callable[..., Any
     program.__name__ = function.__name__
     # Only `advance` replaces the state that it is given. The batch is needed again.
     donate = "all-except-first" if function is advance else "none"
-    return eqx.filter_jit(program, donate=donate)
+    # This pass makes two or three kernels of every sum, and a step's time goes by its kernels.
+    options = {"xla_disable_hlo_passes": "tree_reduction_rewriter"} if tuned else None
+    return eqx.filter_jit(program, donate=donate, compiler_options=options)
 
 
 def begin(task: Task) -> loop.LoopState:
@@ -134,9 +143,14 @@ def finish(task: Task, state: loop.LoopState) -> Figures:
     stages = lower(problem)
     solution = conclude(stages, task.solver, state)
 
+    own = achieved(problem, solution.trajectory, task.steps_after)
+    # What follows the last day under a rule is in no column. It only bears on a plan's verdict.
+    in_doubt = ~is_over(own.total[0], own.to_come[0]) | may_be_negative(problem.objective)
+    in_doubt |= task.plan is not None
+
     def outcome(rule: AbstractPolicy) -> tuple[Array, Achieved]:
         run = trajectory_of(stages, rule)
-        return run.loss, achieved(problem, run, task.steps_after)
+        return run.loss, achieved(problem, run, task.steps_after, runs_on=in_doubt)
 
     losses, rules = jax.lax.map(outcome, stacked_baselines(problem))
     figures = {
@@ -146,7 +160,7 @@ def finish(task: Task, state: loop.LoopState) -> Figures:
         "gap": jnp.full_like(solution.loss, jnp.nan) if solution.gap is None else solution.gap,
         "half_step_loss": half_step_loss(problem, solution.plan),
         "iterations": solution.iterations,
-        "achieved": achieved(problem, solution.trajectory, task.steps_after),
+        "achieved": own,
         "rules": {},
         WORST_OPTIMUM: solution.loss if solution.optima is None else solution.optima.max(),
     }

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from .._workers import pool, thread_count
+from .._workers import Workers, pool, thread_count
 from ..control.definition import coupling_keys, draw_count, keeps_reserve
 from ..control.plan import as_plan
 from ..control.policy import AbstractPolicy
@@ -25,7 +25,8 @@ from ..scenario.load import Scenario, load_scenario
 from ..scenario.settings import keys_behind
 from ..stochastic.on_graph import OnGraph, in_model
 from . import lines
-from .job import LOST, Job, run_chunk
+from .batches import Row
+from .job import LOST, Chunk, Job, run_chunk
 from .journal import Journal
 from .memory import scenario_bytes
 from .points import Columns, Points, make_points
@@ -147,19 +148,15 @@ def sweep(
             results.add(index, row)
     done = int(results.finished.sum())
 
-    # A GPU, or a batch size that was asked for, wants more scenarios at once than a stretch has.
+    # A GPU, or a batch size that was asked for, would take three points no sooner than many.
     one_by_one = batch_size is None and devices == 1 and jax.default_backend() == "cpu"
-    if one_by_one and lines.has_restarts_to_spare(solver):
-        job = dataclasses.replace(job, along_lines=points.lines().shape[1] >= lines.FEWEST)
+    spares = one_by_one and lines.has_restarts_to_spare(solver)
+    stretches = list(lines.stretches(points, results.finished)) if spares else []
 
     with pool(partial(run_chunk, job), scheduler, threads) as workers:
         share = math.ceil((len(points) - done) / workers.in_flight())
-        if job.along_lines:
-            parts = lines.stretches(points, results.finished, max(share, 1))
-        else:
-            parts = _parts(points, results.finished, _chunk_size(job, lanes * devices, share))
-        for chunk, found in workers.run({int(at): points[at] for at in part} for part in parts):
-            rows = {index: dict(LOST) for index in chunk} if found is None else found
+        size = _chunk_size(job, lanes * devices, share)
+        for rows in _chunks_of_rows(workers, points, ~results.finished, stretches, size):
             if journal is not None:
                 journal.add(rows)
             for index, row in rows.items():
@@ -176,6 +173,31 @@ def sweep(
     return dataset
 
 
+def _chunks_of_rows(
+    workers: Workers, points: Points, wanted: np.ndarray, stretches: list[np.ndarray], size: int
+) -> Iterator[dict[int, Row]]:
+    """The ends and middle of each stretch come first, since they tell how to search the rest."""
+
+    def run(parts: Iterable[np.ndarray], search: lines.Search) -> Iterator[dict[int, Row]]:
+        chunks = (Chunk({int(at): points[at] for at in part}, search) for part in parts)
+        for chunk, found in workers.run(chunks):
+            yield {index: dict(LOST) for index in chunk.points} if found is None else found
+
+    left = wanted.copy()
+    one_will_do = np.zeros_like(wanted)
+    for rows in run(map(lines.ends_and_middle, stretches), lines.both_ways):
+        for index, row in rows.items():
+            left[index] = False
+            one_will_do[index] = row.pop(lines.ONE_WILL_DO, False)
+        yield rows
+
+    spared = np.zeros_like(wanted)
+    for stretch in stretches:
+        spared[stretch] = one_will_do[lines.ends_and_middle(stretch)].all()
+    yield from run(_parts(points, left & ~spared, size), lines.in_full)
+    yield from run(_parts(points, left & spared, size), lines.by_one_descent)
+
+
 def _varies(scenario: Scenario, points: Points, sections: tuple[str, ...]) -> bool:
     places = (place for key in points.columns for place in keys_behind(scenario.sections, key))
     return any(place.casefold().startswith(sections) for place in places)
@@ -187,9 +209,9 @@ def _chunk_size(job: Job, batch: int, share: int) -> int:
     return batch * int(np.clip(share // batch, 1, _BATCHES_A_CHUNK)) if refills else batch
 
 
-def _parts(points: Points, finished: np.ndarray, size: int) -> Iterator[np.ndarray]:
+def _parts(points: Points, wanted: np.ndarray, size: int) -> Iterator[np.ndarray]:
     order = points.order()
-    waiting = order[~finished[order]]
+    waiting = order[wanted[order]]
     for start in range(0, len(waiting), size):
         yield waiting[start : start + size]
 

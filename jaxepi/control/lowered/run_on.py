@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 from ..._programs import program
 from ...models.base import State
 from ...models.schedule import value_at
+from ...population.individuals import Pools
 from ..constraints import Limit
 from ..definition import AbstractProblem, plan_shape, run_size
 from ..limits.outcomes import excess_over, limited
@@ -73,7 +74,8 @@ def run_on(problem: AbstractProblem, ends: Float[Array, "future row group"], ste
 
     def in_future(draw: AbstractProblem, start: State) -> tuple:
         future = Future(draw, start, jnp.zeros_like(draw.step), infos)
-        run, _ = rollout(future, give_nothing, recording=Recording(limited(draw), audit=True))
+        recording = Recording(limited(draw), audit=True, pools=Pools(None, ()))
+        run, _ = rollout(future, give_nothing, recording=recording)
         assert run.audit is not None
         peaks = []
         for at, limit in enumerate(limits):
