@@ -17,6 +17,7 @@ import xarray as xr
 from distributed import Client
 
 import jaxepi as je
+from jaxepi import limits
 from jaxepi.control.lowered.run_on import steps_after
 from jaxepi.control.plan import as_plan
 from jaxepi.sweeps import batches, memory, programs
@@ -71,7 +72,7 @@ def test_threads_that_arrive_together_build_one_program(monkeypatch):
     built = []
 
     @functools.cache
-    def slowly(function, devices, tuned):
+    def slowly(function, devices, options):
         built.append(function)
         time.sleep(0.05)
         return function
@@ -282,3 +283,12 @@ def test_a_client_that_only_submits_leaves_the_gpu_alone(cli, town, tmp_path, mo
     monkeypatch.setattr(os, "environ", settings := {})
     cli("sweep", town, "--out", tmp_path, "--scheduler", "unused")
     assert settings["JAX_PLATFORMS"] == "cpu"
+
+
+def test_a_sweeps_own_options_for_the_compiler_change_no_result(town, monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS")
+    r0 = np.linspace(1.5, 3, limits.cores() + 1)
+    found = je.sweep(town, {"disease.r0": r0}, plan=je.Uniform(), optimise=False)
+    problems = [cases.problem(cases.model("vaccination", r0=each)) for each in r0]
+    expected = [je.simulate(problem, je.Uniform()).loss for problem in problems]
+    np.testing.assert_allclose(found["loss"], expected, rtol=1e-9)

@@ -11,24 +11,11 @@ from pathlib import Path
 
 import platformdirs
 
+from .._xla import xla_flags
+
 _CACHE_BYTES = 2**29
 
 _owned = False
-
-
-def xla_flags() -> str:
-    """Flags under which XLA compiles a solver sooner on a CPU. None of them acts on a GPU."""
-    from jaxlib.version import __version__
-
-    # Compiling takes time by the kernel, and this pass makes two or three of every sum.
-    flags = ["--xla_disable_hlo_passes=tree_reduction_rewriter"]
-    extra = ["xla_cpu_disable_loop_unrolling=1"]
-    if __version__.startswith("0.10."):
-        # Later versions lack this flag, and abort on meeting it.
-        flags.append("--xla_cpu_use_fusion_emitters=false")
-        # Make one kernel of a loop over the steps, as later versions do unasked.
-        extra.append("xla_cpu_small_while_loop_byte_threshold=1000000")
-    return " ".join([*flags, f"--xla_backend_extra_options={','.join(extra)}"])
 
 
 def _configure_jax() -> None:

@@ -1,6 +1,5 @@
 """Running tasks of one form in batches, which are refilled as their members converge."""
 
-import os
 import threading
 from collections.abc import Hashable, Iterator, Mapping
 from concurrent.futures import CancelledError
@@ -10,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._xla import Options
 from ..solvers import loop, status
 from . import programs
 from .programs import Batch, Task, batched
@@ -40,9 +40,17 @@ def _rows(figures: programs.Figures, points: np.ndarray) -> Iterator[tuple[int, 
 class Batches:
     """Tasks under the numbers of their points. A batch has `lanes` of them on each device."""
 
-    def __init__(self, tasks: Mapping[int, Task], form: Hashable, lanes: int, same_people: bool):
+    def __init__(
+        self,
+        tasks: Mapping[int, Task],
+        form: Hashable,
+        lanes: int,
+        same_people: bool,
+        options: Options = (),
+    ):
         self._tasks = tasks
-        self._form = (form, lanes)
+        self._form = (form, lanes, options)
+        self._options = options
         self._same_people = same_people
         self._devices = tuple(jax.local_devices())
         self._size = lanes * len(self._devices)
@@ -60,10 +68,9 @@ class Batches:
 
     def _run(self, function: Any, *arguments: Any) -> Any:
         """Call a program. Threads take turns at the first call, so that only one builds it."""
-        tuned = "XLA_FLAGS" not in os.environ  # The user's own flags are not overruled.
         first = (function, self._form) not in _compiled
         with _FIRST_CALL if first else nullcontext():
-            result = batched(function, self._devices, tuned)(*arguments)
+            result = batched(function, self._devices, self._options)(*arguments)
         _compiled.add((function, self._form))
         return result
 

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .._xla import Options
 from ..control.definition import check_chances
 from ..control.lowered.run_on import steps_after
 from ..control.simulate import AnyPlan, prepared
@@ -37,6 +38,7 @@ class Job:
     """All that is the same for every point.
 
     A batch has at most `lanes` scenarios on each device, and takes at most `memory` bytes there.
+    The `options` are for the compiler.
     """
 
     scenario: Scenario
@@ -45,6 +47,7 @@ class Job:
     same_people: bool
     lanes: int
     memory: float
+    options: Options
 
     def lanes_for(self, task: Task) -> int:
         solver = task.solver if self.optimise else None
@@ -92,7 +95,8 @@ def run_chunk(job: Job, chunk: Chunk, stop: threading.Event | None = None) -> di
 
 def _batches(job: Job, tasks: Tasks, lanes: int | None = None) -> Batches:
     first = next(iter(tasks.values()))
-    return Batches(tasks, _form(first), lanes or job.lanes_for(first), job.same_people)
+    lanes = lanes or job.lanes_for(first)
+    return Batches(tasks, _form(first), lanes, job.same_people, job.options)
 
 
 def _task(job: Job, point: Mapping[str, Any]) -> Task:

@@ -12,6 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike, Int
 
+from .._xla import Options
 from ..control.lowered.stages import lower
 from ..control.lowered.trajectory import trajectory_of, worst_excess
 from ..control.objective import may_be_negative
@@ -90,11 +91,11 @@ def refilled(lanes: Any, others: Any, sources: np.ndarray, devices: Devices) -> 
 
 @functools.cache
 def batched(
-    function: Callable[..., Any], devices: Devices, tuned: bool = False
+    function: Callable[..., Any], devices: Devices, options: Options = ()
 ) -> Callable[..., Any]:
     """`function(task, *rest)` for a batch. Each device runs its own part, at its own pace.
 
-    One that is `tuned` has its own options for the compiler, so it cannot be part of another.
+    With `options` for the compiler, it cannot be part of another program.
     """
 
     def program(batch: Batch, *rest: Any) -> Any:
@@ -125,9 +126,7 @@ def batched(
     program.__name__ = function.__name__
     # Only `advance` replaces the state that it is given. The batch is needed again.
     donate = "all-except-first" if function is advance else "none"
-    # This pass makes two or three kernels of every sum, and a step's time goes by its kernels.
-    options = {"xla_disable_hlo_passes": "tree_reduction_rewriter"} if tuned else None
-    return eqx.filter_jit(program, donate=donate, compiler_options=options)
+    return eqx.filter_jit(program, donate=donate, compiler_options=dict(options))
 
 
 def begin(task: Task) -> loop.LoopState:

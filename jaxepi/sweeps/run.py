@@ -12,7 +12,9 @@ import jax
 import numpy as np
 import xarray as xr
 
+from .. import limits
 from .._workers import Workers, pool, thread_count
+from .._xla import xla_options
 from ..control.definition import coupling_keys, draw_count, keeps_reserve
 from ..control.plan import as_plan
 from ..control.policy import AbstractPolicy
@@ -137,7 +139,10 @@ def sweep(
         plan = arrays.allocation if arrays.strength is None else arrays
     # A worker may have another working directory.
     scenario = dataclasses.replace(scenario, path=scenario.path.absolute())
-    job = Job(scenario, plan, optimise, same_people, lanes, batch_memory)
+    # Flags that are set are not overruled, and a cluster's workers may have another JAX.
+    is_free = "XLA_FLAGS" not in os.environ and scheduler is None
+    options = xla_options(one_core=min(threads, len(points)) >= limits.cores()) if is_free else ()
+    job = Job(scenario, plan, optimise, same_people, lanes, batch_memory, options)
 
     results = Results(job, points)
     journal = None
