@@ -143,3 +143,13 @@ def test_it_matches_the_enumeration_of_every_subset_and_priority_order(kind, gro
         solution = je.solve(problem)
         assert solution.loss <= 1.001 * losses_of(problem, tiers).min(), seed
         independent.replay(problem, solution.allocation)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_a_descent_along_singular_arcs_takes_few_iterations():
+    """With the identity as its first inverse Hessian, L-BFGS takes over 30."""
+    problem = je.load_scenario(cases.ROOT / "examples/paper_testing.toml", {"time.step": 1}).problem
+    solution = je.solve(problem, je.ProjectedGradient(restarts=0))
+    assert solution.status == "converged"
+    assert solution.iterations <= 24

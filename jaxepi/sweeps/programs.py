@@ -126,7 +126,8 @@ def batched(
     program.__name__ = function.__name__
     # Only `advance` replaces the state that it is given. The batch is needed again.
     donate = "all-except-first" if function is advance else "none"
-    return eqx.filter_jit(program, donate=donate, compiler_options=dict(options))
+    for_jax: dict[str, Any] = {"compiler_options": dict(options)}
+    return eqx.filter_jit(program, donate=donate, **for_jax)
 
 
 def begin(task: Task) -> loop.LoopState:

@@ -120,15 +120,18 @@ def _shift(target: PerGroup, feasible: FeasibleSet, guess: Scalar) -> Scalar:
     return root + ratio(excess - jax.lax.stop_gradient(excess), slope)
 
 
-def project(target: PerGroup, feasible: FeasibleSet, guess: Scalar) -> tuple[PerGroup, Scalar]:
+def project(
+    target: PerGroup, feasible: FeasibleSet, guess: Scalar, differentiable: bool = True
+) -> tuple[PerGroup, Scalar]:
     """The allowed rates nearest to `target`, with each group weighted by its eligible people.
 
     This is the continuous quadratic knapsack problem, solved by Newton's method on its multiplier
     (Cominetti, Mascarenhas and Silva, 2014).
 
-    They are clip(target - shift). The shift is returned too, as the next call's `guess`.
+    They are clip(target - shift). The shift is returned too, as the next call's `guess`. Its
+    derivative takes two more sums, even where it goes unused.
     """
-    shift = _shift(target, feasible, guess)
+    shift = (_shift if differentiable else _shift_to_budget)(target, feasible, guess)
     wanted = target - shift
     rate = jnp.where(
         wanted <= feasible.min_rate, feasible.min_rate, lesser(wanted, feasible.max_rate)

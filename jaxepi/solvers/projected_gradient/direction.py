@@ -82,11 +82,11 @@ def _sharpened(
     """
     steps_felt = jnp.minimum(_DAYS_FELT / stages.step, _MOST_STEPS_FELT)
     # The barrier keeps the padding out of the loop below, which a CPU can then vectorise.
-    padded = jax.lax.optimization_barrier(
+    all_weights, all_changes = jax.lax.optimization_barrier(
         [jnp.pad(part, ((1, 1), (0, 0), (0, 0))) for part in (weights, change)]
     )
     bend = sum(
-        jnp.minimum(weights, padded[0][neighbours]) * (padded[1][neighbours] - change)
+        jnp.minimum(weights, all_weights[neighbours]) * (all_changes[neighbours] - change)
         for neighbours in (slice(None, -2), slice(2, None))
     )
     return (1 + _DAYS_FELT * rate) * change - steps_felt**2 * ratio(bend, weights)
@@ -107,6 +107,7 @@ def descent_direction(
     """
     free = ~(kkt.active_set.at_min | kkt.active_set.at_max)
     people = jnp.where(free, eligible, 0.0)
+    weights = people * scaling[..., None]
     inverse = (1 / scaling)[..., None]
     keep_totals = _null_space_projection(stages, run, kkt, people, scaling)
 
@@ -119,7 +120,6 @@ def descent_direction(
     def dot(a: Allocations, b: Allocations) -> Scalar:
         return jnp.sum(group_sum(weights * a * b))
 
-    weights = people * scaling[..., None]
     sharpened = partial(_sharpened, stages, kkt.active_set.rate, weights)
     s, y = history.pair(0)
     y = precondition(y)

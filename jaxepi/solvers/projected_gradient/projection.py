@@ -1,5 +1,6 @@
 """Projection onto the limits. It is done inside the forward pass, since they follow the state."""
 
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -50,7 +51,7 @@ def projected_rollout(stages: AbstractStages, trial: Trial, near: Rollout | None
             least = feasible.lower.sum(axis=-1)
             due = jnp.maximum((planned - observation.used) / stages.step, least)
             feasible = feasible._replace(budget=jnp.minimum(feasible.budget, due))
-        rate, shift = jax.vmap(project)(target, feasible, shift)
+        rate, shift = jax.vmap(partial(project, differentiable=False))(target, feasible, shift)
         return rate * feasible.eligible, None, shift
 
     def run(reserving: AbstractStages) -> Rollout:
