@@ -19,10 +19,7 @@ from ..base import zeros_like_result
 from .direction import descent_direction, diagonal_scaling
 from .lbfgs import History
 from .line_search import Backtracking
-from .projection import Trial, highest_rate, project_onto_stock, projected_rollout
-
-# The first step moves a rate by this share of the highest, for each typical value that it is worth.
-_FIRST_STEP = 1 / 3
+from .projection import Trial, project_onto_stock, projected_rollout
 
 _kkt_residual = eqx.filter_jit(kkt_residual)  # So that `begin` and `descend` share one trace.
 
@@ -60,11 +57,11 @@ def descend(
     descent: Descent,
     fresh: Bool[Array, ""],
     start: Callable[[], Allocations],
+    first_scale: Scalar,
     adjoint: Adjoint,
 ) -> Descent:
     """Try one point: the rates that `start` gives at first, and then the line search's next."""
     old = descent.kkt
-    first_scale = _FIRST_STEP * highest_rate(stages)
     trial, scale = jax.lax.cond(
         fresh, lambda: (Trial.of(start()), first_scale), lambda: _propose(stages, descent)
     )

@@ -23,10 +23,13 @@ from .. import status
 from ..base import MOST_GAP_CONVERGED, Outcome
 from ..search import AbstractLocalSolver, Beginning, Code, Count, Flag, Standing
 from .descent import Descent, descend
+from .projection import highest_rate
 from .starts import Coarse, Starts, choose_starts, perturbations, perturbed
 
 # A descent that is behind the best need only show which optimum it leads to.
 _TRAILING_GAP = 5e-4
+# A coarse solve ends near the optimum, which a first step of the usual length would overshoot.
+_STEP_AFTER_COARSE = 1 / 3
 
 
 class Answer(NamedTuple):
@@ -119,7 +122,8 @@ class GradientDescent(AbstractLocalSolver):
     def iterate(
         self, descent: Descent, fresh: Flag, number: Count, start: Callable[[], Array]
     ) -> tuple[Descent, Answer]:
-        descent = descend(self.stages, descent, fresh, start, self.adjoint)
+        scale = highest_rate(self.stages) * (1.0 if self.coarse is None else _STEP_AFTER_COARSE)
+        descent = descend(self.stages, descent, fresh, start, scale, self.adjoint)
         return descent, Answer(descent.run, descent.kkt)
 
     def standing(self, answer: Answer) -> Standing:
