@@ -11,7 +11,7 @@ from pathlib import Path
 
 import platformdirs
 
-from .._xla import xla_flags
+from ..control.lowered.xla import xla_flags
 
 _CACHE_BYTES = 2**29
 

@@ -14,8 +14,8 @@ import xarray as xr
 
 from .. import limits
 from .._workers import Workers, pool, thread_count
-from .._xla import xla_options
 from ..control.definition import coupling_keys, draw_count, keeps_reserve
+from ..control.lowered.xla import xla_options
 from ..control.plan import as_plan
 from ..control.policy import AbstractPolicy
 from ..control.problem import Problem
