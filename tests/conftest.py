@@ -17,7 +17,7 @@ CHECKED += "stochastic.play", "stochastic.feedback", "stochastic.tables", "stoch
 CHECKED += ("stochastic.lists.priority",)
 install_import_hook([f"jaxepi.{folder}" for folder in CHECKED], f"{checker.__name__}.check")
 
-from jaxepi.control.lowered.xla import xla_flags
+from jaxepi.compiling.xla import xla_flags
 
 # The suite's time goes to compiling, so optimise little, and share the results between its
 # processes without touching the user's own cache. These must be set before JAX is imported.

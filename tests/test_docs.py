@@ -18,7 +18,7 @@ from . import style
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"(<!-- not run.*-->\n)?```(python|sh)\n((?s:.*?))```")
-BASE = "_arrays", "_programs", "_version", "_words", "_workers", "errors", "limits"
+BASE = "_arrays", "_version", "_words", "_workers", "compiling", "errors", "limits"
 LAYERS = [
     *("population", "models", "control", "learning", "solvers", "stochastic", "fitting"),
     "forecasting",

@@ -53,8 +53,8 @@ with own_process():
     os.makedirs("gs:/bucket/cache")  # What the address would be as a path.
     keep_traces()
 import jax
-from jaxepi import _programs
-print(_programs._store, jax.config.jax_compilation_cache_dir)
+from jaxepi.compiling import programs
+print(programs._store, jax.config.jax_compilation_cache_dir)
 print(jax.config.jax_enable_compilation_cache)
 """
     address = "gs://bucket/cache"

@@ -17,8 +17,7 @@ import equinox as eqx
 import jax
 import jaxlib.version
 
-from .._arrays import traced
-from .._programs import Use
+from ..compiling.programs import Use
 from ..errors import InputError
 from ..io.store.output import replace_files
 
@@ -145,8 +144,6 @@ class ExportedPrograms:
         # Taking a problem apart costs as much as a small run, so it is done only once.
         first, of_first = jax.tree.flatten(arguments[0])
         others, of_others = jax.tree.flatten(arguments[1:])
-        if traced(first, others):
-            return None
         form = tuple((x.shape, x.dtype) if eqx.is_array(x) else x for x in first + others)
         key = function, of_first, of_others, form
         loaded = self._loaded.get(key, _Slot)

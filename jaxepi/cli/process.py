@@ -11,7 +11,7 @@ from pathlib import Path
 
 import platformdirs
 
-from ..control.lowered.xla import xla_flags
+from ..compiling.xla import xla_flags
 
 _CACHE_BYTES = 2**29
 
@@ -62,7 +62,7 @@ def keep_traces() -> None:
     """Keep exported programs beside the compiled ones, if this process is the command's own."""
     import jax
 
-    from .._programs import keep_programs
+    from ..compiling.programs import keep_programs
     from .exported import ExportedPrograms
 
     folder = _local_folder(jax.config.values["jax_compilation_cache_dir"])

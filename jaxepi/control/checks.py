@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import check_per_group, traced, tracing
-from .._programs import is_built_in, program
+from ..compiling.programs import is_built_in, program
 from ..errors import InputError, about, listing, position, warn
 from ..models.base import AbstractModel, PerGroup, Scalar, State, people_rows
 from ..models.declared.compartments import CompartmentModel

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import floats, ratio, traced
-from .._programs import program
+from ..compiling.programs import program
 from ..errors import InputError
 from ..population.population import Population
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._arrays import ratio
-from .._programs import program
+from ..compiling.programs import program
 from ..errors import InputError
 from ..population.reproduction import contact_radius
 from .base import AbstractModel, Allocation, Flows, PerGroup, Scalar, State, by_name, people_rows

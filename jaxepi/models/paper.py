@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from .._arrays import Numbers, check_per_group, floats
-from .._programs import program
+from ..compiling.programs import program
 from ..population.indexed import ordered
 from ..population.population import Population
 from ..population.reproduction import contact_radius

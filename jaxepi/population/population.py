@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .. import limits
 from .._arrays import Numbers, dot, floats, numpy_for, ratio, traced
-from .._programs import program
+from ..compiling.programs import program
 from ..errors import InputError, listing, position, warn
 from .contacts import (
     AbstractOperator,

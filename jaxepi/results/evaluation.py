@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._programs import program
+from ..compiling.programs import program
 from ..control.definition import first_step
 from ..control.draws import central_guess
 from ..control.limits.base import AbstractLimit, Course

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._programs import program
+from ..compiling.programs import program
 from ..control.definition import first_step, has_order
 from ..control.limits.strengths import strength_ceilings
 from ..control.limits.supplies import capacities_by_step, supply_by_step

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import floats, lesser, numpy_for
-from .._programs import program
+from ..compiling.programs import program
 from ..control.definition import AbstractProblem
 from ..control.limits.allocator import scaled_to_budget
 from ..control.limits.base import PerResource

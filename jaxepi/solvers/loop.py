@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._arrays import full_precision
-from .._programs import is_built_in, program
+from ..compiling.programs import is_built_in, program
 from ..control.lowered.stages import Stages
 from . import status
 from .base import AbstractSolver

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import full_precision
-from .._programs import program
+from ..compiling.programs import program
 from ..control.lowered.stages import Stages, lower
 from ..control.lowered.trajectory import Trajectory, trajectory_of
 from ..control.plan import Plan, with_empty_past

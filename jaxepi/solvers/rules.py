@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import floats, ratio, stop_gradient
-from .._programs import program
+from ..compiling.programs import program
 from ..control.definition import has_order, plan_shape
 from ..control.draws import central_guess
 from ..control.limits.allocator import FeasibleSet, project

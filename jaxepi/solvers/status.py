@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from .._arrays import traced
-from .._programs import program
+from ..compiling.programs import program
 from ..errors import position
 
 _MESSAGES = {

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import number, stop_gradient, traced, tracing
-from .._programs import program
+from ..compiling.programs import program
 from ..control.constraints import Limit
 from ..control.definition import AbstractProblem, draw_count
 from ..control.draws import central_guess

@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._programs import program
+from ..compiling.programs import program
 from ..control.definition import central, draw_count, with_uncertainty
 from ..control.lowered.closed_loop import run_within_limits
 from ..control.lowered.stages import lower

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._programs import program
+from ..compiling.programs import program
 from ..control.definition import central, plan_shape
 from ..control.lowered.closed_loop import run_policy
 from ..control.lowered.rollout import replay

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._programs import program
+from ..compiling.programs import program
 from ..control.lowered.over_draws import map_draws
 from ..control.problem import Problem
 from ..errors import InputError

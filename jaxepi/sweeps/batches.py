@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..control.lowered.xla import Options
+from ..compiling.xla import Options
 from ..solvers import loop, status
 from . import programs
 from .programs import Batch, Task, batched

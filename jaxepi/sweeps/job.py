@@ -9,9 +9,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ..compiling.xla import Options
 from ..control.definition import check_chances
 from ..control.lowered.run_on import steps_after
-from ..control.lowered.xla import Options
 from ..control.simulate import AnyPlan, prepared
 from ..errors import InputError
 from ..scenario.load import Scenario

@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 
-from .._programs import is_built_in
+from ..compiling.programs import is_built_in
 from ..control.policy import AbstractPolicy, Controller
 from ..control.simulate import AnyPlan, simulate
 from ..errors import InputError, about

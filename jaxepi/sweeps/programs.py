@@ -12,9 +12,9 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike, Int
 
+from ..compiling.xla import Options
 from ..control.lowered.stages import lower
 from ..control.lowered.trajectory import trajectory_of, worst_excess
-from ..control.lowered.xla import Options
 from ..control.objective import may_be_negative
 from ..control.plan import Plan, as_plan
 from ..control.policy import AbstractPolicy

@@ -14,8 +14,8 @@ import xarray as xr
 
 from .. import limits
 from .._workers import Workers, pool, thread_count
+from ..compiling.xla import xla_options
 from ..control.definition import coupling_keys, draw_count, keeps_reserve
-from ..control.lowered.xla import xla_options
 from ..control.plan import as_plan
 from ..control.policy import AbstractPolicy
 from ..control.problem import Problem
@@ -139,9 +139,9 @@ def sweep(
         plan = arrays.allocation if arrays.strength is None else arrays
     # A worker may have another working directory.
     scenario = dataclasses.replace(scenario, path=scenario.path.absolute())
-    # Flags that are set are not overruled, and a cluster's workers may have another JAX.
-    is_free = "XLA_FLAGS" not in os.environ and scheduler is None
-    options = xla_options(one_core=min(threads, len(points)) >= limits.cores()) if is_free else ()
+    one_core = min(threads, len(points)) >= limits.cores()
+    # A cluster's workers may have another JAX.
+    options = xla_options(one_core) if scheduler is None else ()
     job = Job(scenario, plan, optimise, same_people, lanes, batch_memory, options)
 
     results = Results(job, points)

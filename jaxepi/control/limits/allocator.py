@@ -80,8 +80,9 @@ def _shift_to_budget(target: PerGroup, feasible: FeasibleSet, guess: Scalar) -> 
     """
     eps = jnp.finfo(target.dtype).eps
 
-    def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, shift, low, high, _ = carry
+    # The scalars go round the loop in one array, since a CPU spends a kernel and a copy on each.
+    def refine(carry: Float[Array, "4"]) -> Float[Array, "4"]:
+        steps_left, shift, low, high = carry
         wanted = target - shift
         free = (wanted > feasible.min_rate) & (wanted <= feasible.max_rate)
         rate = jnp.clip(wanted, feasible.min_rate, feasible.max_rate)
@@ -95,11 +96,12 @@ def _shift_to_budget(target: PerGroup, feasible: FeasibleSet, guess: Scalar) -> 
         onward = jnp.where((newton > low) & (newton < high), newton, halfway)
         done = (jnp.abs(excess) <= 8 * eps * (spent + slope * shift)) | (high <= 0)
         done |= high - low <= 4 * eps * high
-        return count + 1, jnp.where(done, shift, onward), low, high, done
+        steps_left = jnp.where(done, 0.0, steps_left - 1)
+        return jnp.stack([steps_left, jnp.where(done, shift, onward), low, high])
 
     top = jnp.maximum(jnp.max(target - feasible.min_rate), 0.0)
-    start = jnp.array(0), jnp.clip(guess, 0.0, top), jnp.full_like(top, -1.0), top, jnp.array(False)
-    return jax.lax.while_loop(lambda c: ~c[4] & (c[0] < _MOST_ROOT_STEPS), refine, start)[1]
+    start = jnp.array([_MOST_ROOT_STEPS, jnp.clip(guess, 0.0, top), -1.0, top], top.dtype)
+    return jax.lax.while_loop(lambda carry: carry[0] > 0, refine, start)[1]
 
 
 def _shift(target: PerGroup, feasible: FeasibleSet, guess: Scalar) -> Scalar:

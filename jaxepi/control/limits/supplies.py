@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._arrays import lesser, ratio, stack
-from ..._programs import program
+from ...compiling.programs import program
 from ...models.base import Allocation, Scalar
 from ..definition import AbstractProblem
 from ..supply import Stockpile, carries_over

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from ..._arrays import select
-from ..._programs import is_built_in
+from ...compiling.programs import is_built_in
 from ...models.base import Allocation, Scalar
 from ..limits.allocator import scaled_to_budget
 from ..measures import Strength, Strengths

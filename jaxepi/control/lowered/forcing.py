@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 
 from ... import limits
 from ..._arrays import Function, lesser, ratio
-from ..._programs import program
+from ...compiling.programs import program
 from ...models.base import AbstractModel, Allocation, Flows, Force, PerGroup, Scalar, State
 from ...models.declared.compartments import CompartmentModel
 from ...models.initial import spread

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._programs import program
+from ...compiling.programs import program
 from ...models.base import Scalar
 from ..constraints import Constraint, chance_of
 from ..definition import AbstractProblem, draw_count

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._programs import program
+from ...compiling.programs import program
 from ...models.base import State
 from ...models.schedule import value_at
 from ...population.individuals import Pools

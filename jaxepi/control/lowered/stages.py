@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._programs import program
+from ...compiling.programs import program
 from ...models.base import Allocation, PerGroup, Scalar
 from ...population.individuals import Pools
 from ..definition import AbstractProblem, central, has_order, in_draw, plan_shape, with_uncertainty

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._programs import program
+from ...compiling.programs import program
 from ...errors import position
 from ...models.base import Scalar, people_rows
 from ...population.individuals import Pools

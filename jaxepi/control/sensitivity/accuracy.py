@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._arrays import ratio
-from ..._programs import program
+from ...compiling.programs import program
 from ...models.base import Allocation, Scalar
 from ..definition import AbstractProblem, with_steps
 from ..limits.base import find

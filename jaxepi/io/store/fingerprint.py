@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..._programs import is_built_in
+from ...compiling.programs import is_built_in
 from ...control.constraints import Limit
 from ...control.definition import AbstractProblem, keeps_reserve
 from ...control.observable import Observable

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..._arrays import floats, ratio, stack, traced, tracing
-from ..._programs import program
+from ...compiling.programs import program
 from ...errors import InputError, about, listing, position, warn
 from ...population.indexed import in_group_order
 from ...population.population import Population

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._programs import program
+from ...compiling.programs import program
 from ...control.definition import first_step, plan_shape
 from ...control.lowered.heun import StepInfo
 from ...control.lowered.stages import Stages, lower

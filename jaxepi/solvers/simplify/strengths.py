@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..._programs import program
+from ...compiling.programs import program
 from ...control.limits.strengths import strength_ceilings, strength_days_left
 from ...control.lowered.trajectory import Trajectory
 from ...control.problem import Problem

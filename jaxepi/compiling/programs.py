@@ -1,4 +1,4 @@
-"""Compiled functions whose traces a command can keep from one run to the next."""
+"""Functions compiled with the package's options, whose traces a command can keep between runs."""
 
 import functools
 from collections.abc import Callable
@@ -6,7 +6,8 @@ from typing import Any, NamedTuple, Protocol, cast
 
 import equinox as eqx
 
-from ._arrays import Function, tracing
+from .._arrays import Function, traced, tracing
+from .xla import Options, xla_options
 
 
 class Use(NamedTuple):
@@ -25,7 +26,7 @@ class Store(Protocol):
     def bound(
         self, function: Callable[..., Any], use: Use, arguments: tuple
     ) -> Callable[[], Any] | None:
-        """The call, ready to be made. None if an argument is traced, or it cannot be kept."""
+        """The call, ready to be made. None if it cannot be kept."""
 
 
 _store: Store | None = None
@@ -45,15 +46,21 @@ def program(
     A kept program is not traced again, so it must not warn or have any other effect. `often` may
     be a test of the first argument.
     """
-    jitted = eqx.filter_jit(function, donate="all-except-first" if donates else "none")
+
+    @functools.cache
+    def jitted(options: Options) -> Callable[..., Any]:
+        for_jax: dict[str, Any] = {"compiler_options": dict(options)}
+        return eqx.filter_jit(function, donate="all-except-first" if donates else "none", **for_jax)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        if _store is not None and not tracing():
+        if tracing() or traced(arguments):  # Only the outermost program can be given options.
+            return jitted(())(*arguments)
+        if _store is not None:
             use = Use(donates, often(arguments[0]) if callable(often) else often)
             if kept := _store.bound(function, use, arguments):
                 return kept()
-        return jitted(*arguments)
+        return jitted(xla_options())(*arguments)
 
     return cast(Function, call)
 

@@ -1,0 +1,1 @@
+"""How the package has its functions compiled."""
