@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
 
 import equinox as eqx
 import jax
@@ -13,7 +14,7 @@ from .control.definition import check_plannable
 from .control.lowered.stages import Stages, lower
 from .control.problem import Problem
 from .control.simulate import check_kept_size, step_too_long
-from .errors import quietly, warn
+from .errors import warn
 from .io.store.checkpoint import Checkpoint
 from .io.store.resume import resumed_solve
 from .solvers import status
@@ -66,6 +67,25 @@ def solve(
         >>> solution.allocation[0, 0].round().tolist()  # The young come first.
         [20.0, 0.0]
     """
+    solution = solve_without_advice(problem, solver, progress, checkpoint)
+    if traced(problem, solver) or tracing():
+        return solution
+    # A search starts from the fixed rules. Any other method may lose to one, unawares.
+    method = solver if isinstance(solver, OnGraph) else in_model(solver, problem)
+    searches = isinstance(method, AbstractSearch | AbstractTurns | TriggerSearch | OnGraph)
+    rules = {} if searches or isinstance(method, AbstractRule) else run_baselines(problem)
+    for message in solution_advice(solution, rules):
+        warn(message)
+    return solution
+
+
+def solve_without_advice(
+    problem: Problem,
+    solver: AbstractSolver | OnGraph | None,
+    progress: Callable[[int, int, float], None] | None = None,
+    checkpoint: Checkpoint | None = None,
+) -> Solution:
+    """For a caller that goes on to a summary, which has the same warnings."""
     if isinstance(solver, OnGraph):
         refuse_on_graph(problem)
         if not traced(problem, solver) and not tracing():
@@ -88,11 +108,6 @@ def solve(
     solution = Solution(**vars(conclude(stages, solver, loop)))
     if int(solution.status.code) == status.STEP_TOO_LONG:
         raise step_too_long(problem)
-    # A search starts from the fixed rules. Any other method may lose to one, unawares.
-    searches = isinstance(solver, AbstractSearch | AbstractTurns | TriggerSearch)
-    rules = {} if searches or isinstance(solver, AbstractRule) else run_baselines(problem)
-    for message in solution_advice(solution, rules):
-        warn(message)
     history = jax.device_put(np.asarray(solution.history)[: int(loop.iteration)])
     return eqx.tree_at(lambda s: s.history, solution, history)
 
@@ -122,13 +137,7 @@ def _run_in_strides(
 def _on_graph(problem: Problem, solver: OnGraph, progress: Callable | None) -> Solution:
     from .stochastic.choose import choose  # It loads Numba.
 
-    def solve_quietly(problem: Problem, solver: AbstractSolver) -> Solution:
-        with quietly():
-            return solve(problem, solver, progress=progress)
-
     check_plannable(problem)
+    in_model_alone = partial(solve_without_advice, progress=progress)
     without_loss = progress and (lambda done, total: progress(done, total, np.nan))
-    solution = Solution(**vars(choose(problem, solver, solve_quietly, without_loss)))
-    for message in solution_advice(solution, {}):
-        warn(message)
-    return solution
+    return Solution(**vars(choose(problem, solver, in_model_alone, without_loss)))

@@ -53,7 +53,7 @@ def plan(
     as_json: Json = False,
 ) -> None:
     """Find a plan, compare it with the fixed rules, and write it to a folder."""
-    from .._solve import solve
+    from .._solve import solve_without_advice
     from ..io.store.checkpoint import Checkpoint
     from ..io.store.output import check_destination
     from ..report.save import result_files, save_record
@@ -77,7 +77,7 @@ def plan(
             with progress_bar("Running the fixed rules"):
                 baselines = None if plays else run_baselines(scenario.problem)
             with progress_bar("Solving", "compiling, and choosing a start") as progress:
-                solution = solve(scenario.problem, method, progress=progress, checkpoint=checkpoint)
+                solution = solve_without_advice(scenario.problem, method, progress, checkpoint)
             with progress_bar("Checking the plan, and seeking a simpler one"):
                 record = record_of(solution, baselines, solver=None if plays else method)
         for message in record.summary["warnings"] + scenario.closure_advice(record.summary):

@@ -108,6 +108,8 @@ def own_process() -> Iterator[None]:
     _owned = True
     _die_on_ctrl_c()
     _configure_jax()
+    # To find its plugins, pydantic reads the metadata of every package that is installed.
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
     # A label in another script must not crash a terminal that cannot show it.
     sys.stdout.reconfigure(errors="backslashreplace")  # pyright: ignore[reportAttributeAccessIssue]
     # Importing and tracing make many objects that last. Looking them over less often saves time.

@@ -199,7 +199,8 @@ def summarise(solution: Result, baselines: Mapping[str, Trajectory]) -> dict[str
     exact = solution.gap is not None and solution.trajectory.details.pools is None
     if problem.uncertainty is not None and solution.policy is None and exact:
         figures["uncertainty"]["caution"] = cost_of_caution(problem, solution.plan)
-    advice = solution_advice(solution, baselines) + list_advice(problem, plan)
+    finer = float(half_step_loss(problem, solution.plan)) if exact else None
+    advice = solution_advice(solution, baselines, finer) + list_advice(problem, plan)
     advice += chance_advice(figures)
     advice += figures["after_horizon"]["warnings"]
     return {
@@ -210,7 +211,7 @@ def summarise(solution: Result, baselines: Mapping[str, Trajectory]) -> dict[str
         "gap": None if solution.gap is None else float(solution.gap),
         "gap_meaning": _gap_meaning(solution),
         "optima": _optima(solution),
-        "half_step_loss": float(half_step_loss(problem, solution.plan)) if exact else None,
+        "half_step_loss": finer,
         "on_graph": solution.on_graph,
         **with_prices(solution, figures),
         **provenance(problem, solution.trajectory, advice, played=solution.on_graph is not None),

@@ -29,7 +29,10 @@ def run_baselines(problem: Problem) -> dict[str, Trajectory]:
     return {name: simulate_in_pools(problem, rule, pools) for name, rule in rules.items()}
 
 
-def solution_advice(solution: Result, rules: Mapping[str, Trajectory]) -> list[str]:
+def solution_advice(
+    solution: Result, rules: Mapping[str, Trajectory], finer: float | None = None
+) -> list[str]:
+    """`finer` is the plan's loss at half the step, if the caller has it already."""
     problem = solution.problem
     advice = []
     if not solution.status.ok:
@@ -45,7 +48,7 @@ def solution_advice(solution: Result, rules: Mapping[str, Trajectory]) -> list[s
         advice += _lost_to_a_rule(solution, rules)
     advice += trajectory_advice(problem, solution.trajectory)
     if solution.gap is not None or problem.triggers is not None:
-        advice += step_advice(problem, solution.trajectory)
+        advice += step_advice(problem, solution.trajectory, finer)
     advice += holding_advice(problem)
     if solution.solver == "projected-gradient":
         advice += _delivery_advice(problem)
@@ -91,14 +94,15 @@ def _lost_to_a_rule(solution: Result, rules: Mapping[str, Trajectory]) -> list[s
     return [message]
 
 
-def step_advice(problem: Problem, trajectory: Trajectory) -> list[str]:
+def step_advice(problem: Problem, trajectory: Trajectory, finer: float | None = None) -> list[str]:
     if trajectory.details.pools is not None:
         return []
     if problem.uncertainty is not None:  # A policy's mean amounts are not what it gave in any draw.
         trajectory = simulate(problem, trajectory.plan)
     loss = float(trajectory.loss)
     step = float(problem.step)
-    finer = float(half_step_loss(problem, trajectory.plan))
+    if finer is None:
+        finer = float(half_step_loss(problem, trajectory.plan))
     if not step_matters(loss, finer):
         return []
     return [

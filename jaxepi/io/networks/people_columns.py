@@ -18,9 +18,10 @@ _WHO = (
     "(?:node|id|person|people|user|vertex|individual|ind|participant|agent|actor|name|subject"
     "|student|tag|badge|member|author|contact|p|n|v)"
 )
+# These are slow to compile, so that waits until a network is read.
 _PAIRS = (
     [
-        tuple(re.compile(f"{_WHO}{{0,2}}{end}{_WHO}{{0,2}}") for end in ends)
+        tuple(f"{_WHO}{{0,2}}{end}{_WHO}{{0,2}}" for end in ends)
         for ends in (
             ("(?:source|src)", "(?:target|dst|dest|destination|tgt|trg)"),
             ("from", "to"),
@@ -34,15 +35,10 @@ _PAIRS = (
         )
     ]
     + [
-        tuple(re.compile(f"{_WHO}{{1,2}}{end}{_WHO}?") for end in ends)
+        tuple(f"{_WHO}{{1,2}}{end}{_WHO}?" for end in ends)
         for ends in (("1", "2"), ("a", "b"), ("x", "y"), ("", "2"))
     ]
-    + [
-        (
-            re.compile("(?:person|participant|part|respondent)(?:id)?"),
-            re.compile("(?:contact|cont)(?:id)?"),
-        )
-    ]
+    + [("(?:person|participant|part|respondent)(?:id)?", "(?:contact|cont)(?:id)?")]
 )
 ROLES = {
     "time": re.compile(
@@ -72,7 +68,7 @@ def named_pair(names: Sequence[str]) -> tuple[int, int] | None:
     plain = [_name(name) if len(name) < 40 else "" for name in names[:50]]
     for patterns in _PAIRS:
         first, second = (
-            [at for at, name in enumerate(plain) if p.fullmatch(name)] for p in patterns
+            [at for at, name in enumerate(plain) if re.fullmatch(p, name)] for p in patterns
         )
         if len(first) == len(second) == 1 and first != second:
             return first[0], second[0]

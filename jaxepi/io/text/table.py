@@ -215,18 +215,21 @@ class Table:
         return np.stack([self.numbers(index) for index in indices], axis=1)
 
     @cached_property
-    def _marks(self) -> list[set[str]]:
-        """For each column, the decimal marks that one of its cells can only be read with."""
-        rows = max(100_000 // len(self.columns), 10)
-        marks = []
-        for at, column in enumerate(self.columns):
-            is_written_out = column.dtype == object and self.is_numeric(at)
-            marks.append(decimal_marks(column[:rows]) if is_written_out else set())
-        return marks
+    def _known_marks(self) -> dict[int, set[str]]:
+        return {}
+
+    def _marks(self, index: int) -> set[str]:
+        """The decimal marks that one of a column's cells can only be read with."""
+        if index not in self._known_marks:
+            rows = max(100_000 // len(self.columns), 10)
+            column = self.columns[index]
+            is_written_out = column.dtype == object and self.is_numeric(index)
+            self._known_marks[index] = decimal_marks(column[:rows]) if is_written_out else set()
+        return self._known_marks[index]
 
     @cached_property
     def _all_marks(self) -> set[str]:
-        return set().union(*self._marks)
+        return set().union(*map(self._marks, range(len(self.columns))))
 
     def _number(self, cell: str, index: int, counts: bool, gaps: bool) -> float:
         if self.file.decimal != "," and _UNMISTAKABLE.fullmatch(cell):
@@ -246,7 +249,7 @@ class Table:
             return readings["."]
         # Among counts, a decimal point elsewhere in the table does not rule out 1.234 for 1234.
         unconvincing = {"."} if counts and "." in cell else set()
-        shown = self._marks[index] or (self._all_marks - unconvincing)
+        shown = self._marks(index) or (self._all_marks - unconvincing)
         if len(shown) == 1:
             return readings[next(iter(shown))]
         # With nothing to go by, only the plainest English readings are safe. Semicolons between
