@@ -116,15 +116,20 @@ def _run_in_strides(
     stages: Stages, solver: AbstractSolver, progress: Callable | None, checkpoint: Checkpoint | None
 ) -> LoopState:
     loop = begin(stages, solver)
+    # A new loop's state is not waited for, so `advance` is compiled or loaded while `begin` runs.
+    done = 0
+    code = status.RUNNING
     if checkpoint is not None:
         loop = resumed_solve(checkpoint, stages, solver, loop)
+        done = int(loop.iteration)
+        code = int(loop.code)
     # Compiled code cannot be interrupted, and a callback inside it would defeat the cache.
-    done = int(loop.iteration)
     stride = 1
-    while int(loop.code) == status.RUNNING:
+    while code == status.RUNNING:
         started = time.perf_counter()
         loop = advance((stages, solver, np.array(done + stride)), loop)
         done = int(loop.iteration)
+        code = int(loop.code)
         pace = (time.perf_counter() - started) / stride
         stride = int(np.clip(_SECONDS_BETWEEN_REPORTS / pace, 1, 8 * stride))
         if checkpoint is not None:
