@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from ..._arrays import ratio
+from ..._arrays import group_sum, ratio
 from ...models.base import Allocation, Scalar
 from ..definition import AbstractProblem
 from .allocator import FeasibleSet
@@ -83,6 +83,6 @@ def feasible_within(
     for limit in limits:
         feasible = limit.tighten(problem, feasible, used, days)
     # Minimum rates give way if more people become eligible than the supply can serve.
-    needed = feasible.lower.sum(axis=-1)
+    needed = group_sum(feasible.lower)
     short = ratio(jnp.maximum(needed - feasible.budget, 0.0), needed)
     return feasible._replace(min_rate=feasible.min_rate * (1 - short[:, None]))

@@ -64,9 +64,9 @@ def _fixed_point(residual: Callable[[Minimums], Minimums], guess: Minimums) -> M
 
 
 def with_reserve(
-    stages: AnyStages, run: Callable[[AnyStages], Rollout], guess: Rollout | None = None
+    stages: AnyStages, run: Callable[[AnyStages], Rollout], guess: Minimums | None = None
 ) -> Rollout:
-    """Call `run` with the reserve that it turns out to need, which may be near that of `guess`.
+    """Call `run` with the reserve that it turns out to need, whose minimums may be near `guess`.
 
     If none is found, as a policy that jumps may prevent, it is reckoned on day 0's eligible.
     """
@@ -82,7 +82,7 @@ def with_reserve(
         found = _fixed_point(residual, start)
         return jnp.where(jnp.isnan(found), cautious, found)
 
-    start = cautious if guess is None else _minimums_along(stages, guess)
+    start = cautious if guess is None else guess
     # The Jacobian is minus the identity, but for one rank for each time that the stock runs out.
     found = jax.lax.custom_root(residual, start, solve, partial(linear_solve, restarts=3))
     return run(stages.reserving(found))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._arrays import ratio
+from ..._arrays import group_sum, ratio
 from ...models.base import Scalar
 from ..limits.allocator import FeasibleSet, sort_and_fill
 from ..limits.strengths import strength_ceilings, strength_days_left
@@ -125,7 +125,7 @@ def _duality_gap(
     best = jnp.where(surplus > 0, feasible.upper, feasible.lower)
     spent = run.allocation.sum(axis=-1)
     unspent = jnp.where(marginal > price, feasible.budget - spent, 0.0)
-    saving = jnp.sum(surplus * (best - run.allocation)) + jnp.sum((marginal - price) * unspent)
+    saving = jnp.sum(group_sum(surplus * (best - run.allocation)) + (marginal - price) * unspent)
     if stages.stock is None:
         return stages.step * saving
     fall = -jnp.diff(price, axis=0, append=0.0)

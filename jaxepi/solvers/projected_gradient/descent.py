@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ..._arrays import ratio, select
+from ...control.limits.allocator import FeasibleSet
+from ...control.limits.supplies import PerStepResource
 from ...control.lowered.base import AbstractStages
 from ...control.lowered.rollout import Rollout, feasible_sets
 from ...control.plan import Allocations
@@ -21,14 +23,20 @@ from .lbfgs import History
 from .line_search import Backtracking
 from .projection import Trial, project_onto_stock, projected_rollout
 
-_kkt_residual = eqx.filter_jit(kkt_residual)  # So that `begin` and `descend` share one trace.
+
+class Iterate(NamedTuple):
+    """What is kept of a plan's run. Its states are not, since they would be copied each time."""
+
+    loss: Scalar
+    allocation: Allocations
+    kkt: KKTResidual
 
 
 class Descent(NamedTuple):
-    """The best iterate of a descent."""
+    """The best iterate of a descent, and the limits that it met."""
 
-    run: Rollout
-    kkt: KKTResidual
+    best: Iterate
+    feasible: FeasibleSet
     history: History
     search: Backtracking
 
@@ -37,16 +45,24 @@ class Descent(NamedTuple):
         """Zeros, for the first iteration to fill in."""
         trial = Trial.of(jnp.zeros(stages.plan_shape, stages.step.dtype))
         run = zeros_like_result(projected_rollout, stages, trial)
-        kkt = zeros_like_result(_kkt_residual, stages, run, adjoint, trial.planned)
-        return cls(run, kkt, History.like(trial.target), Backtracking(run.loss, jnp.array(0)))
+        best, feasible = zeros_like_result(_appraised, stages, run, adjoint, trial.planned)
+        search = Backtracking(best.loss, jnp.array(0))
+        return cls(best, feasible, History.like(trial.target), search)
+
+
+@eqx.filter_jit  # So that `begin` and `descend` share one trace.
+def _appraised(
+    stages: AbstractStages, run: Rollout, adjoint: Adjoint, stock_price: PerStepResource
+) -> tuple[Iterate, FeasibleSet]:
+    kkt = kkt_residual(stages, run, adjoint, stock_price)
+    return Iterate(run.loss, run.allocation, kkt), feasible_sets(stages, run)
 
 
 def _propose(stages: AbstractStages, descent: Descent) -> tuple[Trial, Scalar]:
-    run, kkt, history, search = descent
-    feasible = feasible_sets(stages, run)
+    (loss, allocation, kkt), feasible, history, search = descent
     scaling = diagonal_scaling(kkt, feasible.eligible)
     direction, scale = descent_direction(
-        stages, run, kkt, feasible.eligible, scaling, history, search.scale
+        stages, loss, allocation, kkt, feasible.eligible, scaling, history, search.scale
     )
     target = kkt.active_set.rate + direction * search.step_size
     return project_onto_stock(stages, feasible, target, scaling), scale
@@ -61,22 +77,23 @@ def descend(
     adjoint: Adjoint,
 ) -> Descent:
     """Try one point: the rates that `start` gives at first, and then the line search's next."""
-    old = descent.kkt
+    old = descent.best
     trial, scale = jax.lax.cond(
         fresh, lambda: (Trial.of(start()), first_scale), lambda: _propose(stages, descent)
     )
-    run = projected_rollout(stages, trial, descent.run if stages.keeps_reserve else None)
-    accepted = fresh | (run.loss < descent.run.loss)
+    minimums = descent.feasible.lower.sum(axis=-1) if stages.keeps_reserve else None
+    run = projected_rollout(stages, trial, minimums)
+    accepted = fresh | (run.loss < old.loss)
 
-    def accept() -> tuple[Rollout, KKTResidual, Backtracking]:
+    def accept() -> tuple[Iterate, FeasibleSet, Backtracking]:
         search = descent.search.accept(scale)
         search = select(fresh, search._replace(scale=scale), search)
-        return run, _kkt_residual(stages, run, adjoint, old.active_set.stock_price), search
+        return *_appraised(stages, run, adjoint, old.kkt.active_set.stock_price), search
 
-    kept, new, search = jax.lax.cond(
-        accepted, accept, lambda: (descent.run, old, descent.search.reject())
+    new, feasible, search = jax.lax.cond(
+        accepted, accept, lambda: (old, descent.feasible, descent.search.reject())
     )
-    y = ratio(old.value, jnp.abs(descent.run.loss)) - ratio(new.value, jnp.abs(kept.loss))
-    history = descent.history.add(new.active_set.rate - old.active_set.rate, y, accepted)
-    history = history.cleared(fresh | search.falls_back)
-    return Descent(kept, new, history, search)
+    s = new.kkt.active_set.rate - old.kkt.active_set.rate
+    y = ratio(old.kkt.value, jnp.abs(old.loss)) - ratio(new.kkt.value, jnp.abs(new.loss))
+    history = descent.history.add(s, y, accepted).cleared(fresh | search.falls_back)
+    return Descent(new, feasible, history, search)

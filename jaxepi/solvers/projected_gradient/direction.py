@@ -14,7 +14,6 @@ import jax.numpy as jnp
 from ..._arrays import group_sum, ratio
 from ...control.limits.supplies import PerStepResource
 from ...control.lowered.base import AbstractStages
-from ...control.lowered.rollout import Rollout
 from ...control.plan import Allocations
 from ...control.sensitivity.optimality import KKTResidual
 from ...models.base import Scalar
@@ -42,7 +41,7 @@ def diagonal_scaling(kkt: KKTResidual, eligible: Allocations) -> PerStepResource
 
 def _null_space_projection(
     stages: AbstractStages,
-    run: Rollout,
+    allocation: Allocations,
     kkt: KKTResidual,
     people: Allocations,
     scaling: PerStepResource,
@@ -59,7 +58,7 @@ def _null_space_projection(
         return lambda change: change - (response * group_sum(people * change))[..., None]
     steps = len(spent)
     own = jnp.arange(steps)[:, None]
-    used = stages.step * jnp.cumsum(run.allocation.sum(axis=-1), axis=0)
+    used = stages.step * jnp.cumsum(allocation.sum(axis=-1), axis=0)
     runs_out = used >= stages.stock.received * (1 - jnp.finfo(used.dtype).eps ** 0.6)
     until = jax.lax.cummin(jnp.where(runs_out, own, steps), reverse=True)
     constraint = jnp.where(spent, own, steps + until)
@@ -94,7 +93,8 @@ def _sharpened(
 
 def descent_direction(
     stages: AbstractStages,
-    run: Rollout,
+    loss: Scalar,
+    allocation: Allocations,
     kkt: KKTResidual,
     eligible: Allocations,
     scaling: PerStepResource,
@@ -109,13 +109,13 @@ def descent_direction(
     people = jnp.where(free, eligible, 0.0)
     weights = people * scaling[..., None]
     inverse = (1 / scaling)[..., None]
-    keep_totals = _null_space_projection(stages, run, kkt, people, scaling)
+    keep_totals = _null_space_projection(stages, allocation, kkt, people, scaling)
 
     def tangent(change: Allocations) -> Allocations:
         return jnp.where(free, keep_totals(change), 0.0)
 
     def precondition(y: Allocations) -> Allocations:
-        return tangent(y * (jnp.abs(run.loss) * inverse))
+        return tangent(y * (jnp.abs(loss) * inverse))
 
     def dot(a: Allocations, b: Allocations) -> Scalar:
         return jnp.sum(group_sum(weights * a * b))

@@ -1,7 +1,7 @@
 """Projected gradient descent, as the search drives it."""
 
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from ...models.base import Scalar
 from .. import status
 from ..base import MOST_GAP_CONVERGED, Outcome
 from ..search import AbstractLocalSolver, Beginning, Code, Count, Flag, Standing
-from .descent import Descent, descend
+from .descent import Descent, Iterate, descend
 from .projection import highest_rate
 from .starts import Coarse, Starts, choose_starts, perturbations, perturbed
 
@@ -30,11 +30,6 @@ from .starts import Coarse, Starts, choose_starts, perturbations, perturbed
 _TRAILING_GAP = 5e-4
 # A coarse solve ends near the optimum, which a first step of the usual length would overshoot.
 _STEP_AFTER_COARSE = 1 / 3
-
-
-class Answer(NamedTuple):
-    run: Rollout
-    kkt: KKTResidual
 
 
 def free_stages(stages: Stages) -> AbstractStages:
@@ -108,9 +103,9 @@ class GradientDescent(AbstractLocalSolver):
             rates = ratio(run.allocation, feasible_sets(stages, run).eligible)
             starts = Starts(rates, jnp.concatenate([jnp.nan * starts.tiers[:1], starts.tiers]))
         descent = Descent.begin(stages, self.adjoint)
-        return Beginning(starts, self._descents, descent, Answer(descent.run, descent.kkt))
+        return Beginning(starts, self._descents, descent, descent.best)
 
-    def start(self, starts: Starts, number: Int[Array, ""], best: Answer) -> Allocations:
+    def start(self, starts: Starts, number: Int[Array, ""], best: Iterate) -> Allocations:
         """Those that were chosen beforehand, and then perturbations of the best optimum."""
         draws = perturbations(self.stages, self._descents, self.seed)[number]
         nearby = perturbed(self.stages, best.kkt.active_set.rate, draws)
@@ -121,24 +116,24 @@ class GradientDescent(AbstractLocalSolver):
 
     def iterate(
         self, descent: Descent, fresh: Flag, number: Count, start: Callable[[], Array]
-    ) -> tuple[Descent, Answer]:
+    ) -> tuple[Descent, Iterate]:
         scale = highest_rate(self.stages) * (1.0 if self.coarse is None else _STEP_AFTER_COARSE)
         descent = descend(self.stages, descent, fresh, start, scale, self.adjoint)
-        return descent, Answer(descent.run, descent.kkt)
+        return descent, descent.best
 
-    def standing(self, answer: Answer) -> Standing:
+    def standing(self, answer: Iterate) -> Standing:
         """Every iterate keeps the limits."""
-        return Standing(answer.run.loss, jnp.array(True), jnp.zeros_like(answer.run.loss))
+        return Standing(answer.loss, jnp.array(True), jnp.zeros_like(answer.loss))
 
-    def ending(self, descent: Descent, answer: Answer, ahead: Flag) -> Code:
+    def ending(self, descent: Descent, answer: Iterate, ahead: Flag) -> Code:
         tolerance = jnp.where(ahead, self.tolerance, jnp.maximum(self.tolerance, _TRAILING_GAP))
-        converged = descent.kkt.gap <= tolerance
-        stalled = descent.search.failed | ~jnp.isfinite(descent.run.loss)
+        converged = answer.kkt.gap <= tolerance
+        stalled = descent.search.failed | ~jnp.isfinite(answer.loss)
         return jnp.select([converged, stalled], [status.CONVERGED, status.STALLED], status.RUNNING)
 
-    def outcome(self, starts: Starts, best: Answer) -> Outcome:
+    def outcome(self, starts: Starts, best: Iterate) -> Outcome:
         stages = self.stages
-        allocation = best.run.allocation
+        allocation = best.allocation
         value = best.kkt.marginal_value
         gap = best.kkt.gap
         short = None
@@ -150,10 +145,10 @@ class GradientDescent(AbstractLocalSolver):
             short = gap > jnp.maximum(2 * self.tolerance, MOST_GAP_CONVERGED)
         optima = None
         if starts.coarse_excess is not None:
-            optima = best.run.loss + starts.coarse_excess * jnp.abs(best.run.loss)
+            optima = best.loss + starts.coarse_excess * jnp.abs(best.loss)
         return Outcome(Plan(allocation), gap, value, optima=optima, short=short)
 
-    def lagrangian(self, best: Answer, plan: Plan) -> Callable[[Stages], Scalar]:
+    def lagrangian(self, best: Iterate, plan: Plan) -> Callable[[Stages], Scalar]:
         amounts = self._by_stage(ahead(self.stages.problem, plan.allocation))
         lagrangian = lagrangian_at(self.stages, amounts)
         return lambda moved: lagrangian(free_stages(moved))

@@ -12,7 +12,7 @@ from ...control.limits.base import PerResource
 from ...control.limits.rates import rate_limits
 from ...control.limits.supplies import PerStepResource
 from ...control.lowered.base import AbstractStages, Observation
-from ...control.lowered.reserve import reserving_for, with_reserve
+from ...control.lowered.reserve import Minimums, with_reserve
 from ...control.lowered.rollout import Rollout, rollout
 from ...control.plan import Allocations
 from ...control.sensitivity.prices import stock_prices
@@ -36,13 +36,15 @@ def highest_rate(stages: AbstractStages) -> Scalar:
 
 
 @eqx.filter_jit  # It is compiled in place. This lets its callers share one trace.
-def projected_rollout(stages: AbstractStages, trial: Trial, near: Rollout | None = None) -> Rollout:
+def projected_rollout(
+    stages: AbstractStages, trial: Trial, minimums: Minimums | None = None
+) -> Rollout:
     """Run the epidemic, projecting each step's rates onto the feasible set that it meets.
 
-    `near` is the run for which the trial was planned.
+    `minimums` are those of the run for which the trial was planned.
     """
-    if near is not None:
-        stages = reserving_for(stages, near)
+    if minimums is not None:
+        stages = stages.reserving(minimums)
 
     def decide(observation: Observation, aim: tuple, shift: PerResource) -> tuple:
         target, planned = aim
@@ -63,7 +65,7 @@ def projected_rollout(stages: AbstractStages, trial: Trial, near: Rollout | None
             planned += jnp.where(jnp.isfinite(old), new - old, 0.0)
         return rollout(reserving, decide, (trial.target, planned), jnp.zeros_like(planned[0]))[0]
 
-    return with_reserve(stages, run, near)
+    return with_reserve(stages, run, minimums)
 
 
 def project_onto_stock(

@@ -181,7 +181,7 @@ class ProjectedGradient(AbstractSearch):
             coarse = lower(with_steps(problem, problem.steps // factor))
             solver = ProjectedGradient(coarsen=1, **options)
         state, _, _, history = run_to_end(coarse, solver)
-        loss = state.best.run.loss
+        loss = state.best.loss
         optima = jnp.where(jnp.isfinite(state.optima), state.optima, loss)
         excess = ratio(jnp.sort(optima)[1:] - loss, jnp.abs(loss))
         # Where the budget was spent, aim high, so that it is spent on the finer steps too.
