@@ -187,7 +187,7 @@ def _swept(case: str, r0: np.ndarray, title: str, target: str) -> None:
 
     losses, theirs = timed(lambda r0: np.concatenate(on_every_core(alone, r0)), r0[:2])
     # A GPU's batch is as large as the sweep, so only the whole of it compiles the same program.
-    some = r0[:32] if jax.default_backend() == "cpu" else r0
+    some = r0[:128] if jax.default_backend() == "cpu" else r0
     same, ours = timed(lambda r0: je.sweep(scenario, {"disease.r0": r0})["loss"], some)
     np.testing.assert_allclose(same, losses, rtol=1e-3)
     faster(title, ours, "a loop on every core", theirs, target)

@@ -127,7 +127,7 @@ def test_lines_follow_the_longest_axis_in_order_and_leave_out_what_is_done():
     ],
 )
 def test_restarts_are_spared_only_where_three_searches_show_no_need(fault, at, searched):
-    def solved(tasks, lanes):
+    def solved(tasks, lanes, in_line=False):
         rows = {}
         for point, task in tasks.items():
             once = task.solver.restarts == 0
@@ -166,3 +166,46 @@ def test_a_long_sweep_has_the_losses_of_full_searches(town):
     np.testing.assert_allclose(found["loss"], [each.loss for each in alone], rtol=2e-4)
     assert 3 * found["iterations"].sum() < sum(int(each.iterations) for each in alone)
     assert not {WORST_OPTIMUM, lines.ONE_WILL_DO} & set(found)
+
+
+@pytest.mark.parametrize(("count", "size", "in_line"), [(128, 1, 122), (127, 1, 0), (128, 4, 0)])
+def test_only_neighbours_on_a_dense_line_start_from_each_other(count, size, in_line):
+    runs = []
+
+    def solved(tasks, lanes, in_line=False):
+        runs.extend([list(tasks)] if in_line else [])
+        return {at: {"code": status.CONVERGED, "loss": 1, WORST_OPTIMUM: 1} for at in tasks}
+
+    def work(chunk, stop):
+        task = Task(None, je.ProjectedGradient(), None, 1)
+        return chunk.search(dict.fromkeys(chunk.points, task), solved)
+
+    r0 = np.random.default_rng(0).permutation(count)
+    points = Points({"disease.r0": r0.tolist()}, is_grid=True)
+    wanted = np.ones(count, bool)
+    stretches = list(lines.stretches(points, ~wanted))
+    with pool(work, None, 2) as workers:
+        chunks = list(_chunks_of_rows(workers, points, wanted, stretches, size))
+    assert sorted(point for chunk in chunks for point in chunk) == [*range(count)]
+    assert sum(map(len, runs)) == in_line
+    # A gap of 2 passes over the middle of a stretch, which has been solved already.
+    assert all({*np.diff(r0[run])} <= {1, 2} for run in runs)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+@pytest.mark.thorough
+@pytest.mark.parametrize("coarsen", [1, 40])
+def test_a_start_between_neighbours_leads_to_the_same_loss_sooner(town, coarsen):
+    town.write_text(cases.TOWN.replace("vaccination", "testing").replace("= 0.1", "= 1"))
+    changes = {"time.step": 0.025, "testing.per_day": 1500}
+    scenario = je.load_scenario(town, changes | {"solver.coarsen": coarsen})
+    r0 = np.linspace(2, 3, 128)
+    some = slice(1, -1, 6)  # None of the points that are searched in full.
+    with pytest.warns(je.InputWarning, match="not over"):
+        found = je.sweep(scenario, {"disease.r0": r0}, threads=2).isel({"disease.r0": some})
+    once = je.ProjectedGradient(coarsen=coarsen, restarts=0)
+    alone = [je.solve(scenario.replace({"disease.r0": each}).problem, once) for each in r0[some]]
+    np.testing.assert_allclose(found["loss"], [each.loss for each in alone], rtol=2e-4)
+    assert (found["gap"] <= 2e-4).all()
+    assert found["iterations"].sum() < 0.8 * sum(int(each.iterations) for each in alone)

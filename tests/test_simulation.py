@@ -13,6 +13,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import fixed_point
 
 import jaxepi as je
+from jaxepi.compiling.xla import xla_flags, xla_options
 
 from . import cases, independent
 from .cases import approx
@@ -166,3 +167,24 @@ def test_on_a_gpu_every_matrix_product_asks_for_full_precision(solver, as_on_a_g
     products = [line for line in program.splitlines() if "stablehlo.dot" in line]
     assert len(products) > 10
     assert [line for line in products if "HIGHEST, HIGHEST" not in line] == []
+
+
+@pytest.mark.parametrize("flags", [None, xla_flags(), "", "--xla_cpu_enable_fast_math=false"])
+def test_the_users_own_flags_for_xla_are_not_overruled(monkeypatch, flags):
+    monkeypatch.setattr(os, "environ", {} if flags is None else {"XLA_FLAGS": flags})
+    assert bool(xla_options()) == (flags in (None, xla_flags()))
+
+
+def test_options_for_the_compiler_change_no_result_and_stay_out_of_transforms(monkeypatch):
+    """JAX refuses them for a program inside another."""
+    problem = cases.problem("vaccination")
+    expected = independent.replay(problem, np.full((problem.steps, 1, 3), 2.0))
+    monkeypatch.delenv("XLA_FLAGS")
+
+    def loss(amount):
+        return je.simulate(problem, amount).loss
+
+    value, backwards = jax.vjp(loss, 2.0)
+    found = [loss(2.0), jax.jit(lambda: loss(2.0))(), jax.vmap(loss)(np.array([2.0]))[0], value]
+    np.testing.assert_allclose(found, expected, rtol=1e-10)
+    assert jax.jit(backwards)(1.0)[0] == approx((loss(2.001) - loss(1.999)) / 0.002, rel=1e-5)

@@ -24,7 +24,7 @@ def _options(one_core: bool = False) -> Options:
     # A release that lacks an option aborts on meeting it.
     if _is_jax("0.10"):
         options["xla_cpu_use_fusion_emitters"] = False
-    if _is_jax("0.12"):
+    if _is_jax("0.12"):  # The usual order of a step's kernels has them wait for other threads.
         options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
     return ("xla_disable_hlo_passes", ",".join(passes)), *options.items()
 

@@ -36,13 +36,16 @@ def _shown(stages: Stages, solver: AbstractSolver) -> Any:
     return stages if is_built_in(solver) else stages.problem
 
 
-@partial(program, often=True)
-@full_precision
-def begin(stages: Stages, solver: AbstractSolver) -> LoopState:
-    state = solver.init(_shown(stages, solver))
+def first_loop(stages: Stages, solver: AbstractSolver, state: Any) -> LoopState:
     history = jnp.zeros(solver.max_iterations, stages.step.dtype)
     loop = LoopState(state, jnp.array(0), jnp.array(status.RUNNING), history)
     return _strongly_typed(loop)
+
+
+@partial(program, often=True)
+@full_precision
+def begin(stages: Stages, solver: AbstractSolver) -> LoopState:
+    return first_loop(stages, solver, solver.init(_shown(stages, solver)))
 
 
 @partial(program, donates=True, often=True)

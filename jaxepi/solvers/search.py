@@ -119,6 +119,13 @@ class SearchState(NamedTuple):
     ended: Int[Array, ""]
 
 
+def first_state(stages: Stages, local: AbstractLocalSolver) -> SearchState:
+    starts, descents, descent, answer = local.begin()
+    optima = jnp.full(descents, jnp.inf, stages.step.dtype)
+    zero = jnp.array(0)
+    return SearchState(descent, zero, answer, jnp.array(status.RUNNING), starts, optima, zero)
+
+
 class AbstractSearch(AbstractSolver):
     """A solver that makes `restarts` descents after the first, which is from any `start`."""
 
@@ -130,10 +137,7 @@ class AbstractSearch(AbstractSolver):
 
     def init(self, problem: AnyForm) -> SearchState:
         stages = lower(problem)
-        starts, descents, descent, answer = self.local_solver(stages).begin()
-        optima = jnp.full(descents, jnp.inf, stages.step.dtype)
-        zero = jnp.array(0)
-        return SearchState(descent, zero, answer, jnp.array(status.RUNNING), starts, optima, zero)
+        return first_state(stages, self.local_solver(stages))
 
     def step(
         self, problem: AnyForm, state: SearchState, iteration: Iteration

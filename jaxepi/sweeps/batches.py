@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from ..compiling.xla import Options
+from ..control.sensitivity.adjoint import ActiveSet
 from ..solvers import loop, status
 from . import programs
 from .programs import Batch, Task, batched
@@ -97,6 +98,33 @@ class Batches:
         own, state = programs.refilled(lanes, others, sources, self._devices)
         return _Begun(current.points, current.batch._replace(own=own), state)
 
+    def _advanced(self, begun: _Begun, stop: threading.Event | None) -> _Begun:
+        if stop is not None and stop.is_set():
+            raise CancelledError
+        return begun._replace(state=self._run(programs.advance, begun.batch, begun.state))
+
+    def solved_in_line(self, stop: threading.Event | None) -> dict[int, Row]:
+        """The ends as usual. Each other task starts between the one before it and the last."""
+        if self._size > 1 or len(self._tasks) < 3:
+            return dict(self.solved(stop))
+        rows: dict[int, Row] = {}
+
+        def optimum(points: np.ndarray, batch: Batch, *neighbours: Any) -> ActiveSet:
+            begin = programs.begin_between if neighbours else programs.begin
+            begun = _Begun(points, batch, self._run(begin, batch, *neighbours))
+            while np.array(begun.state.code).item() == status.RUNNING:
+                begun = self._advanced(begun, stop)
+            rows.update(_rows(self._run(programs.finish, batch, begun.state), points))
+            return begun.state.state.best.kkt.active_set
+
+        first, *between, last = self._stacked()
+        latest = optimum(*first)
+        end = optimum(*last)
+        for done, task in enumerate(between):
+            share = np.full(1, 1 / (len(between) - done + 1), end.rate.dtype)
+            latest = optimum(*task, latest, end, share)
+        return rows
+
     def solved(self, stop: threading.Event | None) -> Iterator[tuple[int, Row]]:
         """Under vmap a loop runs until its slowest member ends. So once half of a batch have,
         members of the next take their lanes. Between strides the host reads only the statuses."""
@@ -104,11 +132,7 @@ class Batches:
         current = next(begun)
         spare = next(begun, None)
         while (current.points != _EMPTY).any():
-            if stop is not None and stop.is_set():
-                raise CancelledError
-            current = current._replace(
-                state=self._run(programs.advance, current.batch, current.state)
-            )
+            current = self._advanced(current, stop)
             codes = np.array(current.state.code)
             running = (current.points != _EMPTY) & (codes == status.RUNNING)
             # With no task left to take a lane, the batch runs until all have ended.

@@ -69,8 +69,11 @@ def _form(task: Task) -> Hashable:
 
 
 def run_chunk(job: Job, chunk: Chunk, stop: threading.Event | None = None) -> dict[int, Row]:
-    def solve(tasks: Tasks, lanes: int | None) -> dict[int, Row]:
-        return dict(_batches(job, tasks, lanes).solved(stop)) if tasks else {}
+    def solve(tasks: Tasks, lanes: int | None, in_line: bool = False) -> dict[int, Row]:
+        if not tasks:
+            return {}
+        batches = _batches(job, tasks, lanes)
+        return batches.solved_in_line(stop) if in_line else dict(batches.solved(stop))
 
     rows: dict[int, Row] = {}
     alike: dict[Hashable, dict[int, Task]] = {}

@@ -2,11 +2,13 @@
 
 Neighbouring scenarios have much the same optima, and most of a small solve goes to looking for
 others. So a stretch of a line is searched in full at three points. If each has one optimum, which a
-single descent finds too, the points between them get a single descent.
+single descent finds too, the points between them get a single descent. On a dense line, most of
+those start between their neighbours' optima.
 """
 
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping
+from typing import Protocol
 
 import numpy as np
 
@@ -21,6 +23,8 @@ from .programs import WORST_OPTIMUM, Task
 # With fewer points, they are far apart, and a second program is not worth compiling.
 _FEWEST = 32
 _MOST = 64
+_FEWEST_TO_INTERPOLATE = 128
+_NEIGHBOURS = 5
 # A single descent must come within this share of the search's loss.
 _SAME = 2e-4
 
@@ -28,8 +32,17 @@ ONE_WILL_DO = "one descent will do"
 """Among the figures of a point that was solved both ways, but in no column."""
 
 Tasks = Mapping[int, Task]
-Solve = Callable[[Tasks, int | None], dict[int, Row]]
-"""Runs tasks in batches of so many lanes, or else of the usual number."""
+
+
+class Solve(Protocol):
+    def __call__(self, tasks: Tasks, lanes: int | None, in_line: bool = False) -> dict[int, Row]:
+        """Run tasks in batches of so many lanes, or else of the usual number.
+
+        Those that are `in_line` are neighbours in order, and may start from each other's optima.
+        """
+        ...
+
+
 Search = Callable[[Tasks, Solve], dict[int, Row]]
 
 
@@ -47,6 +60,16 @@ def stretches(points: Points, finished: np.ndarray) -> Iterator[np.ndarray]:
         left = line[~finished[line]]
         if left.size >= _FEWEST // 2:
             yield from np.array_split(left, -(-left.size // _MOST))
+
+
+def is_dense(points: Points) -> bool:
+    """Whether a start between two neighbours' optima is likely to be better than a coarse solve."""
+    return points.lines().shape[1] >= _FEWEST_TO_INTERPOLATE
+
+
+def neighbours(stretch: np.ndarray) -> list[np.ndarray]:
+    """A few at a time, of which the first and the last are solved from scratch."""
+    return np.array_split(stretch, -(-stretch.size // _NEIGHBOURS)) if stretch.size else []
 
 
 def ends_and_middle(stretch: np.ndarray) -> np.ndarray:
@@ -81,8 +104,8 @@ def both_ways(tasks: Tasks, solved: Solve) -> dict[int, Row]:
     return searched
 
 
-def by_one_descent(tasks: Tasks, solved: Solve) -> dict[int, Row]:
+def by_one_descent(tasks: Tasks, solved: Solve, in_line: bool = False) -> dict[int, Row]:
     """Where that does not converge, the search is made after all."""
-    rows = solved(_with_one_descent(tasks), None)
+    rows = solved(_with_one_descent(tasks), None, in_line)
     rows = {point: row for point, row in rows.items() if row["code"] == status.CONVERGED}
     return rows | solved({point: task for point, task in tasks.items() if point not in rows}, 1)

@@ -20,9 +20,13 @@ from ..control.plan import Plan, as_plan
 from ..control.policy import AbstractPolicy
 from ..control.problem import Problem
 from ..control.sensitivity.accuracy import half_step_loss
+from ..control.sensitivity.adjoint import ActiveSet
+from ..models.base import Scalar
 from ..results.after_horizon import is_over
 from ..solvers import loop
 from ..solvers.base import AbstractSolver
+from ..solvers.projected_gradient import continuation
+from ..solvers.projected_gradient.solver import ProjectedGradient
 from ..solvers.registry import baselines
 from ..solvers.result import conclude
 from ..solvers.rules import stacked_baselines
@@ -132,6 +136,11 @@ def batched(
 
 def begin(task: Task) -> loop.LoopState:
     return loop.begin(lower(task.problem), task.solver)
+
+
+def begin_between(task: Task, one: ActiveSet, other: ActiveSet, share: Scalar) -> loop.LoopState:
+    assert isinstance(task.solver, ProjectedGradient)
+    return continuation.begin_between(lower(task.problem), task.solver, one, other, share)
 
 
 def advance(task: Task, state: loop.LoopState) -> loop.LoopState:

@@ -1,6 +1,7 @@
 """The `sweep` function."""
 
 import dataclasses
+import itertools
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator
@@ -200,7 +201,12 @@ def _chunks_of_rows(
     for stretch in stretches:
         spared[stretch] = one_will_do[lines.ends_and_middle(stretch)].all()
     yield from run(_parts(points, left & ~spared, size), lines.in_full)
-    yield from run(_parts(points, left & spared, size), lines.by_one_descent)
+    if size > 1 or not lines.is_dense(points):  # A batch cannot wait for its own members' optima.
+        yield from run(_parts(points, left & spared, size), lines.by_one_descent)
+        return
+    waiting = (stretch[(left & spared)[stretch]] for stretch in stretches)
+    parts = itertools.chain.from_iterable(map(lines.neighbours, waiting))
+    yield from run(parts, partial(lines.by_one_descent, in_line=True))
 
 
 def _varies(scenario: Scenario, points: Points, sections: tuple[str, ...]) -> bool:

@@ -31,8 +31,7 @@ from ..loop import run_to_end
 from ..open_loop import check_supplies_alone
 from ..search import AbstractSearch, SearchState
 from .local import GradientDescent, free_stages
-from .projection import highest_rate
-from .starts import Coarse, batch_size
+from .starts import Coarse, aiming_at, batch_size
 
 USUAL_GAP = 2e-4
 # With many unknowns, the last digits take most of the time, and move the loss by about 0.05%.
@@ -184,10 +183,7 @@ class ProjectedGradient(AbstractSearch):
         loss = state.best.loss
         optima = jnp.where(jnp.isfinite(state.optima), state.optima, loss)
         excess = ratio(jnp.sort(optima)[1:] - loss, jnp.abs(loss))
-        # Where the budget was spent, aim high, so that it is spent on the finer steps too.
-        active = state.best.kkt.active_set
-        spent = active.budget_spent[..., None] & ~active.at_min
-        rates = jnp.nan_to_num(active.rate + jnp.where(spent, highest_rate(stages), 0))
+        rates = aiming_at(stages, state.best.kkt.active_set)
         if not problem.grid.period:
             finer = jnp.repeat(with_empty_past(coarse.problem, rates), factor, axis=0)
             rates = ahead(problem, finer)

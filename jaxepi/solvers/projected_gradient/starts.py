@@ -14,6 +14,7 @@ from ..._arrays import ratio
 from ...control.lowered.base import AbstractStages
 from ...control.plan import Allocations
 from ...control.problem import problem_of
+from ...control.sensitivity.adjoint import ActiveSet
 from ...models.base import Scalar
 from ..registry import baselines
 from .projection import Trial, highest_rate, projected_rollout
@@ -43,7 +44,7 @@ class Coarse(NamedTuple):
     rates: Allocations
     loss: Scalar
     gain: Scalar
-    excess: Float[Array, " restart"]
+    excess: Float[Array, " restart"] | None
 
 
 class Starts(NamedTuple):
@@ -60,6 +61,12 @@ class Starts(NamedTuple):
         """Rates whose projection is a start. Targets this far apart are served one by one."""
         tiers = self.tiers[number][None]
         return jnp.where(jnp.isnan(tiers), self.guess, 2 * highest_rate(stages) * (tiers + 1))
+
+
+def aiming_at(stages: AbstractStages, optimum: ActiveSet) -> Allocations:
+    """The rates of a similar problem's optimum, raised so as to spend the budget where it did."""
+    spent = optimum.budget_spent[..., None] & ~optimum.at_min
+    return jnp.nan_to_num(optimum.rate + jnp.where(spent, highest_rate(stages), 0))
 
 
 def _rules(stages: AbstractStages) -> Tiers:
