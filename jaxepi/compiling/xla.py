@@ -1,6 +1,6 @@
 """Settings under which XLA does better by a solver on a CPU. None of them acts on a GPU.
 
-This does not import JAX, so a command can set its flags first.
+JAX is not imported with this, so a command can set its flags first.
 """
 
 import os
@@ -42,7 +42,10 @@ def xla_flags() -> str:
 def xla_options(one_core: bool = False) -> Options:
     """Those for one program. With `one_core`, it splits no kernel among threads.
 
-    There are none if the user has set flags, which are not to be overruled.
+    Flags that the user has set are not overruled, and another device's compiler may know none.
     """
+    import jax
+
     own = xla_flags()
-    return _options(one_core) if os.environ.get("XLA_FLAGS", own) == own else ()
+    is_free = os.environ.get("XLA_FLAGS", own) == own and jax.default_backend() == "cpu"
+    return _options(one_core) if is_free else ()
