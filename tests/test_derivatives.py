@@ -14,7 +14,8 @@ from jaxepi.solvers.rules import stacked
 from . import cases
 from .cases import approx
 
-TIGHT = je.ProjectedGradient(tolerance=1e-6, restarts=0)
+# The error of a derivative goes by the root of the gap, and some here all but vanish.
+TIGHT = je.ProjectedGradient(tolerance=1e-8, restarts=0)
 POINT = {"r0": 2.5, "days": 4.0, "infected": 20.0, "max_rate": 0.1, "start_day": 2.2}
 SUPPLIES = {
     "doses a day": ("vaccination", {"per_day": 80.0, "min_rate": 0.002}),
