@@ -79,7 +79,7 @@ def test_a_search_that_is_cut_short_loses_nothing_and_says_so():
     with pytest.warns(je.InputWarning, match="search for better optima ran out"):
         short = je.solve(problem, je.ProjectedGradient(max_iterations=int(state.iteration) + 3))
     assert short.status == "converged"
-    assert short.loss == short.history[-1] <= state.state.best.run.loss
+    assert short.loss == short.history[-1] <= state.state.best.loss
 
 
 @pytest.mark.slow
