@@ -25,6 +25,8 @@ _MOST_CELLS_RESTARTED = 10_000
 # A gradient is cheap up to this many numbers in the runs of all draws.
 _CHEAP_RUNS = 200_000
 _POLISH = 20.0
+# A gradient over a working set costs less than one over all the draws, but is not cheap.
+_POLISH_OF_FEW = 2.0
 
 
 class AugmentedLagrangian(AbstractConstrainedSolver):
@@ -40,8 +42,9 @@ class AugmentedLagrangian(AbstractConstrainedSolver):
     Args:
         tolerance: Stop at this optimality gap, which adds up the residuals of the KKT conditions.
             The default is 1e-3, or 1e-2 in float32, and for a small problem up to 1,500 iterations
-            go to making it 20 times less. The loss is usually far nearer than the gap. With over
-            256 groups and 10,000 unknowns, the default is to stop once the loss has levelled off.
+            go to making it 20 times less, or half as much on a few of many draws. The loss is
+            usually far nearer than the gap. With over 256 groups and 10,000 unknowns, the default
+            is to stop once the loss has levelled off.
         max_iterations: The most gradients, over all descents. The default is 5,000, and 1,000 more
             for each of any `restarts`.
         start: A `Plan`, or units a day, to descend from first.
@@ -86,8 +89,11 @@ class AugmentedLagrangian(AbstractConstrainedSolver):
         if self.tolerance is not None:
             return self.tolerance, self.tolerance if self._aim is None else self._aim
         enough = 1e-3 if problem.step.itemsize == 8 else 1e-2
-        cheap = draw_count(problem) * run_size(problem) <= _CHEAP_RUNS
-        return floats("tolerance", enough), floats("aim", enough / _POLISH if cheap else enough)
+        if draw_count(problem) * run_size(problem) <= _CHEAP_RUNS:
+            polish = _POLISH
+        else:
+            polish = _POLISH_OF_FEW if needs_working_set(problem) else 1.0
+        return floats("tolerance", enough), floats("aim", enough / polish)
 
     def _stops_on_the_loss(self, problem: AbstractProblem) -> bool:
         return self.tolerance is None and has_many_unknowns(problem)
