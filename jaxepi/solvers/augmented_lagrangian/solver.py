@@ -42,9 +42,9 @@ class AugmentedLagrangian(AbstractConstrainedSolver):
     Args:
         tolerance: Stop at this optimality gap, which adds up the residuals of the KKT conditions.
             The default is 1e-3, or 1e-2 in float32, and for a small problem up to 1,500 iterations
-            go to making it 20 times less, or half as much on a few of many draws. The loss is
-            usually far nearer than the gap. With over 256 groups and 10,000 unknowns, the default
-            is to stop once the loss has levelled off.
+            go to making it 20 times less. A larger one that descends on a few of many draws aims
+            at half of it. The loss is usually far nearer than the gap. With over 256 groups and
+            10,000 unknowns, the default is to stop once the loss has levelled off.
         max_iterations: The most gradients, over all descents. The default is 5,000, and 1,000 more
             for each of any `restarts`.
         start: A `Plan`, or units a day, to descend from first.
