@@ -87,6 +87,10 @@ class AbstractLocalSolver(eqx.Module):
     def ending(self, descent: Any, answer: Any, ahead: Flag) -> Code:
         """A code from `status`. One that is not `ahead` of the best may end on a looser test."""
 
+    def resembles(self, answer: Any, best: Any) -> Flag:
+        """Whether an answer that has the best optimum's loss can be taken for that optimum."""
+        return jnp.array(False)
+
     @abc.abstractmethod
     def outcome(self, starts: Any, best: Any) -> Outcome:
         """Its `optima` are those of any descents that were made to choose the starts."""
@@ -158,7 +162,9 @@ class AbstractSearch(AbstractSolver):
         ahead = leads | found.beats(to_beat, 0.0)
         last = iteration + 1 >= self.max_iterations
         abandoned = last | (~leads & (iterations >= local.patience))
-        code = local.ending(descent, answer, ahead)
+        level = ~ahead & ~to_beat.beats(found, local.margin)
+        is_found_again = level & local.resembles(answer, state.best)
+        code = jnp.where(is_found_again, status.CONVERGED, local.ending(descent, answer, ahead))
         code = jnp.where((code == status.RUNNING) & abandoned, status.MAX_ITERATIONS, code)
         ends = code != status.RUNNING
         converged = code == status.CONVERGED

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from ..._arrays import ratio, select
 from ...control.limits.allocator import FeasibleSet
@@ -22,6 +22,7 @@ from .direction import descent_direction, diagonal_scaling
 from .lbfgs import History
 from .line_search import Backtracking
 from .projection import Trial, project_onto_stock, projected_rollout
+from .starts import Rivals
 
 
 class Iterate(NamedTuple):
@@ -33,21 +34,22 @@ class Iterate(NamedTuple):
 
 
 class Descent(NamedTuple):
-    """The best iterate of a descent, and the limits that it met."""
+    """The best iterate of a descent, the limits that it met, and any rivals to its start."""
 
     best: Iterate
     feasible: FeasibleSet
     history: History
     search: Backtracking
+    rivals: Rivals | None
 
     @classmethod
-    def begin(cls, stages: AbstractStages, adjoint: Adjoint) -> "Descent":
+    def begin(cls, stages: AbstractStages, adjoint: Adjoint, rivals: Rivals | None) -> "Descent":
         """Zeros, for the first iteration to fill in."""
         trial = Trial.of(jnp.zeros(stages.plan_shape, stages.step.dtype))
         run = zeros_like_result(projected_rollout, stages, trial)
         best, feasible = zeros_like_result(_appraised, stages, run, adjoint, trial.planned)
         search = Backtracking(best.loss, jnp.array(0))
-        return cls(best, feasible, History.like(trial.target), search)
+        return cls(best, feasible, History.like(trial.target), search, rivals)
 
 
 @eqx.filter_jit  # So that `begin` and `descend` share one trace.
@@ -59,13 +61,43 @@ def _appraised(
 
 
 def _propose(stages: AbstractStages, descent: Descent) -> tuple[Trial, Scalar]:
-    (loss, allocation, kkt), feasible, history, search = descent
+    (loss, allocation, kkt), feasible, history, search, _ = descent
     scaling = diagonal_scaling(kkt, feasible.eligible)
     direction, scale = descent_direction(
         stages, loss, allocation, kkt, feasible.eligible, scaling, history, search.scale
     )
     target = kkt.active_set.rate + direction * search.step_size
     return project_onto_stock(stages, feasible, target, scaling), scale
+
+
+def _try_point(
+    stages: AbstractStages,
+    descent: Descent,
+    fresh: Bool[Array, ""],
+    start: Callable[[], Allocations],
+    first_scale: Scalar,
+    adjoint: Adjoint,
+) -> Descent:
+    """Try a start if `fresh`, or else the line search's next point. Keep it if it is better."""
+    old = descent.best
+    trial, scale = jax.lax.cond(
+        fresh, lambda: (Trial.of(start()), first_scale), lambda: _propose(stages, descent)
+    )
+    minimums = descent.feasible.lower.sum(axis=-1) if stages.keeps_reserve else None
+    run = projected_rollout(stages, trial, minimums)
+    accepted = (run.loss < old.loss) | ~jnp.isfinite(old.loss)
+    new, feasible = jax.lax.cond(
+        accepted,
+        lambda: _appraised(stages, run, adjoint, old.kkt.active_set.stock_price),
+        lambda: (old, descent.feasible),
+    )
+    search = select(accepted, descent.search.accept(scale), descent.search.reject())
+    search = select(fresh, Backtracking(scale, jnp.array(0)), search)
+
+    s = new.kkt.active_set.rate - old.kkt.active_set.rate
+    y = ratio(old.kkt.value, jnp.abs(old.loss)) - ratio(new.kkt.value, jnp.abs(new.loss))
+    history = descent.history.add(s, y, accepted).cleared(fresh | search.falls_back)
+    return Descent(new, feasible, history, search, descent.rivals)
 
 
 def descend(
@@ -76,24 +108,25 @@ def descend(
     first_scale: Scalar,
     adjoint: Adjoint,
 ) -> Descent:
-    """Try one point: the rates that `start` gives at first, and then the line search's next."""
-    old = descent.best
-    trial, scale = jax.lax.cond(
-        fresh, lambda: (Trial.of(start()), first_scale), lambda: _propose(stages, descent)
-    )
-    minimums = descent.feasible.lower.sum(axis=-1) if stages.keeps_reserve else None
-    run = projected_rollout(stages, trial, minimums)
-    accepted = fresh | (run.loss < old.loss)
+    """One iteration. If `fresh`, it is at the best of `start` and its rivals."""
+    to_beat = jnp.where(fresh, jnp.inf, descent.best.loss)
+    descent = descent._replace(best=descent.best._replace(loss=to_beat))
+    rivals = descent.rivals
+    if rivals is None:
+        return _try_point(stages, descent, fresh, start, first_scale, adjoint)
 
-    def accept() -> tuple[Iterate, FeasibleSet, Backtracking]:
-        search = descent.search.accept(scale)
-        search = select(fresh, search._replace(scale=scale), search)
-        return *_appraised(stages, run, adjoint, old.kkt.active_set.stock_price), search
+    # One loop serves the start, its rivals and later points, so that they are compiled once.
+    def try_next(carry: tuple[Int[Array, ""], Descent]) -> tuple[Int[Array, ""], Descent]:
+        tried, descent = carry
 
-    new, feasible, search = jax.lax.cond(
-        accepted, accept, lambda: (old, descent.feasible, descent.search.reject())
-    )
-    s = new.kkt.active_set.rate - old.kkt.active_set.rate
-    y = ratio(old.kkt.value, jnp.abs(old.loss)) - ratio(new.kkt.value, jnp.abs(new.loss))
-    history = descent.history.add(s, y, accepted).cleared(fresh | search.falls_back)
-    return Descent(new, feasible, history, search)
+        def rates() -> Allocations:
+            return jnp.where(tried == 0, start(), rivals.rates(stages, tried - 1))
+
+        return tried + 1, _try_point(stages, descent, fresh, rates, first_scale, adjoint)
+
+    def any_left(carry: tuple[Int[Array, ""], Descent]) -> Bool[Array, ""]:
+        tried, descent = carry
+        is_confirmed = (tried == 1) & rivals.are_needless(descent.best.loss)
+        return (tried == 0) | (fresh & ~is_confirmed & (tried <= len(rivals.tiers)))
+
+    return jax.lax.while_loop(any_left, try_next, (jnp.array(0), descent))[1]

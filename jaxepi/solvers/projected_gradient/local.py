@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from ..._arrays import ratio
+from ..._arrays import group_sum, ratio
 from ...control.limits.base import finite
 from ...control.lowered.base import AbstractStages
 from ...control.lowered.closed_loop import run_within_limits
@@ -24,10 +24,12 @@ from ..base import MOST_GAP_CONVERGED, Outcome
 from ..search import AbstractLocalSolver, Beginning, Code, Count, Flag, Standing
 from .descent import Descent, Iterate, descend
 from .projection import highest_rate
-from .starts import Coarse, Starts, choose_starts, perturbations, perturbed
+from .starts import Coarse, Rivals, Starts, choose_starts, perturbations, perturbed
 
 # A descent that is behind the best need only show which optimum it leads to.
 _TRAILING_GAP = 5e-4
+# Plans of one loss are at one optimum if they differ in less than this share of their units' value.
+_SAME_PLAN = 0.05
 # A coarse solve ends near the optimum, which a first step of the usual length would overshoot.
 _STEP_AFTER_COARSE = 1 / 3
 
@@ -96,13 +98,15 @@ class GradientDescent(AbstractLocalSolver):
         stages = self.stages
         coarse = None if self.coarse is None else self.coarse()
         starts = choose_starts(stages, coarse, self.restarts, self.seed)
+        rivals = None
         if coarse is not None:
             starts = starts._replace(coarse_excess=coarse.excess)
+            rivals = None if self.restarts else Rivals.of(stages, coarse)
         if self.given is not None:
             run = replay(stages, self._by_stage(self.given))
             rates = ratio(run.allocation, feasible_sets(stages, run).eligible)
             starts = Starts(rates, jnp.concatenate([jnp.nan * starts.tiers[:1], starts.tiers]))
-        descent = Descent.begin(stages, self.adjoint)
+        descent = Descent.begin(stages, self.adjoint, rivals)
         return Beginning(starts, self._descents, descent, descent.best)
 
     def start(self, starts: Starts, number: Int[Array, ""], best: Iterate) -> Allocations:
@@ -130,6 +134,11 @@ class GradientDescent(AbstractLocalSolver):
         converged = answer.kkt.gap <= tolerance
         stalled = descent.search.failed | ~jnp.isfinite(answer.loss)
         return jnp.select([converged, stalled], [status.CONVERGED, status.STALLED], status.RUNNING)
+
+    def resembles(self, answer: Iterate, best: Iterate) -> Flag:
+        value = jnp.abs(best.kkt.value)
+        moved = jnp.sum(group_sum(value * jnp.abs(answer.allocation - best.allocation)))
+        return moved < _SAME_PLAN * jnp.sum(group_sum(value * best.allocation))
 
     def outcome(self, starts: Starts, best: Iterate) -> Outcome:
         stages = self.stages

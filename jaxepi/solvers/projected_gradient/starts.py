@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 from numpy.random import Generator
 
 from ..._arrays import ratio
@@ -58,9 +58,37 @@ class Starts(NamedTuple):
     coarse_excess: Float[Array, " restart"] | None = None
 
     def rates(self, stages: AbstractStages, number: Int[Array, ""]) -> Allocations:
-        """Rates whose projection is a start. Targets this far apart are served one by one."""
+        """Rates whose projection is a start."""
         tiers = self.tiers[number][None]
-        return jnp.where(jnp.isnan(tiers), self.guess, 2 * highest_rate(stages) * (tiers + 1))
+        return jnp.where(jnp.isnan(tiers), self.guess, _in_order(stages, tiers))
+
+
+class Rivals(NamedTuple):
+    """The rules, which are run only if longer steps erred by enough to hide that one is better.
+
+    Attributes:
+        expected: The loss of the guess on those steps.
+        error: By how much that may be wrong.
+    """
+
+    tiers: Tiers
+    expected: Scalar
+    error: Scalar
+
+    @classmethod
+    def of(cls, stages: AbstractStages, coarse: Coarse) -> "Rivals":
+        return cls(_rules(stages), coarse.loss, _ERROR_IN_GAIN * coarse.gain)
+
+    def are_needless(self, loss_of_guess: Scalar) -> Bool[Array, ""]:
+        return jnp.abs(loss_of_guess - self.expected) < self.error
+
+    def rates(self, stages: AbstractStages, number: Int[Array, ""]) -> Allocations:
+        return jnp.broadcast_to(_in_order(stages, self.tiers[number]), stages.plan_shape)
+
+
+def _in_order(stages: AbstractStages, tiers: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Targets so far apart that they are served one by one."""
+    return 2 * highest_rate(stages) * (tiers + 1)
 
 
 def aiming_at(stages: AbstractStages, optimum: ActiveSet) -> Allocations:
@@ -146,27 +174,13 @@ def _best_of_each_basin(
     return order[jax.lax.top_k(nearest_better * discount, count)[1]]
 
 
-def _guess_or_rule(stages: AbstractStages, starts: Starts, coarse: Coarse) -> Int[Array, ""]:
-    """The rules are run only if the longer steps erred by enough to hide that one is better."""
-
-    def is_unsure(carry: tuple[Array, Array]) -> Array:
-        number, losses = carry
-        confirmed = jnp.abs(losses[0] - coarse.loss) < _ERROR_IN_GAIN * coarse.gain
-        return (number < len(losses)) & ~confirmed
-
-    def run(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        number, losses = carry
-        loss = projected_rollout(stages, Trial.of(starts.rates(stages, number))).loss
-        return number + 1, losses.at[number].set(jnp.nan_to_num(loss, nan=jnp.inf))
-
-    unknown = jnp.full(len(starts.tiers), jnp.inf, coarse.loss.dtype)
-    return jax.lax.while_loop(is_unsure, run, (jnp.array(0), unknown))[1].argmin()
-
-
 def choose_starts(
     stages: AbstractStages, coarse: Coarse | None, restarts: int, seed: int
 ) -> Starts:
-    """Run the guess, rules and other orders in batches, and keep some for half the restarts."""
+    """Run the guess, rules and other orders in batches, and keep some for half the restarts.
+
+    A guess with no restarts is not run here. Its descent sets it against the `rivals`.
+    """
     tiers = rules = _rules(stages)
     if coarse is None:
         guess = jnp.zeros(stages.plan_shape, rules.dtype)
@@ -174,8 +188,7 @@ def choose_starts(
         guess = coarse.rates
         tiers = jnp.concatenate([jnp.full_like(rules[:1], jnp.nan), rules])
         if not restarts:
-            best = _guess_or_rule(stages, Starts(guess, tiers), coarse)
-            return Starts(guess, tiers[best][None])
+            return Starts(guess, tiers[:1])
     trusted = len(tiers) - 1  # The last rule gives nothing.
     # One restart keeps only the best candidate, and without a stock that is seldom a new one.
     more = min(_CANDIDATES_A_RESTART * restarts, _MOST_CANDIDATES)
