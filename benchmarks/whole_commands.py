@@ -48,12 +48,12 @@ def week() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         for day in (35, 42):
-            kept = len(list(folder.glob("cache/jit_*-cache")))
+            kept = len(list(folder.glob("cache/jit_*")))
             now = "--set", f"time.plan_from={day}"
             known = "--set", f"fit.as_of={day - 1}"
             draws = "--set", f"uncertainty.draws={folder / 'fit/draws.csv'}"
             fit = command(folder, "fit", scenario, "--quick", *now, *known, out="fit")
             plan = command(folder, "plan", scenario, *now, *draws)
-        compiled = len(list(folder.glob("cache/jit_*-cache"))) - kept
+        compiled = len(list(folder.glob("cache/jit_*"))) - kept
     taken = duration(fit.elapsed + plan.elapsed)
     row("next week's `fit` and `plan`", taken, "", "", f"{compiled} programs compiled", "none")

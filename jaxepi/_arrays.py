@@ -40,6 +40,13 @@ def numpy_for(*values: Any) -> Any:
     return jnp if traced(*values) else np
 
 
+def on_host(arithmetic: Callable[..., Any], *values: Any) -> Array:
+    """Operators on a few numbers, by NumPy unless one is traced, since JAX would compile each."""
+    if traced(*values):
+        return arithmetic(*values)
+    return jax.device_put(arithmetic(*map(np.asarray, values)))
+
+
 def stop_gradient(tree: Tree) -> Tree:
     """`jax.lax.stop_gradient` for a pytree that may hold functions too."""
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if traced(leaf) else leaf, tree)

@@ -127,7 +127,7 @@ def test_a_second_run_reuses_compiled_code_from_the_users_cache(town, tmp_path):
     listings = []
     for r0 in (2, 4):
         if r0 == 4:
-            kinds = (tmp_path.rglob(f"{kind}_*-cache") for kind in ("jit", "exported"))
+            kinds = (tmp_path.rglob(f"{kind}_*-program") for kind in ("jit", "traced"))
             largest = [max(paths, key=lambda path: path.stat().st_size) for paths in kinds]
             for path in largest:
                 path.write_bytes(path.read_bytes()[:100])
@@ -141,8 +141,8 @@ def test_a_second_run_reuses_compiled_code_from_the_users_cache(town, tmp_path):
         problem = cases.problem(cases.model("vaccination", r0=r0))
         plan = je.load_result(tmp_path / "out")["allocation"].values
         assert independent.replay(problem, plan) == approx(summary["loss"])
-        listings.append({path.name for path in tmp_path.rglob("*-cache")})
-    assert any(name.startswith("exported_advance") for name in listings[0])
+        listings.append({path.name for path in tmp_path.glob("cache/*/*")})
+    assert any(name.startswith("traced_advance") for name in listings[0])
     assert listings[0] == listings[1]
     assert min(path.stat().st_size for path in largest) > 100, "an entry was not repaired"
 
@@ -150,11 +150,11 @@ def test_a_second_run_reuses_compiled_code_from_the_users_cache(town, tmp_path):
 def test_the_cache_drops_what_was_used_longest_ago(tmp_path):
     cache = tmp_path / "jaxepi"
     cache.mkdir()
-    for age, name in enumerate(["new-cache", "old-cache", "oldest-cache", "notes.txt"]):
+    for age, name in enumerate(["new-cache", "old-program", "oldest-cache", "notes.txt"]):
         with open(cache / name, "wb") as sparse:
             sparse.truncate(200 * 2**20)
         os.utime(cache / name, (1e9 - age, 1e9 - age))
     settings = {k: v for k, v in os.environ.items() if "CACHE" not in k}
     command = [sys.executable, "-m", "jaxepi", "--version"]
     subprocess.run(command, env=settings | {"XDG_CACHE_HOME": str(tmp_path)}, check=True)
-    assert sorted(os.listdir(cache)) == ["new-cache", "notes.txt", "old-cache"]
+    assert sorted(os.listdir(cache)) == ["new-cache", "notes.txt", "old-program"]

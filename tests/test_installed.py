@@ -168,7 +168,8 @@ def test_plan_gives_the_same_plan_from_a_warm_cache():
     assert first["loss"] == approx(replayed_in_town("first"))
     assert first["loss"] < first["baselines"]["uniform"]["loss"]
     again = jaxepi(f"plan {TOWN} --solver auto --out again", JAX_LOG_COMPILES="1")
-    assert "Persistent compilation cache hit" in again.stderr
+    assert "Finished tracing" in again.stderr
+    assert "XLA compilation of jit(advance" not in again.stderr
     assert "The plan is in again" in again.stdout
     assert Path("again/plan.csv").read_bytes() == Path("first/plan.csv").read_bytes()
 

@@ -51,7 +51,7 @@ from jaxepi.cli.process import keep_traces, own_process
 with own_process():
     assert os.listdir() == []
     os.makedirs("gs:/bucket/cache")  # What the address would be as a path.
-    keep_traces()
+    keep_traces("scenario.toml")
 import jax
 from jaxepi.compiling import programs
 print(programs._store, jax.config.jax_compilation_cache_dir)

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy.io import netcdf_file
 
 import jaxepi as je
+from jaxepi.io.store import netcdf
 from jaxepi.io.tables.plans import plan_csv
-from jaxepi.results import record
 
 from . import cases
 from .cases import approx
@@ -132,9 +133,40 @@ def test_a_date_that_two_labels_could_have_become_is_refused(write):
         je.read_plan(write('day,group,amount,note\n0,1/2,1,"a\nb"\n0,2-Jan,1,\n'), problem)
 
 
-@pytest.mark.parametrize("limit", [2**31, 0], ids=["small", "as if over 2 GiB"])
-def test_a_saved_result_loads_as_the_dataset_it_was(tmp_path, monkeypatch, limit):
-    monkeypatch.setattr(record, "_LARGEST_FIXED_ARRAY", limit)
+@pytest.mark.parametrize("seed", range(5))
+def test_scipy_reads_back_arrays_of_every_kind_and_length(seed):
+    random = np.random.default_rng(seed)
+    lengths = dict(zip(("day", "x"), random.integers(1, 8, 2).tolist(), strict=True))
+    labels = np.array(["é" * n + "a" for n in range(lengths["day"])], object)
+    variables = {"day": netcdf.Variable(["day"], labels, {})}
+    for kind in ("i1", "i2", "i4", "f4", "f8"):
+        axes = random.permutation(["day", "x"])[: random.integers(1, 3)].tolist()
+        values = random.uniform(-99, 99, [lengths[axis] for axis in axes[::-1]]).astype(kind).T
+        variables[kind] = netcdf.Variable(axes, values, {"long_name": "n" * random.integers(1, 6)})
+    attributes = {"format": -seed, "summary": "{}"}
+    stream = io.BytesIO(netcdf.netcdf_bytes(variables, attributes))
+    found = xr.load_dataset(stream, engine="scipy")
+    xr.testing.assert_identical(found, xr.Dataset(variables, attrs=attributes))
+    assert all(found[kind].dtype == kind for kind in found.data_vars)
+
+
+def test_a_netcdf_file_has_the_bytes_that_scipy_would_write():
+    values = np.arange(6.0).reshape(2, 3)
+    stream = io.BytesIO()
+    with netcdf_file(stream, "w", version=2) as file:
+        file.format = 1
+        file.createDimension("time", 2)
+        file.createDimension("group", 3)
+        variable = file.createVariable("people", values.dtype, ["time", "group"])
+        variable[:] = values
+        variable.long_name = "people"
+        file.flush()
+        theirs = stream.getvalue()
+    people = netcdf.Variable(["time", "group"], values, {"long_name": "people"})
+    assert netcdf.netcdf_bytes({"people": people}, {"format": 1}) == theirs
+
+
+def test_a_saved_result_loads_as_the_dataset_it_was(tmp_path):
     solution = je.solve(cases.problem("testing"))
     je.save_result(solution, tmp_path)
     xr.testing.assert_identical(je.load_result(tmp_path), solution.to_xarray())

@@ -125,7 +125,7 @@ def open_scenario(
         changes = parsed(overrides)
         check_flag("--solver", "solver.name", solver, changes)
         check_flag("--seed", "solver.seed", seed, changes)
-        keep_traces()
+        keep_traces(path)
         scenario = load_scenario(path, changes | given)
     for note in scenario.notes:
         tell(f"Note: {note}")

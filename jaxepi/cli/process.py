@@ -46,7 +46,8 @@ def _local_folder(place: str | None) -> Path | None:
 
 def _prune(cache: Path) -> None:
     """Delete the entries that were used longest ago, until the rest fit."""
-    entries = [(path.stat(), path) for path in cache.glob("*-cache")]
+    paths = *cache.glob("*-cache"), *cache.glob("*-program")
+    entries = [(path.stat(), path) for path in paths]
     entries.sort(key=lambda entry: max(entry[0].st_atime, entry[0].st_mtime), reverse=True)
     sizes = itertools.accumulate(stat.st_size for stat, _ in entries)
     for size, (_, path) in zip(sizes, entries, strict=True):
@@ -58,17 +59,18 @@ def is_own_process() -> bool:
     return _owned
 
 
-def keep_traces() -> None:
-    """Keep exported programs beside the compiled ones, if this process is the command's own."""
+def keep_traces(scenario: Path) -> None:
+    """Keep the package's programs beside JAX's cache, if this process is the command's own."""
     import jax
 
     from ..compiling.programs import keep_programs
-    from .exported import ExportedPrograms
+    from .kept import KeptPrograms
 
     folder = _local_folder(jax.config.values["jax_compilation_cache_dir"])
     caches = jax.config.values["jax_enable_compilation_cache"]
     if _owned and caches and folder and os.path.isdir(folder) and jax.local_device_count() == 1:
-        keep_programs(ExportedPrograms(folder))
+        job = repr([sys.argv[1:2], os.path.abspath(scenario)])
+        keep_programs(KeptPrograms(folder, job))
 
 
 @contextlib.contextmanager

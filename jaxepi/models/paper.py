@@ -1,13 +1,14 @@
 """The paper's two models, with hand-derived costate equations."""
 
 import abc
+import operator
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._arrays import Numbers, check_per_group, floats
+from .._arrays import Numbers, check_per_group, floats, on_host
 from ..compiling.programs import program
 from ..population.indexed import ordered
 from ..population.population import Population
@@ -43,7 +44,7 @@ class AbstractPaperModel(AbstractModel):
     @property
     def r0(self) -> Scalar:
         """The spectral radius of the next-generation matrix."""
-        return self.beta * _r0_per_beta(self.population, self.infectious_days)
+        return on_host(operator.mul, self.beta, _r0_per_beta(self.population, self.infectious_days))
 
     def initial_state(self, infected: PerGroup) -> State:
         nobody = jnp.zeros_like(infected)

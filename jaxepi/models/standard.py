@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._arrays import Numbers, floats, traced
+from .._arrays import Numbers, floats, on_host, traced
 from ..errors import InputError, position
 from ..population.indexed import ordered
 from ..population.population import Population
@@ -195,7 +195,7 @@ def _checked(name: str, value: Numbers | Schedule, **bounds: Any) -> Value | Sch
 
 
 def _rest(share: Value | Schedule) -> Value | Schedule:
-    return Remainder([share]) if isinstance(share, Schedule) else 1 - share
+    return Remainder([share]) if isinstance(share, Schedule) else on_host(lambda x: 1 - x, share)
 
 
 def _in_order(options: Options | None, population: Population) -> Options | None:

@@ -63,8 +63,10 @@ def _tick_label(value: float) -> str:
 
 
 def _rounded(values: np.ndarray, digits: int = 4) -> list[float | None]:
+    # Most cells of a plan are zeros, which are passed on as they are.
     return [
-        None if math.isnan(value) else float(f"{value:.{digits}g}") for value in values.tolist()
+        None if math.isnan(value) else value and float(f"{value:.{digits}g}")
+        for value in values.astype(float).tolist()
     ]
 
 

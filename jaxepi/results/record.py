@@ -8,7 +8,6 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from io import BytesIO
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,6 +22,7 @@ from ..control.problem import Problem
 from ..control.simulate import AnyPlan, degree_pools_if_large, simulate_in_pools
 from ..control.time_grid import TimeGrid
 from ..errors import warn
+from ..io.store.netcdf import Variable, netcdf_bytes
 from ..population.strata import Strata, by_degree, stratify
 from ..solvers.advice import run_baselines
 from ..solvers.base import AbstractSolver
@@ -40,8 +40,6 @@ from .told.simple_plan import simple_plan
 if TYPE_CHECKING:
     import xarray
 
-# SciPy writes the bytes of an array, padded to a multiple of 4, as a signed 32-bit integer.
-_LARGEST_FIXED_ARRAY = 2**31 - 4
 _PEOPLE_NAMED = 5
 _LEVEL = "people at the end of the step, or people a day during it"
 # The dimensions and the meaning of each array.
@@ -145,8 +143,12 @@ class Record:
         sizes = self["group_size"]
         return values / np.where(sizes > 0, sizes, np.inf)
 
-    def _layout(self) -> dict[str, tuple[str, str]]:
-        return {name: entry for name, entry in _LAYOUT.items() if self[name].size}
+    def _variables(self) -> dict[str, Variable]:
+        return {
+            name: Variable(dimensions.split(), self[name], {"long_name": meaning})
+            for name, (dimensions, meaning) in _LAYOUT.items()
+            if self[name].size
+        }
 
     def _attributes(self) -> dict[str, Any]:
         return {"format": FORMAT, "summary": json.dumps(self.summary, allow_nan=False)}
@@ -154,42 +156,10 @@ class Record:
     def to_xarray(self) -> "xarray.Dataset":
         import xarray
 
-        variables = {
-            name: (dimensions.split(), self[name], {"long_name": meaning})
-            for name, (dimensions, meaning) in self._layout().items()
-        }
-        return xarray.Dataset(variables, attrs=self._attributes())
+        return xarray.Dataset(self._variables(), attrs=self._attributes())
 
     def to_netcdf(self) -> bytes:
-        """Classic NetCDF, which every reader opens and which needs no HDF5 library."""
-        from scipy.io import netcdf_file
-
-        stream = BytesIO()
-        # The stream is closed first. Or closing the file would write it again, into a copy.
-        with netcdf_file(stream, "w", version=2) as file, stream:
-            for name, value in self._attributes().items():
-                setattr(file, name, value)
-            if self["people"].nbytes >= _LARGEST_FIXED_ARRAY:
-                file.createDimension("state_time", None)  # Its arrays are then stored by record.
-            for name, (spaced, meaning) in self._layout().items():
-                dimensions = spaced.split()
-                values = self[name]
-                attributes = {"long_name": meaning}
-                if values.dtype == object:
-                    # The format has no strings, so each label is a row of bytes.
-                    letters = np.array([label.encode() for label in values])
-                    values = letters.view("S1").reshape(len(values), -1)
-                    dimensions = [name, f"{name}_letter"]
-                    attributes["_Encoding"] = "utf-8"
-                for dimension, size in zip(dimensions, values.shape, strict=True):
-                    if dimension not in file.dimensions:
-                        file.createDimension(dimension, size)
-                variable = file.createVariable(name, values.dtype, dimensions)
-                variable[:] = values
-                for key, value in attributes.items():
-                    setattr(variable, key, value)
-            file.flush()
-            return stream.getvalue()
+        return netcdf_bytes(self._variables(), self._attributes())
 
 
 def _group_coordinate(labels: tuple[str, ...]) -> np.ndarray:

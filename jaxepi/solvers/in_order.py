@@ -69,10 +69,10 @@ class InOrderPolicy(AbstractPolicy):
 
 
 @program
-def carried_out(stages: Stages, policy: InOrderPolicy) -> Plan:
-    """For the steps ahead. With draws, a group gets what it can take in every one."""
+def carried_out(stages: Stages, policy: InOrderPolicy) -> tuple[Plan, Scalar]:
+    """The steps ahead, and the loss. With draws, a group gets what it can take in every one."""
     run = run_policy(stages.open_loop, policy)
-    return Plan(run.allocation, run.strength)
+    return Plan(run.allocation, run.strength), run.loss
 
 
 def in_order(stages: Stages, plan: Plan, ranks: Ranks, ordered: Ordered) -> Plan:
@@ -80,7 +80,8 @@ def in_order(stages: Stages, plan: Plan, ranks: Ranks, ordered: Ordered) -> Plan
     by_step = numpy_for(ranks).broadcast_to(ranks, stages.plan_shape)
     unlimited = np.full(stages.plan_shape[:2], np.inf, by_step.dtype)
     policy = InOrderPolicy(plan, jax.device_put(by_step), jax.device_put(unlimited), ordered)
-    return plan._replace(allocation=carried_out(stages, policy).allocation)
+    given, _ = carried_out(stages, policy)
+    return plan._replace(allocation=given.allocation)
 
 
 def ordered_supplies(problem: AbstractProblem) -> Ordered:

@@ -1,11 +1,12 @@
 """How a solve ended."""
 
+from typing import Any
+
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .._arrays import traced
-from ..compiling.programs import program
+from .._arrays import on_host, traced
 from ..errors import position
 
 _MESSAGES = {
@@ -42,8 +43,7 @@ PLAYED = NAMES.index("played")
 SETTLED = NAMES.index("settled")
 
 
-@program
-def _is_ok(code: Int[Array, "*batch"]) -> Bool[Array, "*batch"]:
+def _is_ok(code: Any) -> Any:
     return (code == CONVERGED) | (code == FIXED_RULE) | (code == TRAINED) | (code == PLAYED)
 
 
@@ -82,7 +82,7 @@ class Status(eqx.Module):
     @property
     def ok(self) -> Bool[Array, "*batch"]:
         """Whether the solver did all that it was asked to."""
-        return _is_ok(self.code)
+        return on_host(_is_ok, self.code)
 
     @property
     def message(self) -> str:

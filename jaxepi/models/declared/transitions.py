@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from ..._arrays import Numbers, floats, lesser, traced
+from ..._arrays import Numbers, floats, lesser, on_host, traced
 from ...errors import InputError, about, check_count
 from ...population.indexed import by_group
 from ..base import PerGroup, Scalar
@@ -277,7 +277,7 @@ class Progression(AbstractTransition):
                 floats("days", days.values, positive=True)
                 self.rate = Reciprocal(days.days, days.values)
             elif days is not None and not isinstance(days, Schedule) and rate is None:
-                self.rate = 1 / by_group("days", days, positive=True)
+                self.rate = on_host(lambda mean: 1 / mean, by_group("days", days, positive=True))
             else:
                 raise InputError("give exactly one of rate and days.")
             self.stages = stages if check_count("stages", stages, most=_MOST_STAGES) > 1 else None

@@ -105,7 +105,7 @@ def _bend(start: Point, end: Point, others: list[Point], width: float, taken: li
     gaps = np.abs(curves[:, :, None] - np.reshape(others, (-1, 2)))
     hits = (gaps < (width / 2 + 6, _BOX_HEIGHT / 2 + 4)).all(axis=-1).any(axis=0).sum(axis=-1)
     # Two flows between the same boxes must not lie on each other.
-    repeats = [any(np.allclose(bend, each) for each in taken) for bend in bends]
+    repeats = np.isclose(bends[:, None], np.reshape(taken, (-1, 2))).all(axis=-1).any(axis=-1)
     x, y = bends[np.argmin(np.where(repeats, np.inf, hits))]
     return float(x), float(y)
 

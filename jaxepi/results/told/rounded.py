@@ -105,7 +105,7 @@ def _strengths(problem: Problem, plan: Plan) -> Sequence[np.ndarray | None]:
 def candidates(problem: Problem, plan: Plan) -> Iterator[Plan]:
     """Every pair, since strengths that need fine steps are no reason to tell of 999 doses."""
     grid = problem.grid
-    planned = np.asarray(problem.planned)[:, None, None]
+    planned = np.arange(problem.steps)[:, None, None] >= first_step(problem)
     daily = grid.by_day(np.where(planned, np.asarray(plan.allocation, float), 0.0))
     strengths = _strengths(problem, plan)
     for rounding in _OF_AMOUNTS:

@@ -35,18 +35,22 @@ class Simplest(NamedTuple):
     trajectory: Trajectory
 
 
-def run_simple(
-    stages: Stages, guess: Stages, orders: Orders, strength: ByStep | None
-) -> Trajectory:
-    """With draws, the amounts are those that the orders give under the central `guess`."""
+def _policy(stages: Stages, orders: Orders, strength: ByStep | None) -> InOrderPolicy:
     problem = stages.problem
     phase = ahead(problem, phase_by_step(problem, orders.bounds))
     wanted = Plan(np.zeros(stages.plan_shape), ahead(problem, strength))
     numbers = wanted, orders.tiers[phase], orders.per_day[phase]
     numbers = jax.tree.map(lambda part: np.asarray(part, problem.step.dtype), numbers)
     every = np.ones(len(problem.supplies), bool)
-    plan = carried_out(guess, InOrderPolicy(*jax.device_put((*numbers, every))))
-    return trajectory_of(stages, with_empty_past(problem, plan))
+    return InOrderPolicy(*jax.device_put((*numbers, every)))
+
+
+def run_simple(
+    stages: Stages, guess: Stages, orders: Orders, strength: ByStep | None
+) -> Trajectory:
+    """With draws, the amounts are those that the orders give under the central `guess`."""
+    plan, _ = carried_out(guess, _policy(stages, orders, strength))
+    return trajectory_of(stages, with_empty_past(stages.problem, plan))
 
 
 def _loss(problem: Problem, found: Trajectory, mendable: bool = False) -> float:
@@ -98,6 +102,8 @@ def simplest_plan(solution: Result, slack: float) -> Simplest | None:
     strength = np.asarray(solution.strength, float) if measured else None
 
     def loss_of_orders(orders: Orders) -> float:
+        if problem.uncertainty is None and not problem.constraints:  # One run then tells all.
+            return float(carried_out(guess, _policy(stages, orders, strength))[1])
         return _loss(problem, run_simple(stages, guess, orders, strength), mendable=measured)
 
     # Half of the slack is kept for simplifying the strengths.
