@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from concurrent.futures import Future
 from functools import partial
 
 import equinox as eqx
@@ -10,9 +11,11 @@ import numpy as np
 
 from ._arrays import stop_gradient, traced, tracing
 from ._solution import Solution
+from ._workers import in_background
 from .control.definition import check_plannable
 from .control.lowered.stages import Stages, lower
 from .control.problem import Problem
+from .control.sensitivity.accuracy import half_step_loss
 from .control.simulate import check_kept_size, step_too_long
 from .errors import warn
 from .io.store.checkpoint import Checkpoint
@@ -22,7 +25,7 @@ from .solvers.advice import run_baselines, solution_advice
 from .solvers.base import AbstractSolver
 from .solvers.in_order import AbstractTurns
 from .solvers.loop import LoopState, advance, begin, run_to_end
-from .solvers.result import conclude, differentiable
+from .solvers.result import conclude, differentiable, final_outcome, result_of
 from .solvers.rules import AbstractRule
 from .solvers.search import AbstractSearch
 from .solvers.tiers.thresholds import TriggerSearch
@@ -67,14 +70,14 @@ def solve(
         >>> solution.allocation[0, 0].round().tolist()  # The young come first.
         [20.0, 0.0]
     """
-    solution = solve_without_advice(problem, solver, progress, checkpoint)
+    solution, finer = _solve(problem, solver, progress, checkpoint, halves_step=True)
     if traced(problem, solver) or tracing():
         return solution
     # A search starts from the fixed rules. Any other method may lose to one, unawares.
     method = solver if isinstance(solver, OnGraph) else in_model(solver, problem)
     searches = isinstance(method, AbstractSearch | AbstractTurns | TriggerSearch | OnGraph)
     rules = {} if searches or isinstance(method, AbstractRule) else run_baselines(problem)
-    for message in solution_advice(solution, rules):
+    for message in solution_advice(solution, rules, finer and float(finer.result())):
         warn(message)
     return solution
 
@@ -86,10 +89,21 @@ def solve_without_advice(
     checkpoint: Checkpoint | None = None,
 ) -> Solution:
     """For a caller that goes on to a summary, which has the same warnings."""
+    return _solve(problem, solver, progress, checkpoint, halves_step=False)[0]
+
+
+def _solve(
+    problem: Problem,
+    solver: AbstractSolver | OnGraph | None,
+    progress: Callable[[int, int, float], None] | None,
+    checkpoint: Checkpoint | None,
+    halves_step: bool,
+) -> tuple[Solution, Future | None]:
+    """Also the loss at half the step, if that is asked for and can be run beside the plan's own."""
     if isinstance(solver, OnGraph):
         refuse_on_graph(problem)
         if not traced(problem, solver) and not tracing():
-            return _on_graph(problem, solver, progress)
+            return _on_graph(problem, solver, progress), None
         warn(
             "Nothing can be played on the graph under jit, vmap or grad. This is the model's plan."
         )
@@ -101,15 +115,21 @@ def solve_without_advice(
         stages = lower(stop_gradient(problem))
         fixed = stop_gradient(solver)
         loop = run_to_end(stages, fixed)
-        return Solution(**vars(differentiable(conclude(stages, fixed, loop), problem, fixed, loop)))
+        result = differentiable(conclude(stages, fixed, loop), problem, fixed, loop)
+        return Solution(**vars(result)), None
 
     stages = lower(problem)
     loop = _run_in_strides(stages, solver, progress, checkpoint)
-    solution = Solution(**vars(conclude(stages, solver, loop)))
+    outcome, history = final_outcome(stages, solver, loop)
+    finer = None
+    # Only a search in one future knows its amounts before they are run.
+    if halves_step and isinstance(solver, AbstractSearch) and problem.uncertainty is None:
+        finer = in_background(half_step_loss, problem, outcome.plan)
+    solution = Solution(**vars(result_of(stages, solver, loop, outcome, history)))
     if int(solution.status.code) == status.STEP_TOO_LONG:
         raise step_too_long(problem)
     history = jax.device_put(np.asarray(solution.history)[: int(loop.iteration)])
-    return eqx.tree_at(lambda s: s.history, solution, history)
+    return eqx.tree_at(lambda s: s.history, solution, history), finer
 
 
 def _run_in_strides(

@@ -1,4 +1,4 @@
-"""Where the parts of a sweep or a backtest run: on this machine, or on a Dask cluster."""
+"""Where work such as the parts of a sweep runs: in this machine's threads, or on a Dask cluster."""
 
 import functools
 import operator
@@ -101,6 +101,20 @@ def _local(work: Work, threads: int, device_each: bool) -> Iterator[Workers]:
             yield Workers(functools.partial(executor.submit, in_thread), lambda: threads)
         finally:
             stop.set()
+
+
+def in_background(function: Callable[..., Any], *arguments: Any) -> Future:
+    """Call it in a thread. A CPU runs the programs of any one thread in turn."""
+    double = _is_double()
+
+    def call() -> Any:
+        with jax.enable_x64(double):
+            return jax.block_until_ready(function(*arguments))
+
+    executor = ThreadPoolExecutor(1)
+    future = executor.submit(call)
+    executor.shutdown(wait=False)
+    return future
 
 
 @functools.lru_cache(maxsize=2)

@@ -120,7 +120,7 @@ class Result(eqx.Module):
 
 @program
 @full_precision
-def _outcome(stages: Stages, solver: AbstractSolver, loop: LoopState) -> tuple[Outcome, Array]:
+def final_outcome(stages: Stages, solver: AbstractSolver, loop: LoopState) -> tuple[Outcome, Array]:
     """The outcome from day 0, and the losses with the last repeated to fill them."""
     outcome = solver.outcome_of(stages, loop.state)
     plan, value = with_empty_past(stages.problem, (outcome.plan, outcome.marginal_value))
@@ -136,9 +136,14 @@ def _status(code: Int[Array, ""], stable: Bool[Array, ""], short: Bool[Array, ""
 
 
 def conclude(stages: Stages, solver: AbstractSolver, loop: LoopState) -> Result:
+    return result_of(stages, solver, loop, *final_outcome(stages, solver, loop))
+
+
+def result_of(
+    stages: Stages, solver: AbstractSolver, loop: LoopState, outcome: Outcome, history: Array
+) -> Result:
     """The trajectory is a program of its own, which the reports use for other plans too."""
     problem = problem_of(stages)
-    outcome, history = _outcome(stages, solver, loop)
     policy = outcome.policy
     trajectory = trajectory_of(stages, outcome.plan if policy is None else policy.prepare(problem))
     assert trajectory.details.stable is not None
