@@ -98,7 +98,7 @@ class _Frame(NamedTuple):
         title: str,
         across: str,
         parts: list[str],
-        numbers: dict,
+        numbers: dict | None,
         start_date: datetime.date | None = None,
     ) -> str:
         if start_date is None:
@@ -106,21 +106,26 @@ class _Frame(NamedTuple):
             ticks = {t: f"{t:,g}" for t in _ticks(self.start, self.end) if t % 1 == 0 or not whole}
         else:
             ticks, across = date_ticks(start_date, self.start, self.end)
-            numbers["start_date"] = start_date.isoformat()
         for tick, label in ticks.items():
             # A label at the very end would reach past the edge.
             middle = min(self.x(tick), WIDTH - _LETTER * len(label) / 2)
             parts.append(text(middle, self.y(0) + 16, label, "middle"))
         parts.append(text(self.x((self.start + self.end) / 2), HEIGHT - 6, across, "middle"))
         parts.append(text(4, 14, title, extra=' font-weight="bold" font-size="13"'))
-        data = {"box": self.box, "across": across, "range": [self.start, self.end], **numbers}
-        # In single quotes, JSON's many double quotes need no escaping.
-        attribute = escape(json.dumps(data), quote=False).replace("'", "&#39;")
+        attribute = "" if numbers is None else self._attribute(across, numbers, start_date)
         return (
             f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {WIDTH} {HEIGHT}" role="img" '
-            f'aria-label="{_safe(title)}" font-family="sans-serif" font-size="12" fill="{_INK}" '
-            f"data-chart='{attribute}'>{''.join(parts)}</svg>"
+            f'aria-label="{_safe(title)}" font-family="sans-serif" font-size="12" fill="{_INK}"'
+            f"{attribute}>{''.join(parts)}</svg>"
         )
+
+    def _attribute(self, across: str, numbers: dict, start_date: datetime.date | None) -> str:
+        data = {"box": self.box, "across": across, "range": [self.start, self.end], **numbers}
+        if start_date is not None:
+            data["start_date"] = start_date.isoformat()
+        # In single quotes, JSON's many double quotes need no escaping.
+        escaped = escape(json.dumps(data), quote=False).replace("'", "&#39;")
+        return f" data-chart='{escaped}'"
 
 
 def _vertical_range(curves: list[np.ndarray], from_zero: bool) -> tuple[float, float]:
@@ -149,7 +154,7 @@ def _widened(chart: LineChart) -> LineChart:
     return chart._replace(x=chart.x + np.array([-0.5, 0.0, 0.5]), series=series, bands=bands)
 
 
-def _line_chart(chart: LineChart) -> str:
+def _line_chart(chart: LineChart, with_numbers: bool) -> str:
     """Up to eight lines, told apart by colour and by dashes. Points may have gaps, as NaN."""
     if len(chart.x) == 1:
         chart = _widened(chart)
@@ -213,7 +218,8 @@ def _line_chart(chart: LineChart) -> str:
         parts.append(f'<path d="M{path}" {pen}/>')
         parts += key(at, line.title, pen, stroke)
     named = [[line.title, _rounded(values)] for line, values in zip(series, lines, strict=True)]
-    return frame.chart(title, across, parts, {"x": _rounded(x, 6), "lines": named}, start_date)
+    numbers = {"x": _rounded(x, 6), "lines": named} if with_numbers else None
+    return frame.chart(title, across, parts, numbers, start_date)
 
 
 def _heat_palette() -> bytes:
@@ -254,7 +260,7 @@ def _colour_bar(top: float) -> list[str]:
     return parts
 
 
-def _heat_map(chart: HeatMap) -> str:
+def _heat_map(chart: HeatMap, with_numbers: bool) -> str:
     title, days, labels, values, start_date = chart
     columns = min(_MOST_POINTS, _MOST_CELLS // len(labels))
     columns = max(columns, _FEWEST_COLUMNS)
@@ -271,21 +277,26 @@ def _heat_map(chart: HeatMap) -> str:
         middle = frame.y((at + 0.5) / len(labels))
         parts.append(text(frame.left - 5, middle + 4, label, "end"))
     parts += _colour_bar(top)
-    numbers = {"labels": labels, "cells": [_rounded(row) for row in values]}
+    numbers = (
+        {"labels": labels, "cells": [_rounded(row) for row in values]} if with_numbers else None
+    )
     return frame.chart(title, "Day", parts, numbers, start_date)
 
 
-def draw(chart: Chart) -> str:
-    return _heat_map(chart) if isinstance(chart, HeatMap) else _line_chart(chart)
+def draw(chart: Chart, with_numbers: bool = True) -> str:
+    """The numbers are for a page's script to read."""
+    if isinstance(chart, HeatMap):
+        return _heat_map(chart, with_numbers)
+    return _line_chart(chart, with_numbers)
 
 
 def side_by_side(charts: Sequence[Chart]) -> str:
-    """A file of its own, without the numbers that only a page's script reads."""
+    """A file of its own."""
     columns = columns_for(len(charts))
     rows = math.ceil(len(charts) / columns)
     placed = []
     for at, chart in enumerate(charts):
-        bare = re.sub(r" data-chart='[^']*'", "", draw(chart), count=1)
+        bare = draw(chart, with_numbers=False)
         row, column = divmod(at, columns)
         box = f'x="{column * WIDTH}" y="{row * HEIGHT}" width="{WIDTH}" height="{HEIGHT}"'
         placed.append(bare.replace("<svg ", f"<svg {box} ", 1))

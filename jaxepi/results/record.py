@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._workers import in_background
 from ..control.constraints import Limit
 from ..control.definition import first_step, is_large
 from ..control.limits.supplies import capacities_by_step, supply_by_step
@@ -191,12 +192,13 @@ def record_of(
     if solution.marginal_value is not None:
         arrays["marginal_value"] = np.asarray(solution.marginal_value)
     arrays["history"] = np.asarray(solution.history)
+    rounding = in_background(rounded_plan, solution) if simplify else None
     summary = summarise(solution, baselines)
     record = _record(problem, arrays, summary, solution.policy)
-    if not simplify:
+    if rounding is None:
         return record
     summary["simple_plan"], simple = simple_plan(solution, summary["baselines"]["none"])
-    summary["rounded_plan"], run = rounded_plan(solution)
+    summary["rounded_plan"], run = rounding.result()
     rounded = None if run is None else replace(record, arrays=_arrays(problem, run, {}))
     return replace(record, simple=simple, rounded=rounded)
 

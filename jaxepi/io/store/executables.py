@@ -122,10 +122,9 @@ class Executables:
         return deserialize_and_load(*self._cache.read(name))
 
     def _note_use(self, name: str) -> None:
-        if name not in self._used:
-            self._used.append(name)
-        if self._used != self._used_before[: len(self._used)]:
-            self._cache.write(self._list_name, pickle.dumps(self._used))
+        self._used.append(name)
+        if not set(self._used) <= set(self._used_before):
+            self._cache.write(self._list_name, pickle.dumps([*dict.fromkeys(self._used)]))
 
     def load(self, executable: Executable) -> Compiled:
         """It raises an error of any kind if the entry is missing or damaged."""
