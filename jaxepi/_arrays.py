@@ -40,11 +40,11 @@ def numpy_for(*values: Any) -> Any:
     return jnp if traced(*values) else np
 
 
-def on_host(arithmetic: Callable[..., Any], *values: Any) -> Array:
+def on_host(arithmetic: Callable[..., Any], *values: Any) -> Any:
     """Operators on a few numbers, by NumPy unless one is traced, since JAX would compile each."""
     if traced(*values):
         return arithmetic(*values)
-    return jax.device_put(arithmetic(*map(np.asarray, values)))
+    return jax.device_put(arithmetic(*jax.device_get(values)))
 
 
 def stop_gradient(tree: Tree) -> Tree:

@@ -11,6 +11,7 @@ import pytest
 import jaxepi as je
 from jaxepi.control.lowered.stages import lower
 from jaxepi.solvers import loop
+from jaxepi.solvers.projected_gradient import local
 
 from . import cases, independent
 from .cases import approx
@@ -153,3 +154,18 @@ def test_a_descent_along_singular_arcs_takes_few_iterations():
     solution = je.solve(problem, je.ProjectedGradient(restarts=0))
     assert solution.status == "converged"
     assert solution.iterations <= 24
+
+
+@pytest.mark.slow
+@pytest.mark.thorough
+def test_restarts_that_come_back_to_the_best_end_early_and_lose_nothing(monkeypatch):
+    problem = cases.problem("testing")
+    usual = je.solve(problem)
+    with monkeypatch.context() as patched:
+        patched.setattr(local, "_SAME_PLAN", 0.0)
+        jax.clear_caches()
+        finished = je.solve(problem)
+    jax.clear_caches()
+    assert usual.iterations < finished.iterations
+    assert usual.loss == approx(finished.loss, rel=2e-4)
+    np.testing.assert_allclose(usual.optima, finished.optima, rtol=1e-3)
