@@ -4,6 +4,7 @@ import json
 import re
 from typing import ClassVar
 
+import jax
 import numpy as np
 import pytest
 
@@ -92,6 +93,17 @@ def test_a_binding_cap_makes_the_error_first_order_and_a_long_step_gets_a_warnin
     with pytest.warns(je.InputWarning, match="at half of it, the plan's loss moves"):
         summary = je.solve(capped(0.5), je.Uniform()).to_xarray().attrs["summary"]
     assert json.loads(summary)["half_step_loss"] == approx(losses[1], rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.thorough
+@pytest.mark.parametrize("double", [True, False])
+def test_a_search_warns_of_its_step_as_its_summary_does(double):
+    with jax.enable_x64(double):
+        with pytest.warns(je.InputWarning, match="at half of it") as caught:
+            solution = je.solve(capped(0.5), je.ProjectedGradient(restarts=0))
+        summary = json.loads(solution.to_xarray().attrs["summary"])
+    assert {str(each.message) for each in caught} <= set(summary["warnings"])
 
 
 @pytest.mark.slow
