@@ -104,16 +104,22 @@ def _local(work: Work, threads: int, device_each: bool) -> Iterator[Workers]:
 
 
 def in_background(function: Callable[..., Any], *arguments: Any) -> Future:
-    """Call it in a thread. A CPU runs the programs of any one thread in turn."""
+    """Call it in a thread of its own, since a CPU runs any one thread's programs in turn."""
     double = _is_double()
+    device = jax.config.values["jax_default_device"]
+    future: Future = Future()
 
-    def call() -> Any:
-        with jax.enable_x64(double):
-            return jax.block_until_ready(function(*arguments))
+    def call() -> None:
+        try:
+            with jax.enable_x64(double), jax.default_device(device):
+                future.set_result(jax.block_until_ready(function(*arguments)))
+        except BaseException as error:
+            future.set_exception(error)
 
-    executor = ThreadPoolExecutor(1)
-    future = executor.submit(call)
-    executor.shutdown(wait=False)
+    try:
+        threading.Thread(target=call).start()
+    except RuntimeError:  # Python may start none once its main thread has ended.
+        call()
     return future
 
 

@@ -114,3 +114,16 @@ def test_labels_that_a_workbook_made_dates_are_restored_in_either_epoch(workbook
     path = workbook(["day", "group", "resource", "amount"], [0, mangled, "vaccination", 8])
     plan = je.read_plan(path, problem)
     assert plan.sum(axis=0).ravel().nonzero()[0].tolist() == [1]
+
+
+@pytest.mark.slow
+def test_work_in_the_background_is_done_even_after_the_main_thread_has_ended(tmp_path):
+    code = """
+import threading
+from jaxepi._workers import in_background
+def late():
+    threading.main_thread().join()
+    print(in_background(pow, 2, 3).result(), repr(in_background(int, "x").exception())[:10])
+threading.Thread(target=late).start()
+"""
+    assert python(code, tmp_path) == ["8", "ValueError"]

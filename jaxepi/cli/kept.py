@@ -69,7 +69,7 @@ def _pickled(tree: Any) -> bytes | None:
     pickler.fast = True  # Or the bytes would depend on which equal parts are one object.
     try:
         pickler.dump(tree)
-    except (pickle.PicklingError, AttributeError, TypeError, ValueError):
+    except (pickle.PicklingError, AttributeError, TypeError, ValueError, RecursionError):
         return None
     return stream.getvalue()
 

@@ -87,8 +87,8 @@ class AbstractLocalSolver(eqx.Module):
     def ending(self, descent: Any, answer: Any, ahead: Flag) -> Code:
         """A code from `status`. One that is not `ahead` of the best may end on a looser test."""
 
-    def resembles(self, answer: Any, best: Any) -> Flag:
-        """Whether an answer that has the best optimum's loss can be taken for that optimum."""
+    def is_back_at(self, answer: Any, best: Any) -> Flag:
+        """Whether an answer that is behind is so near the best optimum that it can end there."""
         return jnp.array(False)
 
     @abc.abstractmethod
@@ -162,8 +162,7 @@ class AbstractSearch(AbstractSolver):
         ahead = leads | found.beats(to_beat, 0.0)
         last = iteration + 1 >= self.max_iterations
         abandoned = last | (~leads & (iterations >= local.patience))
-        level = ~ahead & ~to_beat.beats(found, local.margin)
-        is_found_again = level & local.resembles(answer, state.best)
+        is_found_again = ~ahead & local.is_back_at(answer, state.best)
         code = jnp.where(is_found_again, status.CONVERGED, local.ending(descent, answer, ahead))
         code = jnp.where((code == status.RUNNING) & abandoned, status.MAX_ITERATIONS, code)
         ends = code != status.RUNNING

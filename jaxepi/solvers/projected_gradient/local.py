@@ -135,10 +135,13 @@ class GradientDescent(AbstractLocalSolver):
         stalled = descent.search.failed | ~jnp.isfinite(answer.loss)
         return jnp.select([converged, stalled], [status.CONVERGED, status.STALLED], status.RUNNING)
 
-    def resembles(self, answer: Iterate, best: Iterate) -> Flag:
+    def is_back_at(self, answer: Iterate, best: Iterate) -> Flag:
+        """The loss alone would not tell: among like regions, many plans have much the same."""
+        margin = jnp.minimum(self.tolerance, _TRAILING_GAP) * jnp.abs(best.loss)
         value = jnp.abs(best.kkt.value)
         moved = jnp.sum(group_sum(value * jnp.abs(answer.allocation - best.allocation)))
-        return moved < _SAME_PLAN * jnp.sum(group_sum(value * best.allocation))
+        is_near = moved < _SAME_PLAN * jnp.sum(group_sum(value * best.allocation))
+        return is_near & (answer.loss <= best.loss + margin)
 
     def outcome(self, starts: Starts, best: Iterate) -> Outcome:
         stages = self.stages
