@@ -160,7 +160,7 @@ def plan_breaches(problem: Problem, plan: AnyPlan | None, trajectory: Trajectory
     arrays = _arrays(problem, plan, trajectory)
     breaches = [*_breaches(problem, arrays), *order_breaches(problem, arrays)]
     if not follows:
-        past = ~np.asarray(problem.planned)
+        past = np.arange(problem.steps) < first_step(problem)
         planned = jax.tree.map(lambda part: np.where(past, 0.0, np.asarray(part).T).T, arrays)
         breaches += _changes_within_periods(problem, planned)
     # A fixed rule for doses takes no measure.

@@ -9,7 +9,7 @@ import numpy as np
 
 from ... import limits
 from ..._arrays import numpy_for
-from ...control.definition import History, is_none
+from ...control.definition import History, first_step, is_none
 from ...control.limits.strengths import strength_ceilings
 from ...control.limits.supplies import supply_by_step
 from ...control.problem import Problem
@@ -275,7 +275,7 @@ def _end(read: Read, until: float) -> float:
 
 
 def _warn_of_unknown_past(problem: Problem, last: float) -> None:
-    known = np.sum(~np.asarray(problem.planned)) * float(problem.step)
+    known = first_step(problem) * float(problem.step)
     # What is done on the last day comes too late to show in the counts.
     in_time = np.asarray(problem.times[:-1]) < last - 1
     could_give = np.any(supply_by_step(problem).budget[in_time] > 0)
