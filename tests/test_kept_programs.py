@@ -1,8 +1,8 @@
 """Programs that one process compiles and a later one loads."""
 
 import os
-from types import SimpleNamespace
 
+import jax
 import numpy as np
 import pytest
 
@@ -82,10 +82,15 @@ def test_an_entry_that_is_lost_or_damaged_is_made_again(tmp_path, kind, harm):
     assert path.stat().st_size > 60
 
 
-def test_a_program_that_jax_has_cached_all_the_same_is_still_kept_whole(tmp_path, monkeypatch):
-    monkeypatch.setattr(executables, "math", SimpleNamespace(inf=0.0))
-    for folder in ("one", "other", "other"):
-        np.testing.assert_array_equal(call(tmp_path / folder, labelled, ONE, "old")["old"], TWO)
+def test_a_program_that_is_in_jaxs_own_cache_too_is_still_kept_whole(tmp_path):
+    threshold = "jax_persistent_cache_min_compile_time_secs"
+    before = jax.config.values[threshold]
+    jax.config.update(threshold, 0)
+    try:
+        found = [call(tmp_path / folder, labelled, ONE, "old") for folder in ("a", "b", "b")]
+    finally:
+        jax.config.update(threshold, before)
+    np.testing.assert_array_equal(found[-1]["old"], TWO)
 
 
 def test_another_kind_of_processor_compiles_its_own(tmp_path, monkeypatch):

@@ -142,7 +142,7 @@ def ahead(problem: AbstractProblem, by_step: Tree) -> Tree:
     return jax.tree.map(cut, by_step)
 
 
-def after_past(problem: AbstractProblem, past: Array, rest: Array) -> Array:
+def after_past(problem: AbstractProblem, past: Array, rest: Array | np.ndarray) -> Array:
     """Values from day 0, from some that reach to `plan_from` or beyond, and those ahead."""
     earliest = problem.grid.earliest
     either = problem.grid.latest - earliest

@@ -3,12 +3,10 @@
 import contextlib
 import functools
 import hashlib
-import math
 import os
 import pickle
 import platform
 import re
-import threading
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -25,8 +23,6 @@ from ...errors import InputError
 from .output import replace_files
 
 _CHECKSUM_BYTES = 32
-
-_COMPILING = threading.Lock()
 
 
 class Cache(NamedTuple):
@@ -79,22 +75,24 @@ def shapes_of(arrays: Any) -> list[jax.ShapeDtypeStruct]:
     return [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays]
 
 
-def _compile(exported: Exported, donated: tuple[int, ...], options: dict[str, Any]) -> Compiled:
-    """Past JAX's cache: an executable that came from there loses its code on being serialised."""
+def _compile(
+    exported: Exported, donated: tuple[int, ...], options: dict[str, Any], jax_cache: Path
+) -> Compiled:
+    """Under a name that JAX's cache cannot know.
+
+    An executable that came from there would lose its code on being serialised again.
+    """
 
     def call(*arrays: Any) -> Any:
         return exported.call(*arrays)
 
-    call.__name__ = f"{exported.fun_name}_{uuid.uuid4().hex[:12]}"  # So it is never found there.
+    call.__name__ = f"{exported.fun_name}_{uuid.uuid4().hex[:12]}"
     lowered = jax.jit(call, donate_argnums=donated).lower(*shapes_of(exported.in_avals))
-    threshold = "jax_persistent_cache_min_compile_time_secs"  # Nor need it be written there.
-    with _COMPILING:
-        before = jax.config.values[threshold]
-        jax.config.update(threshold, math.inf)
-        try:
-            return lowered.compile(options)
-        finally:
-            jax.config.update(threshold, before)
+    compiled = lowered.compile(options)
+    with contextlib.suppress(OSError):
+        for never_needed in jax_cache.glob(f"jit_{call.__name__}-*"):
+            never_needed.unlink()
+    return compiled
 
 
 @functools.cache
@@ -145,7 +143,7 @@ class Executables:
         executable = Executable(name, uses_lapack=b"lapack_" in code)
         with contextlib.suppress(Exception):
             return executable, self.load(executable)
-        compiled = _compile(exported, donated, options)
+        compiled = _compile(exported, donated, options, self._cache.folder)
         with contextlib.suppress(ValueError, NotImplementedError):  # JAX cannot serialise it.
             self._cache.write(name, pickle.dumps(serialize(compiled)))
         return executable, compiled
