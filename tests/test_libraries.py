@@ -1,16 +1,20 @@
 """What the package takes on trust from Numba, JAX's cache, Windows and spreadsheets."""
 
 import datetime
+import functools
 import os
 import shutil
 import subprocess
 import sys
 
+import jax
+import numpy as np
 import openpyxl
 import pytest
 from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH, to_excel
 
 import jaxepi as je
+from jaxepi.compiling.scan import packed_scan
 from jaxepi.io.store.fingerprint import fingerprint
 
 from . import cases
@@ -127,3 +131,18 @@ def late():
 threading.Thread(target=late).start()
 """
     assert python(code, tmp_path) == ["8", "ValueError"]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_packed_scan_gives_what_a_scan_does(seed):
+    random = np.random.default_rng(seed)
+    steps, groups = random.integers(1, 6, 2)
+    scanned = np.arange(steps), {"aim": random.random((steps, 2, groups))}
+
+    def step(state, given):
+        state = state * given[1]["aim"] + given[0]
+        return state, ((state, state.sum(axis=0), state.max()), given[0], None)
+
+    first = np.ones((2, groups))
+    found, expected = (scan(step, first, scanned) for scan in (packed_scan, jax.lax.scan))
+    jax.tree.map(functools.partial(np.testing.assert_allclose, strict=True), found, expected)

@@ -8,6 +8,7 @@ import signal
 import sys
 from collections.abc import Iterator
 from pathlib import Path
+from types import ModuleType
 
 import platformdirs
 
@@ -104,6 +105,14 @@ def _die_on_ctrl_c() -> None:
         signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
+def _spare_the_clean_up() -> None:
+    """Or Python spends half a second on its way out, freeing what the modules hold."""
+    imported = [module for name, module in sys.modules.copy().items() if name != "__main__"]
+    held: list[object] = [vars(each).copy() for each in imported if type(each) is ModuleType]
+    held.append(held)  # A cycle that is frozen is never freed.
+    gc.freeze()
+
+
 @contextlib.contextmanager
 def own_process() -> Iterator[None]:
     global _owned
@@ -119,4 +128,4 @@ def own_process() -> Iterator[None]:
     try:
         yield
     finally:
-        gc.freeze()  # Or Python spends half a second collecting them on its way out.
+        _spare_the_clean_up()

@@ -8,7 +8,7 @@ import os
 Options = tuple[tuple[str, str | bool], ...]
 
 
-def _is_jax(release: str) -> bool:
+def is_jax(release: str) -> bool:
     from jaxlib.version import __version__
 
     return __version__.startswith(f"{release}.")
@@ -22,9 +22,9 @@ def _options(one_core: bool = False) -> Options:
         passes.append("cpu-parallel-task-assigner")
         options["xla_cpu_multi_thread_eigen"] = False
     # A release that lacks an option aborts on meeting it.
-    if _is_jax("0.10"):
+    if is_jax("0.10"):
         options["xla_cpu_use_fusion_emitters"] = False
-    if _is_jax("0.12"):  # The usual order of a step's kernels has them wait for other threads.
+    if is_jax("0.12"):  # The usual order of a step's kernels has them wait for other threads.
         options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
     return ("xla_disable_hlo_passes", ",".join(passes)), *options.items()
 
@@ -33,7 +33,7 @@ def xla_flags() -> str:
     """The options for a whole process, and those that can only be set for one."""
     flags = [f"--{name}={'false' if value is False else value}" for name, value in _options()]
     extra = ["xla_cpu_disable_loop_unrolling=1"]
-    if _is_jax("0.10"):
+    if is_jax("0.10"):
         # Make one kernel of a loop over the steps, as later versions may do unasked.
         extra.append("xla_cpu_small_while_loop_byte_threshold=1000000")
     return " ".join([*flags, f"--xla_backend_extra_options={','.join(extra)}"])

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._arrays import full_precision, select
+from ...compiling.scan import packed_scan
 from ...models.base import Allocation, Flows, PerGroup, Scalar, people_rows
 from ...population.individuals import Pools
 from ..definition import first_step
@@ -70,12 +71,14 @@ class Recording(NamedTuple):
         audit: Whether to keep an `Audit`.
         pools: If given, whatever is by group is kept by pool, and cannot be worked on later.
         by_group: Whether what is watched is kept for each group, and not added up.
+        packed: Whether what is by group is written as one row, which can be quicker.
     """
 
     watched: tuple[Observable, ...] = ()
     audit: bool = False
     pools: Pools | None = None
     by_group: bool = False
+    packed: bool = False
 
 
 PLAIN = Recording()
@@ -246,7 +249,8 @@ def rollout(
         count = len(all_outcomes(stages.problem.objective, stages.problem.outcomes))
         no_outcomes = jnp.zeros((count, len(no_cost)), no_cost.dtype)
     start = split_rows(stages.start), no_cost, no_outcomes, Carry.first(stages, memory)
-    end, (by_group, others, records) = jax.lax.scan(advance, start, (infos, inputs))
+    scan = packed_scan if recording.packed else jax.lax.scan
+    end, (by_group, others, records) = scan(advance, start, (infos, inputs))
     rows, cost, outcomes, _ = end
     final = jnp.concatenate(rows)
     loss = (stages.past_cost + cost.sum() + stages.terminal_cost(final)) / stages.people

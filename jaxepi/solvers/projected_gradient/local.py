@@ -137,6 +137,8 @@ class GradientDescent(AbstractLocalSolver):
 
     def is_back_at(self, answer: Iterate, best: Iterate) -> Flag:
         """The loss alone would not tell: among like regions, many plans have much the same."""
+        if self._descents == 1:
+            return jnp.array(False)
         margin = jnp.minimum(self.tolerance, _TRAILING_GAP) * jnp.abs(best.loss)
         value = jnp.abs(best.kkt.value)
         moved = jnp.sum(group_sum(value * jnp.abs(answer.allocation - best.allocation)))

@@ -7,13 +7,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from ...compiling.scan import is_worth_packing
 from ...control.limits.allocator import FeasibleSet, project
 from ...control.limits.base import PerResource
 from ...control.limits.rates import rate_limits
 from ...control.limits.supplies import PerStepResource
 from ...control.lowered.base import AbstractStages, Observation
+from ...control.lowered.future import Future
 from ...control.lowered.reserve import Minimums, with_reserve
-from ...control.lowered.rollout import Rollout, rollout
+from ...control.lowered.rollout import Recording, Rollout, rollout
 from ...control.plan import Allocations
 from ...control.sensitivity.prices import stock_prices
 from ...models.base import Scalar
@@ -37,7 +39,7 @@ def highest_rate(stages: AbstractStages) -> Scalar:
 
 @eqx.filter_jit  # It is compiled in place. This lets its callers share one trace.
 def projected_rollout(
-    stages: AbstractStages, trial: Trial, minimums: Minimums | None = None
+    stages: AbstractStages, trial: Trial, minimums: Minimums | None = None, in_batch: bool = False
 ) -> Rollout:
     """Run the epidemic, projecting each step's rates onto the feasible set that it meets.
 
@@ -45,6 +47,9 @@ def projected_rollout(
     """
     if minimums is not None:
         stages = stages.reserving(minimums)
+    steps, _, groups = stages.plan_shape
+    is_single = isinstance(stages, Future) and not in_batch
+    recording = Recording(packed=is_single and is_worth_packing(steps, groups))
 
     def decide(observation: Observation, aim: tuple, shift: PerResource) -> tuple:
         target, planned = aim
@@ -63,7 +68,8 @@ def projected_rollout(
             new = reserving.stock.spendable
             old = stages.stock.spendable
             planned += jnp.where(jnp.isfinite(old), new - old, 0.0)
-        return rollout(reserving, decide, (trial.target, planned), jnp.zeros_like(planned[0]))[0]
+        no_shift = jnp.zeros_like(planned[0])
+        return rollout(reserving, decide, (trial.target, planned), no_shift, recording=recording)[0]
 
     return with_reserve(stages, run, minimums)
 

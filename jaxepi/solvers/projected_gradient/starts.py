@@ -137,14 +137,16 @@ def _screen(
 ) -> tuple[Float[Array, " _"], Float[Array, "_ _"]]:
     """Each candidate's loss, and the units that it gives each group while they still count."""
 
+    count = len(starts.tiers)
+    in_batch = count > _NOT_WORTH_BATCHING
+
     def run(number: Int[Array, ""]) -> tuple[Scalar, Array]:
-        run = projected_rollout(stages, Trial.of(starts.rates(stages, number)))
+        run = projected_rollout(stages, Trial.of(starts.rates(stages, number)), in_batch=in_batch)
         to_come = jax.lax.cumsum(run.infections.sum(axis=1), reverse=True)
         units = jnp.sum(ratio(to_come, to_come[0])[:, None, None] * run.allocation, axis=0)
         return run.loss, ratio(units, units.sum(axis=1, keepdims=True)).ravel()
 
-    count = len(starts.tiers)
-    if count <= _NOT_WORTH_BATCHING:
+    if not in_batch:
         losses, shares = jax.lax.map(run, jnp.arange(count))
         return jnp.nan_to_num(losses, nan=jnp.inf), shares
     batches = -(-count // batch_size(stages.plan_shape))
