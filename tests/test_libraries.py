@@ -137,7 +137,7 @@ threading.Thread(target=late).start()
 def test_a_packed_scan_gives_what_a_scan_does(seed):
     random = np.random.default_rng(seed)
     steps, groups = random.integers(1, 6, 2)
-    scanned = np.arange(steps), {"aim": random.random((steps, 2, groups))}
+    scanned = random.random(steps), {"aim": random.random((steps, 2, groups))}
 
     def step(state, given):
         state = state * given[1]["aim"] + given[0]
