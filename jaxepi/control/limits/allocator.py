@@ -24,7 +24,8 @@ class FeasibleSet(NamedTuple):
         budget: The most units a day, over all groups.
 
     Examples:
-        >>> box = je.FeasibleSet(np.array([100.0, 50.0]), np.zeros(2), np.full(2, 0.1), 12.0)
+        >>> import jax.numpy as jnp
+        >>> box = je.FeasibleSet(jnp.array([100.0, 50.0]), jnp.zeros(2), jnp.full(2, 0.1), 12.0)
         >>> box.upper.tolist()
         [10.0, 5.0]
     """
