@@ -116,6 +116,11 @@ def first_step(problem: AbstractProblem) -> Any:
     return past.sum() if traced(past) else np.asarray(past).sum(axis=-1).item()
 
 
+def planned_on_host(problem: AbstractProblem) -> Bool[np.ndarray, " step"]:
+    """`planned`, by NumPy, which compiles nothing."""
+    return np.arange(problem.steps) >= first_step(problem)
+
+
 def first_day(problem: AbstractProblem) -> Scalar:
     return problem.step * jnp.asarray(first_step(problem), problem.step.dtype)
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..compiling.programs import program
-from ..control.definition import first_step
+from ..control.definition import first_step, planned_on_host
 from ..control.draws import central_guess
 from ..control.limits.base import AbstractLimit, Course
 from ..control.limits.outcomes import limited
@@ -160,7 +160,7 @@ def plan_breaches(problem: Problem, plan: AnyPlan | None, trajectory: Trajectory
     arrays = _arrays(problem, plan, trajectory)
     breaches = [*_breaches(problem, arrays), *order_breaches(problem, arrays)]
     if not follows:
-        past = np.arange(problem.steps) < first_step(problem)
+        past = ~planned_on_host(problem)
         planned = jax.tree.map(lambda part: np.where(past, 0.0, np.asarray(part).T).T, arrays)
         breaches += _changes_within_periods(problem, planned)
     # A fixed rule for doses takes no measure.

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, Int
 
-from ..control.definition import first_step, plan_shape
+from ..control.definition import plan_shape, planned_on_host
 from ..control.limits.supplies import capacities_by_step, sharing, supply_by_step
 from ..control.problem import Problem
 from .compiled import compiled, entry_point, shuffle, uniform
@@ -54,7 +54,7 @@ class WholeSupply(NamedTuple):
     @classmethod
     def of(cls, problem: Problem) -> "WholeSupply":
         lengths, step, day = problem.grid.intervals
-        planned = np.arange(problem.steps) >= first_step(problem)
+        planned = planned_on_host(problem)
         supply = supply_by_step(problem, after_history=False)
 
         def limit(by_step: ArrayLike) -> Float[np.ndarray, "interval _"]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ...control.definition import first_step, is_large
+from ...control.definition import first_step, is_large, planned_on_host
 from ...control.lowered.trajectory import Trajectory
 from ...control.plan import Plan, ahead
 from ...control.problem import Problem
@@ -105,7 +105,7 @@ def _strengths(problem: Problem, plan: Plan) -> Sequence[np.ndarray | None]:
 def candidates(problem: Problem, plan: Plan) -> Iterator[Plan]:
     """Every pair, since strengths that need fine steps are no reason to tell of 999 doses."""
     grid = problem.grid
-    planned = np.arange(problem.steps)[:, None, None] >= first_step(problem)
+    planned = planned_on_host(problem)[:, None, None]
     daily = grid.by_day(np.where(planned, np.asarray(plan.allocation, float), 0.0))
     strengths = _strengths(problem, plan)
     for rounding in _OF_AMOUNTS:
