@@ -46,7 +46,7 @@ class Descent(NamedTuple):
     def begin(cls, stages: AbstractStages, adjoint: Adjoint, rivals: Rivals | None) -> "Descent":
         """Zeros, for the first iteration to fill in."""
         trial = Trial.of(jnp.zeros(stages.plan_shape, stages.step.dtype))
-        run = zeros_like_result(projected_rollout, stages, trial)
+        run = zeros_like_result(projected_rollout, stages, trial, None, False)
         best, feasible = zeros_like_result(_appraised, stages, run, adjoint, trial.planned)
         search = Backtracking(best.loss, jnp.array(0))
         return cls(best, feasible, History.like(trial.target), search, rivals)
@@ -84,7 +84,7 @@ def _try_point(
         fresh, lambda: (Trial.of(start()), first_scale), lambda: _propose(stages, descent)
     )
     minimums = descent.feasible.lower.sum(axis=-1) if stages.keeps_reserve else None
-    run = projected_rollout(stages, trial, minimums)
+    run = projected_rollout(stages, trial, minimums, in_batch=False)
     accepted = (run.loss < old.loss) | ~jnp.isfinite(old.loss)
     new, feasible = jax.lax.cond(
         accepted,

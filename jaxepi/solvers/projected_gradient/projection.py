@@ -39,11 +39,12 @@ def highest_rate(stages: AbstractStages) -> Scalar:
 
 @eqx.filter_jit  # It is compiled in place. This lets its callers share one trace.
 def projected_rollout(
-    stages: AbstractStages, trial: Trial, minimums: Minimums | None = None, in_batch: bool = False
+    stages: AbstractStages, trial: Trial, minimums: Minimums | None, in_batch: bool
 ) -> Rollout:
     """Run the epidemic, projecting each step's rates onto the feasible set that it meets.
 
-    `minimums` are those of the run for which the trial was planned.
+    `minimums` are those of the run for which the trial was planned. No argument has a default,
+    since a call that left one out would be traced again.
     """
     if minimums is not None:
         stages = stages.reserving(minimums)

@@ -141,7 +141,7 @@ def _screen(
     in_batch = count > _NOT_WORTH_BATCHING
 
     def run(number: Int[Array, ""]) -> tuple[Scalar, Array]:
-        run = projected_rollout(stages, Trial.of(starts.rates(stages, number)), in_batch=in_batch)
+        run = projected_rollout(stages, Trial.of(starts.rates(stages, number)), None, in_batch)
         to_come = jax.lax.cumsum(run.infections.sum(axis=1), reverse=True)
         units = jnp.sum(ratio(to_come, to_come[0])[:, None, None] * run.allocation, axis=0)
         return run.loss, ratio(units, units.sum(axis=1, keepdims=True)).ravel()
