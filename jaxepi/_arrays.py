@@ -41,7 +41,7 @@ def numpy_for(*values: Any) -> Any:
 
 
 def on_host(arithmetic: Callable[..., Any], *values: Any) -> Any:
-    """Operators on a few numbers, by NumPy unless one is traced, since JAX would compile each."""
+    """A few operations, by NumPy unless a value is traced, since JAX would compile each."""
     if traced(*values):
         return arithmetic(*values)
     return jax.device_put(arithmetic(*jax.device_get(values)))

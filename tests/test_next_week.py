@@ -10,6 +10,7 @@ import pytest
 from pytest import approx
 
 import jaxepi as je
+from jaxepi.control.plan import ahead, with_empty_past, with_history
 from jaxepi.fitting.estimate import Options, draw_points
 from jaxepi.forecasting.calendar import Calendar
 from jaxepi.forecasting.outlook import outlook
@@ -40,6 +41,21 @@ def replanned(day, limits=True, **options):
         history = history._replace(strength={"masks": np.where(np.arange(DAYS) > 9, 0.15, 0)})
     timing = {"days": DAYS, "step": 1, "plan_from": day, "history": history}
     return je.Problem(model, supply, initial_infected=5, discount=0.999, **timing, **options)
+
+
+@pytest.mark.parametrize("day", [0, 30, 100])
+def test_a_history_is_put_before_a_plan_without_compiling(day, caplog):
+    problem = replanned(day)
+    random = np.random.default_rng(day)
+    plan = jax.device_put(je.Plan(random.random((DAYS, 1, 3)), random.random((DAYS, 1))))
+    with jax.log_compiles():
+        whole = with_history(problem, plan)
+        emptied = with_empty_past(problem, ahead(problem, plan))
+    assert "Compiling" not in caplog.text
+    for given, done, joined, rest in zip(plan, problem.history[1:], whole, emptied, strict=True):
+        assert isinstance(joined, jax.Array)
+        np.testing.assert_array_equal(joined, np.concatenate([done[:day], given[day:]]))
+        np.testing.assert_array_equal(rest, np.concatenate([0 * done[:day], given[day:]]))
 
 
 def without_padding(problem):

@@ -14,7 +14,7 @@ from ..models.declared.demography import Ageing
 from ..models.declared.stages import check_stages
 from ..models.declared.transitions import Intervention
 from ..models.edge_based import EdgeBased
-from ..models.initial import check_initial, spread
+from ..models.initial import check_initial
 from ..models.schedule import first_value
 from .constraints import Constraint, Coverage
 from .definition import AbstractProblem, first_step, keeps_reserve
@@ -33,6 +33,8 @@ from .lowered.stages import lower
 from .outcomes import check_outcomes
 from .plan import with_empty_past
 from .supply import ranks_in
+
+Shape = tuple[int, ...]
 
 
 def check_problem(problem: AbstractProblem) -> None:
@@ -125,16 +127,25 @@ def _check_forcing(problem: AbstractProblem) -> None:
 
 def flow_names(problem: AbstractProblem) -> tuple[str, ...]:
     groups = len(problem.model.population.labels)
-    state, (change, flows) = _first_field.eval_shape(problem)
-    if change.shape != state.shape or state.shape[-1] != groups or "infection" not in flows:
+    state, change, flows = (_field_shapes if traced(problem) else _kept_field_shapes)(problem)
+    if change != state or state[-1] != groups or "infection" not in flows:
         raise InputError(
             f"{type(problem.model).__name__}.vector_field must return a change shaped like the "
             f'state, (compartments, {groups}), and flows that include "infection".'
         )
-    return tuple(flows)
+    return flows
 
 
-@jax.jit
+def _field_shapes(problem: AbstractProblem) -> tuple[Shape, Shape, tuple[str, ...]]:
+    """Those of the state and of its change, and the names of the flows."""
+    state, (change, flows) = jax.eval_shape(_first_field, problem)
+    return state.shape, change.shape, tuple(flows)
+
+
+# A command keeps a program's answer, and so need not trace the model on its next run.
+_kept_field_shapes = program(_field_shapes)
+
+
 def _first_field(problem: AbstractProblem) -> tuple[State, tuple[State, dict[str, PerGroup]]]:
     model = problem.model
     state = problem.initial_state
@@ -198,7 +209,7 @@ def _check_start(problem: AbstractProblem) -> None:
             f"initial_infected is {infected.flat[at]:g}, but {whom} has {people[at]:g} people."
         )
     if problem.initial:
-        check_initial(problem.model, spread(population, problem.initial_infected), problem.initial)
+        check_initial(problem.model, problem.initial_infected, problem.initial)
     for name, counts in problem.initial.items():
         is_people = name not in problem.model.reservoir_compartments()
         if is_people and 0 < (most := np.asarray(counts).max()) < 1 < sizes.sum() / 2:

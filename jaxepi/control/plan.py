@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Numbers, Tree, floats, numpy_for, traced
+from .._arrays import Numbers, Tree, floats, numpy_for, on_host, traced
 from ..errors import InputError, position
 from ..population.indexed import index_of, order_of, ordered
 from .definition import AbstractProblem, plan_shape
@@ -139,15 +139,26 @@ def ahead(problem: AbstractProblem, by_step: Tree) -> Tree:
         kept = part[earliest:] if earliest else part
         return _where_planned(problem, earliest, kept, np.zeros((), part.dtype))
 
-    return jax.tree.map(cut, by_step)
+    def cut_in_kind(part: Any) -> Any:
+        return cut(part) if isinstance(part, np.ndarray) else on_host(cut, part)
+
+    return jax.tree.map(cut_in_kind, by_step) if problem.grid.latest else by_step
 
 
-def after_past(problem: AbstractProblem, past: Array, rest: Array | np.ndarray) -> Array:
+def after_past(
+    problem: AbstractProblem, past: Array | np.ndarray, rest: Array | np.ndarray
+) -> Array:
     """Values from day 0, from some that reach to `plan_from` or beyond, and those ahead."""
     earliest = problem.grid.earliest
-    either = problem.grid.latest - earliest
-    middle = _where_planned(problem, earliest, rest[:either], past[earliest : earliest + either])
-    return jnp.concatenate([past[:earliest], middle, rest[either:]])
+    latest = problem.grid.latest
+    either = latest - earliest
+
+    def join(past: Any, rest: Any) -> Any:
+        middle = _where_planned(problem, earliest, rest[:either], past[earliest:latest])
+        parts = [past[:earliest], middle, rest[either:]]
+        return numpy_for(parts).concatenate(parts)
+
+    return on_host(join, past, rest)
 
 
 def with_empty_past(problem: AbstractProblem, by_step: Tree) -> Tree:
@@ -155,7 +166,8 @@ def with_empty_past(problem: AbstractProblem, by_step: Tree) -> Tree:
     latest = problem.grid.latest
 
     def from_day_zero(part: Array) -> Array:
-        return after_past(problem, jnp.zeros((latest, *part.shape[1:]), part.dtype), part)
+        nothing = numpy_for(part).zeros((latest, *part.shape[1:]), part.dtype)
+        return after_past(problem, nothing, part)
 
     return jax.tree.map(from_day_zero, by_step) if latest else by_step
 

@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._arrays import ratio
+from ..compiling.programs import program
 from ..errors import InputError, listing
 from ..population.population import Population
 from .base import AbstractModel, PerGroup, Scalar, State, people_rows
@@ -50,13 +52,22 @@ def initial_state(model: AbstractModel, infected: PerGroup, initial: Counts) -> 
     return model.with_people(state, jnp.where(is_people, people, reservoirs))
 
 
-def check_initial(model: AbstractModel, infected: PerGroup, initial: Counts) -> None:
+@program
+def _counted_and_usual(
+    model: AbstractModel, infected: Scalar | PerGroup, initial: Counts
+) -> tuple[PerGroup, State]:
+    """The people who are given a place, and where the model would put them all."""
+    population = model.population
+    people = [n for name, n in initial.items() if name not in model.reservoir_compartments()]
+    counted = sum((spread(population, n) for n in people), spread(population, infected))
+    return counted, people_rows(model, model.initial_state(jnp.zeros_like(counted)))
+
+
+def check_initial(model: AbstractModel, infected: Scalar | PerGroup, initial: Counts) -> None:
     """Refuse counts that add up to more than a group, or that leave people with no place."""
     population = model.population
     sizes = np.asarray(population.sizes)
-    people = [n for name, n in initial.items() if name not in model.reservoir_compartments()]
-    counted = sum((np.asarray(spread(population, n)) for n in people), np.array(infected))
-    usual = np.asarray(people_rows(model, model.initial_state(0 * infected)))
+    counted, usual = jax.device_get(_counted_and_usual(model, infected, dict(initial)))
     usual = np.where(
         np.isin(model.compartments, model.reservoir_compartments())[:, None], 0.0, usual
     )

@@ -2,13 +2,14 @@
 
 import functools
 from collections.abc import Sequence
+from operator import itemgetter
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Numbers, floats, ratio, traced
+from .._arrays import Numbers, floats, on_host, ratio, traced
 from ..errors import InputError
 from ..population.indexed import by_group
 
@@ -105,7 +106,7 @@ def varying(name: str, value: Numbers | Schedule) -> Value | Schedule:
 
 def first_value(value: Value | Schedule) -> Value:
     """A value in the shape that it has at any time."""
-    return value.values[0] if isinstance(value, Schedule) else value
+    return on_host(itemgetter(0), value.values) if isinstance(value, Schedule) else value
 
 
 def knots(values: Sequence[Value | Schedule]) -> Float[np.ndarray, " knot"]:

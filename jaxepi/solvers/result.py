@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import full_precision
@@ -85,9 +86,9 @@ class Result(eqx.Module):
             return "with tiers, the loss falls in steps as a limit is eased"
         if self.prices is None or self.gap is None:
             return "only the solvers interior-point and augmented-lagrangian find prices"
-        if self.gap > MOST_GAP_PRICED:
+        if float(self.gap) > MOST_GAP_PRICED:
             return TOO_FAR
-        if jnp.isnan(self.prices.constraints).any():
+        if np.isnan(self.prices.constraints).any():
             return BREAKS_A_CONSTRAINT
         return None
 

@@ -1,6 +1,7 @@
 """A model declared as compartments and transitions."""
 
 import functools
+import operator
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Literal
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..._arrays import floats, ratio, stack, traced, tracing
+from ..._arrays import floats, on_host, ratio, stack, traced, tracing
 from ...compiling.programs import program
 from ...errors import InputError, about, listing, position, warn
 from ...population.indexed import in_group_order
@@ -140,7 +141,7 @@ class CompartmentModel(AbstractModel):
     @property
     def r0(self) -> Scalar:
         """The spectral radius of the next-generation matrix, of the first strain."""
-        return self.beta * _r0_per_beta(self)
+        return on_host(operator.mul, self.beta, _r0_per_beta(self))
 
     @property
     def r0_by_strain(self) -> dict[str, Scalar]:
