@@ -1,5 +1,6 @@
 """Where work such as the parts of a sweep runs: in this machine's threads, or on a Dask cluster."""
 
+import contextvars
 import functools
 import operator
 import pickle
@@ -103,11 +104,17 @@ def _local(work: Work, threads: int, device_each: bool) -> Iterator[Workers]:
             stop.set()
 
 
-def in_background(function: Callable[..., Any], *arguments: Any) -> Future:
-    """Call it in a thread of its own, since a CPU runs any one thread's programs in turn."""
+def in_background(function: Callable[..., Any], *arguments: Any, unless: bool = False) -> Future:
+    """Call it in a thread of its own, since a CPU runs any one thread's programs in turn.
+
+    If `unless` holds, it is called here and now.
+    """
+    future: Future = Future()
+    if unless:
+        future.set_result(function(*arguments))
+        return future
     double = _is_double()
     device = jax.config.values["jax_default_device"]
-    future: Future = Future()
 
     def call() -> None:
         try:
@@ -117,7 +124,7 @@ def in_background(function: Callable[..., Any], *arguments: Any) -> Future:
             future.set_exception(error)
 
     try:
-        threading.Thread(target=call).start()
+        threading.Thread(target=contextvars.copy_context().run, args=[call]).start()
     except RuntimeError:  # Python may start none once its main thread has ended.
         call()
     return future

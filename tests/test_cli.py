@@ -2,6 +2,7 @@ import json
 import os
 import subprocess
 import sys
+import time
 import tomllib
 from xml.etree import ElementTree
 
@@ -11,6 +12,7 @@ import pytest
 import xarray as xr
 
 import jaxepi as je
+from jaxepi import _solve
 
 from . import cases, independent
 from .cases import approx
@@ -40,6 +42,20 @@ def test_plan_writes_what_it_promises(cli, town, tmp_path):
     assert "Most contacts first" in "".join(
         ElementTree.parse(out / "plan.svg").getroot().itertext()
     )
+
+
+def test_a_step_that_is_too_long_for_the_rules_ends_the_solve(cli, town, tmp_path, monkeypatch):
+    def endless(problem, method, report, checkpoint):
+        for done in range(3000):
+            report(done, 3000, 1.0)
+            time.sleep(0.1)
+        pytest.fail("The solve was not ended.")
+
+    monkeypatch.setattr(_solve, "solve_without_advice", endless)
+    ran = cli("plan", town, "--out", tmp_path / "out", "--set", "disease.r0=60")
+    assert ran.code == 2
+    assert "too long for these rates" in ran.err
+    assert not (tmp_path / "out").exists()
 
 
 def test_evaluate_scores_the_plan_that_plan_wrote(cli, town, tmp_path):

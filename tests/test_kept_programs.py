@@ -1,6 +1,7 @@
 """Programs that one process compiles and a later one loads."""
 
 import os
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -25,6 +26,10 @@ def drawn(values, seed):
 
 def labelled(values, label):
     return {label: 2 * values}
+
+
+def shape_of(values):
+    return values.shape
 
 
 def call(folder, function, *arguments, job="job"):
@@ -61,6 +66,19 @@ def test_equal_arguments_find_one_trace_whether_or_not_they_are_one_object(tmp_p
     call(tmp_path, labelled, ONE, (word, word))
     forbid(monkeypatch, kept, "_export")
     assert [*call(tmp_path, labelled, ONE, (word, word.upper().lower()))] == [(word, word)]
+
+
+def test_threads_that_want_one_program_make_it_once(tmp_path):
+    store = kept.KeptPrograms(tmp_path, "job")
+    with ThreadPoolExecutor(4) as threads:
+        calls = threads.map(lambda _: store.bound(drawn, Use(), (TWO, 5)), range(4))
+    assert len({id(each.func) for each in calls}) == 1
+
+
+def test_a_program_may_give_no_array_at_all(tmp_path, monkeypatch):
+    assert call(tmp_path, shape_of, ONE) == (300,)
+    forbid(monkeypatch, kept, "_export")
+    assert call(tmp_path, shape_of, TWO) == (300,)
 
 
 def test_what_a_job_used_is_loaded_before_it_is_asked_for(tmp_path):

@@ -6,6 +6,7 @@ import os
 import shutil
 import subprocess
 import sys
+import threading
 
 import jax
 import numpy as np
@@ -14,7 +15,9 @@ import pytest
 from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH, to_excel
 
 import jaxepi as je
+from jaxepi._workers import in_background
 from jaxepi.compiling.scan import packed_scan
+from jaxepi.errors import quietly, warn
 from jaxepi.io.store.fingerprint import fingerprint
 
 from . import cases
@@ -131,6 +134,14 @@ def late():
 threading.Thread(target=late).start()
 """
     assert python(code, tmp_path) == ["8", "ValueError"]
+
+
+def test_work_in_the_background_holds_its_warnings_back_where_its_caller_does():
+    with quietly() as held_back:
+        in_background(warn, "later").result()
+        assert in_background(threading.get_ident).result() != threading.get_ident()
+        assert in_background(threading.get_ident, unless=True).result() == threading.get_ident()
+    assert held_back == ["later"]
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -120,12 +120,12 @@ def open_scenario(
     flags = {"solver.name": solver, "solver.seed": seed}
     given = {key: value for key, value in flags.items() if value is not None}
     with progress_bar("Reading the scenario"):
+        keep_traces(path)  # First, so that programs are loaded while the rest is imported.
         from ..scenario.load import load_scenario
 
         changes = parsed(overrides)
         check_flag("--solver", "solver.name", solver, changes)
         check_flag("--seed", "solver.seed", seed, changes)
-        keep_traces(path)
         scenario = load_scenario(path, changes | given)
     for note in scenario.notes:
         tell(f"Note: {note}")

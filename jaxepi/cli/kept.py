@@ -8,6 +8,7 @@ share. Whatever cannot be kept is simply made again.
 import contextlib
 import functools
 import pickle
+import threading
 from collections.abc import Callable, Hashable
 from io import BytesIO
 from pathlib import Path
@@ -113,6 +114,7 @@ class KeptPrograms:
         self._executables = Executables(self._cache, job)
         self._environment = _environment()
         self._loaded: dict[Hashable, _Loaded | None] = {}
+        self._making: dict[Callable[..., Any], threading.Lock] = {}
 
     def bound(
         self, function: Callable[..., Any], use: Use, arguments: tuple
@@ -123,7 +125,11 @@ class KeptPrograms:
         key = function, structure, form
         loaded = self._loaded.get(key, _Slot)
         if loaded is _Slot:
-            loaded = self._loaded[key] = self._find(function, use, arguments, form)
+            # Another thread may be making it already.
+            with self._making.setdefault(function, threading.Lock()):
+                if key not in self._loaded:
+                    self._loaded[key] = self._find(function, use, arguments, form)
+            loaded = self._loaded[key]
         if not isinstance(loaded, _Loaded):
             return None
         return functools.partial(loaded, *_arrays(leaves))

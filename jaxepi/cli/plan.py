@@ -27,6 +27,10 @@ from .common import (
 from .progress import progress_bar, tell
 
 if TYPE_CHECKING:
+    from .._solution import Solution
+    from ..control.lowered.trajectory import Trajectory
+    from ..control.problem import Problem
+    from ..io.store.checkpoint import Checkpoint
     from ..scenario.load import Scenario
 
 
@@ -37,6 +41,68 @@ def _method(scenario: "Scenario", start: Path | None) -> Any:
     if start is not None:
         return with_solver(scenario.solver, method.warm_started(open_plan(start, scenario)))
     return scenario.solver if isinstance(scenario.solver, OnGraph) else method
+
+
+def _solve_beside_rules(
+    problem: "Problem", method: Any, checkpoint: "Checkpoint | None"
+) -> "tuple[Solution, dict[str, Trajectory] | None]":
+    """The solution, and the runs of the fixed rules unless those are played on a graph."""
+    from .._solve import solve_without_advice
+    from .._workers import in_background
+    from ..control.definition import is_large
+    from ..solvers.advice import run_baselines
+    from ..stochastic.on_graph import OnGraph
+
+    rules = None
+    if not isinstance(method, OnGraph):
+        # A step that is too long is refused before any training, and large runs take turns.
+        go_first = method.learns or is_large(problem)
+        with progress_bar("Running the fixed rules"):
+            rules = in_background(run_baselines, problem, unless=go_first)
+
+    with progress_bar("Solving", "compiling, and choosing a start") as progress:
+
+        def report(done: int, total: int, loss: float) -> None:
+            if rules is not None and rules.done():
+                rules.result()  # If they found the step too long, this ends the solve.
+            progress(done, total, loss)
+
+        try:
+            solution = solve_without_advice(problem, method, report, checkpoint)
+        finally:  # If both fail, the error is the rules', whichever came first.
+            baselines = None if rules is None else rules.result()
+    return solution, baselines
+
+
+def _plan_and_save(
+    scenario: "Scenario", start: Path | None, out: Path, force: bool, told: list[str]
+) -> dict[str, Any]:
+    """The summary of what was written."""
+    from ..io.store.checkpoint import Checkpoint
+    from ..io.store.output import check_destination
+    from ..report.save import result_files, save_record
+    from ..results.record import record_of
+    from ..stochastic.on_graph import OnGraph
+
+    scenario.check_plannable()
+    method = _method(scenario, start)
+    plays = isinstance(method, OnGraph)
+    learns = not plays and method.learns
+    check_destination(out, result_files(out, scenario.problem, learns), force, scenario.files)
+    checkpoint = Checkpoint(out / "checkpoint.npz") if learns else None
+    if checkpoint is not None and checkpoint.path.exists():
+        tell(f"Note: Found {checkpoint.path}, left by an interrupted training.")
+    with about(scenario.path):
+        solution, baselines = _solve_beside_rules(scenario.problem, method, checkpoint)
+        with progress_bar("Checking the plan, and seeking a simpler one"):
+            record = record_of(solution, baselines, solver=None if plays else method)
+    for message in record.summary["warnings"] + scenario.closure_advice(record.summary):
+        warn(message)
+    with progress_bar("Writing"):
+        summary = save_record(record, solution, out, scenario, told, force)
+    if checkpoint is not None:
+        checkpoint.path.unlink(missing_ok=True)
+    return summary
 
 
 def plan(
@@ -53,39 +119,9 @@ def plan(
     as_json: Json = False,
 ) -> None:
     """Find a plan, compare it with the fixed rules, and write it to a folder."""
-    from .._solve import solve_without_advice
-    from ..io.store.checkpoint import Checkpoint
-    from ..io.store.output import check_destination
-    from ..report.save import result_files, save_record
-    from ..report.sections.simple_plan import verdict
-    from ..results.record import record_of
-    from ..solvers.advice import run_baselines
-    from ..stochastic.on_graph import OnGraph
-
     with told_warnings() as told:
         scenario = open_scenario(path, overrides, solver, seed)
-        scenario.check_plannable()
-        method = _method(scenario, start)
-        plays = isinstance(method, OnGraph)
-        learns = not plays and method.learns
-        check_destination(out, result_files(out, scenario.problem, learns), force, scenario.files)
-        checkpoint = Checkpoint(out / "checkpoint.npz") if learns else None
-        if checkpoint is not None and checkpoint.path.exists():
-            tell(f"Note: Found {checkpoint.path}, left by an interrupted training.")
-        with about(path):
-            # They come first, so that a step that is too long is refused before any training.
-            with progress_bar("Running the fixed rules"):
-                baselines = None if plays else run_baselines(scenario.problem)
-            with progress_bar("Solving", "compiling, and choosing a start") as progress:
-                solution = solve_without_advice(scenario.problem, method, progress, checkpoint)
-            with progress_bar("Checking the plan, and seeking a simpler one"):
-                record = record_of(solution, baselines, solver=None if plays else method)
-        for message in record.summary["warnings"] + scenario.closure_advice(record.summary):
-            warn(message)
-        with progress_bar("Writing"):
-            summary = save_record(record, solution, out, scenario, told, force)
-    if checkpoint is not None:
-        checkpoint.path.unlink(missing_ok=True)
+        summary = _plan_and_save(scenario, start, out, force, told)
     if as_json:
         return print_json(summary)
     print_comparison(summary)
@@ -96,6 +132,8 @@ def plan(
             f"{summary['gap_meaning']}"
         )
     if summary["status"] != "fixed-rule" and not summary["tiers"]:
+        from ..report.sections.simple_plan import verdict
+
         print(verdict(summary))
     print(f"The plan is in {out}; open {out / 'report.html'}.")
 

@@ -34,7 +34,7 @@ from .costs import costs_by_step
 from .evaluation import evaluation
 from .outcomes import outcome_names
 from .priority import priority_baseline
-from .summary import FORMAT, provenance, summarise
+from .summary import FORMAT, provenance, score, summarise
 from .told.rounded import rounded_plan
 from .told.simple_plan import simple_plan
 
@@ -192,12 +192,15 @@ def record_of(
     if solution.marginal_value is not None:
         arrays["marginal_value"] = np.asarray(solution.marginal_value)
     arrays["history"] = np.asarray(solution.history)
-    rounding = in_background(rounded_plan, solution) if simplify else None
+    if not simplify:
+        return _record(problem, arrays, summarise(solution, baselines), solution.policy)
+
+    rounding = in_background(rounded_plan, solution)
+    nothing = score(problem, baselines["none"])
+    simpler = in_background(simple_plan, solution, nothing, unless=is_large(problem))
     summary = summarise(solution, baselines)
     record = _record(problem, arrays, summary, solution.policy)
-    if rounding is None:
-        return record
-    summary["simple_plan"], simple = simple_plan(solution, summary["baselines"]["none"])
+    summary["simple_plan"], simple = simpler.result()
     summary["rounded_plan"], run = rounding.result()
     rounded = None if run is None else replace(record, arrays=_arrays(problem, run, {}))
     return replace(record, simple=simple, rounded=rounded)
