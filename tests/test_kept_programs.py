@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from jaxepi.cli import kept
-from jaxepi.compiling.programs import Use
+from jaxepi.compiling import programs
+from jaxepi.compiling.programs import Use, shapes_only
 from jaxepi.io.store import executables
 
 from .test_libraries import python
@@ -28,8 +29,8 @@ def labelled(values, label):
     return {label: 2 * values}
 
 
-def shape_of(values):
-    return values.shape
+def halved(values):
+    return values[::2]
 
 
 def call(folder, function, *arguments, job="job"):
@@ -75,10 +76,12 @@ def test_threads_that_want_one_program_make_it_once(tmp_path):
     assert len({id(each.func) for each in calls}) == 1
 
 
-def test_a_program_may_give_no_array_at_all(tmp_path, monkeypatch):
-    assert call(tmp_path, shape_of, ONE) == (300,)
-    forbid(monkeypatch, kept, "_export")
-    assert call(tmp_path, shape_of, TWO) == (300,)
+def test_the_shapes_of_a_result_are_kept_too(tmp_path, monkeypatch):
+    assert shapes_only(halved)(ONE).shape == (150,)
+    for _ in range(2):
+        monkeypatch.setattr(programs, "_store", kept.KeptPrograms(tmp_path, "job"))
+        assert shapes_only(halved)(ONE).shape == (150,)
+        forbid(monkeypatch, kept, "_export")
 
 
 def test_what_a_job_used_is_loaded_before_it_is_asked_for(tmp_path):

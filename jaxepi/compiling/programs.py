@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, cast
 
 import equinox as eqx
+import jax
 
 from .._arrays import Function, traced, tracing
 from .xla import Options, xla_options
@@ -61,6 +62,23 @@ def program(
             if kept := _store.bound(function, use, arguments):
                 return kept()
         return jitted(xla_options())(*arguments)
+
+    return cast(Function, call)
+
+
+def shapes_only(function: Function) -> Function:
+    """Give the shapes of its result and compute nothing. A command keeps them, as a program's."""
+    jitted = jax.jit(function)  # It keeps its traces.
+
+    @functools.wraps(function)
+    def shapes(*arguments: Any) -> Any:
+        return jitted.eval_shape(*arguments)
+
+    kept = program(shapes)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        return shapes(*arguments) if _store is None or traced(arguments) else kept(*arguments)
 
     return cast(Function, call)
 

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import check_per_group, traced, tracing
-from ..compiling.programs import is_built_in, program
+from ..compiling.programs import is_built_in, program, shapes_only
 from ..errors import InputError, about, listing, position, warn
 from ..models.base import AbstractModel, PerGroup, Scalar, State, people_rows
 from ..models.declared.compartments import CompartmentModel
@@ -33,8 +33,6 @@ from .lowered.stages import lower
 from .outcomes import check_outcomes
 from .plan import with_empty_past
 from .supply import ranks_in
-
-Shape = tuple[int, ...]
 
 
 def check_problem(problem: AbstractProblem) -> None:
@@ -127,25 +125,16 @@ def _check_forcing(problem: AbstractProblem) -> None:
 
 def flow_names(problem: AbstractProblem) -> tuple[str, ...]:
     groups = len(problem.model.population.labels)
-    state, change, flows = (_field_shapes if traced(problem) else _kept_field_shapes)(problem)
-    if change != state or state[-1] != groups or "infection" not in flows:
+    state, (change, flows) = _first_field(problem)
+    if change.shape != state.shape or state.shape[-1] != groups or "infection" not in flows:
         raise InputError(
             f"{type(problem.model).__name__}.vector_field must return a change shaped like the "
             f'state, (compartments, {groups}), and flows that include "infection".'
         )
-    return flows
+    return tuple(flows)
 
 
-def _field_shapes(problem: AbstractProblem) -> tuple[Shape, Shape, tuple[str, ...]]:
-    """Those of the state and of its change, and the names of the flows."""
-    state, (change, flows) = jax.eval_shape(_first_field, problem)
-    return state.shape, change.shape, tuple(flows)
-
-
-# A command keeps a program's answer, and so need not trace the model on its next run.
-_kept_field_shapes = program(_field_shapes)
-
-
+@shapes_only
 def _first_field(problem: AbstractProblem) -> tuple[State, tuple[State, dict[str, PerGroup]]]:
     model = problem.model
     state = problem.initial_state

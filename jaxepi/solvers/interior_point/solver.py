@@ -3,9 +3,11 @@
 from typing import ClassVar, Literal, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from ..._arrays import Numbers, floats
+from ...compiling.programs import shapes_only
 from ...control.definition import AbstractProblem, draw_count, refuse_chance, run_size
 from ...control.lowered.stages import Stages, lower
 from ...control.plan import Plan
@@ -122,15 +124,15 @@ class _Sizes(NamedTuple):
     rows: int
 
 
-@eqx.filter_jit  # Its trace is then kept, and the sizes are asked for often.
-def _shapes(problem: AbstractProblem) -> tuple[Array, int, Array]:
+@shapes_only
+def _shapes(problem: AbstractProblem) -> tuple[Array, Array, Array]:
     program = Program.of(lower(problem))
-    return program.periods.ranges, program.carry_size, program.in_use
+    return program.periods.ranges, jnp.zeros(program.carry_size), program.in_use
 
 
 def _sizes(problem: AbstractProblem) -> _Sizes:
-    ranges, carry, rows = eqx.filter_eval_shape(_shapes, problem)
-    return _Sizes(len(ranges), carry, ranges.shape[1], rows.shape[-1])
+    ranges, carry, rows = _shapes(problem)
+    return _Sizes(len(ranges), len(carry), ranges.shape[1], rows.shape[-1])
 
 
 def forms_blocks(problem: AbstractProblem) -> bool:
