@@ -18,6 +18,7 @@ from .common import (
     print_json,
     told_warnings,
 )
+from .process import keep_traces
 from .progress import progress_bar, tell
 
 if TYPE_CHECKING:
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 
 def open_for_fit(path: Path, changes: dict[str, Any]) -> "Scenario":
     with progress_bar("Reading the scenario"):
+        keep_traces(path)
         from ..scenario.load import load_certain, warn_if_replaced
 
         scenario = load_certain(path, changes)
