@@ -6,12 +6,14 @@ from pathlib import Path
 from common import duration, in_own_process, row
 from country import write_country
 
-# The iterations are fixed, and the solve that is timed is the second, which compiles nothing.
+# The iterations are fixed, so there is no coarse solve, and the tolerance is out of reach.
+# The solve that is timed is the second, which compiles nothing.
 SCRIPT = """
 import warnings
 warnings.simplefilter("ignore")
 problem = je.load_scenario({path!r}, {changes!r}).problem
-work = lambda: je.solve(problem, je.ProjectedGradient(max_iterations=10, restarts=0))
+solver = je.ProjectedGradient(max_iterations=10, restarts=0, coarsen=1, tolerance=1e-12)
+work = lambda: je.solve(problem, solver)
 work()
 """
 

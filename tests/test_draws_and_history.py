@@ -11,6 +11,8 @@ from scipy import stats
 from scipy.optimize import minimize
 
 import jaxepi as je
+from jaxepi.control.lowered.rollout import replay
+from jaxepi.control.lowered.stages import lower
 from jaxepi.results.uncertainty import uncertainty_figures
 
 from . import cases, independent, winter
@@ -41,6 +43,20 @@ def test_each_draw_runs_as_numpy_does_whatever_the_chunks():
     worst = np.sort(losses)[::-1]
     assert run.loss == approx((worst[:4].sum() + 0.4 * worst[4]) / 4.4)
     assert run.states.sum(axis=(1, 2)) == approx([1e6] * 281)
+
+
+@pytest.mark.parametrize(("memory_limit", "in_chunks"), [(1e5, False), (1e3, True)])
+def test_draws_are_stepped_together_wherever_one_step_of_each_fits(memory_limit, in_chunks):
+    def town(r0):
+        model = cases.model("vaccination", r0=r0)
+        return je.Problem(model, je.Supply(20), initial_infected=20, days=60, step=1)
+
+    stages = lower(je.with_draws(town, {"r0": R0}, memory_limit=memory_limit))
+    plan = jax.device_put(np.ones(stages.plan_shape))
+    loops = str(jax.make_jaxpr(replay)(stages, plan)).count("scan[")
+    assert (loops > 1) == in_chunks
+    alone = [je.simulate(town(r0), plan).loss for r0 in R0]
+    assert jax.jit(replay)(stages, plan).loss == approx(np.mean(alone))
 
 
 def test_draws_are_split_into_those_planned_for_and_those_kept_back():

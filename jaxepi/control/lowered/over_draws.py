@@ -17,6 +17,11 @@ from ..definition import AbstractProblem, draw_count, in_draw, run_size
 _TAPE = 40
 
 
+def step_tape(problem: AbstractProblem) -> int:
+    """The numbers that reverse mode keeps of one step of one draw."""
+    return _TAPE * run_size(problem) // problem.steps
+
+
 def _devices() -> list[Any]:
     """Those that share the futures. Inside a sweep, each device has scenarios of its own.
 

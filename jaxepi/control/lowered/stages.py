@@ -18,7 +18,7 @@ from ..plan import Plan, ahead, only_history
 from .base import AbstractStages, Forces, States
 from .future import Future
 from .heun import StepInfo, StepResult, infos_between, step_infos
-from .over_draws import map_draws, over_draws
+from .over_draws import map_draws, over_draws, step_tape
 from .risk import Risk
 from .rollout import Recording, Rollout, replay
 
@@ -85,9 +85,13 @@ class Stages(AbstractStages):
         given = self.start, self.past_costs, *by_future
         return over_draws(in_future, self.problem, given, size)
 
-    def map(self, function: Callable[..., Any], *by_future: Any) -> Any:
+    def map(self, function: Callable[..., Any], *by_future: Any, size: int = 0) -> Any:
         """Stack `function(future, *its_own)`."""
-        return self.mean_and_each(lambda *given: (None, function(*given)), *by_future)[1]
+        return self.mean_and_each(lambda *own: (None, function(*own)), *by_future, size=size)[1]
+
+    def _map_step(self, function: Callable[..., Any], *by_future: Any) -> Any:
+        """For the work of one step, of which far more futures fit in memory than of a run."""
+        return self.map(function, *by_future, size=step_tape(self.problem))
 
     def among(self, futures: Int[Array, " some"]) -> "Stages":
         """Some of the futures, to plan with. They keep nothing of the history's run."""
@@ -135,13 +139,14 @@ class Stages(AbstractStages):
         return future
 
     def force(self, info: StepInfo, state: States) -> Forces:
-        return self.map(lambda future, state: future.force(info, state), state)
+        return self._map_step(lambda future, state: future.force(info, state), state)
 
     def eligible(self, state: States) -> Allocation:
-        return _least(self.map(Future.eligible, state))
+        return _least(self._map_step(Future.eligible, state))
 
     def safe_rate(self, info: StepInfo, state: States, force: Forces) -> Allocation:
-        return _least(self.map(lambda future, *own: future.safe_rate(info, *own), state, force))
+        rates = self._map_step(lambda future, *own: future.safe_rate(info, *own), state, force)
+        return _least(rates)
 
     def rates_of_change(
         self, info: StepInfo, state: States, allocation: Allocation, force: Forces
@@ -149,7 +154,7 @@ class Stages(AbstractStages):
         def rates(future: Future, state: Array, force: Array) -> tuple[Array, Array]:
             return future.rates_of_change(info, state, allocation, force)
 
-        change, cost = self.map(rates, state, force)
+        change, cost = self._map_step(rates, state, force)
         return change, cost.mean(axis=0)
 
     def advance(
@@ -163,11 +168,12 @@ class Stages(AbstractStages):
         def advance(future: Future, state: Array, *forces: Any) -> tuple:
             return future.advance(info, state, allocation, *forces)[:4]
 
-        state, cost, infections, stage_force = self.map(advance, state, force, known_stage_force)
+        after = self._map_step(advance, state, force, known_stage_force)
+        state, cost, infections, stage_force = after
         return StepResult(state, cost.mean(axis=0), infections.mean(axis=0), stage_force)
 
     def terminal_cost(self, state: States) -> Scalar:
-        return self.map(Future.terminal_cost, state).mean()
+        return self._map_step(Future.terminal_cost, state).mean()
 
 
 def _least(by_future: Float[Array, "future resource group"]) -> Allocation:
