@@ -5,7 +5,7 @@ JAX is not imported with this, so a command can set its flags first.
 
 import os
 
-Options = tuple[tuple[str, str | int | bool], ...]
+Options = tuple[tuple[str, str | bool], ...]
 
 
 def is_jax(release: str) -> bool:
@@ -17,18 +17,15 @@ def is_jax(release: str) -> bool:
 def _options(one_core: bool = False) -> Options:
     # Compiling and running take time by the kernel, and this pass makes two or three of every sum.
     passes = ["tree_reduction_rewriter"]
-    options: dict[str, str | int | bool] = {}
+    options: dict[str, str | bool] = {}
     if one_core:
         passes.append("cpu-parallel-task-assigner")
         options["xla_cpu_multi_thread_eigen"] = False
     # A release that lacks an option aborts on meeting it.
     if is_jax("0.10"):
         options["xla_cpu_use_fusion_emitters"] = False
-    if is_jax("0.12"):
-        # The usual order of a step's kernels has them wait for other threads.
+    if is_jax("0.12"):  # The usual order of a step's kernels has them wait for other threads.
         options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
-        # A CPU with narrower vectors uses those. Release 0.10 is no quicker for wide ones.
-        options["xla_cpu_prefer_vector_width"] = 512
     return ("xla_disable_hlo_passes", ",".join(passes)), *options.items()
 
 
