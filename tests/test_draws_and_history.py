@@ -47,15 +47,11 @@ def test_each_draw_runs_as_numpy_does_whatever_the_chunks():
 
 @pytest.mark.parametrize(("memory_limit", "in_chunks"), [(1e5, False), (1e3, True)])
 def test_draws_are_stepped_together_wherever_one_step_of_each_fits(memory_limit, in_chunks):
-    def town(r0):
-        model = cases.model("vaccination", r0=r0)
-        return je.Problem(model, je.Supply(20), initial_infected=20, days=60, step=1)
-
-    stages = lower(je.with_draws(town, {"r0": R0}, memory_limit=memory_limit))
+    stages = lower(je.with_draws(outbreak, {"r0": R0}, memory_limit=memory_limit))
     plan = jax.device_put(np.ones(stages.plan_shape))
     loops = str(jax.make_jaxpr(replay)(stages, plan)).count("scan[")
     assert (loops > 1) == in_chunks
-    alone = [je.simulate(town(r0), plan).loss for r0 in R0]
+    alone = [je.simulate(outbreak(r0), plan).loss for r0 in R0]
     assert jax.jit(replay)(stages, plan).loss == approx(np.mean(alone))
 
 
